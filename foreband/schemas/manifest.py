@@ -1,0 +1,38 @@
+"""The manifest that lies beside each model version, and says what it was trained for."""
+
+import msgspec
+
+MANIFEST_FORMAT = 1
+
+
+class Manifest(msgspec.Struct, frozen=True, kw_only=True):
+    """What a worker must know to feed a model version and to trust its answer.
+
+    The graph takes the float32 tensors in `inputs`, each behind a batch axis, and returns
+    `quantiles`, float32 [batch, horizon, levels], in the window's standardised units.
+    """
+
+    format: int = MANIFEST_FORMAT
+    recipe: str
+    step: str
+    offset: str = "0s"
+    horizon: int
+    levels: tuple[float, ...]
+    timezone: str = "UTC"
+    country: str | None = None
+    min: float | None = None
+    max: float | None = None
+    known: tuple[str, ...] = ()
+    past: tuple[str, ...] = ()
+    inputs: dict[str, tuple[int, ...]]
+    """The shape of each input, without the batch axis."""
+    features: tuple[str, ...] = ()
+    """The names along the last axis of the `targets` input."""
+    data_from: str = ""
+    data_to: str = ""
+    series_count: int = 0
+    seed: int = 0
+    validation: dict[str, float] = {}
+    """Scores on the newest training rows, taken before the network had seen them."""
+    calibration: tuple[float, ...] = ()
+    """For each horizon, the factor on the width that gave the right coverage on those rows."""
