@@ -1,0 +1,58 @@
+"""A table as it was read, and its tidy form."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Readings and covariates. Every time is in UTC, and names the start of its interval."""
+
+    readings: pd.DataFrame
+    """Columns series, time and value (NaN if missing), sorted by time and then series."""
+    covariates: pd.DataFrame
+    """Columns series (None: all series), time, available_at (NaT: not said), name and value."""
+    step: str
+    offset: str
+    """How far the grid lies from multiples of the step since 1970 (in days: since 5 January)."""
+    notes: list[tuple[str, str]]
+    """Labelled lines that say how the table was read."""
+
+    def tidy(self) -> pd.DataFrame:
+        """`timestamp`, then a column for each series and covariate (its newest revision)."""
+        newest = self.covariates.drop_duplicates(["series", "time", "name"], keep="last")
+        owner = newest["series"].fillna("").astype(str)
+        names = newest["name"].astype(str)
+        newest = newest.assign(series=names.where(owner == "", owner + "/" + names))
+        parts = [
+            part.pivot(index="time", columns="series", values="value")
+            for part in (self.readings, newest)
+            if len(part)
+        ]
+        wide = pd.concat(parts, axis=1, sort=True).rename_axis(index="timestamp", columns=None)
+        return wide.reset_index(allow_duplicates=True)
+
+
+def write_tidy(table: Table, path: str | Path) -> None:
+    """Write the tidy table as CSV in UTF-8, with times such as 2026-03-01T12:00:00Z."""
+    tidy = table.tidy()
+    times = tidy.iloc[:, 0].dt.tz_localize(None).to_numpy()
+    unit = "s" if (times == times.astype("datetime64[s]")).all() else "ms"
+    values = tidy.iloc[:, 1:].set_axis(np.char.add(times.astype(f"M8[{unit}]").astype(str), "Z"))
+    try:
+        with Path(path).open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerow(map(_as_text, tidy.columns))
+            values.to_csv(file, header=False, lineterminator="\n")
+    except OSError as error:
+        raise DataError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from running a column name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
