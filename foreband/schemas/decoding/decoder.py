@@ -1,0 +1,195 @@
+"""The decoder: a typed path for the plain reading, and a general one for everything else."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Annotated, Any
+
+import msgspec
+
+from foreband.schemas.decoding.fields import (
+    EARLIEST,
+    LARGEST,
+    TOO_LATE,
+    is_numeric,
+    read_covariates,
+    read_name,
+    read_number,
+    read_object,
+    read_time,
+    required,
+)
+from foreband.schemas.decoding.points import (
+    Point,
+    influx_points,
+    is_influx,
+    is_telegraf,
+    telegraf_points,
+)
+from foreband.schemas.decoding.reasons import BAD_NAME, MALFORMED, MISSING_FIELD, excerpt
+from foreband.schemas.decoding.text import is_framed, read_json, read_text
+from foreband.schemas.errors import RecordError
+from foreband.schemas.messages import DEFAULT_GROUP, Covariates, Reading, to_milliseconds
+from foreband.schemas.settings import InputSettings, Limits
+
+_Number = Annotated[float, msgspec.Meta(ge=-LARGEST, le=LARGEST)]
+
+
+class _PlainReading(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """With unknown fields forbidden, nothing that fits this can be nested too deep."""
+
+    series: str
+    time: Annotated[datetime, msgspec.Meta(tz=True)]
+    value: _Number | None
+    covariates: dict[str, _Number] | None = None
+
+
+_decode_plain = msgspec.json.Decoder(_PlainReading).decode
+
+
+class Decoder:
+    """Decodes records. Whatever the bytes, a method returns or raises `RecordError`.
+
+    A record is used whole or refused whole. The decoder keeps no state and reads no clock.
+
+    >>> decoder = Decoder(InputSettings(), Limits())
+    >>> decoder.readings(b'{"time": "2026-03-01T13:00+01:00", "value": "4.5"}', key=b"feeder-7")
+    [Reading(series='feeder-7', time=1772366400000, value=4.5, covariates=None)]
+    """
+
+    def __init__(self, input: InputSettings, limits: Limits) -> None:
+        self.input = input
+        self.limits = limits
+        # Copied because the typed path would feel the cost of a pydantic attribute.
+        self._plain_bytes = limits.message_bytes if input.format == "json" else 0
+        self._name_length = limits.name_length
+
+    def readings(self, value: bytes | None, key: bytes | None = None) -> list[Reading]:
+        """The one or more readings in a record of the readings topic."""
+        if plain := self._plain(value):
+            return plain
+        text = read_text(value, "record", self.limits)
+        if self.input.format == "influx" or (self.input.format == "json" and is_influx(text)):
+            return self._from_points(influx_points(text, self.input.time_unit), key)
+        return self._from_object(self._object(text), key)
+
+    def covariates(self, value: bytes | None, key: bytes | None = None) -> Covariates:
+        """A record of the covariates topic, which is JSON whatever the format of the readings."""
+        return self._covariates(self._object(read_text(value, "record", self.limits)), key)
+
+    def line(self, value: bytes) -> list[Reading] | Covariates:
+        """A line of `pipe`'s input, where JSON with `covariates` and no `value` is covariates."""
+        if plain := self._plain(value):
+            return plain
+        text = read_text(value, "record", self.limits)
+        if not text.lstrip().startswith("{"):
+            return self.readings(value)
+        record = self._object(text)
+        if "covariates" in record and "value" not in record:
+            return self._covariates(record, None)
+        if self.input.format == "influx":
+            return self.readings(value)
+        return self._from_object(record, None)
+
+    def _plain(self, value: bytes | None) -> list[Reading] | None:
+        """The typed path. It refuses nothing: at any doubt it leaves the record to the other."""
+        if not value or len(value) > self._plain_bytes:
+            return None
+        try:
+            plain = _decode_plain(value)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            return None
+        series, covariates, time = plain.series, plain.covariates, to_milliseconds(plain.time)
+        longest = self._name_length
+        if not (0 < len(series) <= longest and series.isprintable()):
+            return None
+        if not EARLIEST <= time < TOO_LATE:
+            return None
+        if covariates:
+            if len(covariates) > self.limits.covariates:
+                return None
+            for name in covariates:
+                if not (0 < len(name) <= longest and name.isprintable()):
+                    return None
+        return [Reading(series, time, plain.value, covariates or None)]
+
+    def _object(self, text: str) -> dict[str, Any]:
+        return read_object(read_json(text, "record", self.limits), "record")
+
+    def _time(self, record: dict[str, Any], field: str) -> int:
+        return read_time(required(record, field), field, self.input.time_unit)
+
+    def _name(self, record: dict[str, Any], field: str) -> str | None:
+        found = record.get(field)
+        return None if found is None else read_name(found, field, self.limits)
+
+    def _key(self, key: bytes | None) -> str | None:
+        if not key:
+            return None
+        text = read_text(key, "key", self.limits)
+        found = read_json(text, "key", self.limits) if is_framed(key) else text
+        return read_name(found, "key", self.limits)
+
+    def _from_object(self, record: dict[str, Any], key: bytes | None) -> list[Reading]:
+        if self.input.format == "telegraf" or is_telegraf(record):
+            return self._from_points(telegraf_points(record, self.input.time_unit), key)
+        series = self._name(record, "series") or self._key(key)
+        if series is None:
+            raise RecordError(MISSING_FIELD, "series", "neither the record nor its key names one")
+        time = self._time(record, "time")
+        value = read_number(required(record, "value"), "value")
+        found = record.get("covariates")
+        covariates = None if found is None else read_covariates(found, "covariates", self.limits)
+        return [Reading(series, time, value, covariates or None)]
+
+    def _covariates(self, record: dict[str, Any], key: bytes | None) -> Covariates:
+        series, group = self._name(record, "series"), self._name(record, "group")
+        if series is None and group is None and (keyed := self._key(key)) != DEFAULT_GROUP:
+            series = keyed
+        return Covariates(
+            self._time(record, "time"),
+            read_covariates(required(record, "covariates"), "covariates", self.limits),
+            series,
+            group or DEFAULT_GROUP,
+            None if record.get("available_at") is None else self._time(record, "available_at"),
+        )
+
+    def _from_points(self, points: Iterable[Point], key: bytes | None) -> list[Reading]:
+        readings = []
+        named_by_key: set[str] = set()
+        for point in points:
+            series = self._tagged(point)
+            if series is None and (series := self._key(key)):
+                named_by_key.add(point.identity)
+            series = series or read_name(point.identity, "series", self.limits)
+            readings.append(self._from_point(point, series))
+        if len(named_by_key) > 1:
+            detail = f"it would merge {len(named_by_key)} sources in a series; set input.series_tag"
+            raise RecordError(BAD_NAME, "key", detail)
+        if not readings:
+            raise RecordError(MALFORMED, "record", "it holds no reading")
+        return readings
+
+    def _tagged(self, point: Point) -> str | None:
+        tag = self.input.series_tag or "series"
+        if tag in point.tags:
+            return read_name(point.tags[tag], f"tags.{tag}", self.limits)
+        if self.input.series_tag:
+            detail = f"{excerpt(point.identity)} lacks the tag that input.series_tag names"
+            raise RecordError(MISSING_FIELD, f"tags.{tag}", detail)
+        return None
+
+    def _from_point(self, point: Point, series: str) -> Reading:
+        chosen = self.input.value_field
+        if chosen not in point.fields:
+            found = excerpt(", ".join(point.fields))
+            detail = f"the fields are {found}; name the right one in input.value_field"
+            raise RecordError(MISSING_FIELD, f"fields.{chosen}", detail)
+        # Text fields, such as a status, are ordinary in these formats and are no covariates.
+        others = {
+            name: raw
+            for name, raw in point.fields.items()
+            if name != chosen and (not isinstance(raw, str) or is_numeric(raw))
+        }
+        value = read_number(point.fields[chosen], f"fields.{chosen}")
+        covariates = read_covariates(others, "fields", self.limits)
+        return Reading(series, point.time, value, covariates or None)

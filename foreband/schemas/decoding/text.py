@@ -1,0 +1,51 @@
+"""From bytes to text, and from text to JSON, within the limits."""
+
+import codecs
+import json
+import re
+from itertools import accumulate
+
+from foreband.schemas.decoding.reasons import MALFORMED, OVER_LIMIT, excerpt
+from foreband.schemas.errors import RecordError
+from foreband.schemas.settings import Limits
+
+_FRAME_BYTES = 5
+# The closing quote is optional so that an unclosed string is scanned once, not once per quote.
+_ALL_BUT_BRACKETS = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++)++', re.DOTALL)
+
+
+def is_framed(data: bytes) -> bool:
+    """Whether it starts as Confluent's serializers do: a zero byte, then a 4-byte schema id."""
+    return len(data) > _FRAME_BYTES and data[0] == 0
+
+
+def read_text(data: bytes | None, field: str, limits: Limits) -> str:
+    """The text of a record or key, without any Confluent frame or byte order mark."""
+    if not data:
+        raise RecordError(MALFORMED, field, "it is empty")
+    if len(data) > limits.message_bytes:
+        detail = f"{len(data)} bytes; limits.message_bytes is {limits.message_bytes}"
+        raise RecordError(OVER_LIMIT, field, detail)
+    payload = data[_FRAME_BYTES:] if is_framed(data) else data
+    try:
+        return payload.removeprefix(codecs.BOM_UTF8).decode()
+    except UnicodeDecodeError:
+        raise RecordError(MALFORMED, field, f"not JSON or UTF-8 text: {excerpt(data)}") from None
+
+
+def read_json(text: str, field: str, limits: Limits) -> object:
+    """Parse with the standard library, which alone takes the bare NaN that it also writes."""
+    if text.count("{") + text.count("[") > limits.nesting and _nests_beyond(text, limits.nesting):
+        raise RecordError(OVER_LIMIT, field, f"nested too deep; limits.nesting is {limits.nesting}")
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        detail = f"not JSON at character {error.pos + 1}: {excerpt(text)}"
+        raise RecordError(MALFORMED, field, detail) from None
+    except ValueError:
+        raise RecordError(MALFORMED, field, "it holds a number too long to read") from None
+
+
+def _nests_beyond(text: str, limit: int) -> bool:
+    brackets = _ALL_BUT_BRACKETS.sub("", text)
+    return any(depth > limit for depth in accumulate(1 if b in "[{" else -1 for b in brackets))
