@@ -1,0 +1,96 @@
+"""The interface to a running model, and the rules that both back ends share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from foreband.inference.repository import ModelVersion
+from foreband.inference.triton_config import MAX_BATCH, output_shape
+from foreband.schemas.errors import InferenceError
+
+Tensor = NDArray[np.float32]
+Inputs = Mapping[str, NDArray[np.floating[Any]]]
+
+
+class ServerError(InferenceError):
+    """The server failed a call. `status` is the name of the gRPC status code."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Backend(Protocol):
+    """Runs model versions. Calls block, and may come from several threads at once."""
+
+    def load(self, model: ModelVersion) -> None:
+        """Make the version ready, and prove it with a trial inference.
+
+        Raises ModelError if the version is bad, and InferenceError if the server cannot be
+        reached. After the latter, `infer` starts to work by itself once the server is back.
+        """
+
+    def infer(self, model: ModelVersion, inputs: Inputs) -> Tensor:
+        """Quantiles [batch, horizon, levels] for the inputs [batch, ...] that the manifest names.
+
+        A row with a non-finite input is not run, and comes back as NaN. Non-finite answers
+        are passed on. Raises InferenceError if there is no answer of the right shape in time.
+        """
+
+    def close(self) -> None:
+        """Free what this process holds. A server keeps its models, since others may use them."""
+
+
+def infer_in_chunks(
+    model: ModelVersion, inputs: Inputs, run: Callable[[dict[str, Tensor]], Tensor]
+) -> Tensor:
+    """Pass the finite rows to `run`, at most `MAX_BATCH` at a time, and check each answer."""
+    tensors = _named_tensors(model, inputs)
+    # Recurrent layers turn NaN into plausible numbers, so such rows must never reach the graph.
+    finite = np.logical_and.reduce(
+        [np.isfinite(tensor).all(axis=tuple(range(1, tensor.ndim))) for tensor in tensors.values()]
+    )
+    shape = output_shape(model.manifest)
+    quantiles = np.full((len(finite), *shape), np.nan, np.float32)
+    usable = np.flatnonzero(finite)
+    for start in range(0, len(usable), MAX_BATCH):
+        rows = usable[start : start + MAX_BATCH]
+        answer = run({name: tensor[rows] for name, tensor in tensors.items()})
+        if answer.shape != (len(rows), *shape) or answer.dtype != np.float32:
+            raise InferenceError(
+                f"{model} answered with {answer.dtype} {list(answer.shape)}, "
+                f"not float32 {[len(rows), *shape]}"
+            )
+        quantiles[rows] = answer
+    return quantiles
+
+
+def trial_inputs(model: ModelVersion) -> dict[str, Tensor]:
+    """Three rows, always the same, of numbers that could be values, masks or scales."""
+    random = np.random.default_rng(0)
+    return {
+        name: random.uniform(0.1, 1, (3, *shape)).astype(np.float32)
+        for name, shape in model.manifest.inputs.items()
+    }
+
+
+def one_line(error: object) -> str:
+    """A library's message, fit for one of ours."""
+    return " ".join(str(error).split())[:400]
+
+
+def _named_tensors(model: ModelVersion, inputs: Inputs) -> dict[str, Tensor]:
+    tensors: dict[str, Tensor] = {}
+    for name, shape in model.manifest.inputs.items():
+        if name not in inputs:
+            raise InferenceError(f"{model} needs the input {name!r}")
+        with np.errstate(over="ignore"):  # too large for float32 is infinite, and is left out
+            tensors[name] = np.asarray(inputs[name], np.float32)
+        expected = next(iter(tensors.values())).shape[:1] + shape
+        if tensors[name].shape != expected:
+            raise InferenceError(
+                f"{model} needs {name!r} as {list(expected)}, not {list(tensors[name].shape)}"
+            )
+    return tensors

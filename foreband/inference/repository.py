@@ -1,0 +1,176 @@
+"""The model repository: a folder that Triton can read, with a manifest beside each graph."""
+
+import os
+import re
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+
+import msgspec
+from filelock import FileLock
+from pydantic import TypeAdapter, ValidationError
+
+from foreband.inference.triton_config import BACKENDS, Target, config_text, output_shape
+from foreband.schemas.errors import ModelError
+from foreband.schemas.forecast_settings import Name
+from foreband.schemas.manifest import MANIFEST_FORMAT, Manifest
+
+CONFIG = "config.pbtxt"
+GRAPH = "model.onnx"
+MANIFEST = "manifest.json"
+SCRIPT = "model.py"
+
+_NAME = TypeAdapter(Name)
+
+
+@dataclass(frozen=True)
+class ModelVersion:
+    """One published version. `path` is its folder."""
+
+    name: str
+    version: int
+    manifest: Manifest = field(hash=False, repr=False)
+    path: Path
+
+    def __str__(self) -> str:
+        return f"model {self.name!r} version {self.version}"
+
+
+class Repository:
+    """Models by name, each with versions numbered from 1. A version never changes."""
+
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path).absolute()
+
+    def versions(self, name: str) -> list[int]:
+        """The version numbers, ascending, damaged ones included. Empty for an unknown model."""
+        folder = self._folder(name)
+        try:
+            names = [entry.name for entry in folder.iterdir() if entry.is_dir()]
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise ModelError(f"cannot read {folder}: {error.strerror}") from None
+        return sorted(int(text) for text in names if re.fullmatch(r"[1-9][0-9]{0,17}", text))
+
+    def open(self, name: str, version: int) -> ModelVersion:
+        """Read a version's manifest. Whether its graph runs is for `Backend.load` to find."""
+        path = self._folder(name) / f"{version:d}"
+        try:
+            manifest = _decode((path / MANIFEST).read_bytes())
+        except OSError as error:
+            raise ModelError(f"cannot read {path / MANIFEST}: {error.strerror}") from None
+        except ValueError as error:
+            raise ModelError(f"cannot use {path / MANIFEST}: {error}") from None
+        if not (path / GRAPH).is_file():
+            raise ModelError(f"the graph {path / GRAPH} is missing")
+        return ModelVersion(name, version, manifest, path)
+
+    def publish(
+        self, name: str, graph: bytes, manifest: Manifest, target: Target = "local"
+    ) -> ModelVersion:
+        """Write the next version. A reader sees all of it or none, even after a power cut."""
+        folder = self._folder(name)
+        encoded = msgspec.json.format(msgspec.json.encode(manifest)) + b"\n"
+        try:
+            manifest = _decode(encoded)
+        except ValueError as error:
+            raise ModelError(f"the manifest for model {name!r} is not valid: {error}") from None
+        contents = {GRAPH: graph, MANIFEST: encoded, SCRIPT: triton_script()}
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with FileLock(folder / ".lock"):
+                version = self._add(name, manifest, contents, target)
+        except OSError as error:
+            raise ModelError(f"cannot publish to {folder}: {error.strerror}") from None
+        return self.open(name, version)
+
+    def _add(
+        self, name: str, manifest: Manifest, contents: dict[str, bytes], target: Target
+    ) -> int:
+        folder, newest = self._folder(name), self._newest_readable(name)
+        if newest and (theirs := _shapes(newest.manifest)) != (ours := _shapes(manifest)):
+            raise ModelError(
+                f"{newest} has {theirs}, but the new version has {ours}; all versions of a model "
+                "share their shapes, so publish under another name or in another repository"
+            )
+        staging = folder / ".staging"
+        shutil.rmtree(staging, ignore_errors=True)  # left by a publisher that was killed
+        staging.mkdir()
+        # A config that still fits is kept, since its owner may have tuned it.
+        if not (newest and _is_for(folder / CONFIG, target)):
+            _write(staging / CONFIG, config_text(name, manifest, target).encode())
+            (staging / CONFIG).replace(folder / CONFIG)
+        for filename, content in contents.items():
+            _write(staging / filename, content)
+        _sync(staging)
+        version = max(self.versions(name), default=0) + 1
+        staging.rename(folder / str(version))
+        _sync(folder)
+        _sync(self.path)
+        return version
+
+    def _newest_readable(self, name: str) -> ModelVersion | None:
+        for version in reversed(self.versions(name)):
+            with suppress(ModelError):
+                return self.open(name, version)
+        return None
+
+    def _folder(self, name: str) -> Path:
+        try:
+            return self.path / _NAME.validate_python(name)
+        except ValidationError:
+            raise ModelError(
+                f"{name!r} is not a model name; start with a letter or digit, "
+                "and go on with those, '.', '_' or '-'"
+            ) from None
+
+
+def triton_script() -> bytes:
+    """The `model.py` by which Triton's Python backend runs a graph."""
+    return files("foreband.inference").joinpath("triton_model.py").read_bytes()
+
+
+class _Format(msgspec.Struct):
+    format: int = MANIFEST_FORMAT
+
+
+def _decode(encoded: bytes) -> Manifest:
+    try:
+        # The format is read alone first, since a newer one may have changed any other field.
+        if (found := msgspec.json.decode(encoded, type=_Format).format) > MANIFEST_FORMAT:
+            raise ValueError(f"its format, {found}, is from a newer release; upgrade Foreband")
+        manifest = msgspec.json.decode(encoded, type=Manifest)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(f"it is damaged ({error})") from None
+    shapes = [*manifest.inputs.values(), output_shape(manifest)]
+    if not manifest.inputs or any(min(shape, default=0) < 1 for shape in shapes):
+        raise ValueError("it needs an input, a horizon and a level, and no axis may be empty")
+    return manifest
+
+
+def _shapes(manifest: Manifest) -> str:
+    inputs = ", ".join(f"{name} {list(shape)}" for name, shape in sorted(manifest.inputs.items()))
+    return f"inputs {inputs}, horizon {manifest.horizon} and {len(manifest.levels)} levels"
+
+
+def _is_for(config: Path, target: Target) -> bool:
+    return config.is_file() and f'"{BACKENDS[target]}"'.encode() in config.read_bytes()
+
+
+def _write(path: Path, content: bytes) -> None:
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync(folder: Path) -> None:
+    if os.name == "posix":  # no other system opens a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,44 @@
+"""A model's `config.pbtxt`, for the local Triton or a GPU server, from its manifest."""
+
+import json
+from typing import Literal
+
+from foreband.schemas.manifest import Manifest
+
+Target = Literal["local", "gpu"]
+
+OUTPUT = "quantiles"
+MAX_BATCH = 1024
+"""The most rows in one request."""
+
+BACKENDS: dict[Target, str] = {"local": "python", "gpu": "onnxruntime"}
+_SCHEDULING: dict[Target, list[str]] = {
+    "local": ["instance_group { count: 1 kind: KIND_CPU }"],
+    "gpu": [
+        "instance_group { count: 1 kind: KIND_GPU }",
+        "dynamic_batching { max_queue_delay_microseconds: 1000 }",
+    ],
+}
+
+
+def output_shape(manifest: Manifest) -> tuple[int, int]:
+    """The shape of one row of the answer: [horizon, levels]."""
+    return manifest.horizon, len(manifest.levels)
+
+
+def config_text(name: str, manifest: Manifest, target: Target) -> str:
+    """The text of `config.pbtxt`, which all versions of the model share."""
+    lines = [
+        f'name: "{name}"',
+        f'backend: "{BACKENDS[target]}"',
+        f"max_batch_size: {MAX_BATCH}",
+        *(_tensor("input", tensor, shape) for tensor, shape in manifest.inputs.items()),
+        _tensor("output", OUTPUT, output_shape(manifest)),
+        "version_policy { all {} }",
+        *_SCHEDULING[target],
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _tensor(role: str, name: str, shape: tuple[int, ...]) -> str:
+    return f"{role} {{ name: {json.dumps(name)} data_type: TYPE_FP32 dims: {list(shape)} }}"

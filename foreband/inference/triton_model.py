@@ -1,0 +1,39 @@
+"""Runs the `model.onnx` beside this file on Triton's Python backend.
+
+Each version holds a copy, as `model.py`. It runs in Triton's Python, where Foreband is absent.
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+
+def open_session(graph: Path, threads: int = 1) -> Any:
+    """An ONNX Runtime session on the CPU. Both back ends open theirs here, so they agree."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    options.inter_op_num_threads = 1
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.log_severity_level = 4  # a failure is raised, and need not be printed as well
+    return onnxruntime.InferenceSession(graph.read_bytes(), options, ["CPUExecutionProvider"])
+
+
+class TritonPythonModel:
+    """The class that Triton looks for."""
+
+    def initialize(self, _arguments: dict[str, str]) -> None:
+        self._triton = import_module("triton_python_backend_utils")
+        self._session = open_session(Path(__file__).with_name("model.onnx"))
+
+    def execute(self, requests: list[Any]) -> list[Any]:
+        return [self._answer(request) for request in requests]
+
+    def _answer(self, request: Any) -> Any:
+        inputs = {tensor.name(): tensor.as_numpy() for tensor in request.inputs()}
+        try:
+            (quantiles,) = self._session.run(["quantiles"], inputs)
+        except Exception as error:  # ONNX Runtime's errors share no narrower base
+            return self._triton.InferenceResponse(error=self._triton.TritonError(str(error)))
+        return self._triton.InferenceResponse([self._triton.Tensor("quantiles", quantiles)])
