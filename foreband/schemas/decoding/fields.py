@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import UTC, datetime
+from fractions import Fraction
 from typing import Any
 
 import msgspec
@@ -123,7 +124,7 @@ def _epoch_time(count: float, field: str, unit: str | None) -> int:
     if isinstance(nanoseconds, int):
         return nanoseconds // 10**6
     # Round to microseconds first, or a fraction such as .123 may fall just short of itself.
-    return round(nanoseconds / 1000) // 1000
+    return round(Fraction(count) * _NANOSECONDS[unit] / 1000) // 1000
 
 
 def _iso_time(text: str, field: str) -> int:

@@ -1,0 +1,89 @@
+import os
+import traceback
+
+import pytest
+
+from foreband.schemas.errors import SettingsError
+from foreband.schemas.settings import Settings, load_settings
+
+SECRET = "correct-horse"
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    for name in list(os.environ):
+        if name.upper().startswith("FOREBAND_"):
+            monkeypatch.delenv(name)
+
+    def load(toml="", variables=None, **flags):
+        path = tmp_path / "settings.toml"
+        path.write_text(toml, encoding="utf-8")
+        for name, value in (variables or {}).items():
+            monkeypatch.setenv(f"FOREBAND_{name}", value)
+        return load_settings(path, **flags)
+
+    return load
+
+
+def test_defaults_count_as_unsaid(load):
+    assert load() == Settings()
+    assert load("\ufeffhorizon = 3", step=None).model_fields_set == {"horizon"}
+
+
+def test_flags_beat_variables_which_beat_the_file(load):
+    toml = 'prefix = "file"\nhorizon = 1\nport = 1'
+    settings = load(toml, {"HORIZON": "2", "PORT": "2"}, port=0, horizon=None)
+    assert (settings.prefix, settings.horizon, settings.port) == ("file", 2, 0)
+
+
+def test_tables_merge_setting_by_setting(load):
+    toml = "[limits]\nseries = 5\nnesting = 5\ncovariates = 5"
+    limits = load(toml, {"LIMITS__NESTING": "6"}, limits={"covariates": 7}).limits
+    assert (limits.series, limits.nesting, limits.covariates) == (5, 6, 7)
+
+
+def test_lists_are_replaced(load):
+    assert load('known = ["a"]', {"KNOWN": '["b"]'}).known == ("b",)
+
+
+@pytest.mark.parametrize(
+    ("toml", "variables", "message"),
+    [
+        ("horizen = 3", {}, "setting horizen: there is no such setting"),
+        ("[input]\nformat = 'xml'", {}, "setting input.format: .*'json'"),
+        ("step = 1h", {}, "cannot read the settings in .*line 1"),
+        ("", {"STEP": "1m"}, "setting step: '1m' is not a length of time"),
+        ("", {"KNOWN": "a,b"}, "known.*write lists as JSON"),
+    ],
+)
+def test_errors_are_one_line_that_names_the_cause(load, toml, variables, message):
+    with pytest.raises(SettingsError, match=message) as caught:
+        load(toml, variables)
+    assert "\n" not in str(caught.value)
+
+
+def test_an_absent_file_is_named(tmp_path):
+    with pytest.raises(SettingsError, match=r"absent\.toml"):
+        load_settings(tmp_path / "absent.toml")
+
+
+def test_secrets_are_kept_but_never_shown(load):
+    settings = load(f"[kafka]\nkey_password = '{SECRET}'", {"KAFKA__PASSWORD": SECRET})
+    assert settings.kafka.password.get_secret_value() == SECRET
+    assert SECRET not in f"{settings} {settings!r} {settings.model_dump_json()}"
+
+
+@pytest.mark.parametrize(
+    ("toml", "variables"),
+    [
+        (f"[kafka]\npasword = '{SECRET}'", {}),
+        (f"[kafka]\npassword = ['{SECRET}']", {}),
+        (f"[kafka]\npassword = {SECRET}", {}),
+        ("min = 2\nmax = 1", {"KAFKA__PASSWORD": SECRET}),
+        ("", {"KAFKA": f'{{"password": "{SECRET}"'}),
+    ],
+)
+def test_secrets_never_reach_errors(load, toml, variables):
+    with pytest.raises(SettingsError) as caught:
+        load(toml, variables)
+    assert SECRET not in "".join(traceback.format_exception(caught.value))
