@@ -1,5 +1,6 @@
 """Calls to Triton over gRPC: inference on a pinned version, and loading one beside the rest."""
 
+import hashlib
 import re
 import threading
 import time
@@ -140,7 +141,9 @@ class TritonClient:
         if send_files:
             graphs = _read_graphs(model, versions)
             versions = list(graphs)
-            config.parameters[_SENT].string_value = "true"
+            # Triton keeps what it has loaded under a number unless the config has changed too.
+            digest = hashlib.sha256(b"".join(graphs[version] for version in sorted(graphs)))
+            config.parameters[_SENT].string_value = digest.hexdigest()
             for version, graph in graphs.items():
                 files[f"file:{version}/{GRAPH}"] = graph
                 files[f"file:{version}/{SCRIPT}"] = triton_script()

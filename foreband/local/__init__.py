@@ -1,0 +1,8 @@
+"""Real Apache Kafka and Triton servers on loopback, installed on first use."""
+
+from foreband.local.install import ServerUnavailable
+from foreband.local.kafka import Kafka, KafkaSecurity
+from foreband.local.stack import run_stack
+from foreband.local.triton import Triton, TritonTls
+
+__all__ = ["Kafka", "KafkaSecurity", "ServerUnavailable", "Triton", "TritonTls", "run_stack"]
