@@ -1,0 +1,215 @@
+"""From times as written to interval starts in UTC, and the grid that they lie on."""
+
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND, Step
+from foreband.tables.cells import Integers, Mask, Notes, fault
+from foreband.tables.options import ReadOptions
+from foreband.tables.time_columns import WrittenTimes
+from foreband.tables.zones import Placed, both_ways, place, to_index, to_wall, written_offsets
+
+_USUAL_STEPS = np.array(
+    [n * unit for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 6, 10, 12, 15, 20, 30)]
+    + [n * HOUR for n in (1, 2, 3, 4, 6, 8, 12)]
+)
+_FIRST_MONDAY = 4
+_JITTER = 0.1
+"""How far a time may lie from the grid, as a share of the step."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where the rows of a table lie in time. Arrays are [rows]."""
+
+    time: Integers
+    skipped: Mask
+    """Rows at a wall-clock time that never was."""
+    filler: Mask
+    """Rows with no reading that lie between the steps."""
+    step: Step
+    offset: str
+
+
+def lay_out(
+    times: WrittenTimes, groups: Integers, filled: Mask, options: ReadOptions, notes: Notes
+) -> Grid:
+    """Rows with equal `groups` are one sequence; the `filled` ones have a reading."""
+    placed = to_utc(times, groups, options.timezone)
+    given = Step.parse(options.step) if options.step else None
+    own = _own_step(placed.time, groups, filled) or given
+    if own is None:
+        raise DataError("one time alone does not tell the step; give --step")
+    # Readings may come faster than the step that was asked for, and keep their own intervals.
+    if given and given.milliseconds <= own.milliseconds:
+        own = given
+    is_end = times.label != "start" and (options.label or times.label) == "end"
+    notes.append(("label", "end; moved back by a step" if is_end else "start"))
+
+    filler = np.zeros(len(filled), dtype=bool)
+    if own.unit == "s":
+        if is_end:
+            placed = _starts(times, placed, groups, own.milliseconds, options.timezone)
+        if placed.repeated.any():
+            notes.append(("clock changes", _describe_repeats(placed)))
+        time, skipped = placed.time, placed.skipped
+        phase, astray = _phase(time, filled, own.milliseconds)
+        _check_strays(times, astray & filled, own, given, notes)
+        filler = astray & ~filled
+        offset = str(Step(phase // SECOND, "s")) if phase and (given or own).unit == "s" else "0s"
+    else:
+        days = _days(times, placed, options.timezone, notes)
+        if given is None and own == Step(1, "d") and _skips_weekends(days[filled]):
+            own = Step(1, "bd")
+        days, offset, astray = _calendar_starts(days, own, is_end)
+        _check_strays(times, astray & filled, own, given, notes)
+        time, skipped = both_ways(days * DAY, ZoneInfo(options.timezone))[0], filler
+    notes.append(("step", f"{given or own}" + (f", offset {offset}" if offset != "0s" else "")))
+    return Grid(time, skipped, filler, given or own, offset)
+
+
+def to_utc(times: WrittenTimes, groups: Integers, timezone: str, back: int = 0) -> Placed:
+    """The instant of each row, after its wall-clock time is moved `back`."""
+    stamps = times.stamps
+    wall, nowhere = stamps.day + stamps.clock - back, np.zeros(len(groups), dtype=bool)
+    if times.elapsed:
+        return Placed(both_ways(stamps.day, times.zone)[0] + stamps.clock, nowhere, nowhere)
+    offsets = written_offsets(stamps.cells, stamps.zone, timezone).to_numpy()
+    bare = np.isnan(offsets)
+    written = wall - np.nan_to_num(offsets).astype(np.int64)
+    if not bare.any():
+        return Placed(written, nowhere, nowhere)
+    if timezone == "UTC" and np.nan_to_num(offsets).any():
+        raise fault(stamps.cells, bare, "has no zone, though other times do; give --timezone")
+    placed = place(wall, times.zone, groups, times.flags)
+    return Placed(
+        np.where(bare, placed.time, written), placed.skipped & bare, placed.repeated & bare
+    )
+
+
+def _starts(
+    times: WrittenTimes, ends: Placed, groups: Integers, length: int, timezone: str
+) -> Placed:
+    """Some label the hour before a clock change by the old clock, and some by the new."""
+
+    def clashes(placed: Placed) -> int:
+        twice = pd.DataFrame({"group": groups, "time": placed.time}).duplicated()
+        return int(twice.sum() + placed.skipped.sum())
+
+    by_new_clock = Placed(ends.time - length, ends.skipped, ends.repeated)
+    return min(to_utc(times, groups, timezone, length), by_new_clock, key=clashes)
+
+
+def _describe_repeats(placed: Placed) -> str:
+    return (
+        f"{placed.repeated.sum()} rows in repeated hours, told apart by flag or by order; "
+        "a time that comes only once is taken as the first"
+    )
+
+
+def _gaps(time: Integers, groups: Integers) -> Integers:
+    order = np.lexsort((time, groups))
+    gaps = np.diff(time[order])
+    within = gaps[(gaps > 0) & (np.diff(groups[order]) == 0)]
+    return within if len(within) >= len(np.unique(time)) / 2 else np.diff(np.unique(time))
+
+
+def _commonest(values: Integers) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[np.argmax(counts)])
+
+
+def _own_step(time: Integers, groups: Integers, filled: Mask) -> Step | None:
+    """The usual distance between readings. A few readings tell less than all the rows do."""
+    gaps = _gaps(time[filled], groups[filled])
+    if len(gaps) < 20:
+        gaps = _gaps(time, groups)
+    if not len(gaps):
+        return None
+    typical = np.quantile(gaps, 0.25, method="lower")
+    if typical >= 27 * DAY and not (gaps == 28 * DAY).all():
+        return Step(_commonest(np.maximum(np.round(gaps / (30.44 * DAY)), 1)), "mo")
+    if typical >= 22 * HOUR:
+        days = np.maximum(np.round(gaps / DAY), 1)
+        return Step(1 if typical < 1.5 * DAY else _commonest(days), "d")
+    usual = _USUAL_STEPS[np.abs(np.log(gaps[:, None] / _USUAL_STEPS)).argmin(axis=1)]
+    close = np.abs(gaps - usual) <= 2 * _JITTER * usual
+    exact = _commonest(gaps)
+    if (gaps == exact).mean() <= 0.5 or (gaps == exact).sum() < 3:
+        exact = _commonest(np.where(close, usual, gaps))
+    if exact < SECOND:
+        return Step(1, "s")
+    return Step.parse(f"{round(exact / SECOND)}s")
+
+
+def _phase(time: Integers, filled: Mask, length: int) -> tuple[int, Mask]:
+    """How far the grid lies from multiples of the step, and the rows that are not on it."""
+    phases = (time[filled] if filled.any() else time) % length
+    phase = _commonest(phases) // SECOND * SECOND
+    if (phases == phase).mean() <= 0.5 and (
+        np.minimum(phases, length - phases) <= _JITTER * length
+    ).mean() >= 0.5:
+        phase = 0
+    distance = (time - phase) % length
+    return phase, np.minimum(distance, length - distance) > _JITTER * length
+
+
+def _check_strays(
+    times: WrittenTimes, astray: Mask, own: Step, given: Step | None, notes: Notes
+) -> None:
+    if given is None and astray.mean() > 0.02:
+        problem = f"is one of {astray.sum()} times that are off the grid of {own}; give --step"
+        raise fault(times.stamps.cells, astray, problem)
+    if astray.any():
+        notes.append(("off the grid", f"{astray.sum()} rows, kept at their own times"))
+
+
+def _days(times: WrittenTimes, placed: Placed, timezone: str, notes: Notes) -> Integers:
+    """The calendar day of each row, counted from 1970."""
+    local = to_wall(placed.time, ZoneInfo(timezone))
+    if not (local % DAY).any():
+        return local // DAY
+    stamps = times.stamps
+    wall = stamps.day + stamps.clock
+    # Midnight somewhere else, written in UTC, falls in the evening or moves with the seasons.
+    steady = len(np.unique(wall % DAY)) == 1 and wall[0] % DAY < 18 * HOUR
+    if not steady and stamps.zone.isin(["Z", "UTC", "+00:00"]).all():
+        if len(np.unique(local % DAY)) > 1 or timezone == "UTC":
+            problem = f"is not midnight in {timezone}; give the --timezone in which days begin"
+            raise fault(stamps.cells, local % DAY != 0, problem)
+        wall = local
+    notes.append(("days", f"each row stands for its date, from midnight in {timezone}"))
+    return wall // DAY
+
+
+def _skips_weekends(days: Integers) -> bool:
+    if not len(days):
+        return False
+    span, present = np.arange(days.min(), days.max() + 1), np.unique(days)
+    possible, found = (((each - _FIRST_MONDAY) % 7 >= 5).sum() for each in (span, present))
+    return bool(possible >= 2 and found < possible / 4)
+
+
+def _calendar_starts(days: Integers, step: Step, is_end: bool) -> tuple[Integers, str, Mask]:
+    """The first day of each row's interval, the grid's offset, and the rows that are off it."""
+    if step.unit == "bd":
+        if is_end:
+            days = np.busday_offset(days.astype("M8[D]"), -1, roll="forward").astype(np.int64)
+        return days, "0s", np.zeros(len(days), dtype=bool)
+    if step.unit == "d":
+        days = days - step.count * is_end
+        phases = (days - _FIRST_MONDAY) % step.count
+    else:
+        months = days.astype("M8[D]").astype("M8[M]").astype(np.int64)
+        day_of_month = to_index(days * DAY).day.to_numpy()
+        if (day_of_month >= 25).all():  # the last day, or the last working day
+            months -= step.count - 1
+        elif is_end:
+            months -= step.count
+        days, phases = months.astype("M8[M]").astype("M8[D]").astype(np.int64), months % step.count
+    phase = _commonest(phases)
+    return days, f"{phase}{step.unit}" if phase else "0s", phases != phase

@@ -1,0 +1,217 @@
+"""Finding the table in a sheet: its header, its rows, and the titles and footers to leave out."""
+
+import re
+from collections import Counter
+from itertools import accumulate, zip_longest
+
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.tables.cells import Notes, listing, spell, words
+from foreband.tables.sources import Row, Sheet
+from foreband.tables.stamps import TIME_WORD, looks_dated, looks_like_time_number
+
+_NUMBER = re.compile(r"[-+\u2212($€£ ]*[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?\s?\S{0,4}")
+_TOTAL = re.compile(
+    r"(?:grand |sub)?tota+l\w*|sum(?:me|ma)?|somme|gesamt\w*|average|avg|mean|mittelwert|moyenne"
+    r"|m(?:in|ax)(?:imum)?|count"
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|(?:in )?(?:[kmgt]?(?:wh?|varh?|va|v)|a|hz|[°º]\w?|deg ?\w?|%|-|units?|h?pa|mm"
+    r"|eur|usd|gbp|[$€£]|kg|t|m[23²³]?)(?: ?/.*)?",
+    re.IGNORECASE,
+)
+_SAMPLE_ROWS = 400
+
+
+def find_table(sheets: list[Sheet], notes: Notes) -> pd.DataFrame:
+    """The cells of the one sheet that holds dated rows."""
+    dated = [(sheet, at) for sheet in sheets if (at := _time_position(sheet)) is not None]
+    if not dated:
+        raise DataError(
+            "found no rows with a time, such as 2026-03-01 12:00, and a value beside it; "
+            "columns must be divided by commas, semicolons, tabs or bars"
+        )
+    if len(dated) > 1:
+        names = listing(sheet.name for sheet, _ in dated)
+        raise DataError(f"the sheets {names} each hold a table; choose one with --sheet")
+    sheet, at = dated[0]
+    if sheet.name:
+        notes.append(("sheet", sheet.name))
+    return _cut(sheet, at, notes)
+
+
+def _texts(row: Row) -> list[str]:
+    return [" ".join(spell(cell).split()) for cell in row]
+
+
+def _cell(row: Row, at: int) -> str:
+    return spell(row[at]).strip() if at < len(row) else ""
+
+
+def _is_time(text: str) -> bool:
+    return looks_dated(text) or looks_like_time_number(text)
+
+
+def _has_number(row: Row, besides: int) -> bool:
+    return any(_NUMBER.fullmatch(text) for at, text in enumerate(_texts(row)) if at != besides)
+
+
+def _time_position(sheet: Sheet) -> int | None:
+    """The column by which data rows are told from the rest: the first that is mostly times."""
+    rows = [
+        _texts(row[:40]) for _, row in zip(range(_SAMPLE_ROWS), sheet.rows.values(), strict=False)
+    ]
+    rows = [row for row in rows if len(row) > 1]
+    dates = Counter(at for row in rows for at, text in enumerate(row) if looks_dated(text))
+    named = {at for row in rows for at, text in enumerate(row) if TIME_WORD.search(words(text))}
+    numbers = Counter(
+        at for row in rows for at in named | {0} if looks_like_time_number(_cell(row, at))
+    )
+    most = max((dates | numbers).values(), default=0)
+    for counts in (dates, numbers):
+        for at in sorted(counts):
+            dated = (row for row in rows if _is_time(_cell(row, at)))
+            if counts[at] > most / 2 and any(_has_number(row, at) or not row[-1] for row in dated):
+                return at
+    return None
+
+
+def _cut(sheet: Sheet, at: int, notes: Notes) -> pd.DataFrame:
+    lines = [line for line, row in sheet.rows.items() if any(cell != "" for cell in row)]
+    rows = [sheet.rows[line] for line in lines]
+    start, end = _first_row(rows, at), len(rows)
+    while end > start + 1 and _is_footer(rows[end - 1], at):
+        end -= 1
+    above = {lines[n]: _texts(rows[n]) for n in range(start) if not _is_rule(rows[n])}
+    headings = list(above.values())
+    body = {
+        line: row
+        for line, row in zip(lines[start:end], rows[start:end], strict=True)
+        if _cell(row, at)[:1].isdigit() or not _is_aside(row, at, headings)
+    }
+    columns = list(zip_longest(*body.values(), fillvalue=""))
+    used = [n for n, column in enumerate(columns) if any(spell(cell).strip() for cell in column)]
+    header_lines, names = _header(above, at, used)
+    if header_lines and sheet.delimiter:
+        _check_widths(body, max(len(above[line]) for line in header_lines), notes)
+    notes.append(("header", f"line {listing(header_lines)}" if header_lines else "none"))
+    if skipped := [line for line in lines if line not in body and line not in header_lines]:
+        notes.append(("skipped lines", listing(skipped)))
+
+    index = pd.Index(list(body), name="line" if sheet.delimiter else "row")
+    names += [""] * (len(columns) - len(names))
+    columns += [("",) * len(body)] * (len(names) - len(columns))
+    kept = [n for n, name in enumerate(names) if name or n in used]
+    if header_lines and at > 0 and not names[0] and kept[0] == 0 and _counts_rows(columns[0]):
+        kept.remove(0)
+    dtype = "string[pyarrow]" if sheet.delimiter else object
+    cells = pd.DataFrame({n: pd.Series(columns[n], index, dtype) for n in kept})
+    return cells.set_axis([names[n] or f"column {n + 1}" for n in kept], axis=1)
+
+
+def _counts_rows(column: tuple[str | float, ...]) -> bool:
+    """Whether an unnamed first column is the row numbers that pandas and R write."""
+    return all(spell(cell).isdigit() for cell in column) and len(set(column)) == len(column)
+
+
+def _first_row(rows: list[Row], at: int) -> int:
+    dated = [n for n, row in enumerate(rows[: 2 * _SAMPLE_ROWS]) if _is_time(_cell(row, at))]
+    # A title may hold a date too, but no number beside it.
+    start = next((n for n in dated if _has_number(rows[n], at)), dated[-1])
+    while start and (_is_time(_cell(rows[start - 1], at)) or _is_damaged(rows, start - 1, at)):
+        start -= 1
+    return start
+
+
+def _is_damaged(rows: list[Row], n: int, at: int) -> bool:
+    """Whether a row is data with a bad time, which must not pass for a header."""
+    if n == 0 or TIME_WORD.search(words(_cell(rows[n], at))):
+        return False
+    before = _cell(rows[n - 1], at)
+    if _is_time(before):
+        return _has_number(rows[n - 1], at) or _has_number(rows[n], at)
+    return (
+        _has_number(rows[n], at)
+        and bool(TIME_WORD.search(words(before)))
+        and (
+            sum(bool(_NUMBER.fullmatch(text)) for text in _texts(rows[n])) >= (len(rows[n]) - 1) / 2
+        )
+    )
+
+
+def _is_rule(row: Row) -> bool:
+    return not re.search(r"[^-=_*+:\s]", "".join(map(spell, row)))
+
+
+def _is_footer(row: Row, at: int) -> bool:
+    text = _cell(row, at)
+    if _is_time(text):
+        return False
+    return not _has_number(row, at) or bool(re.match(r"[^\W\d]\D*$", text or _cell(row, 0)))
+
+
+def _is_aside(row: Row, at: int, headings: list[list[str]]) -> bool:
+    """Whether a row amid the data is a comment, a rule, a subtotal or the header again."""
+    if _is_time(_cell(row, at)):
+        return False
+    texts = _texts(row)
+    label = words(texts[0] or _cell(row, at)).partition(" ")[0]
+    return (
+        texts[0].startswith("#")
+        or _is_rule(row)
+        or texts in headings
+        or bool(_TOTAL.fullmatch(label))
+    )
+
+
+def _header(above: dict[int, list[str]], at: int, used: list[int]) -> tuple[list[int], list[str]]:
+    """The lines that name the columns, and the names. `used` are the columns that hold cells."""
+    values = [n for n in used if n > at] or [n for n in used if n != at]
+    width = max(used) + 1
+    near = {line: row + [""] * (width - len(row)) for line, row in list(above.items())[-6:]}
+    timed = [line for line, row in near.items() if _names_time(row[at])]
+    named = [
+        line
+        for line, row in near.items()
+        if any(row[n] for n in values)
+        and (line in timed[:1] or not all(_UNIT.fullmatch(row[n] or "-") for n in values))
+    ] or [line for line, row in near.items() if any(row[n] for n in values)]
+    if not named:
+        return [], []
+    # Rows above the one that names the time are titles, unless they share the header with it.
+    ranked = sorted(named, key=lambda line: (line in timed, line), reverse=True)
+
+    def tells_apart(names: list[str]) -> bool:
+        return len({names[n] for n in values} - {""}) == len(values)
+
+    best = ranked[0]
+    choices = [([line], near[line]) for line in ranked if line >= best]
+    for upper, lower in ((best, best + 1), (best - 1, best)):
+        if upper in named and lower in near and sum(map(bool, near[upper][at + 1 :])):
+            choices.append(([upper, lower], _join(near[upper], near[lower], at)))
+    lines, names = next((choice for choice in choices if tells_apart(choice[1])), choices[0])
+    names[at] = names[at] or next((near[line][at] for line in timed), "")
+    return lines, names
+
+
+def _names_time(text: str) -> bool:
+    return bool(TIME_WORD.search(words(text))) and not text.endswith(":")
+
+
+def _join(upper: list[str], lower: list[str], at: int) -> list[str]:
+    """Two header rows as one. A name in the upper row spans the blanks to its right."""
+    spread = [*upper[: at + 1], *accumulate(upper[at + 1 :], lambda left, name: name or left)]
+    return [" ".join(pair).strip() for pair in zip_longest(spread, lower, fillvalue="")]
+
+
+def _check_widths(body: dict[int, Row], width: int, notes: Notes) -> None:
+    """Cells beyond the header mean that a delimiter within a value has shifted the rest."""
+    for line, row in body.items():
+        if len(row) > width and any(_texts(row[width:])):
+            raise DataError(
+                f"line {line} has {len(row)} cells, but the header has {width}; "
+                "put quotes around any value that holds the delimiter"
+            )
+    if short := [line for line, row in body.items() if len(row) < width]:
+        notes.append(("short lines", f"{listing(short)}; their last cells count as missing"))

@@ -1,0 +1,236 @@
+"""Dates and clock times as written, with no thought yet for time zones or intervals.
+
+Times are milliseconds since 1970. Each distinct date and clock time is parsed only once.
+"""
+
+import datetime
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND
+from foreband.tables.cells import Integers, as_text, fault, fits, holds, plain, words
+
+TIME_WORD = re.compile(
+    r"\b(?:\w*(?:time|date|datum|stamp)|zeit\w*|tijd|tid|fecha|data|day|tag|jour|month|monat|mois"
+    r"|year|jahr|annee|period|periode|mtu|epoch|unix|ts|ds|dt|utc|hour|yyyy\w*)\b"
+)
+
+_MONTH_NAMES = (
+    "jan|janv|january|januar|janvier|januari|janeiro|ene|enero|gen|gennaio",
+    "feb|february|februar|februari|fev|fevr|fevrier|febrero|febbraio",
+    "mar|march|marz|mrz|mars|marzo|mrt|maart",
+    "apr|april|avr|avril|abr|abril|aprile",
+    "may|mai|mayo|mag|maggio|mei",
+    "jun|june|juni|juin|junio|giu|giugno",
+    "jul|july|juli|juil|juillet|julio|lug|luglio",
+    "aug|august|augustus|aout|ago|agosto",
+    "sep|sept|september|septembre|septiembre|set|settembre",
+    "oct|october|okt|oktober|octobre|octubre|ott|ottobre",
+    "nov|november|novembre|noviembre",
+    "dec|december|dez|dezember|decembre|dic|diciembre|dicembre",
+)
+_MONTHS = {name: n for n, names in enumerate(_MONTH_NAMES, 1) for name in names.split("|")}
+_FILLER = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)\w*|st|nd|rd|th|de|at|m|[年月日년월일]")
+_TO = r"(?: ?- ?| to | bis |/)"
+# Compact and dotted forms, rewritten so that a colon always marks the clock time.
+_RESPELLINGS = (
+    (r"^((?:19|20)\d{6})[T :_]?(\d\d)(\d\d)(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
+    (r"^((?:19|20)\d{6})[T :_]?(\d\d)(\d\d)(\D|$)", r"\1 \2:\3\4"),
+    (r"^((?:19|20)\d{6})[T :_]?(\d\d)(Z|$)", r"\1 \2:00\3"),
+    (r"^(\d+[-/.]\d+[-/.]\d+)[T ](\d\d?)(Z|[-+]\d\d|$| ?[AaPp][Mm])", r"\1 \2:00\3"),
+    (r"^(\d+[-/.]\d+[-/.]\d+)[T ](\d\d?)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
+    (r"^(\d+[-/.]\d+[-/.]\d+)[T ](\d\d?)[.h]?(\d\d)( |Z|$)", r"\1 \2:\3\4"),
+    (r"^(\d\d?[A-Za-z]{3}\d{2,4}):", r"\1 "),
+)
+_DATE_THEN_CLOCK = r"(?s)^(.*?)(?:[Tt ,_]+(\d\d?[AB]?:\d\d.*))?$"
+_CLOCK = re.compile(
+    r"(?P<hour>\d\d?)[AB]?:(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
+    r" ?(?:(?P<half>[AP])\.?M\.?)?(?: ?(?:DST|UHR|\*))?"
+    r" ?\(?(?P<zone>(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?|(?!TO |BIS )[A-Z]{1,5})?\)?"
+    rf"(?: \(?[A-Z]{{3,4}}\)?|\[[\w/]+\])?(?P<end>{_TO.upper()}.*\d:\d\d.*)?"
+)
+_EXCEL_EPOCH = -25569 * DAY
+_YEARS = range(1678, 2262)  # what pandas can hold in nanoseconds
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """A column of times as written. Arrays are [rows]."""
+
+    cells: pd.Series
+    day: Integers
+    clock: Integers
+    """The time of day; 24:00 is a whole day."""
+    zone: pd.Series
+    """An offset such as +01:00 or an abbreviation such as EDT, or "" if the cell has none."""
+    is_range: bool = False
+    """The cells ran from one time to another, and these are the first."""
+    date_order: str | None = None
+
+
+def looks_dated(text: str) -> bool:
+    """Whether a cell starts with a date, possible or not."""
+    text = unicodedata.normalize("NFKC", text).strip()
+    if len(text) > 90 or re.fullmatch(r"[-+]?[\d,]*\.?\d*|\d{1,3}(?:[. ]\d{3})+(?:,\d*)?", text):
+        return False
+    if re.match(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d|(?:19|20)\d{6}[T :_]\d", text):
+        return True
+    return _fields(re.split(r"[T ,_:]+\d\d?:\d\d", text)[0]) is not None and text[:1] not in "-+#"
+
+
+def looks_like_time_number(text: str) -> bool:
+    """Whether a cell could be a year, a compact date, an Excel date or a count since 1970."""
+    return bool(re.fullmatch(r"(?:19|20)\d\d(?:\d\d)?|(?:[2-6]\d{4}|\d{8,19})(?:[.,]\d+)?", text))
+
+
+def read_stamps(cells: pd.Series, date_order: str | None) -> Stamps:
+    """Parse a column of dates, with or without clock times."""
+    if pd.api.types.is_datetime64_any_dtype(cells):
+        return _from_datetimes(cells)
+    text = plain(as_text(cells))
+    if not text.iloc[0] or looks_like_time_number(text.iloc[0]):
+        if (empty := (text == "").to_numpy(bool)).any():
+            raise fault(cells, empty, "is not a time")
+        if (counted := _from_counts(cells, text)) is not None:
+            return counted
+    if not holds(text, r"[ T]\d\d?:").all():
+        for pattern, replacement in _RESPELLINGS:
+            text = text.str.replace(pattern, replacement, regex=True)
+    dates = text.str.replace(_DATE_THEN_CLOCK, r"\1", regex=True)
+    clocks = text.str.replace(_DATE_THEN_CLOCK, r"\2", regex=True)
+    first_dates = dates.str.replace(r"^(.{8,}?)(?: - | to | bis ).{8,}$", r"\1", regex=True)
+    day, order = _read_dates(cells, first_dates, date_order)
+    clock, zone, is_range = read_clocks(cells, clocks.mask(clocks == "", "0:00"))
+    return Stamps(cells, day, clock, zone, is_range or not first_dates.equals(dates), order)
+
+
+def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Series, bool]:
+    """The times of day, their zones, and whether they were the starts of ranges."""
+    codes, distinct = pd.factorize(text)
+    clocks, zones, is_range = [], [], False
+    for code, written in enumerate(distinct):
+        match = _CLOCK.fullmatch(written.upper())
+        if not match or (clock := _time_of_day(match)) > DAY:
+            raise fault(cells, codes == code, "has no clock time that can be read; see --time")
+        clocks.append(clock)
+        zones.append(match["zone"] or "")
+        is_range |= bool(match["end"])
+    zone = pd.Series(np.array(zones, dtype=object)[codes], cells.index, object)
+    return np.array(clocks, dtype=np.int64)[codes], zone, is_range
+
+
+def _time_of_day(match: re.Match[str]) -> int:
+    hour = int(match["hour"])
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"] == "P")
+    seconds = float((match["second"] or "0").replace(",", "."))
+    return hour * HOUR + int(match["minute"]) * MINUTE + round(seconds * SECOND)
+
+
+def _from_datetimes(cells: pd.Series) -> Stamps:
+    if (wrong := ~cells.dt.year.isin(_YEARS).to_numpy(bool)).any():
+        raise fault(cells, wrong, "is not a time")
+    index = pd.DatetimeIndex(cells).as_unit("ms")
+    wall = index.tz_localize(None).asi8
+    codes, minutes = pd.factorize((wall - index.asi8) // MINUTE)
+    zones = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
+    zone = np.array(zones, dtype=object)[codes] if index.tz else ""
+    return Stamps(cells, wall - wall % DAY, wall % DAY, pd.Series(zone, cells.index, object))
+
+
+def _from_counts(cells: pd.Series, text: pd.Series) -> Stamps | None:
+    """Excel's days since 1900, or a count since 1970. None for compact dates such as 20260301."""
+    compact = r"(?:19|20)\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
+    if fits(text, compact).mean() > 0.9:
+        return None
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    counts = numbers.to_numpy(float, na_value=np.nan)
+    typical = np.nanmedian(counts)
+    if typical < 1e5:
+        time, zone = np.round(counts * DAY / SECOND) * SECOND + _EXCEL_EPOCH, ""
+        plausible = (counts > 366) & (counts < 1e5)
+    else:
+        per_second = next((unit for unit in (1, 1e3, 1e6) if typical < 1e10 * unit), 1e9)
+        time, zone = np.round(counts / per_second * SECOND), "Z"
+        plausible = (time > 1e11) & (time < 5e12)
+    if not plausible.all():
+        raise fault(cells, ~plausible, "is not a time; see --time")
+    whole = time.astype(np.int64)
+    return Stamps(cells, whole - whole % DAY, whole % DAY, pd.Series(zone, cells.index, object))
+
+
+def _fields(text: str) -> tuple[str, tuple[str, str, str]] | None:
+    """A date's three fields, and their order if its form tells it (else "")."""
+    if match := re.fullmatch(r"((?:19|20)\d\d)(?:(\d\d)(\d\d)?)?", text):
+        return "ymd", (match[1], match[2] or "1", match[3] or "1")
+    found = re.findall(r"[0-9]+|[^\W\d]+", words(text))
+    parts = [part for part in found if not _FILLER.fullmatch(part)]
+    if "q" in parts and (match := re.fullmatch(r"(\d{4})q([1-4])|q([1-4])(\d{4})", "".join(parts))):
+        return "ymd", (match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1")
+    months = [str(_MONTHS[part]) for part in parts if part in _MONTHS]
+    numbers = [part for part in parts if part.isascii() and part.isdigit() and len(part) <= 4]
+    if len(months) > 1 or len(months) + len(numbers) != len(parts) or len(parts) not in (2, 3):
+        return None
+    if len(parts) == 2:
+        month, year = sorted(numbers, key=len) if not months else (months[0], numbers[0])
+        if len(month) > 2 or not re.fullmatch(r"(?:18|19|20)\d\d" + r"|\d\d" * bool(months), year):
+            return None
+        return "ymd", (year, month, "1")
+    if months:
+        day, year = numbers if len(numbers[0]) < 4 else numbers[::-1]
+        return "ymd", (year, months[0], day)
+    return "ymd" if len(parts[0]) == 4 else "", (parts[0], parts[1], parts[2])
+
+
+def _day(fields: tuple[str, tuple[str, str, str]] | None, order: str) -> int | None:
+    if fields is None:
+        return None
+    named = dict(zip(fields[0] or order, fields[1], strict=True))
+    year = int(named["y"])
+    if len(named["y"]) == 2:
+        year += 2000 if year < 50 else 1900
+    try:
+        date = datetime.date(year, int(named["m"]), int(named["d"]))
+    except ValueError:
+        return None
+    return (date - datetime.date(1970, 1, 1)).days * DAY if year in _YEARS else None
+
+
+def _read_dates(
+    cells: pd.Series, text: pd.Series, given: str | None
+) -> tuple[Integers, str | None]:
+    codes, distinct = pd.factorize(text)
+    fields = [_fields(date) for date in distinct]
+    is_open = any(each and not each[0] for each in fields)
+    orders = [given] if given else _possible_orders(str(cells.name), distinct[0])
+    days = {order: [_day(each, order) for each in fields] for order in orders[: 3 * is_open or 1]}
+    whole = {order: np.array(found) for order, found in days.items() if None not in found}
+    if not whole:
+        order = min(days, key=lambda order: days[order].count(None))
+        hint = f" in the order {order}; see --date-order" if is_open else "; see --time"
+        raise fault(cells, codes == days[order].index(None), f"is not a date{hint}")
+    # 25/03/26 can be read year first too, but then each new day leaps a year.
+    if (
+        len(whole) > 1
+        and "ymd" in whole
+        and np.ptp(whole["ymd"]) > min(map(np.ptp, whole.values()))
+    ):
+        del whole["ymd"]
+    (order, day), *others = whole.items()
+    for other, other_day in others:
+        if (differs := other_day != day).any():
+            problem = f"can be read in two ways; give --date-order {order} or --date-order {other}"
+            raise fault(cells, differs[codes], problem)
+    return day[codes], order if is_open else None
+
+
+def _possible_orders(name: str, first: str) -> list[str]:
+    for order, pattern in (("dmy", "(?:dd|tt|jj).mm"), ("mdy", "mm.dd"), ("ymd", "yy.mm.dd")):
+        if re.search(rf"(?<![a-z][-/.])\b{pattern}", name.lower()):
+            return [order]
+    # No country writes the month first with dots.
+    return ["dmy", "ymd"] if re.match(r"\d+\.", first) else ["dmy", "mdy", "ymd"]

@@ -1,0 +1,295 @@
+"""Which columns tell the time, and what they say together."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.schemas.step import DAY, HOUR, MINUTE, Step
+from foreband.tables.cells import (
+    Integers,
+    Mask,
+    as_text,
+    fault,
+    find_column,
+    fits,
+    holds,
+    listing,
+    plain,
+    words,
+)
+from foreband.tables.options import ReadOptions
+from foreband.tables.stamps import (
+    TIME_WORD,
+    Stamps,
+    looks_dated,
+    looks_like_time_number,
+    read_clocks,
+    read_stamps,
+)
+from foreband.tables.zones import both_ways, is_zone, zone_of_column
+
+_START = r"\b(?:\w*start\w*|begin\w*|from|von|anfang|debut|desde|van)\b"
+_END = r"\b(?:end\w*|\w*end(?:ing|time)|he|to|until|bis|fin|hasta|tot)\b|^settlementdate$"
+_BOOKKEEPING = r"publish|creat|updat|modif|issue|export|retriev|revis|\brun\b|\bas of\b"
+_HOUR = r"(?:\w+ )?(?:hours?|hr|he|hourending|hora|ora|heures?|stunde|uur|time|hhmm)(?: end\w*| beg\w*| of day)?(?: \w{2,3})?"
+_PERIOD = r"(?:\w+ )?(?:\w*period[eo]?|sp|interval|ptu|isp)(?: id| no| number)?"
+_PARTS = ("year|yr|yyyy|jahr|annee|ano", "month|mo|mm|monat|mois|mes", "day|dy|dd|tag|jour|dia")
+_CLOCK = r"\d\d?[AB]?[:h]\d\d.*|\d\d? ?- ?\d\d?|\d\d? ?[AaPp][Mm]"
+_COUNT = r"(?:HE ?|H)?\d{1,4}(?:\.0)?[XxAaBb*]?"
+_PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
+
+
+@dataclass(frozen=True)
+class WrittenTimes:
+    """The time of each row as the table gives it."""
+
+    stamps: Stamps
+    columns: list[str]
+    """The columns that were read."""
+    spare: list[str]
+    """Other columns that tell the time, and so are no series."""
+    zone: tzinfo
+    """The zone of times that carry none."""
+    label: str | None = None
+    """"start" if the table leaves no doubt, and "end" if it looks like it."""
+    flags: Mask | None = None
+    """A daylight-saving flag."""
+    elapsed: bool = False
+    """The clock counts time since midnight, and takes no notice of clock changes."""
+
+
+def read_times(cells: pd.DataFrame, groups: Integers, options: ReadOptions) -> WrittenTimes:
+    """Find and parse the time among `cells`. Rows with equal `groups` are one sequence."""
+    samples = {name: _sample(cells[name]) for name in cells.columns}
+    dates = [name for name, sample in samples.items() if _holds_dates(name, sample)]
+    clocks = sorted((n for n, s in samples.items() if _mostly(s, _CLOCK)), key=_preference)
+    hours, periods = _counts(samples, _HOUR), _counts(samples, _PERIOD)
+    minutes = _counts(samples, "minutes?|min|mi")
+    parts = [found[0] for pattern in _PARTS if (found := _counts(samples, pattern))]
+    within_day = [name for name in (*clocks, *hours, *periods) if name not in dates]
+
+    chosen = _given(cells, options.time)
+    if chosen[1:]:
+        within_day.insert(0, chosen[1])
+    if chosen and chosen[0] in within_day and dates and not chosen[1:]:
+        within_day.insert(0, chosen.pop())
+    full_dates = [name for name in dates if name not in parts]
+    if not (chosen or dates) and not (dates := _counting_up(samples)):
+        raise DataError(f"none of {listing(cells.columns)} holds times; name one with --time")
+    if parts[1:] and parts[0] in dates and (chosen == parts[:1] or not (chosen or full_dates)):
+        columns = parts.copy()
+        first, *rest = (as_text(cells[name]) for name in parts)
+        source = first.str.cat(rest, sep="-").rename(parts[0])
+    else:
+        ranked = sorted(full_dates or dates, key=lambda n: _rank(n, samples[n], bool(within_day)))
+        columns = chosen[:1] or ranked[:1]
+        source = cells[columns[0]]
+
+    stamps = read_stamps(source, options.date_order)
+    zoning = [n for n, s in samples.items() if _holds_zones(n, s)][:1]
+    flagging = [n for n in samples if re.search(r"\bdst|repeated hour|daylight sav", words(n))][:1]
+    columns += within_day[:1] if chosen[1:] or not stamps.clock.any() else []
+    zone = zone_of_column(" ".join(columns), options.timezone)
+    spare = [*dates, *within_day, *minutes, *(parts if parts[1:] else ())]
+    times = WrittenTimes(stamps, columns, spare, zone)
+
+    if within_day and columns[-1] == within_day[0]:
+        if within_day[0] in clocks:
+            times = _add_clock(times, cells[within_day[0]])
+        else:
+            finer = [
+                n for n in (*minutes, *periods) if n != within_day[0] and within_day[0] in hours
+            ]
+            times = _add_count(times, cells[[within_day[0], *finer[:1]]], groups, options)
+    if zoning and not times.elapsed and (times.stamps.zone == "").all():
+        written = as_text(cells[zoning[0]]).str.upper().astype(object)
+        times = replace(times, stamps=replace(times.stamps, zone=written))
+    if flagging and times.flags is None:
+        times = replace(times, flags=fits(as_text(cells[flagging[0]]), "(?i)y|yes|true|1|dst"))
+    label = times.label or _label(times, dates + clocks)
+    return replace(times, columns=times.columns + zoning + flagging, label=label)
+
+
+def _sample(column: pd.Series) -> pd.Series:
+    """Some filled cells from the start, and from all through."""
+    stride = len(column) // 47 + 1
+    text = plain(as_text(pd.concat([column.iloc[:30], column.iloc[::stride]])))
+    return text[text != ""]
+
+
+def _mostly(sample: pd.Series, pattern: str) -> bool:
+    return bool(fits(sample, pattern).sum() > len(sample) / 2)
+
+
+def _holds_dates(name: str, sample: pd.Series) -> bool:
+    if sum(map(looks_dated, sample)) > len(sample) / 2:
+        return True
+    said = words(name)
+    # Of a name such as "day ahead load", a time word is only a small part.
+    timely = len(TIME_WORD.findall(said)) >= len(said.split()) / 2 > 0
+    measured = re.search(r"\b(?:day|hour|period|data|tag|real)\b", said)
+    numeric = sum(map(looks_like_time_number, sample)) > len(sample) / 2
+    return timely and numeric and (not measured or _mostly(sample, r"(?:19|20)\d{4,}|1\d{9,}"))
+
+
+def _counting_up(samples: dict[str, pd.Series]) -> list[str]:
+    """The first column, whatever its name, if it holds compact dates or counts since 1970."""
+    return [n for n in list(samples)[:1] if _mostly(samples[n], r"(?:19|20)\d{6,}|1\d{9,}")]
+
+
+def _holds_zones(name: str, sample: pd.Series) -> bool:
+    named = re.search(r"zone|\btz\b|offset|fuseau", words(name))
+    return bool(named and len(sample) and all(map(is_zone, sample.str.upper())))
+
+
+def _counts(samples: dict[str, pd.Series], pattern: str) -> list[str]:
+    named = (name for name in samples if re.fullmatch(pattern, words(name)))
+    return [name for name in named if _mostly(samples[name], _COUNT)]
+
+
+def _given(cells: pd.DataFrame, time: str | None) -> list[str]:
+    if time is None:
+        return []
+    names = [time] if time in cells.columns else time.split(",", 1)
+    return [find_column(cells, name, "--time") for name in names]
+
+
+def _preference(name: str) -> tuple[bool, bool]:
+    return bool(re.search(_END, words(name))), not re.search(r"\b(?:utc|gmt)\b", words(name))
+
+
+def _rank(name: str, sample: pd.Series, has_clock_column: bool) -> tuple[object, ...]:
+    """Lowest for the column that gives each row's own start, in the least doubtful way."""
+    has_clock = holds(sample, r"[1-9]\d?:\d\d|:[1-9]|^\d{10}").any()
+    is_end, is_local = _preference(name)
+    has_zone = _mostly(sample, r".*:\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d:?\d\d)")
+    return (
+        bool(re.search(_BOOKKEEPING, words(name))),
+        not (has_clock or has_clock_column),
+        is_end,
+        not has_clock,
+        -min(sample.nunique(), 2),
+        is_local and not has_zone,
+    )
+
+
+def _label(times: WrittenTimes, others: list[str]) -> str | None:
+    said, clock = words(times.columns[-1]), times.stamps.clock
+    has_end_column = any(
+        re.search(_END, words(name)) for name in others if name not in times.columns
+    )
+    if times.stamps.is_range or (has_end_column and re.search(_START, said)):
+        return "start"
+    ends_at_24 = (clock == DAY).any() and clock.all()
+    return "end" if ends_at_24 or (re.search(_END, said) and clock.any()) else None
+
+
+def _add_clock(times: WrittenTimes, cells: pd.Series) -> WrittenTimes:
+    text = plain(as_text(cells))
+    for pattern, replacement in (
+        (r"^(\d\d?) ?- ?(\d\d?)$", r"\1:00 - \2:00"),
+        (r"^(\d\d?) ?([AaPp][Mm])$", r"\1:00 \2"),
+        (r"(\d)h(\d\d)", r"\1:\2"),
+        (r"^(\d\d?:\d\d) ?- ?(\d\d?:\d\d)$", r"\1 to \2"),  # a range, not an offset
+    ):
+        text = text.str.replace(pattern, replacement, regex=True)
+    clock, zone, is_range = read_clocks(cells, text)
+    stamps = replace(times.stamps, clock=clock, zone=zone, is_range=is_range)
+    return replace(times, stamps=replace(stamps, cells=_beside(stamps.cells, cells)))
+
+
+def _beside(dates: pd.Series, clocks: pd.Series) -> pd.Series:
+    """Two columns as one, for error messages."""
+    return (as_text(dates) + " " + as_text(clocks)).rename(f"{dates.name},{clocks.name}")
+
+
+def _whole_numbers(cells: pd.Series) -> Integers:
+    text = as_text(cells)
+    if (wrong := ~fits(text, _COUNT)).any():
+        raise fault(cells, wrong, "is not the number of an hour or a period; see --time")
+    return np.asarray(
+        text.str.replace(r"\.0|\D", "", regex=True).astype("int64[pyarrow]"), np.int64
+    )
+
+
+def _add_count(
+    times: WrittenTimes, cells: pd.DataFrame, groups: Integers, options: ReadOptions
+) -> WrittenTimes:
+    """Add an hour or period number, and perhaps minutes or an interval within the hour."""
+    column, day = cells.iloc[:, 0], times.stamps.day
+    number, said = _whole_numbers(column), words(column.name)
+    is_hour = not re.fullmatch(_PERIOD, said)
+    stamps = replace(
+        times.stamps, cells=_beside(times.stamps.cells, column), zone=times.stamps.zone.str[:0]
+    )
+    times = replace(times, columns=[*times.columns, *cells.columns[1:]])
+    if is_hour and number.max() >= 100 and number.max() <= 2400 and (number % 100 < 60).all():
+        clock = number // 100 * HOUR + number % 100 * MINUTE
+        return replace(times, stamps=replace(stamps, clock=clock))
+
+    length = HOUR if is_hour and number.max() <= 25 else _period(column, number, day, options)
+    extra, has_minutes = np.zeros_like(number), False
+    if cells.shape[1] > 1:
+        finer = _whole_numbers(cells.iloc[:, 1])
+        has_minutes = not re.fullmatch(_PERIOD, words(cells.columns[1]))
+        if has_minutes:
+            extra = finer * MINUTE
+        elif finer.max() in (2, 4, 6, 12):
+            extra = (finer - 1) * (HOUR // finer.max())
+    if number.min() == 0 or has_minutes or (is_hour and options.label == "start"):
+        clock = number * length + extra
+        if (clock > DAY).any():
+            raise fault(column, clock > DAY, "lies beyond the end of its day; see --label")
+        return replace(times, stamps=replace(stamps, clock=clock))
+    from_one = not is_hour or number.max() >= 24 or re.search(_END, said) or cells.shape[1] > 1
+    if not (from_one or options.label):
+        problem = "may start or end its hour; give --label start or --label end"
+        raise fault(column, number >= 0, problem)
+    times = replace(times, stamps=replace(stamps, clock=(number - 1) * length + extra))
+    return _settle_clock_changes(replace(times, label="start"), length, groups)
+
+
+def _period(column: pd.Series, number: Integers, day: Integers, options: ReadOptions) -> int:
+    """The length of a numbered period."""
+    last = pd.Series(number).groupby(day).transform("max").to_numpy()
+    count = next((n for n in _PERIODS_IN_A_DAY if number.max() <= n * 25 / 24), 0)
+    if count and number.max() >= count * 23 / 24 - 1:
+        inner = (day > day.min()) & (day < day.max())
+        if (coarser := inner & (last < count) & np.isin(last, _PERIODS_IN_A_DAY)).any():
+            raise fault(column, coarser, "is on a day with longer periods; split the table there")
+        return DAY // count
+    if options.step is None:
+        raise fault(column, number == number.max(), "ends no usual day of periods; give --step")
+    return Step.parse(options.step).milliseconds
+
+
+def _settle_clock_changes(times: WrittenTimes, length: int, groups: Integers) -> WrittenTimes:
+    """Markets number a short day's hours 1 to 23, or skip one; a long day's to 25, or repeat one."""
+    stamps = times.stamps
+    day, clock = stamps.day, stamps.clock
+    day_length = both_ways(day + DAY, times.zone)[0] - both_ways(day, times.zone)[0]
+    if (beyond := clock >= np.maximum(day_length, DAY)).any():
+        problem = f"lies beyond the end of its day in {times.zone}; give the right --timezone"
+        raise fault(stamps.cells, beyond, problem)
+    rows = pd.DataFrame({"group": groups, "day": day, "clock": clock})
+    last = rows.groupby("day")["clock"].transform("max").to_numpy()
+    long_day = day_length > DAY
+    # An hour numbered 25 that stands among the small hours is the repeated one.
+    before = rows.groupby("group")["clock"].shift().to_numpy()
+    after = rows.groupby("group")["clock"].shift(-1).to_numpy()
+    inserted = (clock >= DAY) & (np.abs(after - before) == length)
+    by_the_wall = (
+        inserted.any()
+        or (clock >= day_length).any()
+        or (long_day & (last < DAY) & (rows.duplicated().to_numpy() | (last >= DAY - length))).any()
+    )
+    if not by_the_wall:
+        return replace(times, elapsed=True)
+    clock = np.where(inserted, np.fmin(before, after), clock).astype(np.int64)
+    if (clock >= DAY).any():
+        raise fault(stamps.cells, clock >= DAY, "may be the repeated hour or the last; see --time")
+    return replace(times, stamps=replace(stamps, clock=clock))

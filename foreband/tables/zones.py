@@ -1,0 +1,138 @@
+"""From wall-clock times to UTC, through the hours that clock changes repeat or skip."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.schemas.step import DAY, HOUR, MINUTE
+from foreband.tables.cells import Integers, Mask, fault, words
+
+# CST and IST each stand for several offsets, so they are left to --timezone.
+_HOURS_EAST = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2},
+    **{"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "AWST": 8},
+    **{"ACST": 9.5, "ACDT": 10.5, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "CDT": -5},
+    **{"MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
+}
+_ZONES_IN_NAMES = {
+    "cet|cest|mez|mesz": "Europe/Brussels",
+    "eet|eest": "Europe/Athens",
+    "wet west": "Europe/Lisbon",
+    "bst": "Europe/London",
+    "ept": "America/New_York",
+    "cpt": "America/Chicago",
+    "mpt": "America/Denver",
+    "ppt": "America/Los_Angeles",
+}
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?")
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Wall-clock times in UTC. Arrays are [rows]."""
+
+    time: Integers
+    skipped: Mask
+    """Times that the clock jumped over. They are placed as if it had not yet jumped."""
+    repeated: Mask
+
+
+def to_index(time: Integers) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(time.astype("datetime64[ms]"))
+
+
+def to_wall(time: Integers, zone: tzinfo) -> Integers:
+    """What the clocks of a zone show at these instants."""
+    return np.asarray(to_index(time).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8)
+
+
+def both_ways(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
+    """The earlier and the later instant that each time may mean, and where it means none."""
+    before, after = (wall - (to_wall(near, zone) - near) for near in (wall - DAY, wall + DAY))
+    fits_before, fits_after = to_wall(before, zone) == wall, to_wall(after, zone) == wall
+    earlier = np.where(fits_after & ~fits_before, after, before)
+    return earlier, np.where(fits_after, after, earlier), ~fits_before & ~fits_after
+
+
+def place(wall: Integers, zone: tzinfo, groups: Integers, flags: Mask | None = None) -> Placed:
+    """Rows of one group are one sequence, in whose order a repeated hour comes twice.
+
+    `flags` mark either all of summer time or only the second of the repeated hours.
+    """
+    earlier, later, skipped = both_ways(wall, zone)
+    repeated = earlier != later
+    if flags is not None and flags.any():
+        second = ~flags if flags[~repeated].any() else flags
+    else:
+        second = _second_pass(wall, repeated, groups)
+    return Placed(np.where(second, later, earlier), skipped, repeated)
+
+
+def _second_pass(wall: Integers, repeated: Mask, groups: Integers) -> Mask:
+    second = np.zeros(len(wall), dtype=bool)
+    if not repeated.any():
+        return second
+    moves = np.sign(pd.Series(wall).groupby(groups).diff()).groupby(groups).sum()
+    rows = np.flatnonzero(repeated)
+    for (group, _), night in pd.Series(rows).groupby([groups[rows], wall[rows] // DAY]):
+        ordered = night.to_numpy()[:: -1 if moves[group] < 0 else 1]
+        counts, latest, turned = Counter(wall[ordered]), wall[ordered[0]], False
+        seen: Counter[int] = Counter()
+        for row in ordered:
+            time = wall[row]
+            turned, latest = turned or time < latest, max(latest, time)
+            second[row] = seen[time] >= counts[time] / 2 if counts[time] > 1 else turned
+            seen[time] += 1
+    return second
+
+
+def is_zone(text: str) -> bool:
+    return text in (*_HOURS_EAST, "CST", "IST") or bool(_OFFSET.fullmatch(text))
+
+
+def written_offsets(cells: pd.Series, zones: pd.Series, name: str) -> pd.Series:
+    """Milliseconds east of UTC for each written zone, and NaN where none is written."""
+    local = (datetime(2025, month, 15, tzinfo=ZoneInfo(name)) for month in (1, 7))
+    known = {label: hours * HOUR for label, hours in _HOURS_EAST.items()}
+    written = zones.unique()
+    if "CDT" in written:
+        known["CST"] = -6 * HOUR
+    for time in local:
+        known[str(time.tzname())] = (time.utcoffset() or timedelta()) / timedelta(milliseconds=1)
+    for label in filter(None, written):
+        if match := _OFFSET.fullmatch(label):
+            known[label] = _east(match)
+        elif label not in known:
+            problem = f"is in the zone {label}; give a --timezone that uses this abbreviation"
+            raise fault(cells, (zones == label).to_numpy(), problem)
+    return zones.map(known).astype(float)
+
+
+def _east(match: re.Match[str]) -> int:
+    return (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE) * (-1 if match[1] == "-" else 1)
+
+
+def zone_of_column(name: str, given: str) -> tzinfo:
+    """The zone of a column's bare times: the one in its name, as in "MTU (UTC)", or `given`."""
+    said = words(name)
+    for pattern, zone in _ZONES_IN_NAMES.items():
+        if re.search(rf"\b(?:{pattern})\b", said):
+            return ZoneInfo(zone if given == "UTC" else given)
+    if (start := re.search("(?:UTC|GMT) ?[-+]", name.upper())) and (
+        match := _OFFSET.match(name.upper(), start.start())
+    ):
+        return timezone(timedelta(milliseconds=_east(match)))
+    if re.search(r"\b(?:utc|gmt)\b", said):
+        return ZoneInfo("UTC")
+    if given == "UTC" and (vague := re.search(r"\b(?:[ecmp][sd]t|ae[sd]t|jst)\b", said)):
+        raise DataError(
+            f"column {name!r} is in {vague[0].upper()}, which may or may not follow daylight "
+            "saving; give --timezone, such as America/New_York or Etc/GMT+5"
+        )
+    return ZoneInfo(given)
