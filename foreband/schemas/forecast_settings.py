@@ -1,17 +1,39 @@
 """The settings that shape a forecast. The core sees these and no others."""
 
-from typing import Annotated, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.manifest import Manifest
-from foreband.schemas.step import Step, milliseconds
+from foreband.schemas.step import DAY, Step, milliseconds
 
 
 def _duration(text: str) -> str:
     return str(Step.parse(text)) if milliseconds(text) else "0s"
+
+
+def _positive(duration: str) -> str:
+    if not milliseconds(duration):
+        raise ValueError("it must be longer than 0s")
+    return duration
+
+
+def _step(text: str) -> str:
+    step = Step.parse(text)
+    if step.milliseconds > 366 * DAY or (step.unit == "s" and step.milliseconds > DAY):
+        raise ValueError("a step is under a day, or whole days or months up to a year")
+    return str(step)
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}", text):
+        raise ValueError(
+            "use up to 100 letters, digits, '.', '_' or '-'; begin with a letter or digit"
+        )
+    return text
 
 
 def _timezone(name: str) -> str:
@@ -36,14 +58,15 @@ def _country(code: str) -> str:
 def _coverages(values: tuple[float, ...]) -> tuple[float, ...]:
     if not 0 < len(values) <= 16 or not all(0.01 <= value <= 0.999 for value in values):
         raise ValueError("give 1 to 16 coverages, each from 0.01 to 0.999")
-    return tuple(sorted(set(values)))
+    return tuple(sorted({round(value, 6) for value in values}))
 
 
 Duration = Annotated[str, AfterValidator(_duration)]
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")]
+PositiveDuration = Annotated[Duration, AfterValidator(_positive)]
+Name = Annotated[str, AfterValidator(_name)]
 """Safe as part of a path, a topic name or a metric label."""
 
-_FIXED_BY_MODEL = ("step", "offset", "horizon", "timezone", "country", "known", "past")
+FIXED_BY_MODEL = ("step", "offset", "horizon", "timezone", "country", "known", "past")
 
 
 class Section(BaseModel):
@@ -57,7 +80,7 @@ class Section(BaseModel):
 class ForecastSettings(Section):
     """How a set of series is forecast. docs/settings.md describes each field."""
 
-    step: Annotated[str, AfterValidator(lambda text: str(Step.parse(text)))] = "1h"
+    step: Annotated[str, AfterValidator(_step)] = "1h"
     offset: Duration = "0s"
     horizon: int = Field(24, ge=1, le=1008)
     coverages: Annotated[tuple[float, ...], AfterValidator(_coverages)] = (0.5, 0.8, 0.9, 0.95)
@@ -78,16 +101,20 @@ class ForecastSettings(Section):
     max_ahead: Duration = "1h"
     aggregate: Literal["mean", "sum", "last"] | None = None
     cumulative: bool = False
-    stuck_after: Duration = "1d"
-    silent_after: Duration | None = None
-    expire_after: Duration | None = None
+    stuck_after: PositiveDuration = "1d"
+    silent_after: PositiveDuration | None = None
+    expire_after: PositiveDuration | None = None
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise ValueError(f"min ({self.min}) must be below max ({self.max})")
-        if len(set(self.covariates)) < len(self.covariates):
-            raise ValueError("a covariate may be named only once among known and past")
+        if len(set(self.covariates) - {""}) < len(self.covariates):
+            raise ValueError(
+                "a covariate needs a name, and may be named only once among known and past"
+            )
+        if milliseconds(self.offset) >= milliseconds(self.step):
+            raise ValueError(f"offset ({self.offset}) must be shorter than step ({self.step})")
         if self.cumulative and self.aggregate in ("mean", "sum"):
             raise ValueError('a cumulative register can only be aggregated with "last"')
         return self
@@ -108,12 +135,35 @@ class ForecastSettings(Section):
 
     def for_model(self, manifest: Manifest) -> Self:
         """Take from the manifest whatever was left unsaid, and refuse what contradicts it."""
-        for name in self.model_fields_set.intersection(_FIXED_BY_MODEL):
+        for name in self.model_fields_set.intersection(FIXED_BY_MODEL):
             ours, theirs = getattr(self, name), getattr(manifest, name)
             if ours != theirs:
                 raise SettingsError(
                     f"model {self.model!r} was trained with {name} {theirs!r}, not {ours!r}; "
                     "leave the setting out, or train a model with it"
                 )
-        unsaid = {*_FIXED_BY_MODEL, "min", "max"} - self.model_fields_set
-        return self.model_copy(update={name: getattr(manifest, name) for name in unsaid})
+        unsaid = {*FIXED_BY_MODEL, "min", "max"} - self.model_fields_set
+        return self.changed(**{name: getattr(manifest, name) for name in unsaid})
+
+    def changed(self, **changes: Any) -> Self:
+        """A validated copy with some fields changed."""
+        said = {name: getattr(self, name) for name in self.model_fields_set}
+        try:
+            return type(self)(**said | changes)
+        except ValidationError as error:
+            raise SettingsError(describe(error)) from None
+
+    def forecast_fields(self) -> dict[str, Any]:
+        """What was said about the fields of `ForecastSettings`, leaving out a subclass's own."""
+        names = self.model_fields_set & ForecastSettings.model_fields.keys()
+        return {name: getattr(self, name) for name in sorted(names)}
+
+
+def describe(error: ValidationError) -> str:
+    """One line for the first fault. The value is left out, since it may be a secret."""
+    fault = error.errors(include_input=False)[0]
+    cause = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        cause = "there is no such setting"
+    place = ".".join(map(str, fault["loc"]))
+    return f"setting {place}: {cause}" if place else cause

@@ -13,6 +13,7 @@ Status = Literal["warming_up", "fallback", "ok"]
 AlertKind = Literal["spike", "level_shift", "stuck", "silent", "reset", "split_series"]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
 
 
 def to_datetime(time: int) -> datetime:
@@ -22,7 +23,7 @@ def to_datetime(time: int) -> datetime:
 
 def to_milliseconds(time: datetime) -> int:
     """A datetime with a zone as milliseconds since 1970."""
-    return (time - _EPOCH) // timedelta(milliseconds=1)
+    return (time - _EPOCH) // _MILLISECOND
 
 
 class Reading(msgspec.Struct, gc=False):

@@ -6,13 +6,20 @@ They come from a TOML file, `FOREBAND_*` variables and flags, with the last winn
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, FilePath, SecretStr, ValidationError
+from pydantic import Field, FilePath, SecretStr, ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
 from foreband.schemas.errors import SettingsError
-from foreband.schemas.forecast_settings import Duration, ForecastSettings, Name, Section
+from foreband.schemas.forecast_settings import (
+    ForecastSettings,
+    Name,
+    PositiveDuration,
+    Section,
+    describe,
+)
+from foreband.schemas.messages import DEFAULT_GROUP
 
 
 class InputSettings(Section):
@@ -51,7 +58,13 @@ class KafkaSettings(Section):
     partitions: int = Field(4, ge=1)
     replication: int | None = Field(None, ge=1)
     """Defaults to three, or to the number of brokers if there are fewer."""
-    session_timeout: Duration = "10s"
+    session_timeout: PositiveDuration = "10s"
+
+    @model_validator(mode="after")
+    def _has_credentials(self) -> Self:
+        if self.security_protocol.startswith("SASL") and not (self.username and self.password):
+            raise ValueError(f"{self.security_protocol} needs a username and a password")
+        return self
 
 
 class InferenceSettings(Section):
@@ -62,6 +75,13 @@ class InferenceSettings(Section):
     ca_file: FilePath | None = None
     cert_file: FilePath | None = None
     key_file: FilePath | None = None
+
+
+class Group(ForecastSettings):
+    """Series with settings and a model of their own. What is left unsaid comes from the top."""
+
+    series: tuple[str, ...] = Field(min_length=1)
+    """Patterns such as `pv-*`. A series belongs to the first group that matches it."""
 
 
 class Settings(ForecastSettings):
@@ -78,6 +98,24 @@ class Settings(ForecastSettings):
     limits: Limits = Limits()
     kafka: KafkaSettings = KafkaSettings()
     inference: InferenceSettings = InferenceSettings()
+    groups: dict[Name, Group] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _groups_agree(self) -> Self:
+        if DEFAULT_GROUP in self.groups:
+            raise ValueError(f"groups.{DEFAULT_GROUP}: write its settings at the top of the file")
+        for name in self.groups:
+            self.group(name)
+        return self
+
+    def group(self, name: str) -> ForecastSettings:
+        """One group's settings. Unless it names a model, its model is named after the group."""
+        said = self.forecast_fields()
+        if name in self.groups:
+            said |= {"model": name} | self.groups[name].forecast_fields()
+        elif name != DEFAULT_GROUP:
+            raise SettingsError(f"there is no group {name!r} in the settings")
+        return ForecastSettings().changed(**said)
 
     def topic(self, name: str) -> str:
         """The full name of `readings`, `forecasts` or another of the topics."""
@@ -85,7 +123,9 @@ class Settings(ForecastSettings):
 
 
 class _Environment(BaseSettings, Settings):
-    model_config = SettingsConfigDict(env_prefix="FOREBAND_", env_nested_delimiter="__")
+    model_config = SettingsConfigDict(
+        env_prefix="FOREBAND_", env_nested_delimiter="__", env_ignore_empty=True
+    )
 
 
 def load_settings(config: Path | None = None, **flags: Any) -> Settings:
@@ -99,16 +139,6 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
         return Settings(**_merge(_merge(_read_toml(config), environment), given))
     except ValidationError as error:
         raise SettingsError(describe(error)) from None
-
-
-def describe(error: ValidationError) -> str:
-    """One line for the first fault. The value is left out, since it may be a secret."""
-    fault = error.errors(include_input=False)[0]
-    cause = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "extra_forbidden":
-        cause = "there is no such setting"
-    place = ".".join(map(str, fault["loc"]))
-    return f"setting {place}: {cause}" if place else cause
 
 
 def _read_toml(path: Path | None) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def test_equal_settings_compare_equal():
         ({"max": float("inf")}, "finite"),
         ({"known": ("t",), "past": ("t",)}, "only once"),
         ({"cumulative": True, "aggregate": "sum"}, "cumulative"),
-        ({"model": "../m"}, "pattern"),
+        ({"model": "../m"}, "letters, digits"),
         ({"grace": "soon"}, "not a length of time"),
     ],
 )

@@ -1,0 +1,95 @@
+"""What goes into and comes out of the two halves of a step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from foreband.stream.core.calendar import Pages
+from foreband.stream.core.compiled import NEVER, Flags, Floats, Integers, Singles
+from foreband.stream.core.corrector import Corrected
+from foreband.stream.core.intake import Steps, Verdict
+from foreband.stream.core.observer import Origins
+
+
+class Readings(NamedTuple):
+    """Readings in order of arrival. Times are milliseconds since 1970."""
+
+    series: Sequence[str]
+    time: Integers
+    value: Floats
+    """NaN where missing."""
+    covariates: Floats | None
+    """[readings, covariates] In the order of the settings, NaN where missing."""
+    now: Integers
+    """The wall clock when each arrived."""
+    silence: Flags
+    """Not a reading, but a tick of the clock that found the series silent."""
+
+    @classmethod
+    def of(
+        cls,
+        series: Sequence[str],
+        time: ArrayLike,
+        value: ArrayLike,
+        covariates: Floats | None = None,
+        now: int = -NEVER,
+    ) -> "Readings":
+        """Readings that arrived together. Without `now`, no time counts as in the future."""
+        count = len(series)
+        time, value = np.array(time, np.int64), np.array(value, np.float64)
+        return cls(series, time, value, covariates, np.full(count, now), np.zeros(count, bool))
+
+
+class Observed(NamedTuple):
+    """A batch after the first half. `rows`, `steps` and `findings` have a line for each reading."""
+
+    readings: Readings
+    rows: Integers
+    steps: Steps
+    findings: Integers
+    origins: Origins
+    pages: Pages
+    inputs: dict[str, Singles]
+    """The model inputs, with a line for each origin."""
+
+    @property
+    def wanted(self) -> Flags:
+        """[origins] Where a model should be asked: enough history, and the meter is not stuck."""
+        return self.origins.ready & ~self.origins.stuck
+
+    @property
+    def advancing(self) -> Integers:
+        """[origins] The reading that gave rise to each origin."""
+        return np.flatnonzero(self.steps.verdict == Verdict.ADVANCE)
+
+
+class Answer(NamedTuple):
+    """What one model version made of a batch's inputs."""
+
+    key: str
+    """Names the version, as `name:number`."""
+    quantiles: Singles
+    """[origins, horizon, levels] Standardised; NaN where it was not asked or did not answer."""
+    serves: bool | Flags = True
+    """False for a model in shadow, which is corrected and scored but never published."""
+    calibration: tuple[float, ...] = ()
+    """The starting calibration, from the manifest."""
+
+
+class Issued(NamedTuple):
+    """A batch after the second half."""
+
+    observed: Observed
+    answers: tuple[Answer, ...]
+    quantiles: Floats
+    """[origins, horizon, levels] To be published: finite, ascending, in the series' units."""
+    source: Integers
+    """[origins] An index into `answers`, or -1 for the fallback."""
+    warm: Flags
+    """[origins] History and calibration are long enough."""
+    results: dict[str, Corrected]
+    """For each answer's key, and for the fallback."""
+    newly_started: list[int]
+    """Rows for which a model answered for the first time."""

@@ -1,0 +1,110 @@
+"""Online conformal recalibration, for each series and horizon.
+
+The default, `tracker`, has two speeds. A fast tracker stretches the whole forecast about its
+median until the reference interval covers what it should. Slow offsets then move each quantile
+on its own, as in MultiQT (Ding, Gibbs and Tibshirani, 2025): the gradient is taken at the issued,
+ordered quantile, and applied to the hidden offset. The other methods are in `conformal`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from foreband.stream.core.compiled import Floats, Singles, clamp, routine
+from foreband.stream.core.tuning import Tuning
+
+_MOST_STRETCH = 3.0
+"""As a logarithm: twenty times wider or narrower."""
+_SOFTNESS = 0.02
+"""In widths. A hard test of `reading <= quantile` would let a rounding error in the model's
+output flip it, and two back ends would then drift apart."""
+
+
+class Tracker(NamedTuple):
+    stretch: Singles
+    """[series, horizon] The logarithm of the factor on the width."""
+    offsets: Singles
+    """[series, horizon, levels] In widths."""
+    surge: Singles
+    """[series] How far recent errors exceeded the width, which foretells more of the same."""
+
+
+def initial(horizon: int, levels: int) -> Tracker:
+    return Tracker(
+        stretch=np.zeros((1, horizon), np.float32),
+        offsets=np.zeros((1, horizon, levels), np.float32),
+        surge=np.zeros(1, np.float32),
+    )
+
+
+def reference_level(levels: Floats) -> int:
+    """The index of the lower bound of the interval nearest to 90%, by which widths are measured."""
+    return int(np.argmin(np.abs(levels[: len(levels) // 2] - 0.05)))
+
+
+@routine
+def adjust(
+    tracker: Tracker, row: int, h: int, tuning: Tuning, width: float, quantiles: Floats
+) -> None:
+    """Recalibrate `quantiles` [levels] in place. They may cross afterwards."""
+    median = quantiles[len(quantiles) // 2]
+    factor = np.exp(tracker.stretch[row, h] + tuning.surge * tracker.surge[row])
+    for q in range(len(quantiles)):
+        quantiles[q] = median + factor * (
+            quantiles[q] - median + width * tracker.offsets[row, h, q]
+        )
+
+
+@routine
+def learn(
+    tracker: Tracker,
+    row: int,
+    h: int,
+    tuning: Tuning,
+    levels: Floats,
+    reference: int,
+    issued: Singles,
+    outcome: float,
+    width: float,
+    importance: float,
+    censored: int,
+) -> None:
+    """Learn from the reading that the `issued` quantiles were for.
+
+    `censored` is -1 or 1 if the reading lies on the lower or upper physical limit. It then says
+    nothing about a quantile beyond that limit, nor about the width.
+    """
+    for q in range(len(levels)):
+        if censored * (issued[q] - outcome) < 0 or not censored:
+            push = tuning.offset * importance * (levels[q] - below(outcome, issued[q], width))
+            tracker.offsets[row, h, q] = clamp(tracker.offsets[row, h, q] + push, -1.0, 1.0)
+    if not censored:
+        push = tuning.stretch * (missed(issued, reference, outcome, width) - 2 * levels[reference])
+        tracker.stretch[row, h] = clamp(
+            tracker.stretch[row, h] + push, -_MOST_STRETCH, _MOST_STRETCH
+        )
+
+
+@routine
+def below(outcome: float, quantile: float, width: float) -> float:
+    """1 if the outcome is below the quantile, 0 if above, and a half for a tie."""
+    return clamp(0.5 + (quantile - outcome) / (_SOFTNESS * width), 0.0, 1.0)
+
+
+@routine
+def missed(issued: Singles, lower: int, outcome: float, width: float) -> float:
+    """1 if the outcome lies outside the interval whose lower bound has the index `lower`."""
+    upper = len(issued) - 1 - lower
+    return below(outcome, issued[lower], width) + 1 - below(outcome, issued[upper], width)
+
+
+@routine
+def put_in_order(quantiles: Floats) -> None:
+    """Replace `quantiles` by the nearest ascending sequence, pooling those that cross."""
+    for end in range(1, len(quantiles)):
+        start, total = end, quantiles[end]
+        while start and quantiles[start - 1] > total / (end - start + 1):
+            start -= 1
+            total += quantiles[start]
+        for q in range(start, end + 1):
+            quantiles[q] = total / (end - start + 1)

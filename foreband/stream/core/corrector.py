@@ -1,0 +1,305 @@
+"""The second half of a step: one model's quantiles in, calibrated forecasts out.
+
+The fallback and each model version have a corrector of their own, since what is learnt about one
+forecaster's errors says nothing about another's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from foreband.stream.core import calibration, compensation, conformal, ledger
+from foreband.stream.core.calendar import Pages
+from foreband.stream.core.compensation import SIGNALS
+from foreband.stream.core.compiled import Flags, Floats, Singles, clamp, kernel, routine
+from foreband.stream.core.observer import Origins
+from foreband.stream.core.seasons import phase
+from foreband.stream.core.sizes import Sizes
+from foreband.stream.core.tuning import Tuning
+
+# A ledger entry: the model's median and width, the issued quantiles, then the compensator's notes
+# and the quantiles before calibration, where those are needed.
+_MEDIAN, _WIDTH, _ISSUED = range(3)
+_LEAST_WIDTH = 0.1
+"""Of the typical width. Without it, errors on a solar night would be divided by nothing."""
+_DIGITS = 5
+"""Forecasts are rounded to this many digits below the first digit of the window's deviation."""
+
+
+class Plan(NamedTuple):
+    """What a corrector does."""
+
+    levels: Floats
+    reference: int
+    """See `calibration.reference_level`."""
+    compensate: bool
+    method: int
+    minimum: float
+    maximum: float
+    tuning: Tuning
+
+
+class Corrector(NamedTuple):
+    started: Flags
+    """[series] The model has answered for this series."""
+    typical_width: Singles
+    """[series, horizon]"""
+    published: Flags
+    """[series, horizon] Beside `ledger.origin`: the forecast went to subscribers."""
+    ledger: ledger.Ledger
+    compensation: compensation.Compensation
+    tracker: calibration.Tracker
+    conformal: conformal.Conformal
+
+
+class Scores(NamedTuple):
+    """How earlier forecasts did on each origin's own reading. Every array is [origins, horizon]."""
+
+    loss: Floats
+    """Mean pinball loss in the series' units, or NaN where there was nothing to score."""
+    error: Floats
+    """The reading less the model's own median, before any correction."""
+    width: Floats
+    """Of the reference interval, in the series' units."""
+    inside: np.ndarray
+    """Bit `k` is set if the reading lay in the interval whose lower bound is level `k`."""
+    published: Flags
+
+
+class Corrected(NamedTuple):
+    quantiles: Floats
+    """[origins, horizon, levels] In the series' units; undefined where there was no answer."""
+    shift: Floats
+    """[origins, horizon] What compensation added, in the series' units."""
+    scores: Scores
+
+
+def initial(sizes: Sizes, plan: Plan) -> Corrector:
+    levels = len(plan.levels)
+    width = _ISSUED + levels + (SIGNALS + 1) * plan.compensate
+    width += levels * (plan.method >= conformal.SPLIT)
+    return Corrector(
+        started=np.zeros(1, bool),
+        typical_width=np.zeros((1, sizes.horizon), np.float32),
+        published=np.zeros((1, sizes.horizon), bool),
+        ledger=ledger.initial(sizes.horizon, width),
+        compensation=compensation.initial(sizes, plan.compensate),
+        tracker=calibration.initial(sizes.horizon, levels),
+        conformal=conformal.initial(plan.method, sizes.horizon, levels // 2),
+    )
+
+
+def correct(
+    state: Corrector,
+    sizes: Sizes,
+    plan: Plan,
+    origins: Origins,
+    pages: Pages,
+    raw: Singles,
+    answered: Flags,
+    published: Flags,
+) -> Corrected:
+    """Origin by origin, score what was due and then correct `raw` [origins, horizon, levels].
+
+    `answered` and `published` [origins] say where `raw` is usable, and where it is the forecast
+    that subscribers get.
+    """
+    shape = raw.shape[:2]
+    scores = Scores(
+        loss=np.full(shape, np.nan),
+        error=np.zeros(shape),
+        width=np.zeros(shape),
+        inside=np.zeros(shape, np.uint16),
+        published=np.zeros(shape, bool),
+    )
+    out = Corrected(np.empty(raw.shape), np.zeros(shape), scores)
+    notes = np.zeros(SIGNALS + 1)
+    _correct(state, sizes, plan, origins, pages, raw, answered, published, notes, out)
+    return out
+
+
+@kernel
+def _correct(
+    state: Corrector,
+    sizes: Sizes,
+    plan: Plan,
+    origins: Origins,
+    pages: Pages,
+    raw: Singles,
+    answered: Flags,
+    published: Flags,
+    notes: Floats,
+    out: Corrected,
+) -> None:
+    for n in range(len(origins.row)):
+        row = origins.row[n]
+        if state.started[row] and not np.isnan(origins.outcome[n]):
+            _score(state, sizes, plan, origins, pages, n, out.scores)
+        if answered[n]:
+            centre, scale = origins.centre[n], origins.scale[n]
+            place = ledger.open_origin(state.ledger, row, origins.slot[n], centre, scale)
+            state.published[row, place] = published[n]
+            _issue(state, sizes, plan, origins, pages, n, raw[n], notes, out)
+            _finish(out.quantiles[n], plan, centre, scale)
+            state.started[row] = True
+
+
+@routine
+def _score(
+    state: Corrector, sizes: Sizes, plan: Plan, origins: Origins, pages: Pages, n: int, out: Scores
+) -> None:
+    row, value, count = origins.row[n], origins.outcome[n], len(plan.levels)
+    censored = int(value >= plan.maximum) - int(value <= plan.minimum)
+    total_error = total_importance = total_size = 0.0
+    for h in range(sizes.horizon):
+        index, place = ledger.due(state.ledger, row, origins.slot[n], h + 1)
+        if index < 0:
+            continue
+        entry = state.ledger.entries[row, index]
+        issued = entry[_ISSUED : _ISSUED + count]
+        outcome = ledger.standardise(state.ledger, row, place, value)
+        _measure(state, plan, row, place, entry, outcome, out, n, h)
+
+        typical = state.typical_width[row, h] + 1e-9
+        width = entry[_WIDTH] + _LEAST_WIDTH * typical
+        # Loss is paid in the series' units, so a narrow forecast has less to teach.
+        importance = min(entry[_WIDTH] / typical, 1.5)
+        error = (outcome - entry[_MEDIAN]) / width
+        total_error += importance * error
+        total_importance += importance
+        if h < 2:
+            total_size += min(abs(error), 2.0) - 0.22
+        if plan.compensate:
+            notes = entry[_ISSUED + count :]
+            compensation.learn(
+                state.compensation, row, h, sizes, plan.tuning, notes, error, importance
+            )
+        if plan.method == conformal.TRACKER:
+            calibration.learn(
+                state.tracker, row, h, plan.tuning, plan.levels, plan.reference,
+                issued, outcome, width, importance, censored,
+            )  # fmt: skip
+        elif plan.method != conformal.NONE and not censored:
+            base = entry[len(entry) - count :]
+            conformal.learn(
+                state.conformal, row, h, plan.method, plan.levels, base, issued, outcome, width
+            )
+    if not censored:
+        state.tracker.surge[row] += (1 - plan.tuning.surge_fade) * (
+            total_size - state.tracker.surge[row]
+        )
+    if plan.compensate and total_importance > 0:
+        phases = state.compensation.by_phase.shape[1]
+        at = phase(pages.clock[pages.origin[n]], sizes.short_period, phases)
+        error = total_error / total_importance
+        compensation.learn_phase(state.compensation, row, plan.tuning, at, error)
+
+
+@routine
+def _measure(
+    state: Corrector,
+    plan: Plan,
+    row: int,
+    place: int,
+    entry: Singles,
+    outcome: float,
+    out: Scores,
+    n: int,
+    h: int,
+) -> None:
+    """Score an entry as subscribers saw it, within the physical limits."""
+    low = ledger.standardise(state.ledger, row, place, plan.minimum)
+    high = ledger.standardise(state.ledger, row, place, plan.maximum)
+    scale, count = state.ledger.scale[row, place], len(plan.levels)
+    loss = 0.0
+    for q in range(count):
+        miss = outcome - clamp(entry[_ISSUED + q], low, high)
+        loss += max(plan.levels[q] * miss, (plan.levels[q] - 1) * miss)
+    for q in range(count // 2):
+        lower = clamp(entry[_ISSUED + q], low, high)
+        upper = clamp(entry[_ISSUED + count - 1 - q], low, high)
+        # The slack is float32's rounding of a bound that equals the reading.
+        if lower - 1e-6 <= outcome <= upper + 1e-6:
+            out.inside[n, h] |= 1 << q
+        if q == plan.reference:
+            out.width[n, h] = scale * (upper - lower)
+    out.loss[n, h] = scale * loss / count
+    out.error[n, h] = scale * (outcome - entry[_MEDIAN])
+    out.published[n, h] = state.published[row, place]
+
+
+@routine
+def _issue(
+    state: Corrector,
+    sizes: Sizes,
+    plan: Plan,
+    origins: Origins,
+    pages: Pages,
+    n: int,
+    raw: Singles,
+    notes: Floats,
+    out: Corrected,
+) -> None:
+    """Compensate, calibrate and record one forecast, in standardised units."""
+    row, count = origins.row[n], len(plan.levels)
+    low = (plan.minimum - origins.centre[n]) / origins.scale[n]
+    high = (plan.maximum - origins.centre[n]) / origins.scale[n]
+    low, high = min(low, 1e6), max(high, -1e6)
+    for h in range(sizes.horizon):
+        quantiles = out.quantiles[n, h]
+        for q in range(count):
+            quantiles[q] = clamp(raw[h, q], low, high)
+        calibration.put_in_order(quantiles)
+        median = quantiles[count // 2]
+        width = quantiles[count - 1 - plan.reference] - quantiles[plan.reference]
+        rate = 4 / sizes.memory if state.started[row] else 1.0
+        state.typical_width[row, h] += rate * (width - state.typical_width[row, h])
+
+        if plan.compensate:
+            phases = state.compensation.by_phase.shape[1]
+            at = phase(pages.clock[pages.origin[n] + 1 + h], sizes.short_period, phases)
+            unit = width + _LEAST_WIDTH * (state.typical_width[row, h] + 1e-9)
+            disagreement = (clamp(origins.targets[n, h, 0], low, high) - median) / unit
+            shift = width * compensation.predict(
+                state.compensation, row, h, at, disagreement, notes
+            )
+            out.shift[n, h] = shift * origins.scale[n]
+            for q in range(count):
+                quantiles[q] += shift
+
+        index = ledger.entry_of(origins.slot[n], h + 1)
+        entry = state.ledger.entries[row, index]
+        if plan.method == conformal.TRACKER:
+            calibration.adjust(state.tracker, row, h, plan.tuning, width, quantiles)
+        elif plan.method != conformal.NONE:
+            if index >= 0:
+                _copy(quantiles, entry[len(entry) - count :])
+            conformal.adjust(state.conformal, row, h, plan.method, plan.levels, width, quantiles)
+        calibration.put_in_order(quantiles)
+
+        if index >= 0:
+            entry[_MEDIAN], entry[_WIDTH] = median, width
+            _copy(quantiles, entry[_ISSUED:])
+            if plan.compensate:
+                _copy(notes, entry[_ISSUED + count :])
+
+
+@routine
+def _finish(quantiles: Floats, plan: Plan, centre: float, scale: float) -> None:
+    """Go back to the series' units, drop digits that mean nothing, and apply the limits last."""
+    decimals = _DIGITS - np.floor(np.log10(scale))
+    power = 10.0 ** abs(decimals)
+    for h in range(quantiles.shape[0]):
+        for q in range(quantiles.shape[1]):
+            value = centre + scale * quantiles[h, q]
+            if decimals < 0:
+                value = np.rint(value / power) * power
+            elif abs(centre) * power < 1e15:
+                value = np.rint(value * power) / power
+            quantiles[h, q] = clamp(value, plan.minimum, plan.maximum)
+
+
+@routine
+def _copy(source: Floats, target: Singles) -> None:
+    for j in range(len(source)):
+        target[j] = source[j]

@@ -1,0 +1,127 @@
+"""The forecast that needs no training: simple experts, weighted by their recent errors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from foreband.stream.core import ledger
+from foreband.stream.core.compiled import Floats, Singles, clamp, routine
+from foreband.stream.core.seasons import phase, short_phases
+from foreband.stream.core.sizes import Sizes
+
+LAST, DRIFT, PROFILE, ANCHORED, SSA, BLEND = range(6)
+"""The last value; the same with the window's slope; the seasonal profile; the profile moved to
+pass through the last value; the SSA forecast. The blend is recorded and scored beside them."""
+PATHS = BLEND + 1
+
+_FIRST_SPREAD = 0.2
+"""Of the value: the expected error before any has been seen."""
+_TRUSTED = 3
+"""Errors at one horizon from which its spread rests on them."""
+
+
+class Fallback(NamedTuple):
+    ledger: ledger.Ledger
+    error: Floats
+    """[series, horizon, PATHS] Mean absolute error, in the series' units."""
+    scored: Singles
+    """[series, horizon]"""
+    hardness: Singles
+    """[series, phases] The blend's error at each time of day, relative to its mean."""
+
+
+def initial(sizes: Sizes) -> Fallback:
+    return Fallback(
+        ledger=ledger.initial(sizes.horizon, PATHS),
+        error=np.zeros((1, sizes.horizon, PATHS)),
+        scored=np.zeros((1, sizes.horizon), np.float32),
+        hardness=np.ones((1, short_phases(sizes)), np.float32),
+    )
+
+
+def quantile_shape(levels: Floats) -> Floats:
+    """Quantiles [levels] of a logistic error whose mean absolute value is 1."""
+    return np.log(levels / (1 - levels)) / math.log(4)
+
+
+@routine
+def learn(
+    fallback: Fallback, row: int, sizes: Sizes, slot: int, clock: int, value: float, bound: float
+) -> None:
+    """Score every path that forecast `slot`. No error counts for more than `bound`."""
+    missed = usual = 0.0
+    for h in range(sizes.horizon):
+        entry, place = ledger.due(fallback.ledger, row, slot, h + 1)
+        if entry < 0:
+            continue
+        centre, scale = fallback.ledger.centre[row, place], fallback.ledger.scale[row, place]
+        fallback.scored[row, h] += 1
+        # A young series forgets faster, since its first errors say little about the experts.
+        rate = max(2 / (fallback.scored[row, h] + 1), 4 * ledger.stride(h + 1) / sizes.memory)
+        for path in range(PATHS):
+            error = min(
+                abs(value - centre - scale * fallback.ledger.entries[row, entry, path]), bound
+            )
+            mean = min(fallback.error[row, h, path], bound)
+            fallback.error[row, h, path] = mean + min(rate, 1.0) * (error - mean)
+        missed += error
+        usual += fallback.error[row, h, BLEND]
+    if usual > 0 and sizes.short > 1:
+        phases = fallback.hardness.shape[1]
+        at = phase(clock, sizes.short_period, phases)
+        surprise = min(missed / usual, 6.0) - fallback.hardness[row, at]
+        fallback.hardness[row, at] += 0.08 * phases / sizes.short * surprise
+
+
+@routine
+def blend(fallback: Fallback, row: int, paths: Floats) -> None:
+    """Fill in the BLEND column of `paths` [horizon, PATHS] from the experts' columns."""
+    judged = -1
+    for h in range(len(paths)):
+        if fallback.scored[row, h] >= _TRUSTED:
+            judged = h
+        paths[h, BLEND] = paths[h, LAST]
+        if judged < 0:
+            continue
+        errors = fallback.error[row, judged]
+        best = errors[0]
+        for expert in range(BLEND):
+            best = min(best, errors[expert])
+        total = departure = 0.0
+        for expert in range(BLEND):
+            # A high power lets a clear winner take all, and averages those that are close.
+            weight = (best / errors[expert]) ** 8 if errors[expert] > best else 1.0
+            total += weight
+            departure += weight * (paths[h, expert] - paths[h, LAST])
+        paths[h, BLEND] += departure / total
+
+
+@routine
+def spread(
+    fallback: Fallback, row: int, sizes: Sizes, clocks: np.ndarray, guess: float, out: Floats
+) -> None:
+    """Write the blend's expected absolute error at the target `clocks` to `out` [horizon].
+
+    `guess` is the size of the series, for the first few readings.
+    """
+    error, known_at = _FIRST_SPREAD * guess, 1
+    for h in range(sizes.horizon):
+        if fallback.scored[row, h] >= _TRUSTED:
+            error, known_at = fallback.error[row, h, BLEND], h + 1
+        hardness = fallback.hardness[
+            row, phase(clocks[h], sizes.short_period, fallback.hardness.shape[1])
+        ]
+        out[h] = error * np.sqrt((h + 1) / known_at) * clamp(hardness, 0.02, 6.0)
+
+
+@routine
+def record(
+    fallback: Fallback, row: int, slot: int, paths: Floats, centre: float, scale: float
+) -> None:
+    ledger.open_origin(fallback.ledger, row, slot, centre, scale)
+    for h in range(len(paths)):
+        entry = ledger.entry_of(slot, h + 1)
+        if entry >= 0:
+            for path in range(PATHS):
+                fallback.ledger.entries[row, entry, path] = (paths[h, path] - centre) / scale

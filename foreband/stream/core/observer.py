@@ -1,0 +1,292 @@
+"""The first half of a step: steps in, model inputs out. Nothing here depends on a model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from foreband.stream.core import calendar, envelope, fallback, guard, seasons, ssa, window
+from foreband.stream.core.compiled import Flags, Floats, Integers, Singles, kernel, routine
+from foreband.stream.core.fallback import ANCHORED, BLEND, DRIFT, LAST, PATHS, PROFILE, SSA
+from foreband.stream.core.guard import Finding
+from foreband.stream.core.intake import Steps, Verdict
+from foreband.stream.core.sizes import Sizes
+
+PATH_FEATURES = ("fallback", "profile", "anchored", "ssa", "envelope", "clear_sky", "spread")
+TARGET_FEATURES = (*PATH_FEATURES, *calendar.FEATURES)
+"""The last axis of the `targets` input."""
+
+_TINY = 1e-150
+
+
+class Observer(NamedTuple):
+    window: window.Window
+    guard: guard.Guard
+    seasons: seasons.Seasons
+    envelope: envelope.Envelope
+    ssa: ssa.Ssa
+    fallback: fallback.Fallback
+
+
+class Origins(NamedTuple):
+    """One line for each step that advanced a series, which is each forecast to be made.
+
+    Model inputs and outputs are standardised: `(value - centre) / scale`.
+    """
+
+    row: Integers
+    slot: Integers
+    outcome: Floats
+    """The step's value if earlier forecasts may be scored against it, else NaN."""
+    centre: Floats
+    scale: Floats
+    ready: Flags
+    """At least half of the window was observed."""
+    stuck: Flags
+    scored: Singles
+    """How many forecasts of this series have been scored at the longest horizon."""
+    split: Floats
+    """[origins, 4] Trend, short season, long season and remainder, in the series' units."""
+    window: Singles
+    """[origins, 2, window] The values, oldest first with gaps filled, and the observed mask."""
+    parts: Singles
+    """[origins, 3, lag] SSA trend, seasonal and noise."""
+    targets: Singles
+    """[origins, horizon, len(TARGET_FEATURES)]"""
+
+
+class _Scratch(NamedTuple):
+    observed: Floats
+    filled: Floats
+    unit: Floats
+    work: Floats
+    path: Floats
+    paths: Floats
+    spread: Floats
+
+
+def initial(sizes: Sizes) -> Observer:
+    return Observer(
+        window.initial(sizes),
+        guard.initial(),
+        seasons.initial(sizes),
+        envelope.initial(sizes),
+        ssa.initial(sizes),
+        fallback.initial(sizes),
+    )
+
+
+def observe(
+    state: Observer, sizes: Sizes, rows: Integers, steps: Steps, pages: calendar.Pages
+) -> tuple[Origins, Integers]:
+    """Learn from `steps` in order. Returns the origins, and a `Finding` for each reading.
+
+    `pages` holds the calendar of the advancing steps alone.
+    """
+    advancing = steps.verdict == Verdict.ADVANCE
+    count, horizon = int(advancing.sum()), sizes.horizon
+    origins = Origins(
+        row=rows[advancing],
+        slot=steps.slot[advancing],
+        outcome=np.full(count, np.nan),
+        centre=np.empty(count),
+        scale=np.empty(count),
+        ready=np.empty(count, bool),
+        stuck=np.empty(count, bool),
+        scored=np.empty(count, np.float32),
+        split=np.empty((count, 4)),
+        window=np.empty((count, 2, sizes.window), np.float32),
+        parts=np.empty((count, 3, sizes.ssa_lag), np.float32),
+        targets=np.empty((count, horizon, len(TARGET_FEATURES)), np.float32),
+    )
+    scratch = _Scratch(
+        observed=np.empty(sizes.window),
+        filled=np.empty(sizes.window),
+        unit=np.empty(sizes.window),
+        work=np.empty(sizes.window),
+        path=np.empty(sizes.ssa_lag + horizon),
+        paths=np.empty((horizon, PATHS)),
+        spread=np.empty(horizon),
+    )
+    findings = np.zeros(len(rows), np.int64)
+    _observe(state, sizes, rows, steps, pages, scratch, origins, findings)
+    return origins, findings
+
+
+@kernel
+def _observe(
+    state: Observer,
+    sizes: Sizes,
+    rows: Integers,
+    steps: Steps,
+    pages: calendar.Pages,
+    scratch: _Scratch,
+    origins: Origins,
+    findings: Integers,
+) -> None:
+    n = len(rows[:0])  # zero, but not a literal, for which numba would compile `_describe` twice
+    for i in range(len(rows)):
+        row, slot, value = rows[i], steps.slot[i], steps.value[i]
+        if steps.verdict[i] == Verdict.REPAIR.value:
+            if guard.is_outlier(state.guard, row, sizes, value):
+                findings[i] = Finding.SPIKE.value
+            else:
+                window.put(state.window, row, slot, value)
+        elif steps.verdict[i] == Verdict.ADVANCE.value:
+            clock = pages.clock[pages.origin[n]]
+            finding, usable = _learn(state, row, sizes, slot, clock, value, steps.exact[i])
+            findings[i] = finding.value
+            if usable and steps.exact[i]:
+                origins.outcome[n] = value
+            origins.stuck[n] = finding == Finding.NEWLY_STUCK or finding == Finding.STUCK
+            _describe(state, row, sizes, value, pages, scratch, origins, n)
+            n += 1
+
+
+@routine
+def _learn(
+    state: Observer, row: int, sizes: Sizes, slot: int, clock: int, value: float, exact: bool
+) -> tuple[Finding, bool]:
+    """Returns what the guard found, and whether the value was fit to learn from."""
+    window.advance(state.window, row, slot)
+    if np.isnan(value):
+        return Finding.NORMAL, False
+    finding = guard.inspect(state.guard, row, sizes, value)
+    if finding == Finding.SPIKE:
+        return finding, False
+    if finding == Finding.LEVEL_SHIFT:
+        # Moving the past to the new level keeps its shape useful, and a shift back undoes it.
+        by = value - seasons.profile(state.seasons, row, sizes, clock)
+        window.shift(state.window, row, by)
+        guard.accept_shift(state.guard, row, by)
+        state.seasons.level[row] += by
+        envelope.shift(state.envelope, row, by)
+    elif finding != Finding.NORMAL and guard.has_varied(state.guard, row):
+        if finding == Finding.NEWLY_STUCK:
+            window.forget(state.window, row, sizes.stuck)
+        return finding, False
+
+    bound = guard.usual_range(state.guard, row)
+    window.put(state.window, row, slot, value)
+    seasons.learn(state.seasons, row, sizes, clock, value, bound)
+    envelope.learn(state.envelope, row, sizes, slot, value, 2 * bound)
+    if exact:
+        fallback.learn(state.fallback, row, sizes, slot, clock, value, 2 * bound)
+    return finding, True
+
+
+@routine
+def _describe(
+    state: Observer,
+    row: int,
+    sizes: Sizes,
+    value: float,
+    pages: calendar.Pages,
+    scratch: _Scratch,
+    origins: Origins,
+    n: int,
+) -> None:
+    """Make the fallback's forecast, and write line `n` of `origins`."""
+    slot, line = origins.slot[n], pages.origin[n]
+    clock, clocks = pages.clock[line], pages.clock[line + 1 : line + 1 + sizes.horizon]
+    filled, paths = scratch.filled, scratch.paths
+    window.unroll(state.window, row, scratch.observed)
+    seasons.fill(state.seasons, row, sizes, clock, scratch.observed, filled)
+    seasons.split(state.seasons, row, sizes, clock, filled[-1], origins.split[n])
+
+    _run_experts(state, row, sizes, clock, clocks, scratch, origins.parts[n])
+    fallback.blend(state.fallback, row, paths)
+    if origins.stuck[n]:
+        for h in range(sizes.horizon):
+            paths[h, BLEND] = value
+    centre, deviation = _centre_and_deviation(filled)
+    guess = max(abs(filled[-1]), deviation)
+    fallback.spread(state.fallback, row, sizes, clocks, guess, scratch.spread)
+
+    # The floor keeps standardised values within float32 when the window is flat.
+    scale = max(deviation, _TINY)
+    for h in range(sizes.horizon):
+        scale = max(scale, 1e-3 * scratch.spread[h])
+        for path in range(PATHS):
+            scale = max(scale, 1e-3 * abs(paths[h, path] - centre))
+    fallback.record(state.fallback, row, slot, paths, centre, scale)
+
+    observed, floor = 0, filled[0]
+    for place in range(sizes.window):
+        seen = not np.isnan(scratch.observed[place])
+        origins.window[n, 0, place] = (filled[place] - centre) / scale
+        origins.window[n, 1, place] = seen
+        observed += seen
+        floor = min(floor, filled[place])
+    origins.centre[n], origins.scale[n] = centre, scale
+    origins.ready[n] = 2 * observed >= sizes.window
+    origins.scored[n] = state.fallback.scored[row, sizes.horizon - 1]
+
+    clearness = envelope.clearness(state.envelope, row, sizes, slot, filled, floor, scale)
+    for h in range(sizes.horizon):
+        high = envelope.high_at(state.envelope, row, sizes, slot + h + 1, paths[h, BLEND])
+        high = min(max(high, floor), centre + 1e3 * scale)
+        clear_sky = floor + clearness * (high - floor)
+        target = origins.targets[n, h]
+        levels = (
+            paths[h, BLEND],
+            paths[h, PROFILE],
+            paths[h, ANCHORED],
+            paths[h, SSA],
+            high,
+            clear_sky,
+        )
+        for column in range(len(levels)):
+            target[column] = (levels[column] - centre) / scale
+        target[len(levels)] = scratch.spread[h] / scale
+        for column in range(pages.features.shape[1]):
+            target[len(levels) + 1 + column] = pages.features[line + 1 + h, column]
+
+
+@routine
+def _run_experts(
+    state: Observer,
+    row: int,
+    sizes: Sizes,
+    clock: int,
+    clocks: Integers,
+    scratch: _Scratch,
+    parts: Singles,
+) -> None:
+    """Write each expert's path to `scratch.paths`, and the SSA parts to `parts`."""
+    recent = scratch.filled[sizes.window - sizes.ssa_span :]
+    unit = scratch.unit[: sizes.ssa_span]
+    centre, deviation = _centre_and_deviation(recent)
+    reach = 0.0
+    for place in range(sizes.ssa_span):
+        unit[place] = (recent[place] - centre) / max(deviation, _TINY)
+        reach = max(reach, abs(unit[place]))
+    ssa.update(state.ssa, row, unit, scratch.work)
+    ssa.decompose(state.ssa, row, unit, parts, scratch.path)
+    ssa.extend(state.ssa, row, scratch.path, 2 * reach, scratch.work)
+
+    last, slope = scratch.filled[-1], 0.0
+    for place in range(sizes.window - 1):
+        if not np.isnan(scratch.observed[place]):
+            slope = (last - scratch.observed[place]) / (sizes.window - 1 - place)
+            break
+    remainder = last - seasons.profile(state.seasons, row, sizes, clock)
+    for h in range(sizes.horizon):
+        paths = scratch.paths[h]
+        paths[LAST] = last
+        paths[DRIFT] = last + slope * (h + 1)
+        paths[PROFILE] = seasons.profile(state.seasons, row, sizes, clocks[h])
+        paths[ANCHORED] = paths[PROFILE] + remainder
+        paths[SSA] = centre + deviation * scratch.path[sizes.ssa_lag + h]
+
+
+@routine
+def _centre_and_deviation(values: Floats) -> tuple[float, float]:
+    """The mean, and the mean absolute deviation scaled to match a normal's standard deviation."""
+    # Summing differences is exact for a constant, and keeps small noise on a huge level.
+    total = deviation = 0.0
+    for value in values:
+        total += value - values[-1]
+    centre = values[-1] + total / len(values)
+    for value in values:
+        deviation += abs(value - centre)
+    return centre, 1.25 * deviation / len(values)

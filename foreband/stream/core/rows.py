@@ -1,0 +1,74 @@
+"""Storage for a component's state: arrays that grow by a row for each series."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from foreband.schemas.errors import StateError
+
+State = TypeVar("State", bound=tuple[Any, ...])
+
+
+class Rows(Generic[State]):
+    """Many rows of a (nested) named tuple of arrays, given one fresh row as `initial`."""
+
+    def __init__(self, initial: State) -> None:
+        self.state = initial
+        self._initial = dict(_leaves(initial))
+        self._arrays: dict[str, NDArray[Any]] = {}
+        self._capacity = 0
+        self.reserve(1)
+
+    def reserve(self, count: int) -> None:
+        """Make room for `count` rows. A new row must be `reset` or `load`ed before use."""
+        if count <= self._capacity:
+            return
+        # Zeroed pages take no memory until they are written, so doubling wastes none.
+        capacity = max(count, 2 * self._capacity)
+        for name, fresh in self._initial.items():
+            grown = np.zeros((capacity, *fresh.shape[1:]), fresh.dtype)
+            if self._capacity:
+                grown[: self._capacity] = self._arrays[name]
+            self._arrays[name] = grown
+        self._capacity = capacity
+        self.state = _rebuild(self.state, self._arrays)
+
+    def reset(self, rows: list[int]) -> None:
+        index = np.array(rows, np.int64)
+        for name, array in self._arrays.items():
+            array[index] = self._initial[name]
+
+    def dump(self, row: int) -> dict[str, bytes]:
+        """One row as the bytes of each array, by dotted name."""
+        return {name: array[row].tobytes() for name, array in self._arrays.items() if array.size}
+
+    def load(self, row: int, stored: Mapping[str, bytes]) -> None:
+        """The inverse of `dump`. An array that is newer than the stored state starts fresh."""
+        for name, array in self._arrays.items():
+            fresh = self._initial[name]
+            if name not in stored:
+                array[row] = fresh[0]
+            elif len(stored[name]) == fresh.nbytes:
+                array[row] = np.ndarray(fresh.shape[1:], fresh.dtype, stored[name])
+            else:
+                raise StateError(f"stored {name} has {len(stored[name])} bytes, not {fresh.nbytes}")
+
+
+def _leaves(state: Any, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
+    for name, part in state._asdict().items():
+        if isinstance(part, tuple):
+            yield from _leaves(part, f"{prefix}{name}.")
+        else:
+            yield prefix + name, part
+
+
+def _rebuild(state: State, arrays: Mapping[str, NDArray[Any]], prefix: str = "") -> State:
+    parts = (
+        _rebuild(part, arrays, f"{prefix}{name}.")
+        if isinstance(part, tuple)
+        else arrays[prefix + name]
+        for name, part in cast(Any, state)._asdict().items()
+    )
+    return type(state)(*parts)

@@ -1,0 +1,68 @@
+"""Which group each series belongs to, and the settings and covariates of each group."""
+
+import fnmatch
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from foreband.inference import Repository
+from foreband.schemas.errors import ModelError, RecordError
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import DEFAULT_GROUP, Covariates
+from foreband.schemas.settings import Settings
+from foreband.stream.core.compiled import NEVER
+from foreband.stream.core.covariates import CovariateStore
+from foreband.stream.core.grid import Grid
+
+
+class Groups:
+    """What all of a worker's shards share."""
+
+    def __init__(
+        self,
+        settings: Mapping[str, ForecastSettings],
+        patterns: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self.settings = dict(settings)
+        self.stores = {name: CovariateStore(group.covariates) for name, group in settings.items()}
+        self._grids = {name: Grid(group) for name, group in settings.items()}
+        self._matchers = {
+            name: re.compile("|".join(map(fnmatch.translate, globs))).match
+            for name, globs in (patterns or {}).items()
+        }
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Groups":
+        """The groups in `settings`, each completed from the manifest of its newest model."""
+        groups = {name: settings.group(name) for name in (DEFAULT_GROUP, *settings.groups)}
+        if settings.repository:
+            repository = Repository(settings.repository)
+            groups = {name: _completed(group, repository) for name, group in groups.items()}
+        return cls(groups, {name: group.series for name, group in settings.groups.items()})
+
+    def group_of(self, series: str) -> str:
+        for name, matches in self._matchers.items():
+            if matches(series):
+                return name
+        return DEFAULT_GROUP
+
+    def add_covariates(self, record: Covariates) -> None:
+        """Make a record known to later forecasts. Raises RecordError if it has no place."""
+        group = record.group if record.series is None else self.group_of(record.series)
+        if group not in self.settings:
+            raise RecordError("bad_name", "group", f"there is no group {group[:40]!r}")
+        slots, on_grid = self._grids[group].snap(np.array([record.time]))
+        if not on_grid[0]:
+            raise RecordError("off_grid", "time", f"not on the {self.settings[group].step} grid")
+        available_at = NEVER if record.available_at is None else record.available_at
+        for name, value in record.covariates.items():
+            self.stores[group].add(record.series, name, int(slots[0]), available_at, value)
+
+
+def _completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:
+    for version in reversed(repository.versions(settings.model)):
+        with suppress(ModelError):
+            return settings.for_model(repository.open(settings.model, version).manifest)
+    return settings

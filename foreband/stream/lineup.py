@@ -1,0 +1,117 @@
+"""The model versions that answer for each group: a champion that serves, and one in shadow."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from foreband.inference import Backend, ModelVersion, Repository
+from foreband.schemas.errors import InferenceError, ModelError, SettingsError
+from foreband.schemas.forecast_settings import FIXED_BY_MODEL, ForecastSettings
+from foreband.stream.core.batches import Answer, Observed
+from foreband.stream.core.compiled import Singles
+from foreband.stream.core.forecaster import Forecaster
+
+log = logging.getLogger(__name__)
+
+
+def model_key(model: ModelVersion) -> str:
+    """The name under which the core keeps what it learns about a version."""
+    return f"{model.name}:{model.version}"
+
+
+@dataclass(frozen=True)
+class Lineup:
+    """One group's models. It is replaced whole, so a batch never sees half a change."""
+
+    settings: ForecastSettings
+    backend: Backend
+    champion: ModelVersion | None = None
+    challenger: ModelVersion | None = None
+
+    @classmethod
+    def newest(
+        cls, settings: ForecastSettings, backend: Backend, repository: Repository | None
+    ) -> "Lineup":
+        """The newest version that is fit to serve, if there is one."""
+        lineup = cls(settings, backend)
+        if repository is not None:
+            for version in reversed(repository.versions(settings.model)):
+                try:
+                    return cls(settings, backend, lineup.vet(repository, version))
+                except ModelError as error:
+                    log.warning("refused a model version: %s", error)
+        return lineup
+
+    @property
+    def models(self) -> list[ModelVersion]:
+        return [model for model in (self.champion, self.challenger) if model]
+
+    def vet(self, repository: Repository, version: int) -> ModelVersion:
+        """Open and load a version. Raises ModelError if it is corrupt or made for other settings.
+
+        A server that is down is no verdict on the version, which then answers once it is back.
+        """
+        model = repository.open(self.settings.model, version)
+        try:
+            fixed = {name: getattr(self.settings, name) for name in FIXED_BY_MODEL}
+            self.settings.changed(**fixed).for_model(model.manifest)
+        except SettingsError as error:
+            raise ModelError(f"version {version}: {error}") from None
+        if not model.manifest.inputs.items() <= Forecaster(self.settings).input_shapes.items():
+            raise ModelError(f"{model} takes inputs that this release does not make")
+        try:
+            self.backend.load(model)
+        except InferenceError as error:
+            log.warning("%s is not loaded yet: %s", model, error)
+        return model
+
+    def answer(
+        self, batches: Sequence[Observed]
+    ) -> tuple[list[list[Answer]], list[InferenceError]]:
+        """Ask each model once for all the batches. Returns the answers for each, and the failures.
+
+        This blocks. A model that fails answers NaN, so that the core falls back.
+        """
+        if not self.models or not batches:
+            return [[] for _ in batches], []
+        wanted = np.concatenate([batch.wanted for batch in batches])
+        inputs = {
+            name: _joined([batch.inputs[name] for batch in batches], wanted)
+            for name in batches[0].inputs
+        }
+        cuts = np.cumsum([len(batch.wanted) for batch in batches])[:-1]
+        answers: list[list[Answer]] = [[] for _ in batches]
+        failures: list[InferenceError] = []
+        for model in self.models:
+            shape = (len(wanted), self.settings.horizon, len(self.settings.levels))
+            quantiles = np.full(shape, np.nan, np.float32)
+            try:
+                if wanted.any():
+                    quantiles[wanted] = self._at_our_levels(
+                        model, self.backend.infer(model, inputs)
+                    )
+            except InferenceError as error:
+                failures.append(error)
+            serves, start = model is self.champion, model.manifest.calibration
+            for collected, part in zip(answers, np.split(quantiles, cuts), strict=True):
+                collected.append(Answer(model_key(model), part, serves, start))
+        return answers, failures
+
+    def _at_our_levels(self, model: ModelVersion, quantiles: Singles) -> Singles:
+        """Read off other coverages than the model was trained for, linearly in the logit."""
+        if model.manifest.levels == self.settings.levels:
+            return quantiles
+        theirs, ours = (
+            np.log(p / (1 - p))
+            for p in map(np.array, (model.manifest.levels, self.settings.levels))
+        )
+        left = np.clip(np.searchsorted(theirs, ours) - 1, 0, len(theirs) - 2)
+        share = ((ours - theirs[left]) / (theirs[left + 1] - theirs[left])).astype(np.float32)
+        return np.asarray(quantiles[..., left] * (1 - share) + quantiles[..., left + 1] * share)
+
+
+def _joined(parts: Sequence[Singles], wanted: np.ndarray) -> Singles:
+    whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return whole if wanted.all() else whole[wanted]

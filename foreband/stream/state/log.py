@@ -1,0 +1,201 @@
+"""A shard's state as keyed records, for a compacted topic.
+
+A series' state is some 50 KB, too much to write for each reading. So each series has one snapshot,
+under its name, and a ring of journal keys that hold the inputs since. Restoring loads the snapshot
+and takes those inputs again, with the models' recorded answers, so it needs no model.
+"""
+
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+from pydantic import ValidationError
+
+from foreband.schemas.errors import StateError
+from foreband.schemas.forecast_settings import ForecastSettings, describe
+from foreband.stream.core.batches import Answer, Issued, Readings
+from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.core.intake import Verdict
+from foreband.stream.shard import Output, Shard
+from foreband.stream.state.migration import migrate
+from foreband.stream.state.records import Entry, Snapshot, StoredAnswer, pack, unpack
+
+RING = 32
+"""Inputs between two snapshots of a series."""
+_REPLAY_BATCH = 2048
+
+Change = tuple[bytes, bytes | None]
+"""A key and its value. None is a tombstone."""
+
+
+class StateLog:
+    """Writes down what happens to a shard, and brings an empty shard back to that point."""
+
+    def __init__(self, shard: Shard) -> None:
+        self._shard = shard
+        self._settings = {
+            group: ForecastSettings(**forecaster.settings.forecast_fields())
+            .model_dump_json()
+            .encode()
+            for group, forecaster in shard.forecasters.items()
+        }
+        self._current: set[str] = set()
+        """Series whose stored snapshot a journal entry may build on."""
+
+    def changes(self, output: Output) -> list[Change]:
+        """The records that make `output` durable. Call it before the shard observes again."""
+        return [
+            change
+            for group, issued in output.issued.items()
+            for change in self._changes(self._shard.forecasters[group], issued)
+        ]
+
+    def tombstones(self, expired: Iterable[str]) -> list[Change]:
+        changes: list[Change] = []
+        for series in expired:
+            self._current.discard(series)
+            changes.append((series.encode(), None))
+            changes += [(_journal_key(series, place), None) for place in range(RING)]
+        return changes
+
+    def snapshot(self, series: str) -> tuple[bytes, bytes]:
+        group = self._shard.groups.group_of(series)
+        arrays = self._shard.forecasters[group].dump(series)
+        return series.encode(), pack(Snapshot(series, self._settings[group], arrays))
+
+    def snapshots(self) -> Iterator[tuple[bytes, bytes]]:
+        """The whole shard, with no need of a journal."""
+        for forecaster in self._shard.forecasters.values():
+            yield from map(self.snapshot, forecaster.roster.rows)
+
+    def restore(self, records: Mapping[bytes, bytes]) -> None:
+        """Load the newest value of every live key. Raises StateError if any cannot be used."""
+        # A journal is taken again under the settings it was written with, and only then migrated.
+        outdated: dict[bytes, Forecaster] = {}
+        journals: dict[Forecaster, list[tuple[str, Entry]]] = {}
+        for key, packed in records.items():
+            if b"\0" in key:
+                continue
+            snapshot = unpack(packed, Snapshot)
+            series, group = snapshot.series, self._shard.groups.group_of(snapshot.series)
+            if snapshot.settings == self._settings[group]:
+                forecaster = self._shard.forecasters[group]
+                self._current.add(series)
+            else:
+                if snapshot.settings not in outdated:
+                    outdated[snapshot.settings] = Forecaster(_stored_settings(snapshot))
+                forecaster = outdated[snapshot.settings]
+            forecaster.load(series, snapshot.arrays)
+            journals.setdefault(forecaster, []).extend(_journal(forecaster, series, records))
+            if len(journals[forecaster]) >= _REPLAY_BATCH:
+                _replay(forecaster, journals.pop(forecaster))
+        for forecaster, entries in journals.items():
+            _replay(forecaster, entries)
+        for old in outdated.values():
+            for series in old.roster.rows:
+                new = self._shard.forecaster_of(series)
+                new.load(series, migrate(series, old.dump(series), old.settings, new.settings))
+
+    def _changes(self, forecaster: Forecaster, issued: Issued) -> Iterator[Change]:
+        observed = issued.observed
+        taken: dict[str, list[int]] = {}
+        for i in np.flatnonzero(observed.steps.verdict < Verdict.OFF_GRID).tolist():
+            taken.setdefault(observed.readings.series[i], []).append(i)
+        # The journal has no starting calibration, so a model's first answer needs a snapshot.
+        self._current.difference_update(
+            forecaster.roster.names[row] for row in issued.newly_started
+        )
+        entries = _entries(issued)
+        sequences = forecaster.presence.state.sequence[observed.rows].tolist()
+        for series, positions in taken.items():
+            after = sequences[positions[0]]
+            before = after - len(positions)
+            # Staggered by name, or a fleet that started together would snapshot together.
+            stagger = zlib.crc32(series.encode())
+            if (
+                series not in self._current
+                or (before + stagger) // RING < (after + stagger) // RING
+            ):
+                self._current.add(series)
+                yield self.snapshot(series)
+                continue
+            for sequence, i in enumerate(positions, before + 1):
+                entries[i].sequence = sequence
+                yield _journal_key(series, sequence % RING), pack(entries[i])
+
+
+def _journal_key(series: str, place: int) -> bytes:
+    return b"%b\0%d" % (series.encode(), place)
+
+
+def _entries(issued: Issued) -> list[Entry]:
+    """An entry for each reading of the batch, with its sequence number still to be set."""
+    observed, readings = issued.observed, issued.observed.readings
+    count = len(readings.series)
+    covariates = np.empty((count, 0)) if readings.covariates is None else readings.covariates
+    columns = (readings.time, readings.value, covariates, readings.now, readings.silence)
+    entries = [
+        Entry(0, time, value, current, now, silence, [])
+        for time, value, current, now, silence in zip(
+            *(each.tolist() for each in columns), strict=True
+        )
+    ]
+    advancing = observed.advancing.tolist()
+    for answer in issued.answers:
+        quantiles = np.asarray(answer.quantiles, "<f4")
+        for n in np.flatnonzero(observed.wanted & ~np.isnan(quantiles[:, 0, 0])).tolist():
+            stored = StoredAnswer(answer.key, bool(answer.serves), quantiles[n].tobytes())
+            entries[advancing[n]].answers.append(stored)
+    return entries
+
+
+def _journal(
+    forecaster: Forecaster, series: str, records: Mapping[bytes, bytes]
+) -> Iterator[tuple[str, Entry]]:
+    """The entries that follow a series' snapshot. The rest of its ring is from before."""
+    sequence = int(forecaster.presence.state.sequence[forecaster.roster.rows[series]]) + 1
+    while packed := records.get(_journal_key(series, sequence % RING)):
+        entry = unpack(packed, Entry)
+        if entry.sequence != sequence:
+            return
+        yield series, entry
+        sequence += 1
+
+
+def _replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None:
+    if not journal:
+        return
+    series, entries = zip(*journal, strict=True)
+    readings = Readings(
+        series,
+        time=np.array([entry.time for entry in entries], np.int64),
+        value=np.array([entry.value for entry in entries], np.float64),
+        covariates=np.array([entry.covariates for entry in entries], np.float64),
+        now=np.array([entry.now for entry in entries], np.int64),
+        silence=np.array([entry.silence for entry in entries], bool),
+    )
+    observed = forecaster.observe(readings, replay=True)
+    shape = (forecaster.settings.horizon, len(forecaster.settings.levels))
+    # A series that has no entry from a model in this batch must still be scored against it.
+    answers = {
+        key: _unanswered(key, len(observed.advancing), shape) for key in forecaster.model_keys
+    }
+    for n, i in enumerate(observed.advancing.tolist()):
+        for stored in entries[i].answers:
+            if answer := answers.get(stored.key):
+                answer.quantiles[n] = np.ndarray(shape, "<f4", stored.quantiles)
+                np.asarray(answer.serves)[n] = stored.serves
+    forecaster.issue(observed, list(answers.values()))
+
+
+def _unanswered(key: str, count: int, shape: tuple[int, int]) -> Answer:
+    return Answer(key, np.full((count, *shape), np.nan, np.float32), np.zeros(count, bool))
+
+
+def _stored_settings(snapshot: Snapshot) -> ForecastSettings:
+    try:
+        return ForecastSettings.model_validate_json(snapshot.settings)
+    except ValidationError as error:
+        raise StateError(
+            f"the state of {snapshot.series!r} may be from a newer release: {describe(error)}"
+        ) from None

@@ -1,0 +1,34 @@
+"""Carrying a series' state over to changed settings."""
+
+from foreband.schemas.errors import StateError
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.step import Step
+from foreband.stream.core.forecaster import StoredSeries
+
+_MEANING_OF_HISTORY = ("step", "offset", "aggregate", "cumulative")
+_SHAPE_OF_FORECASTS = ("horizon", "coverages", "compensation", "calibrator")
+
+
+def migrate(
+    series: str, arrays: StoredSeries, old: ForecastSettings, new: ForecastSettings
+) -> StoredSeries:
+    """The arrays that still hold under `new`. History is kept, or else the change is refused."""
+    # Days and months are counted on the local calendar.
+    by_calendar = ("timezone",) if Step.parse(old.step).unit != "s" else ()
+    for name in (*_MEANING_OF_HISTORY, *by_calendar):
+        if getattr(old, name) != getattr(new, name):
+            raise StateError(
+                f"the state of {series!r} was learnt with {name} {getattr(old, name)!r}, not "
+                f"{getattr(new, name)!r}; set it back, or start afresh with another topic prefix "
+                "or state file and replay the history"
+            )
+    kept = dict(arrays)
+    if old.covariates != new.covariates:
+        kept.pop("covariates", None)
+    if any(getattr(old, name) != getattr(new, name) for name in _SHAPE_OF_FORECASTS):
+        kept = {name: part for name, part in kept.items() if not name.startswith("model:")}
+        observer = kept["observer"].items()
+        kept["observer"] = {
+            name: data for name, data in observer if not name.startswith("fallback.")
+        }
+    return kept

@@ -1,0 +1,141 @@
+"""From the core's arrays to messages: forecasts, alerts, and the reasons for refusing a reading."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from foreband.schemas.errors import RecordError
+from foreband.schemas.messages import (
+    FALLBACK,
+    Alert,
+    AlertKind,
+    Forecast,
+    Interval,
+    Status,
+    to_datetime,
+)
+from foreband.stream.core.batches import Issued, Observed
+from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.core.guard import Finding
+from foreband.stream.core.intake import Verdict
+
+REFUSALS = ("off_grid", "in_future", "too_late")
+"""The core's reasons for a dead letter, beside the decoders'."""
+
+_ALERTS: dict[int, AlertKind] = {
+    Finding.SPIKE: "spike",
+    Finding.LEVEL_SHIFT: "level_shift",
+    Finding.NEWLY_STUCK: "stuck",
+}
+_encode = msgspec.json.Encoder().encode
+
+
+def forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
+    """The forecast of each origin, as JSON."""
+    settings, observed = forecaster.settings, issued.observed
+    series, pages, middle = observed.readings.series, observed.pages, len(settings.coverages)
+    # The series of a fleet report the same times, so each set of target times is written once.
+    times: dict[int, tuple[Any, Any]] = {}
+    for line in np.unique(pages.origin).tolist():
+        labels = [
+            to_datetime(time) for time in pages.time[line : line + 1 + settings.horizon].tolist()
+        ]
+        times[line] = msgspec.Raw(_encode(labels[0])), msgspec.Raw(_encode(labels[1:]))
+    names = [answer.key.rpartition(":") for answer in issued.answers]
+    models = [*((name, int(version)) for name, _, version in names), (FALLBACK, 0)]
+    step, encoded = forecaster.grid.step.iso, []
+    for reading, line, source, warm, quantiles in zip(
+        observed.advancing.tolist(),
+        pages.origin.tolist(),
+        issued.source.tolist(),
+        issued.warm.tolist(),
+        issued.quantiles.transpose(0, 2, 1),
+        strict=True,
+    ):
+        by_level = quantiles.tolist()
+        forecast = Forecast(
+            schema_version=1,
+            series=series[reading],
+            issued_at=times[line][0],
+            step=step,
+            status=status(warm, source),
+            model=models[source][0],
+            model_version=models[source][1],
+            target_times=times[line][1],
+            median=by_level[middle],
+            intervals=[
+                Interval(coverage, by_level[middle - k], by_level[middle + k])
+                for k, coverage in enumerate(settings.coverages, 1)
+            ],
+            unit=settings.unit,
+        )
+        encoded.append(_encode(forecast))
+    return encoded
+
+
+def status(warm: bool, source: int) -> Status:
+    return "warming_up" if not warm else "fallback" if source < 0 else "ok"
+
+
+def alert(group: str, series: str, time: int, kind: AlertKind, **evidence: float | str) -> Alert:
+    """An alert about the step labelled `time`. Its id is the same whoever raises it, and when."""
+    digest = hashlib.sha256(f"{kind}\0{time}\0{series}".encode()).hexdigest()
+    return Alert(
+        id=digest[:32],
+        series=series,
+        group=group,
+        time=to_datetime(time),
+        kind=kind,
+        evidence=evidence,
+    )
+
+
+def alerts(group: str, forecaster: Forecaster, issued: Issued) -> Iterator[Alert]:
+    observed = issued.observed
+    readings, steps = observed.readings, observed.steps
+    notable = np.isin(observed.findings, list(_ALERTS)) | steps.reset | readings.silence
+    if not notable.any():
+        return
+    times = forecaster.grid.start(steps.slot).tolist()
+    expected = np.full(len(times), np.nan)
+    expected[observed.advancing] = observed.origins.split[:, :3].sum(axis=1)
+    for i in np.flatnonzero(notable).tolist():
+        about = group, readings.series[i], times[i]
+        if kind := _ALERTS.get(observed.findings[i]):
+            evidence: dict[str, Any] = {"value": float(steps.value[i])}
+            if kind == "stuck":
+                evidence["steps"] = forecaster.sizes.stuck
+            elif kind == "spike" and np.isfinite(expected[i]):
+                evidence["expected"] = float(expected[i])
+            yield alert(*about, kind, **evidence)
+        if steps.reset[i]:
+            yield alert(*about, "reset", cause="the register fell; this step is masked")
+        if readings.silence[i]:
+            heard_at = int(forecaster.presence.state.heard_at[observed.rows[i]])
+            yield alert(*about, "silent", silent_seconds=(int(readings.now[i]) - heard_at) / 1000)
+
+
+def refusals(forecaster: Forecaster, observed: Observed) -> Iterator[tuple[int, RecordError]]:
+    """Each reading that the core refused, and why."""
+    settings, verdicts = forecaster.settings, observed.steps.verdict
+    for i in np.flatnonzero(verdicts >= Verdict.OFF_GRID).tolist():
+        reason, cause = {
+            Verdict.OFF_GRID: (
+                "off_grid",
+                "is not on a trading day"
+                if forecaster.grid.step.unit == "bd"
+                else f"is more than {forecaster.grid.tolerance / 1000:g} s off the {settings.step} "
+                "grid; see the settings step, offset, jitter and aggregate",
+            ),
+            Verdict.AHEAD: ("in_future", f"is more than {settings.max_ahead} in the future"),
+            Verdict.LATE: (
+                "too_late",
+                f"is more than {forecaster.rules.grace} steps behind its series",
+            ),
+            Verdict.CLOSED: ("too_late", "is in a step that has been closed"),
+        }[verdicts[i]]
+        time = to_datetime(int(observed.readings.time[i])).isoformat()
+        yield i, RecordError(reason, "time", f"{time} {cause}")
