@@ -1,0 +1,240 @@
+"""The service with no servers: `Pipe` turns lines into messages, and `run_pipe` adds the I/O."""
+
+import logging
+import os
+import select
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+
+from foreband.inference import Repository, open_backend
+from foreband.schemas.decoding import Decoder
+from foreband.schemas.errors import ForebandError, RecordError
+from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
+from foreband.schemas.settings import Settings
+from foreband.stream.groups import Groups
+from foreband.stream.lineup import Lineup
+from foreband.stream.shard import Batch, Output, Shard
+from foreband.stream.state.file import StateFile
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_SECONDS = 10.0
+"""Between saves of the state file, unless saving is so slow that it would take a tenth of that."""
+_TICK_SECONDS = 1.0
+_CHUNK_BYTES = 65_536
+
+
+@dataclass
+class Result:
+    """What some lines, or a tick, brought about."""
+
+    outputs: list[Output] = field(default_factory=list)
+    dead_letters: list[DeadLetter] = field(default_factory=list)
+
+    @property
+    def forecasts(self) -> list[bytes]:
+        """As JSON, in the order of their readings."""
+        return [each.forecast for output in self.outputs for each in output.forecasts]
+
+    @property
+    def alerts(self) -> list[Alert]:
+        return [alert for output in self.outputs for alert in output.alerts]
+
+
+class Pipe:
+    """One shard, with its decoder and its models. `now` is in milliseconds since 1970.
+
+    >>> pipe = Pipe(Settings(horizon=2))
+    >>> line = b'{"series": "a", "time": "2026-03-01T12:00:00Z", "value": 7}'
+    >>> result = pipe.feed([line, b"nonsense"], now=1_772_370_000_000)
+    >>> msgspec.json.decode(result.forecasts[0])["median"], result.dead_letters[0].offset
+    ([7.0, 7.0], 2)
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.shard = Shard(Groups.of(settings))
+        self._limits = settings.limits
+        self._decoder = Decoder(settings.input, settings.limits)
+        self._backend = open_backend(settings)
+        repository = Repository(settings.repository) if settings.repository else None
+        self.lineups = {
+            name: Lineup.newest(group, self._backend, repository)
+            for name, group in self.shard.groups.settings.items()
+        }
+        self._line_number = 0
+        self._failing: set[str] = set()
+
+    def feed(self, lines: Iterable[bytes], now: int) -> Result:
+        """Take lines, without their line ends, in order and in as few batches as order allows."""
+        result = Result()
+        waiting: list[tuple[Reading, int, bytes]] = []
+        for line in lines:
+            self._line_number += 1
+            try:
+                decoded = self._decode(line)
+                if isinstance(decoded, Covariates):
+                    self._step(waiting, now, result)
+                    self.shard.groups.add_covariates(decoded)
+                else:
+                    waiting += [(reading, self._line_number, line) for reading in decoded]
+            except RecordError as error:
+                result.dead_letters.append(_dead_letter(self._line_number, line, error))
+        self._step(waiting, now, result)
+        result.dead_letters.sort(key=lambda letter: letter.offset)
+        return result
+
+    def tick(self, now: int) -> Result:
+        """Let time pass, which finds the series that have fallen silent."""
+        batch = self.shard.tick(now)
+        return Result([self._issue(batch)] if batch.observed else [])
+
+    def close(self) -> None:
+        self._backend.close()
+
+    def _decode(self, line: bytes) -> list[Reading] | Covariates:
+        if len(line) > (most := self._limits.message_bytes):
+            cause = f"the line is longer than limits.message_bytes, which is {most}"
+            raise RecordError("over_limit", "record", cause)
+        return self._decoder.line(line) if line.strip() else []
+
+    def _step(self, waiting: list[tuple[Reading, int, bytes]], now: int, result: Result) -> None:
+        """Answer the waiting readings, which leaves none."""
+        if not waiting:
+            return
+        room = self._limits.series - len(self.shard)
+        batch = self.shard.observe([reading for reading, _, _ in waiting], now, room)
+        result.outputs.append(self._issue(batch))
+        # A line of several readings goes to the dead letters only once.
+        refused = {waiting[i][1:]: error for i, error in reversed(batch.refused)}
+        result.dead_letters += [_dead_letter(*line, error) for line, error in refused.items()]
+        waiting.clear()
+
+    def _issue(self, batch: Batch) -> Output:
+        answers = {}
+        for group, observed in batch.observed.items():
+            (answers[group],), failures = self.lineups[group].answer([observed])
+            if failures and group not in self._failing:
+                log.warning("the fallback serves until the model answers: %s", failures[0])
+                self._failing.add(group)
+            elif not failures and observed.wanted.any():
+                self._failing.discard(group)
+        return self.shard.issue(batch, answers)
+
+
+def _dead_letter(number: int, line: bytes, error: RecordError) -> DeadLetter:
+    return DeadLetter(
+        topic="stdin",
+        partition=0,
+        offset=number,
+        kind=error.reason,
+        field=error.field,
+        reason=str(error),
+        key=None,
+        original=line,
+    )
+
+
+class _Lines:
+    """Cuts chunks into lines, and keeps only enough of a long one to show that it is too long."""
+
+    def __init__(self, longest: int) -> None:
+        self._kept = longest + len(b"\r\n")
+        self._unfinished = b""
+
+    def take(self, chunk: bytes) -> list[bytes]:
+        """The lines that `chunk` completes. An empty chunk is the end of the input."""
+        *lines, rest = (self._unfinished + (chunk or b"\n")).split(b"\n")
+        self._unfinished = rest[: self._kept]
+        return [line[: self._kept].removesuffix(b"\r") for line in lines]
+
+
+def run_pipe(settings: Settings, state: Path | None) -> None:
+    """Serve stdin until it ends, stdout is closed, or SIGTERM or SIGINT comes."""
+    with ExitStack() as stack:
+        stopping = stack.enter_context(_stop_signals())
+        pipe = stack.enter_context(closing(Pipe(settings)))
+        file = stack.enter_context(StateFile(state, pipe.shard)) if state else None
+
+        def checkpoint() -> None:
+            pipe.shard.expire(_now(), most=len(pipe.shard))
+            if file:
+                file.save()
+
+        # State is saved only after its forecasts were written, so none is ever skipped.
+        with suppress(BrokenPipeError):
+            _serve(pipe, _Lines(settings.limits.message_bytes), checkpoint, stopping)
+            checkpoint()
+
+
+def _serve(pipe: Pipe, lines: _Lines, checkpoint: Callable[[], None], stopping: list[int]) -> None:
+    stdin = sys.stdin.fileno()
+    next_tick = time.monotonic() + _TICK_SECONDS
+    next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
+    changed = False
+    while not stopping:
+        if select.select([stdin], [], [], max(next_tick - time.monotonic(), 0))[0]:
+            chunk = os.read(stdin, _CHUNK_BYTES)
+            _write(pipe.feed(lines.take(chunk), _now()))
+            if not chunk:
+                return
+            changed = True
+        else:
+            # Only with no input waiting: a series whose lines are in the queue is not silent.
+            _write(result := pipe.tick(_now()))
+            changed |= bool(result.outputs)
+            next_tick = time.monotonic() + _TICK_SECONDS
+        if changed and (began := time.monotonic()) >= next_checkpoint:
+            checkpoint()
+            ended, changed = time.monotonic(), False
+            next_checkpoint = ended + max(CHECKPOINT_SECONDS, 10 * (ended - began))
+
+
+def _write(result: Result) -> None:
+    _write_lines(sys.stdout.fileno(), result.forecasts)
+    notices = [*result.alerts, *result.dead_letters]
+    _write_lines(sys.stderr.fileno(), map(msgspec.json.encode, notices))
+
+
+def _write_lines(descriptor: int, lines: Iterable[bytes]) -> None:
+    # Unbuffered, so that nothing is left to fail again when Python exits.
+    left = memoryview(b"".join(line + b"\n" for line in lines))
+    while left:
+        try:
+            left = left[os.write(descriptor, left) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise ForebandError(f"cannot write the output: {error.strerror}") from None
+
+
+@contextmanager
+def _stop_signals() -> Iterator[list[int]]:
+    """A list that the first SIGTERM or SIGINT fills. A second one ends the process at once."""
+    received: list[int] = []
+
+    def note(number: int, _frame: object) -> None:
+        received.append(number)
+        for each in before:
+            signal.signal(each, signal.SIG_DFL)
+
+    before = {each: signal.getsignal(each) for each in (signal.SIGTERM, signal.SIGINT)}
+    for each in before:
+        signal.signal(each, note)
+    try:
+        yield received
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000

@@ -1,0 +1,126 @@
+"""The state file of `pipe`: a shard's snapshots and its published covariates, replaced whole."""
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+import numpy as np
+from filelock import FileLock, Timeout
+
+from foreband.schemas.errors import StateError
+from foreband.stream.shard import Shard
+from foreband.stream.state.log import StateLog
+from foreband.stream.state.records import pack, unpack
+
+MAGIC = b"FOREBAND"
+_LENGTH_BYTES = 8
+
+_Revision = tuple[str | None, str, int, int, float]
+"""The series (None for the whole group), covariate, time, `available_at` and value."""
+
+
+class _Header(msgspec.Struct):
+    series_count: int
+    """Of the snapshots that follow, so that a file cut between two of them is noticed."""
+    covariates: dict[str, list[_Revision]]
+    """By group."""
+
+
+class StateFile:
+    """Keeps a shard in a file. Entering locks the file and restores the shard from it."""
+
+    def __init__(self, path: Path, shard: Shard) -> None:
+        self.path = Path(os.path.realpath(path))
+        self._shard = shard
+        self._log = StateLog(shard)
+        self._staging = Path(f"{self.path}.new")
+        self._lock = FileLock(f"{self.path}.lock", timeout=0)
+
+    def __enter__(self) -> "StateFile":
+        with self._naming_the_file():
+            if self.path.exists() and not self.path.is_file():
+                raise StateError("it is not a regular file")
+            self._lock.acquire()
+            try:
+                # Better to learn now than after hours of work that nothing can be saved.
+                self._staging.touch()
+                self._staging.unlink()
+                self._restore()
+            except BaseException:
+                self._lock.release()
+                raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def save(self) -> None:
+        """After a crash or a power cut, the file holds either the old state or the new."""
+        header = pack(_Header(len(self._shard), dict(self._covariates())))
+        with self._naming_the_file():
+            try:
+                with self._staging.open("wb") as file:
+                    with suppress(FileNotFoundError):
+                        self._staging.chmod(stat.S_IMODE(self.path.stat().st_mode))
+                    file.write(MAGIC)
+                    for record in chain([header], (value for _, value in self._log.snapshots())):
+                        file.writelines([len(record).to_bytes(_LENGTH_BYTES), record])
+                    file.flush()
+                    os.fsync(file.fileno())
+                self._staging.replace(self.path)
+            finally:
+                self._staging.unlink(missing_ok=True)
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+    def _restore(self) -> None:
+        # An empty file is what `mktemp` gives, and never what a crash leaves.
+        if not self.path.exists() or not (size := self.path.stat().st_size):
+            return
+        with self.path.open("rb") as file:
+            if file.read(len(MAGIC)) != MAGIC:
+                raise StateError("it is damaged, or is not a Foreband state file")
+            header = unpack(_read_record(file, size), _Header)
+            snapshots = {b"%d" % n: _read_record(file, size) for n in range(header.series_count)}
+            if file.read(1):
+                raise StateError("it is damaged: something follows its last record")
+        self._log.restore(snapshots)
+        for group, revisions in header.covariates.items():
+            if forecaster := self._shard.forecasters.get(group):
+                times = np.array([revision[2] for revision in revisions], np.int64)
+                slots = forecaster.grid.containing(times).tolist()
+                for revision, slot in zip(revisions, slots, strict=True):
+                    forecaster.store.add(*revision[:2], slot, *revision[3:])
+
+    def _covariates(self) -> Iterator[tuple[str, list[_Revision]]]:
+        for group, forecaster in self._shard.forecasters.items():
+            if revisions := list(forecaster.store):
+                slots = np.array([revision[2] for revision in revisions], np.int64)
+                times = forecaster.grid.start(slots).tolist()
+                yield group, [(*r[:2], t, *r[3:]) for r, t in zip(revisions, times, strict=True)]
+
+    @contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except Timeout:
+            raise StateError(f"state file {self.path}: another pipe is using it") from None
+        except OSError as error:
+            raise StateError(f"state file {self.path}: {error.strerror or error}") from None
+        except StateError as error:
+            raise StateError(f"state file {self.path}: {error}") from None
+
+
+def _read_record(file: BinaryIO, size: int) -> bytes:
+    length = int.from_bytes(file.read(_LENGTH_BYTES))
+    if not 0 < length <= size - file.tell():
+        raise StateError("it is damaged: it ends in the middle of a record")
+    return file.read(length)
