@@ -1,0 +1,127 @@
+"""Flags that several commands share, in sets. A command takes a set as one argument."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, is_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from foreband.schemas.forecast_settings import ForecastSettings
+    from foreband.schemas.settings import Settings
+    from foreband.tables import Table
+
+
+def flag(help: str, metavar: str | None = None, *names: str) -> Any:
+    return Option(*names, help=help, metavar=metavar, show_default=False)
+
+
+Config = Annotated[Path | None, flag("Settings in TOML. Variables and flags override it.", "FILE")]
+Model = Annotated[str | None, flag("The model, which is named after its recipe.", "RECIPE")]
+Repository = Annotated[Path | None, flag("The model repository.", "DIR")]
+
+
+@dataclass
+class GridFlags:
+    config: Config = None
+    step: Annotated[str | None, flag("Such as 15min, 1h, 1d, 1bd (trading day), 1mo.", "STEP")] = (
+        None
+    )
+    timezone: Annotated[str | None, flag("Of the calendar, and of times with none.", "ZONE")] = None
+    known: Annotated[list[str] | None, flag("A covariate known ahead. Repeatable.", "COLUMN")] = (
+        None
+    )
+    past: Annotated[list[str] | None, flag("A covariate known only so far.", "COLUMN")] = None
+
+    def settings(self, *others: Any, **more: Any) -> "Settings":
+        """The file, the variables, these flags, and `others` sets of flags."""
+        from foreband.schemas.settings import load_settings
+
+        for flags in (self, *others):
+            more |= asdict(flags)
+        return load_settings(
+            **{name: None if value == [] else value for name, value in more.items()}
+        )
+
+
+@dataclass
+class ForecastFlags(GridFlags):
+    horizon: Annotated[int | None, flag("Steps to forecast (default 24).", "N")] = None
+    coverages: Annotated[
+        list[float] | None, flag("Of an interval, such as 0.9. Repeatable.", "SHARE", "--coverage")
+    ] = None
+    country: Annotated[str | None, flag("For holidays, such as FR or AU-VIC.", "CODE")] = None
+    min: Annotated[float | None, flag("A physical lower limit.", "VALUE")] = None
+    max: Annotated[float | None, flag("A physical upper limit.", "VALUE")] = None
+    calibrator: Annotated[str | None, flag("tracker, split, cqr, aci, pid or none.", "NAME")] = None
+    cumulative: Annotated[bool | None, flag("Readings are a register.", None, "--cumulative")] = (
+        None
+    )
+    repository: Repository = None
+
+
+@dataclass
+class StreamFlags:
+    model: Model = None
+    triton: Annotated[str | None, flag("Triton's gRPC port; else in process.", "HOST:PORT")] = None
+    unit: Annotated[str | None, flag("Copied into each forecast, such as MW.", "TEXT")] = None
+    aggregate: Annotated[str | None, flag("For fast readings: mean, sum or last.", "HOW")] = None
+
+
+TimeUnit = Annotated[str | None, flag("Of times given as numbers: s, ms, us or ns.", "UNIT")]
+
+
+@dataclass
+class KafkaFlags:
+    brokers: Annotated[str | None, flag("Kafka (default 127.0.0.1:9092).", "HOST:PORT")] = None
+    prefix: Annotated[str | None, flag("Of the topics' names (default foreband).", "NAME")] = None
+
+
+@dataclass
+class FileFlags:
+    file: Annotated[Path, Argument(metavar="FILE", help="CSV, TSV, gzip, Parquet or xlsx.")]
+    target: Annotated[list[str] | None, flag("A series. Repeatable; default all.", "COLUMN")] = None
+    time: Annotated[str | None, flag("The time column, or DATE,CLOCK.", "COLUMN")] = None
+    series_column: Annotated[str | None, flag("Names the series in a long table.", "COLUMN")] = None
+    label: Annotated[str | None, flag("Which end of a step its time names.", "start|end")] = None
+    date_order: Annotated[str | None, flag("Where dates are ambiguous.", "dmy|mdy|ymd")] = None
+    decimal: Annotated[str | None, flag("Where numbers are ambiguous.", ".|,")] = None
+    missing: Annotated[list[str] | None, flag("A cell that means no value.", "TEXT")] = None
+    encoding: Annotated[str | None, flag("Such as cp1252.", "NAME")] = None
+    sheet: Annotated[str | None, flag("Of a workbook.", "NAME")] = None
+
+    def read(self, settings: "ForecastSettings") -> "Table":
+        from foreband.tables import ReadOptions, read_table
+
+        options = asdict(self)
+        options["targets"] = tuple(options.pop("target") or ())
+        options["missing"] = tuple(self.missing or ())
+        options["step"] = settings.step if "step" in settings.model_fields_set else None
+        options |= {name: getattr(settings, name) for name in ("known", "past", "timezone")}
+        return read_table(options.pop("file"), ReadOptions(**options))
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each set of flags in place of the set, and gather them again."""
+    own = inspect.signature(command).parameters
+    sets = {
+        name: inspect.signature(parameter.annotation).parameters
+        for name, parameter in own.items()
+        if is_dataclass(parameter.annotation)
+    }
+
+    @functools.wraps(command)
+    def gathered(**given: Any) -> None:
+        for name, fields in sets.items():
+            given[name] = own[name].annotation(**{field: given.pop(field) for field in fields})
+        command(**given)
+
+    parameters = [parameter for name, parameter in own.items() if name not in sets]
+    parameters += [parameter for fields in sets.values() for parameter in fields.values()]
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    gathered.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in keywords}
+    return gathered

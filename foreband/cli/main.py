@@ -1,0 +1,44 @@
+"""The `foreband` command."""
+
+import os
+import sys
+
+import typer
+
+from foreband.cli import files, service
+from foreband.cli.flags import with_flags
+from foreband.schemas.errors import ForebandError
+
+app = typer.Typer(
+    help="Streaming forecasts with calibrated intervals. Start with `foreband demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    files.inspect,
+    service.pipe,
+    service.serve,
+    service.stack,
+):
+    app.command()(with_flags(command))
+
+_EXTRAS = {
+    "train": ("onnx", "onnxscript", "plotly", "pmdarima", "statsmodels", "torch"),
+}
+
+
+def main() -> None:
+    try:
+        app(prog_name="foreband")
+    except ForebandError as error:
+        sys.exit(f"error: {error}")
+    except ModuleNotFoundError as error:
+        for extra, modules in _EXTRAS.items():
+            if (error.name or "").partition(".")[0] in modules:
+                sys.exit(f'error: this needs {error.name}; run pip install ".[{extra}]" in a clone')
+        raise
+    except BrokenPipeError:
+        # The reader has had enough. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,61 @@
+"""Commands that run the service or talk to it."""
+
+from pathlib import Path
+from typing import Annotated
+
+from foreband.cli.flags import ForecastFlags, KafkaFlags, Repository, StreamFlags, TimeUnit, flag
+
+Port = Annotated[int | None, flag("Of the live page and the metrics (default 6066).", "PORT")]
+
+
+def serve(
+    forecast: ForecastFlags,
+    stream: StreamFlags,
+    kafka: KafkaFlags,
+    port: Port = None,
+    host: Annotated[str | None, flag("The address to bind (default 127.0.0.1).", "HOST")] = None,
+    time_unit: TimeUnit = None,
+) -> None:
+    """Run a worker. With no model it serves the fallback.
+
+    \b
+    foreband serve --brokers 127.0.0.1:9092 --triton 127.0.0.1:8001 --repository models
+    """
+    from foreband.stream.worker import run_worker
+
+    unit = time_unit and {"time_unit": time_unit}
+    run_worker(forecast.settings(stream, kafka, port=port, host=host, input=unit))
+
+
+def pipe(
+    forecast: ForecastFlags,
+    stream: StreamFlags,
+    state: Annotated[Path | None, flag("Keeps what was learnt between runs.", "FILE")] = None,
+    time_unit: TimeUnit = None,
+) -> None:
+    """Run the service with no servers: JSON lines from stdin to stdout.
+
+    Alerts and dead letters go to stderr.
+
+    \b
+    foreband pipe --step 15min --horizon 8 < readings.jsonl
+    """
+    from foreband.stream.pipe import run_pipe
+
+    run_pipe(forecast.settings(stream, input=time_unit and {"time_unit": time_unit}), state)
+
+
+def stack(
+    directory: Annotated[Path, flag("For the servers' data and logs.", "DIR", "--dir")],
+    kafka_port: Annotated[int, flag("Default 9092.", "PORT")] = 9092,
+    triton_port: Annotated[int, flag("For gRPC. Default 8001.", "PORT")] = 8001,
+    repository: Repository = None,
+) -> None:
+    """Run real Kafka and Triton on loopback, and print `ready`.
+
+    \b
+    foreband stack --dir stack --kafka-port 9092 --triton-port 8001
+    """
+    from foreband.local import run_stack
+
+    run_stack(directory, kafka_port, triton_port, repository)
