@@ -94,6 +94,8 @@ class Settings(ForecastSettings):
     prefix: Name = "foreband"
     host: str = "127.0.0.1"
     port: int = Field(6066, ge=0, le=65535)
+    watch: tuple[str, ...] = Field((), max_length=20)
+    """Series that get metrics with labels of their own."""
     input: InputSettings = InputSettings()
     limits: Limits = Limits()
     kafka: KafkaSettings = KafkaSettings()

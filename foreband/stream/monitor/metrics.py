@@ -1,0 +1,95 @@
+"""The registry, and the instruments that a worker sets. docs/monitoring.md lists them all."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any, TypeVar, get_args
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+
+from foreband.schemas.decoding import REASONS
+from foreband.schemas.messages import AlertKind
+from foreband.stream.writing import REFUSALS
+
+STAGES = ("decode", "observe", "inference", "issue", "commit")
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+_Instrument = TypeVar("_Instrument", Counter, Gauge, Histogram)
+
+
+class Metrics:
+    """Plain instruments, in a registry of their own. `Monitor.record` counts `alerts` alone."""
+
+    def __init__(self, groups: Sequence[str]) -> None:
+        disable_created_metrics()  # or each counter has a twin that says when it was made
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+
+        self.alerts = self._add(
+            Counter, "alerts", "Alerts published.", {"kind": get_args(AlertKind)}
+        )
+        self.dead_letters = self._add(
+            Counter,
+            "dead_letters",
+            "Records that could not be used.",
+            {"reason": (*REASONS, *REFUSALS, "internal")},
+        )
+        self.consumer_lag = self._add(
+            Gauge, "consumer_lag_records", "Readings not yet committed.", {"partition": ()}
+        )
+        self.stage_seconds = self._add(
+            Histogram,
+            "stage_duration_seconds",
+            "Time that a batch spends in each stage.",
+            {"stage": STAGES},
+            buckets=_SECONDS,
+        )
+        self.latency_seconds = self._add(
+            Histogram, "latency_seconds", "Time from a reading to its commit.", buckets=_SECONDS
+        )
+        self.batch_size = self._add(
+            Histogram, "batch_records", "Records in a batch.", buckets=[4**n for n in range(9)]
+        )
+        self.restore_seconds = self._add(
+            Histogram, "restore_duration_seconds", "Time to restore state.", buckets=_SECONDS[6:]
+        )
+        self.transaction_failures = self._add(
+            Counter, "transaction_failures", "Transactions that did not commit."
+        )
+        self.inference_failures = self._add(
+            Counter, "inference_failures", "Calls with no usable answer.", {"group": groups}
+        )
+        self.model_version = self._add(
+            Gauge,
+            "model_version",
+            "The version in each role, or 0 for none.",
+            {"group": groups, "role": ("champion", "challenger")},
+        )
+        self.series = self._add(Gauge, "series", "Series that this worker holds.")
+        self.partitions = self._add(Gauge, "partitions", "Partitions that this worker owns.")
+        self.last_progress = self._add(
+            Gauge, "last_progress_timestamp_seconds", "When the worker last made progress."
+        )
+
+    def _add(
+        self,
+        kind: type[_Instrument],
+        name: str,
+        meaning: str,
+        labels: dict[str, Sequence[str]] | None = None,
+        **options: Any,
+    ) -> _Instrument:
+        """An instrument whose known label sets start at 0, so that a first event has a rate."""
+        instrument = kind(
+            f"foreband_{name}", meaning, list(labels or ()), registry=self.registry, **options
+        )
+        if labels:
+            for values in product(*labels.values()):
+                instrument.labels(*values)
+        return instrument

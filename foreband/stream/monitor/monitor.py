@@ -1,0 +1,35 @@
+"""The one object that a worker tells about what it has committed."""
+
+from collections.abc import Iterable
+
+from foreband.schemas.settings import Settings
+from foreband.stream.groups import Groups
+from foreband.stream.monitor.live import Live
+from foreband.stream.monitor.metrics import Metrics
+from foreband.stream.monitor.quality import Quality
+from foreband.stream.monitor.watch import WatchList
+from foreband.stream.shard import Output, Shard
+
+
+class Monitor:
+    """Keeps the metrics and the newest forecasts. Any thread may call it."""
+
+    def __init__(self, groups: Groups, settings: Settings) -> None:
+        self.metrics = Metrics(list(groups.settings))
+        self.live = Live()
+        self.quality = Quality(groups.settings)
+        self.metrics.registry.register(self.quality)
+        self.metrics.registry.register(WatchList(settings.watch, groups, self.live))
+
+    def record(self, shard: Shard, output: Output) -> None:
+        """Take note of an output once it is committed, and never of one that was aborted."""
+        forecasts = {published.series: published.forecast for published in output.forecasts}
+        for group, issued in output.issued.items():
+            tallies = self.quality.add(group, issued)
+            self.live.update(group, shard.forecasters[group], issued, forecasts, tallies)
+        for alert in output.alerts:
+            self.metrics.alerts.labels(alert.kind).inc()
+
+    def forget(self, series: Iterable[str]) -> None:
+        """Stop answering for series that have expired or moved to another worker."""
+        self.live.forget(series)

@@ -1,0 +1,175 @@
+// The fan chart. Steps are evenly spaced, so trading days have no weekends and months are equal.
+
+import { byId, html, percent, stamp, svg } from "./dom.js";
+
+const MARGIN = { top: 26, right: 14, bottom: 42 };
+const [SECOND, MINUTE, HOUR, DAY] = [1e3, 6e4, 36e5, 864e5];
+const TIME_TICKS = [
+  ...[1, 5, 15, 30].flatMap((n) => [n * SECOND, n * MINUTE]),
+  ...[1, 2, 3, 6, 12].map((n) => n * HOUR),
+  ...[1, 2, 7].map((n) => n * DAY),
+].sort((a, b) => a - b);
+
+let pointer = null;
+let showTooltip = () => {};
+
+/** Round values that span `values`, about five of them. */
+function valueTicks(values) {
+  let low = values.reduce((a, b) => Math.min(a, b));
+  let high = values.reduce((a, b) => Math.max(a, b));
+  if (high - low <= 1e-12 * Math.abs(high) || high - low < 1e-100) {
+    const room = Math.abs(high) / 100 > 1e-100 ? Math.abs(high) / 100 : 1;
+    [low, high] = [low - room, high + room];
+  }
+  const rough = (high - low) / 6;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const gap = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
+  const first = Math.floor(low / gap);
+  return Array.from({ length: Math.ceil(high / gap) - first + 1 }, (_, i) => (first + i) * gap);
+}
+
+/** Writes a value with just the digits that tell apart two values `resolution` apart. */
+function written(value, resolution) {
+  const place = Math.floor(Math.log10(resolution) + 0.01);
+  if (value === 0) return "0";
+  if (place < -6 || Math.abs(value) >= 1e12) {
+    const digits = Math.floor(Math.log10(Math.abs(value))) - place;
+    return value.toExponential(Math.min(Math.max(digits, 0), 15));
+  }
+  const decimals = Math.max(-place, 0);
+  return value.toLocaleString("en", {
+    minimumFractionDigits: decimals,
+    maximumFractionDigits: decimals,
+  });
+}
+
+/** At most about `room` labelled steps, each as its index and two lines of text. */
+function timeTicks(times, room) {
+  const span = times.at(-1) - times[0];
+  const daily = span / (times.length - 1) > 0.9 * DAY;
+  const gap = daily ? undefined : TIME_TICKS.find((each) => span / each <= room);
+  const stride = Math.ceil(times.length / room);
+  const begins = (time, i) =>
+    gap ? i > 0 && Math.floor(time / gap) > Math.floor(times[i - 1] / gap) : i % stride === 0;
+  let lastDate;
+  return times.flatMap((time, i) => {
+    if (!begins(time, i)) return [];
+    const [date, clock] = stamp(time).split(" ");
+    const lines = daily ? [date, ""] : [clock, date === lastDate ? "" : date];
+    lastDate = date;
+    return [[i, ...lines]];
+  });
+}
+
+function tooltipRows({ actuals, forecast }, i, write) {
+  const ahead = i - actuals.times.length;
+  if (ahead < 0) return [["Reading", actuals.values[i] === null ? "none" : write(actuals.values[i])]];
+  const bounds = ({ coverage, lower, upper }) =>
+    [percent(coverage), `${write(lower[ahead])} to ${write(upper[ahead])}`];
+  return [["Median", write(forecast.median[ahead])], ...forecast.intervals.map(bounds)];
+}
+
+/** Bands lie on top of each other, so each is faint and the narrowest looks darkest. */
+const bandOpacity = (intervals) => 1 - 0.45 ** (1 / intervals.length);
+
+function drawLegend(intervals) {
+  const entry = (mark, text) => html("li", {}, svg("svg", { width: 20, height: 12 }, mark), text);
+  const line = (kind) => svg("path", { class: kind, d: "M1 6H19" });
+  const band = ({ coverage }, k) => {
+    const opacity = 1 - (1 - bandOpacity(intervals)) ** (intervals.length - k);
+    const swatch = svg("rect", { class: "band", width: 20, height: 12, rx: 2, opacity });
+    return entry(swatch, percent(coverage));
+  };
+  byId("legend").replaceChildren(
+    entry(line("actual"), "Readings"),
+    entry(line("median"), "Median"),
+    ...intervals.map(band),
+    html("li", { class: "zone" }, "Times in UTC"),
+  );
+}
+
+export function drawChart(view) {
+  const { actuals, forecast } = view;
+  const { width, height } = byId("plot").getBoundingClientRect();
+  const past = actuals.times.length;
+  const times = [...actuals.times, ...forecast.target_times.map(Date.parse)];
+  const widest = forecast.intervals.at(-1);
+  const seen = actuals.values.filter((value) => value !== null);
+  const ticks = valueTicks([...seen, ...widest.lower, ...widest.upper]);
+  const gap = ticks[1] - ticks[0];
+  const labels = ticks.map((tick) => written(tick, gap));
+
+  const left = 14 + 7 * Math.max(...labels.map((label) => label.length));
+  const [right, top, bottom] = [width - MARGIN.right, MARGIN.top, height - MARGIN.bottom];
+  const pitch = (right - left) / Math.max(times.length - 1, 1);
+  const x = (i) => left + i * pitch;
+  const y = (value) => bottom - ((value - ticks[0]) / (ticks.at(-1) - ticks[0])) * (bottom - top);
+  const point = (value, i) => `${x(i).toFixed(1)} ${y(value).toFixed(1)}`;
+  const origin = x(Math.max(past - 1, 0));
+
+  // The fan opens from the newest reading. A reading between two gaps is a line of no length.
+  const last = actuals.values.at(-1) ?? null;
+  const ahead = (values) => [
+    ...(last === null ? [] : [point(last, past - 1)]),
+    ...values.map((value, h) => point(value, past + h)),
+  ];
+  const readings = actuals.values.map((value, i) => {
+    if (value === null) return "";
+    return (actuals.values[i - 1] ?? null) === null ? `M${point(value, i)}h0` : `L${point(value, i)}`;
+  });
+  const band = ({ lower, upper }) => {
+    const d = `M${[...ahead(upper), ...ahead(lower).reverse()].join("L")}Z`;
+    return svg("path", { class: "band", d, opacity: bandOpacity(forecast.intervals) });
+  };
+  const cursor = svg("g", { class: "cursor" });
+
+  byId("chart").replaceChildren(
+    svg("rect", { class: "future", x: origin, y: top, width: right - origin, height: bottom - top }),
+    ...ticks.flatMap((tick, k) => [
+      svg("path", { class: "grid", d: `M${left} ${y(tick)}H${right}` }),
+      svg("text", { x: left - 8, y: y(tick) + 4, "text-anchor": "end" }, labels[k]),
+    ]),
+    ...timeTicks(times, Math.max((right - left) / 90, 2)).flatMap(([i, ...lines]) => [
+      svg("path", { class: "grid", d: `M${x(i)} ${bottom}v6` }),
+      ...lines.map((line, k) => {
+        const anchor = x(i) > width - 36 ? "end" : "middle";
+        return svg("text", { x: x(i), y: bottom + 20 + 15 * k, "text-anchor": anchor }, line);
+      }),
+    ]),
+    svg("text", { x: left - 8, y: 12, "text-anchor": "end" }, forecast.unit ?? ""),
+    svg("text", { x: origin, y: top - 8, "text-anchor": "middle" }, "issued"),
+    svg("path", { class: "origin", d: `M${origin} ${top}V${bottom}` }),
+    ...[...forecast.intervals].reverse().map(band),
+    svg("path", { class: "median", d: `M${ahead(forecast.median).join("L")}` }),
+    svg("path", { class: "actual", d: readings.join("") }),
+    cursor,
+  );
+  drawLegend(forecast.intervals);
+
+  showTooltip = () => {
+    const tooltip = byId("tooltip");
+    tooltip.hidden = pointer === null;
+    cursor.replaceChildren();
+    if (pointer === null) return;
+    const i = Math.min(Math.max(Math.round((pointer - left) / pitch), 0), times.length - 1);
+    const value = i < past ? actuals.values[i] : forecast.median[i - past];
+    cursor.append(svg("path", { d: `M${x(i)} ${top}V${bottom}` }));
+    if (value !== null) cursor.append(svg("circle", { cx: x(i), cy: y(value), r: 4 }));
+    const rows = tooltipRows(view, i, (each) => written(each, gap / 1000));
+    tooltip.replaceChildren(
+      html("strong", {}, stamp(times[i])),
+      ...rows.flat().map((text) => html("span", {}, text)),
+    );
+    const beside = x(i) > width / 2 ? x(i) - tooltip.offsetWidth - 12 : x(i) + 12;
+    tooltip.style.left = `${Math.max(beside, 0)}px`;
+  };
+  showTooltip();
+}
+
+for (const kind of ["pointermove", "pointerdown", "pointerleave"]) {
+  byId("plot").addEventListener(kind, (event) => {
+    const { left } = byId("plot").getBoundingClientRect();
+    pointer = kind === "pointerleave" ? null : event.clientX - left;
+    showTooltip();
+  });
+}

@@ -1,0 +1,122 @@
+// Asks the worker about the chosen series once a second, and shows the answer.
+
+import { drawChart } from "./chart.js";
+import { ask, byId, count, html, percent, say, stamp, svg } from "./dom.js";
+import { chosen, refreshNames, startPicker } from "./picker.js";
+
+const STATUS_TONES = { ok: "good", warming_up: "", fallback: "warn" };
+const UNITS = [[86400, "d"], [3600, "h"], [60, "min"]];
+
+let shown = null;
+let listed = null;
+
+function badge(id, text, tone) {
+  say(id, text);
+  byId(id).className = `badge ${tone}`;
+}
+
+function warn(text) {
+  say("warning", text);
+  byId("warning").hidden = !text;
+}
+
+function ago(seconds) {
+  const [length, unit] = UNITS.find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return `${Math.floor(seconds / length)} ${unit} ago`;
+}
+
+function drawFacts({ forecast, group }) {
+  const facts = {
+    Model: forecast.model,
+    Version: forecast.model_version ? String(forecast.model_version) : "none",
+    Group: group,
+    Horizon: `${forecast.median.length} × ${forecast.step}`,
+    "Issued at": stamp(forecast.issued_at),
+    Published: ago(forecast.age_seconds),
+  };
+  const fact = ([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value));
+  byId("facts").replaceChildren(...Object.entries(facts).map(fact));
+}
+
+function drawCoverage({ forecast, tally, group_tally: groupTally }) {
+  const share = ([scored, ...covered], k) =>
+    scored ? `${((100 * covered[k]) / scored).toFixed(1)}%` : "–";
+  const tile = ({ coverage }, k) =>
+    html(
+      "div",
+      {},
+      html("span", { class: "note" }, `Target ${percent(coverage)}`),
+      html("strong", {}, share(tally, k)),
+      svg(
+        "svg",
+        { "aria-hidden": true },
+        svg("rect", { class: "track", y: 4, width: "100%", height: 8, rx: 4 }),
+        svg("rect", { class: "band", y: 4, width: tally[0] ? share(tally, k) : 0, height: 8, rx: 4 }),
+        svg("rect", { class: "target", x: percent(coverage), width: 2, height: 16 }),
+      ),
+      html("span", { class: "note" }, `Whole group ${share(groupTally, k)}`),
+    );
+  byId("coverage").replaceChildren(...forecast.intervals.map(tile));
+  say(
+    "scored",
+    tally[0]
+      ? `The share of readings inside each interval, over ${count(tally[0])} scores at all ` +
+          "horizons since this worker took the series on. The mark is the target."
+      : "No forecast of this series has met its reading yet.",
+  );
+}
+
+function draw(view) {
+  const { forecast, not_ready: notReady } = view;
+  shown = forecast ? view : null;
+  badge("connection", ...(notReady === null ? ["Live", "good"] : ["Not ready", "warn"]));
+  warn(notReady === null ? "" : `The worker is not ready: ${notReady}`);
+  document.body.classList.remove("disconnected");
+  document.title = forecast ? `${forecast.series} · Foreband` : "Foreband";
+  byId("view").hidden = !forecast;
+  byId("empty").hidden = Boolean(forecast);
+  if (!forecast) {
+    const [title, text] =
+      chosen() === null
+        ? ["Waiting for readings", "A series appears here with its first forecast."]
+        : [chosen(), "This worker has no forecast for the series. Another worker may own it."];
+    say("empty-title", title);
+    say("empty-text", text);
+    return;
+  }
+  say("series", forecast.series);
+  badge("status", forecast.status.replace("_", " "), STATUS_TONES[forecast.status]);
+  byId("stale").hidden = !forecast.stale;
+  drawFacts(view);
+  drawChart(view);
+  drawCoverage(view);
+}
+
+function disconnect(error) {
+  console.warn(error);
+  listed = null;
+  badge("connection", "Disconnected", "bad");
+  warn("The worker does not answer, so this page is out of date. Trying again every second.");
+  document.body.classList.add("disconnected");
+}
+
+async function refresh() {
+  const series = chosen();
+  const view = await ask("view", { series: series ?? "" });
+  // A search walks every name, so it is repeated only when the list may have changed.
+  if (view.series_count !== listed?.count || Date.now() - listed.at > 30_000) {
+    await refreshNames();
+    listed = { count: view.series_count, at: Date.now() };
+  }
+  if (series === chosen()) draw(view);
+}
+
+async function poll() {
+  if (!document.hidden) await refresh().catch(disconnect);
+  setTimeout(poll, 1000);
+}
+
+startPicker(disconnect);
+addEventListener("hashchange", () => refresh().catch(disconnect));
+new ResizeObserver(() => shown && drawChart(shown)).observe(byId("plot"));
+poll();

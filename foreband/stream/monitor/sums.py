@@ -1,0 +1,100 @@
+"""One group's running sums over readings, forecasts and their scores."""
+
+import numpy as np
+
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import FALLBACK
+from foreband.stream.core.batches import Issued
+from foreband.stream.core.compiled import Flags, Floats, Integers, kernel
+from foreband.stream.core.intake import Verdict
+
+LOSS, WIDTH, MAGNITUDE, SCORED, COVERED = range(5)
+"""The columns of `Sums.scores`. From `COVERED` on there is one for each coverage, ascending."""
+PAIRS = (("champion", "fallback"), ("challenger", "champion"))
+
+
+class Sums:
+    """Everything here only grows, and its size is set by the settings alone."""
+
+    def __init__(self, settings: ForecastSettings) -> None:
+        self.coverages = settings.coverages
+        self.verdicts = np.zeros(len(Verdict), np.int64)
+        self.forecasts = np.zeros((2, 2), np.int64)
+        """[warm, made by a model]"""
+        self.scores = np.zeros((settings.horizon, COVERED + len(self.coverages)))
+        """[horizon, columns] Of the forecasts that subscribers got."""
+        self.paired = np.zeros((len(PAIRS), 3))
+        """For each of `PAIRS`: both losses, and how many target times both were scored on."""
+
+    def add(self, issued: Issued) -> Integers:
+        """Returns [origins, 1 + coverages]: the forecasts each scored, and how many covered it."""
+        observed = issued.observed
+        verdicts, silence = observed.steps.verdict, observed.readings.silence
+        _count(self.verdicts, self.forecasts, verdicts, silence, issued.warm, issued.source)
+
+        outcome = observed.origins.outcome
+        tallies = np.zeros((len(outcome), 1 + len(self.coverages)), np.int64)
+        for result in issued.results.values():
+            loss, _, width, inside, published = result.scores
+            _add_published(self.scores, tallies, outcome, loss, width, inside, published)
+
+        keys = {"fallback": FALLBACK}
+        for answer in issued.answers:
+            keys.setdefault("challenger" if answer.serves is False else "champion", answer.key)
+        for pair, (one, other) in enumerate(PAIRS):
+            if one in keys and other in keys:
+                losses = (issued.results[keys[role]].scores.loss for role in (one, other))
+                _add_paired(self.paired[pair], *losses)
+        return tallies
+
+
+@kernel
+def _count(
+    by_verdict: Integers,
+    by_origin: Integers,
+    verdicts: Integers,
+    silence: Flags,
+    warm: Flags,
+    source: Integers,
+) -> None:
+    for i in range(len(verdicts)):
+        if not silence[i]:
+            by_verdict[verdicts[i]] += 1
+    for n in range(len(source)):
+        by_origin[int(warm[n]), int(source[n] >= 0)] += 1
+
+
+@kernel
+def _add_published(
+    sums: Floats,
+    tallies: Integers,
+    outcome: Floats,
+    loss: Floats,
+    width: Floats,
+    inside: np.ndarray,
+    published: Flags,
+) -> None:
+    coverages = tallies.shape[1] - 1
+    for n in range(loss.shape[0]):
+        for h in range(loss.shape[1]):
+            if not (published[n, h] and np.isfinite(loss[n, h])):
+                continue
+            sums[h, LOSS] += loss[n, h]
+            sums[h, WIDTH] += width[n, h]
+            sums[h, MAGNITUDE] += abs(outcome[n])
+            sums[h, SCORED] += 1
+            tallies[n, 0] += 1
+            for k in range(coverages):
+                covered = (inside[n, h] >> (coverages - 1 - k)) & 1  # bit 0 is the widest
+                sums[h, COVERED + k] += covered
+                tallies[n, 1 + k] += covered
+
+
+@kernel
+def _add_paired(sums: Floats, one: Floats, other: Floats) -> None:
+    for n in range(one.shape[0]):
+        for h in range(one.shape[1]):
+            if np.isfinite(one[n, h]) and np.isfinite(other[n, h]):
+                sums[0] += one[n, h]
+                sums[1] += other[n, h]
+                sums[2] += 1

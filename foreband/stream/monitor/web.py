@@ -1,0 +1,133 @@
+"""The worker's HTTP routes. None of them changes anything."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from importlib import resources
+from typing import Any, Protocol
+
+import msgspec
+from aiohttp import web
+from prometheus_client import generate_latest
+
+from foreband.stream.monitor.live import Newest, actuals
+from foreband.stream.monitor.monitor import Monitor
+
+_Handler = Callable[[web.Request], Awaitable[web.Response]]
+
+_MOST_NAMES = 50
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'; require-trusted-types-for 'script'",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+_MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_ASSETS = ("icon.svg", "page.css", "page.js", "chart.js", "picker.js", "dom.js")
+
+
+class Health(Protocol):
+    """Each answer is None when all is well, and otherwise the reason. Neither may block."""
+
+    def alive(self) -> str | None: ...
+
+    def ready(self) -> str | None: ...
+
+
+def routes(monitor: Monitor, health: Health) -> list[web.RouteDef]:
+    """Routes for any aiohttp application. Those under `/live` serve the page alone."""
+    answers = _Answers(monitor, health)
+    return [
+        web.get("/metrics", answers.metrics),
+        web.get("/healthz", _probe(health.alive)),
+        web.get("/readyz", _probe(health.ready)),
+        web.get(r"/forecasts/{series:[\s\S]+}", answers.forecast),
+        web.get("/", _asset("index.html")),
+        web.get("/live/names", answers.names),
+        web.get("/live/view", answers.view),
+        *(web.get(f"/live/{name}", _asset(name)) for name in _ASSETS),
+    ]
+
+
+class _Answers:
+    """Slow answers are made in a thread, since the event loop may be the worker's own."""
+
+    def __init__(self, monitor: Monitor, health: Health) -> None:
+        self._monitor = monitor
+        self._health = health
+
+    async def metrics(self, request: web.Request) -> web.Response:
+        text = await asyncio.to_thread(generate_latest, self._monitor.metrics.registry)
+        return _respond(text, "text/plain; version=0.0.4")
+
+    async def forecast(self, request: web.Request) -> web.Response:
+        series = request.match_info["series"]
+        if newest := self._monitor.live.get(series):
+            return _json(self._dated(newest))
+        error = (
+            "this worker has no forecast for the series; another worker may own it, "
+            "or it has had no reading since this worker took it on"
+        )
+        return _json({"error": error, "series": _printable(series)}, 404)
+
+    async def names(self, request: web.Request) -> web.Response:
+        text = request.query.get("search", "")
+        names, matches = await asyncio.to_thread(self._monitor.live.search, text, _MOST_NAMES)
+        return _json({"names": names, "matches": matches})
+
+    async def view(self, request: web.Request) -> web.Response:
+        """Everything that the page shows about one series, as of one commit."""
+        live, series = self._monitor.live, request.query.get("series", "")
+        view: dict[str, Any] = {"series_count": len(live), "not_ready": self._health.ready()}
+        if newest := live.get(series):
+            forecast = self._dated(newest)
+            times, values = actuals(series, newest, max(3 * len(forecast["median"]), 48))
+            view |= {
+                "forecast": forecast,
+                "group": newest.commit.group,
+                "actuals": {"times": times.tolist(), "values": values.tolist()},
+                "tally": newest.tally.tolist(),
+                "group_tally": self._monitor.quality.tally(newest.commit.group),
+            }
+        return _json(view)
+
+    def _dated(self, newest: Newest) -> dict[str, Any]:
+        age = max(time.time() - newest.commit.at, 0.0)
+        stale = age > newest.commit.fresh_for or self._health.ready() is not None
+        message: dict[str, Any] = msgspec.json.decode(newest.forecast)
+        return message | {"stale": stale, "age_seconds": round(age, 3)}
+
+
+def _probe(check: Callable[[], str | None]) -> _Handler:
+    async def answer(request: web.Request) -> web.Response:
+        reason = check()
+        if reason is None:
+            return _respond(b"ok\n", "text/plain")
+        return _respond(f"{reason}\n".encode(), "text/plain", 503)
+
+    return answer
+
+
+def _asset(name: str) -> _Handler:
+    body = resources.files(__package__).joinpath("page", name).read_bytes()
+
+    async def answer(request: web.Request) -> web.Response:
+        return _respond(body, _MEDIA[name.rpartition(".")[2]])
+
+    return answer
+
+
+def _printable(name: str) -> str:
+    """Bytes of a path that are not UTF-8 arrive as lone surrogates, which JSON cannot hold."""
+    return name.encode(errors="replace").decode()
+
+
+def _json(content: dict[str, Any], status: int = 200) -> web.Response:
+    return _respond(msgspec.json.encode(content), "application/json", status)
+
+
+def _respond(body: bytes, media: str, status: int = 200) -> web.Response:
+    headers = _HEADERS | {"Content-Type": f"{media}; charset=utf-8"}
+    return web.Response(body=body, status=status, headers=headers)
