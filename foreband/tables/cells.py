@@ -25,7 +25,7 @@ def as_text(column: pd.Series) -> pd.Series:
         codes, distinct = pd.factorize(column)
         spelt = np.array([*map(spell, distinct), ""], dtype=object)
         column = pd.Series(spelt[codes], index=column.index, name=column.name)
-    return column.astype("string[pyarrow]").fillna("").str.strip()
+    return column.astype("string[pyarrow]").fillna("").str.strip("\0").str.strip()
 
 
 def spell(cell: object) -> str:
@@ -37,7 +37,8 @@ def plain(text: pd.Series) -> pd.Series:
     if not holds(text, r"[^ -~]").any():
         return text
     text = text.str.replace("[\u2010-\u2015\u2212]", "-", regex=True).str.replace("\u2019", "'")
-    return text.str.normalize("NFKC").str.strip()
+    text = text.str.normalize("NFKC")
+    return text.str.replace(r"(?![0-9])\d", lambda d: str(int(d[0])), regex=True).str.strip()
 
 
 def holds(text: pd.Series, pattern: str) -> Mask:

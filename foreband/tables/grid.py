@@ -83,7 +83,7 @@ def to_utc(times: WrittenTimes, groups: Integers, timezone: str, back: int = 0) 
     written = wall - np.nan_to_num(offsets).astype(np.int64)
     if not bare.any():
         return Placed(written, nowhere, nowhere)
-    if timezone == "UTC" and np.nan_to_num(offsets).any():
+    if str(times.zone) == "UTC" and np.nan_to_num(offsets).any():
         raise fault(stamps.cells, bare, "has no zone, though other times do; give --timezone")
     placed = place(wall, times.zone, groups, times.flags)
     return Placed(
@@ -115,7 +115,8 @@ def _gaps(time: Integers, groups: Integers) -> Integers:
     order = np.lexsort((time, groups))
     gaps = np.diff(time[order])
     within = gaps[(gaps > 0) & (np.diff(groups[order]) == 0)]
-    return within if len(within) >= len(np.unique(time)) / 2 else np.diff(np.unique(time))
+    distinct = np.unique(time)
+    return np.asarray(within if len(within) >= len(distinct) / 2 else np.diff(distinct), np.int64)
 
 
 def _commonest(values: Integers) -> int:

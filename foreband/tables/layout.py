@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from foreband.tables.stamps import TIME_WORD, looks_dated, looks_like_time_numbe
 _NUMBER = re.compile(r"[-+\u2212($€£ ]*[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?\s?\S{0,4}")
 _TOTAL = re.compile(
     r"(?:grand |sub)?tota+l\w*|sum(?:me|ma)?|somme|gesamt\w*|average|avg|mean|mittelwert|moyenne"
-    r"|m(?:in|ax)(?:imum)?|count"
+    r"|m(?:in|ax)(?:imum)?|count|rows|records"
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:in )?(?:[kmgt]?(?:wh?|varh?|va|v)|a|hz|[°º]\w?|deg ?\w?|%|-|units?|h?pa|mm"
@@ -148,7 +148,10 @@ def _is_footer(row: Row, at: int) -> bool:
     text = _cell(row, at)
     if _is_time(text):
         return False
-    return not _has_number(row, at) or bool(re.match(r"[^\W\d]\D*$", text or _cell(row, 0)))
+    # One unknown word beside numbers is more likely a damaged time than a label.
+    label = text or _cell(row, 0)
+    is_phrase = bool(re.fullmatch(r"\D*[^\W\d][ :]\D*", label))
+    return is_phrase or at >= len(row) or not _has_number(row, at)
 
 
 def _is_aside(row: Row, at: int, headings: list[list[str]]) -> bool:
@@ -168,6 +171,8 @@ def _is_aside(row: Row, at: int, headings: list[list[str]]) -> bool:
 def _header(above: dict[int, list[str]], at: int, used: list[int]) -> tuple[list[int], list[str]]:
     """The lines that name the columns, and the names. `used` are the columns that hold cells."""
     values = [n for n in used if n > at] or [n for n in used if n != at]
+    if not values:
+        raise DataError("the table has times, but no values beside them")
     width = max(used) + 1
     near = {line: row + [""] * (width - len(row)) for line, row in list(above.items())[-6:]}
     timed = [line for line, row in near.items() if _names_time(row[at])]
@@ -179,14 +184,14 @@ def _header(above: dict[int, list[str]], at: int, used: list[int]) -> tuple[list
     ] or [line for line, row in near.items() if any(row[n] for n in values)]
     if not named:
         return [], []
-    # Rows above the one that names the time are titles, unless they share the header with it.
     ranked = sorted(named, key=lambda line: (line in timed, line), reverse=True)
 
     def tells_apart(names: list[str]) -> bool:
         return len({names[n] for n in values} - {""}) == len(values)
 
     best = ranked[0]
-    choices = [([line], near[line]) for line in ranked if line >= best]
+    # Rows above the one that names the time are titles, unless they share the header with it.
+    choices = [([line], near[line]) for line in ranked if line >= best or best not in timed]
     for upper, lower in ((best, best + 1), (best - 1, best)):
         if upper in named and lower in near and sum(map(bool, near[upper][at + 1 :])):
             choices.append(([upper, lower], _join(near[upper], near[lower], at)))
@@ -201,7 +206,9 @@ def _names_time(text: str) -> bool:
 
 def _join(upper: list[str], lower: list[str], at: int) -> list[str]:
     """Two header rows as one. A name in the upper row spans the blanks to its right."""
-    spread = [*upper[: at + 1], *accumulate(upper[at + 1 :], lambda left, name: name or left)]
+    spread = upper.copy()
+    for n in range(at + 2, len(spread)):
+        spread[n] = spread[n] or spread[n - 1]
     return [" ".join(pair).strip() for pair in zip_longest(spread, lower, fillvalue="")]
 
 

@@ -40,7 +40,9 @@ class _Column:
 
     @property
     def is_numeric(self) -> bool:
-        numbers = (self.valid["."] | self.valid[","]).sum() + self.typed.notna().sum()
+        """Most cells are numbers, perhaps in mixed units, so that the others are faults."""
+        quantities = fits(self.digits, rf"[-+]?[\d.,]*\d(?:{_UNIT})") & self.written
+        numbers = (self.valid["."] | self.valid[","] | quantities).sum() + self.typed.notna().sum()
         return bool(numbers and numbers >= (self.written.sum() + self.typed.notna().sum()) / 2)
 
     def votes(self, decimal: str) -> int:

@@ -11,6 +11,7 @@ import re
 import warnings
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +25,11 @@ from foreband.tables.options import ReadOptions
 Row = list[str] | list[str | float]
 
 _MAX_UNPACKED_BYTES = 2**31
+_UNPACKERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,6 +38,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_FIGURES = re.compile(r'[-+\d.,:/TZ "]*|\W*[\d., ]+[^,;|\t]{0,6}')
+"""A cell that is one number or time. The right delimiter sets some of those apart."""
 _DATED_LINE = re.compile(r"[\r\n][^\r\n]*\d[-/.:]\d\d?[-/.:]\d")
 
 
@@ -72,23 +80,17 @@ def open_file(path: Path, options: ReadOptions, notes: Notes) -> pd.DataFrame | 
 
 
 def _unpack(content: bytes) -> bytes:
-    packed = io.BytesIO(content)
-    stream: io.BufferedIOBase
-    if content.startswith(b"\x1f\x8b"):
-        stream = gzip.GzipFile(fileobj=packed)
-    elif re.match(rb"BZh\d1AY", content):
-        stream = bz2.BZ2File(packed)
-    elif content.startswith(b"\xfd7zXZ"):
-        stream = lzma.LZMAFile(packed)
-    elif content.startswith(b"PK\x03\x04"):
+    if content.startswith(b"PK\x03\x04"):
         return _unzip(content)
-    else:
-        return content
-    chunks: list[bytes] = []
-    while chunk := stream.read(2**24):
-        chunks.append(chunk)
-        _check_size(sum(map(len, chunks)))
-    return b"".join(chunks)
+    for magic, unpacker in _UNPACKERS.items():
+        if content.startswith(magic):
+            chunks: list[bytes] = []
+            with unpacker(io.BytesIO(content)) as stream:
+                while chunk := stream.read(2**24):
+                    chunks.append(chunk)
+                    _check_size(sum(map(len, chunks)))
+            return b"".join(chunks)
+    return content
 
 
 def _unzip(content: bytes) -> bytes:
@@ -162,11 +164,11 @@ def _split(text: str, notes: Notes) -> Sheet:
 def _guess_delimiter(lines: list[str]) -> str:
     """The comma comes last, because it also occurs within numbers."""
     sample = [line.strip(" \r\n") for line in lines[:500] if re.search(r"\d\d", line)]
-    split = {
-        delimiter: sum(len(next(csv.reader([line], delimiter=delimiter))) > 1 for line in sample)
-        for delimiter in _DELIMITERS
-    }
-    return next(name for name, count in split.items() if count >= 0.6 * max(split.values()))
+    counts = {}
+    for delimiter in _DELIMITERS:
+        rows = (next(csv.reader([line], delimiter=delimiter)) for line in sample)
+        counts[delimiter] = sum(len(row) > 1 and any(map(_FIGURES.fullmatch, row)) for row in rows)
+    return next(name for name, count in counts.items() if count >= 0.6 * max(counts.values()))
 
 
 def _worksheets(content: bytes, wanted: str | None) -> list[Sheet]:

@@ -112,6 +112,8 @@ def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Series,
     """The times of day, their zones, and whether they were the starts of ranges."""
     codes, distinct = pd.factorize(text)
     clocks, zones, is_range = [], [], False
+    if _are_tight_ranges(list(distinct)):
+        distinct = distinct.str.replace("-", " to ")
     for code, written in enumerate(distinct):
         match = _CLOCK.fullmatch(written.upper())
         if not match or (clock := _time_of_day(match)) > DAY:
@@ -121,6 +123,17 @@ def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Series,
         is_range |= bool(match["end"])
     zone = pd.Series(np.array(zones, dtype=object)[codes], cells.index, object)
     return np.array(clocks, dtype=np.int64)[codes], zone, is_range
+
+
+def _are_tight_ranges(clocks: list[str]) -> bool:
+    """12:00-13:00 looks like a time with an offset, but no offset moves along with the time."""
+    lengths = set()
+    for clock in clocks:
+        if not (match := re.fullmatch(r"(\d\d?):(\d\d)-(\d\d?):(\d\d)", clock)):
+            return False
+        hour, minute, end_hour, end_minute = map(int, match.groups())
+        lengths.add(((end_hour - hour) * 60 + end_minute - minute) % (24 * 60))
+    return len(clocks) > 1 and len(lengths) <= len(clocks) / 2 and max(lengths) <= 120
 
 
 def _time_of_day(match: re.Match[str]) -> int:
@@ -145,7 +158,7 @@ def _from_datetimes(cells: pd.Series) -> Stamps:
 def _from_counts(cells: pd.Series, text: pd.Series) -> Stamps | None:
     """Excel's days since 1900, or a count since 1970. None for compact dates such as 20260301."""
     compact = r"(?:19|20)\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
-    if fits(text, compact).mean() > 0.9:
+    if fits(text, compact).mean() > 0.5:
         return None
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
     counts = numbers.to_numpy(float, na_value=np.nan)

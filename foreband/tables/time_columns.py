@@ -34,9 +34,13 @@ from foreband.tables.zones import both_ways, is_zone, zone_of_column
 
 _START = r"\b(?:\w*start\w*|begin\w*|from|von|anfang|debut|desde|van)\b"
 _END = r"\b(?:end\w*|\w*end(?:ing|time)|he|to|until|bis|fin|hasta|tot)\b|^settlementdate$"
-_BOOKKEEPING = r"publish|creat|updat|modif|issue|export|retriev|revis|\brun\b|\bas of\b"
-_HOUR = r"(?:\w+ )?(?:hours?|hr|he|hourending|hora|ora|heures?|stunde|uur|time|hhmm)(?: end\w*| beg\w*| of day)?(?: \w{2,3})?"
-_PERIOD = r"(?:\w+ )?(?:\w*period[eo]?|sp|interval|ptu|isp)(?: id| no| number)?"
+_BOOKKEEPING = r"publish|creat|chang|updat|modif|issue|export|retriev|revis|\brun\b|\bas of\b"
+_QUALIFIER = r"(?:(?:delivery|trading|trade|opr|oper\w*|settlement|market|local|utc|start|end) )?"
+_HOUR = _QUALIFIER + (
+    r"(?:hours?|hr|he|hourending|hora|ora|heures?|stunde|uur|time|hhmm)"
+    r"(?: end\w*| beg\w*| start\w*| of day| number)?(?: [a-z]{2}t| utc| hhmm)?"
+)
+_PERIOD = _QUALIFIER + r"(?:\w*period[eo]?|sp|interval|ptu|isp)(?: id| no| number)?"
 _PARTS = ("year|yr|yyyy|jahr|annee|ano", "month|mo|mm|monat|mois|mes", "day|dy|dd|tag|jour|dia")
 _CLOCK = r"\d\d?[AB]?[:h]\d\d.*|\d\d? ?- ?\d\d?|\d\d? ?[AaPp][Mm]"
 _COUNT = r"(?:HE ?|H)?\d{1,4}(?:\.0)?[XxAaBb*]?"
@@ -55,7 +59,7 @@ class WrittenTimes:
     zone: tzinfo
     """The zone of times that carry none."""
     label: str | None = None
-    """"start" if the table leaves no doubt, and "end" if it looks like it."""
+    """Either "start", if the table leaves no doubt, or "end", if it looks like it."""
     flags: Mask | None = None
     """A daylight-saving flag."""
     elapsed: bool = False
@@ -68,8 +72,8 @@ def read_times(cells: pd.DataFrame, groups: Integers, options: ReadOptions) -> W
     dates = [name for name, sample in samples.items() if _holds_dates(name, sample)]
     clocks = sorted((n for n, s in samples.items() if _mostly(s, _CLOCK)), key=_preference)
     hours, periods = _counts(samples, _HOUR), _counts(samples, _PERIOD)
-    minutes = _counts(samples, "minutes?|min|mi")
-    parts = [found[0] for pattern in _PARTS if (found := _counts(samples, pattern))]
+    minutes = _counts(samples, "minutes?|min|mi") if hours else []
+    parts = [found[0] for name in _PARTS if (found := _counts(samples, name, r"\w{1,9}\.?"))]
     within_day = [name for name in (*clocks, *hours, *periods) if name not in dates]
 
     chosen = _given(cells, options.time)
@@ -85,11 +89,13 @@ def read_times(cells: pd.DataFrame, groups: Integers, options: ReadOptions) -> W
         first, *rest = (as_text(cells[name]) for name in parts)
         source = first.str.cat(rest, sep="-").rename(parts[0])
     else:
-        ranked = sorted(full_dates or dates, key=lambda n: _rank(n, samples[n], bool(within_day)))
+        ranked = sorted(full_dates or dates, key=lambda n: _rank(n, samples[n]))
         columns = chosen[:1] or ranked[:1]
         source = cells[columns[0]]
 
     stamps = read_stamps(source, options.date_order)
+    if not chosen[1:] and len(np.unique(stamps.day)) == len(cells) > 1:
+        within_day = [name for name in within_day if name in clocks]  # a day needs no numbering
     zoning = [n for n, s in samples.items() if _holds_zones(n, s)][:1]
     flagging = [n for n in samples if re.search(r"\bdst|repeated hour|daylight sav", words(n))][:1]
     columns += within_day[:1] if chosen[1:] or not stamps.clock.any() else []
@@ -110,8 +116,19 @@ def read_times(cells: pd.DataFrame, groups: Integers, options: ReadOptions) -> W
         times = replace(times, stamps=replace(times.stamps, zone=written))
     if flagging and times.flags is None:
         times = replace(times, flags=fits(as_text(cells[flagging[0]]), "(?i)y|yes|true|1|dst"))
+    times = replace(times, stamps=_close_days(times.stamps, groups))
     label = times.label or _label(times, dates + clocks)
     return replace(times, columns=times.columns + zoning + flagging, label=label)
+
+
+def _close_days(stamps: Stamps, groups: Integers) -> Stamps:
+    """Where every 00:00 follows the late evening of its own date, it stands for 24:00."""
+    midnight = stamps.clock == 0
+    wall = pd.Series(stamps.day + stamps.clock)
+    since = (wall.groupby(groups).shift() - stamps.day).to_numpy()[midnight]
+    if not midnight.any() or not ((since >= 23 * HOUR) & (since < DAY)).all():
+        return stamps
+    return replace(stamps, clock=np.where(midnight, DAY, stamps.clock))
 
 
 def _sample(column: pd.Series) -> pd.Series:
@@ -146,9 +163,9 @@ def _holds_zones(name: str, sample: pd.Series) -> bool:
     return bool(named and len(sample) and all(map(is_zone, sample.str.upper())))
 
 
-def _counts(samples: dict[str, pd.Series], pattern: str) -> list[str]:
+def _counts(samples: dict[str, pd.Series], pattern: str, cell: str = _COUNT) -> list[str]:
     named = (name for name in samples if re.fullmatch(pattern, words(name)))
-    return [name for name in named if _mostly(samples[name], _COUNT)]
+    return [name for name in named if _mostly(samples[name], cell)]
 
 
 def _given(cells: pd.DataFrame, time: str | None) -> list[str]:
@@ -162,16 +179,15 @@ def _preference(name: str) -> tuple[bool, bool]:
     return bool(re.search(_END, words(name))), not re.search(r"\b(?:utc|gmt)\b", words(name))
 
 
-def _rank(name: str, sample: pd.Series, has_clock_column: bool) -> tuple[object, ...]:
+def _rank(name: str, sample: pd.Series) -> tuple[object, ...]:
     """Lowest for the column that gives each row's own start, in the least doubtful way."""
     has_clock = holds(sample, r"[1-9]\d?:\d\d|:[1-9]|^\d{10}").any()
     is_end, is_local = _preference(name)
     has_zone = _mostly(sample, r".*:\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d:?\d\d)")
     return (
         bool(re.search(_BOOKKEEPING, words(name))),
-        not (has_clock or has_clock_column),
-        is_end,
         not has_clock,
+        is_end,
         -min(sample.nunique(), 2),
         is_local and not has_zone,
     )
@@ -208,7 +224,7 @@ def _beside(dates: pd.Series, clocks: pd.Series) -> pd.Series:
 
 
 def _whole_numbers(cells: pd.Series) -> Integers:
-    text = as_text(cells)
+    text = plain(as_text(cells))
     if (wrong := ~fits(text, _COUNT)).any():
         raise fault(cells, wrong, "is not the number of an hour or a period; see --time")
     return np.asarray(
@@ -268,7 +284,7 @@ def _period(column: pd.Series, number: Integers, day: Integers, options: ReadOpt
 
 
 def _settle_clock_changes(times: WrittenTimes, length: int, groups: Integers) -> WrittenTimes:
-    """Markets number a short day's hours 1 to 23, or skip one; a long day's to 25, or repeat one."""
+    """A short day's hours run to 23, or skip one; a long day's run to 25, or repeat one."""
     stamps = times.stamps
     day, clock = stamps.day, stamps.clock
     day_length = both_ways(day + DAY, times.zone)[0] - both_ways(day, times.zone)[0]
