@@ -5,10 +5,11 @@ import re
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 from google.protobuf import json_format, text_format
 from tritonclient.grpc import InferenceServerClient, InferInput, model_config_pb2
 from tritonclient.utils import InferenceServerException
@@ -23,6 +24,7 @@ from foreband.inference.backend import (
 )
 from foreband.inference.repository import CONFIG, GRAPH, SCRIPT, ModelVersion, triton_script
 from foreband.inference.triton_config import OUTPUT, config_text
+from foreband.inference.triton_model import open_session
 from foreband.schemas.errors import InferenceError, ModelError, SettingsError
 from foreband.schemas.settings import InferenceSettings
 
@@ -30,6 +32,7 @@ MAX_LOADED = 8
 """The most versions of one model that stay loaded. Those idle for longest make room."""
 
 _LOAD_SECONDS = 60.0
+_TURN_SECONDS = 10.0
 _LEAST_TRIAL_SECONDS = 2.0
 _TRIAL_TOLERANCE = 0.01  # a GPU rounds differently from the CPU
 _SENT = "foreband_files_sent"
@@ -94,15 +97,17 @@ class TritonClient:
         A name and a number are not proof enough: the server may know them from another
         repository. If its own has no such graph, the files are sent to it.
         """
-        with self._loading:
-            if self._answers(model, expected):
+        if self._answers(model, expected):
+            return
+        with self._loading, _turn_to_load(model):
+            if self._answers(model, expected):  # another worker loaded it while this one waited
                 return
             if not self._was_sent(model):
                 with suppress(ModelError):
                     self._load(model, send_files=False)
                     if self._answers(model, expected):
                         return
-            # A second attempt, since another worker's load may have overtaken ours.
+            # A second attempt, since a worker with another folder may have overtaken this one.
             for _ in range(2):
                 self._load(model, send_files=True)
                 if self._answers(model, expected):
@@ -180,6 +185,15 @@ def _refusals() -> Iterator[None]:
         raise ModelError(str(error)) from None
 
 
+@contextmanager
+def _turn_to_load(model: ModelVersion) -> Iterator[None]:
+    """Workers that share a folder take turns, so that each sees what the one before loaded."""
+    with ExitStack() as held:
+        with suppress(OSError):  # a read-only folder, or a frozen worker, must not stop the load
+            held.enter_context(FileLock(model.path.parent / ".load-lock", _TURN_SECONDS))
+        yield
+
+
 def _read_config(model: ModelVersion) -> Any:
     path = model.path.parent / CONFIG
     try:
@@ -193,11 +207,13 @@ def _read_config(model: ModelVersion) -> Any:
 
 
 def _read_graphs(model: ModelVersion, versions: list[int]) -> dict[int, bytes]:
-    """The graphs of those `versions` that the model's folder holds."""
+    """The graphs of those `versions` that the model's folder holds undamaged."""
     graphs = {}
     for version in versions:
-        with suppress(OSError):
-            graphs[version] = (model.path.parent / str(version) / GRAPH).read_bytes()
+        path = model.path.parent / str(version) / GRAPH
+        with suppress(Exception):  # ONNX Runtime's errors share no narrower base
+            open_session(path)
+            graphs[version] = path.read_bytes()
     if model.version not in graphs:
         raise ModelError(f"cannot read the graph {model.path / GRAPH}")
     return graphs

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import zlib
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -90,10 +91,16 @@ def libpython_folder() -> Path:
     )
 
 
-def triton_packages() -> Path:
-    """The site-packages that holds Triton, and the same ONNX Runtime as this process has."""
-    name = f"triton-{PYTRITON_VERSION}-python{_PYTHON}-onnxruntime{version('onnxruntime')}"
-    return _site_packages(cached(name, _build_triton))
+def triton_venv() -> Path:
+    """A venv of this very Python that holds Triton, and the ONNX Runtime that this process has."""
+    python = f"python{_PYTHON}-{zlib.crc32(os.fsencode(sys.base_prefix)):08x}"
+    name = f"triton-{PYTRITON_VERSION}-onnxruntime{version('onnxruntime')}-{python}"
+    return cached(name, _build_triton)
+
+
+def triton_home(venv: Path) -> Path:
+    """The folder with Triton's `bin` and `backends`."""
+    return venv / "lib" / f"python{_PYTHON}" / "site-packages" / "pytriton" / "tritonserver"
 
 
 def _build_kafka(folder: Path) -> None:
@@ -124,13 +131,9 @@ def _build_triton(folder: Path) -> None:
     _run([*pip, "--no-deps", f"nvidia-pytriton=={PYTRITON_VERSION}"], folder, failure)
     # With numpy 2, the Python backend reports success and returns empty tensors.
     _run([*pip, "numpy==1.26.4", f"onnxruntime=={version('onnxruntime')}"], folder, failure)
-    server = _site_packages(folder) / "pytriton" / "tritonserver"
+    server = triton_home(folder)
     stub = server / "python_backend_stubs" / _PYTHON / "triton_python_backend_stub"
     shutil.copy(stub, server / "backends" / "python")
-
-
-def _site_packages(venv: Path) -> Path:
-    return venv / "lib" / f"python{_PYTHON}" / "site-packages"
 
 
 def _run(command: Command, folder: Path, failure: str) -> None:

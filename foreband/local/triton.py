@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
-from foreband.local.install import libpython_folder, triton_packages
+from foreband.local.install import libpython_folder, triton_home, triton_venv
 from foreband.local.process import Process
 from foreband.local.server import HOST, Server, choose_ports
 
@@ -57,13 +57,17 @@ class Triton(Server):
         _, self.http_port, self.metrics_port = ports
 
     def _launch(self) -> Process:
-        libpython, packages = libpython_folder(), triton_packages()
+        libpython, venv = libpython_folder(), triton_venv()
         self.repository.mkdir(parents=True, exist_ok=True)
-        server = packages / "pytriton" / "tritonserver"
+        # The backend puts these paths into a shell command unquoted, so it gets plain links.
+        links = Path(self._held.enter_context(tempfile.TemporaryDirectory(prefix="foreband-")))
+        server, repository = links / "server", links / "models"
+        server.symlink_to(triton_home(venv))
+        repository.symlink_to(self.repository)
         shared_memory = f"foreband_{uuid.uuid4().hex}_"
         command = [
             str(server / "bin" / "tritonserver"),
-            f"--model-repository={self.repository}",
+            f"--model-repository={repository}",
             f"--backend-directory={server / 'backends'}",
             f"--backend-config=python,shm-region-prefix-name={shared_memory}",
             f"--grpc-port={self.port}",
@@ -73,13 +77,10 @@ class Triton(Server):
             *(_tls_flags(self.tls) if self.tls else ()),
         ]
         environment = {
-            # The backend finds its standard library from the first python3 on the PATH.
-            "PATH": f"{packages.parents[2] / 'bin'}:/usr/bin:/bin",
+            # The backend ignores PYTHONPATH, and takes the venv of the first python3 it finds.
+            "PATH": f"{venv / 'bin'}:/usr/bin:/bin",
             "LD_LIBRARY_PATH": str(libpython),
-            "PYTHONPATH": str(packages),
-            "PYTHONNOUSERSITE": "1",
-            "PYTHONDONTWRITEBYTECODE": "1",  # a version's folder never changes
-            "PYTHONUTF8": "1",
+            "LC_ALL": "C.UTF-8",
             "OPENBLAS_NUM_THREADS": "1",
         }
         return Process(command, self.log, environment, shared_memory)

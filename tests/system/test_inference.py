@@ -1,0 +1,180 @@
+"""The Triton back end through the faults of a real server."""
+
+import os
+import signal
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+
+import pytest
+from numpy.testing import assert_array_equal
+from tritonclient.grpc import InferenceServerClient
+
+from foreband.inference import OnnxBackend, Repository, TritonBackend, triton_client
+from foreband.local import Triton, TritonTls
+from foreband.schemas.errors import InferenceError, ModelError
+from foreband.schemas.settings import InferenceSettings
+from tests import models
+from tests.certificates import make_certificates
+
+
+@pytest.fixture
+def connect():
+    with ExitStack() as backends:
+
+        def connect(server, **settings):
+            settings = InferenceSettings(**{"deadline_seconds": 10} | settings)
+            return backends.enter_context(closing(TritonBackend(server.address, settings)))
+
+        yield connect
+
+
+@pytest.fixture
+def own_triton(start, tmp_path):
+    server = start(Triton(tmp_path / "modèles du serveur"))
+    yield server
+    server.kill()
+
+
+@pytest.fixture(params=["in its repository", "sent as files"])
+def repository(request, own_triton, tmp_path):
+    seen = request.param == "in its repository"
+    return Repository(own_triton.repository if seen else tmp_path / "elsewhere")
+
+
+def assert_serves(backend, model, rows=5):
+    inputs = models.inputs(model, rows)
+    assert_array_equal(backend.infer(model, inputs), OnnxBackend().infer(model, inputs))
+
+
+def assert_recovers(backend, model):
+    deadline = time.monotonic() + 30
+    while True:
+        try:
+            return assert_serves(backend, model)
+        except InferenceError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
+def rows_served(server):
+    """Triton's own count for each loaded version."""
+    with InferenceServerClient(server.address) as client:
+        statistics = client.get_inference_statistics("default").model_stats
+    return {int(entry.version): entry.inference_count for entry in statistics}
+
+
+def test_the_pinned_version_answers_and_triton_counts_it(own_triton, repository, connect):
+    backend = connect(own_triton)
+    old, new = (models.publish(repository, seed=seed) for seed in (1, 2))
+    backend.load(old)
+    backend.load(new)
+    before = rows_served(own_triton)
+    assert_serves(backend, old, rows=2100)
+    assert_serves(backend, new, rows=7)
+    assert rows_served(own_triton) == {1: before[1] + 2100, 2: before[2] + 7}
+    with InferenceServerClient(own_triton.address) as client:
+        sent = "foreband_files_sent" in client.get_model_config("default").config.parameters
+    assert sent == (repository.path != own_triton.repository)
+
+
+def test_workers_that_load_at_once_keep_each_others_versions(own_triton, repository, connect):
+    workers = [(connect(own_triton), models.publish(repository, seed=seed)) for seed in range(3)]
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda worker: worker[0].load(worker[1]), workers))
+    for backend, model in workers:
+        assert_serves(backend, model)
+
+
+def test_a_restart_is_survived_with_a_corrupt_version_present(own_triton, repository, connect):
+    backend, good = connect(own_triton), models.publish(repository)
+    corrupt = repository.publish("default", b"not a graph", models.manifest())
+    with pytest.raises(ModelError):
+        backend.load(corrupt)
+    backend.load(good)
+    own_triton.kill()
+    with pytest.raises(InferenceError, match=own_triton.address):
+        assert_serves(backend, good)
+    own_triton.start()
+    assert_recovers(backend, good)
+    assert rows_served(own_triton).keys() == {1}
+
+
+def test_a_version_damaged_after_loading_does_not_stop_the_next(own_triton, repository, connect):
+    backend, old = connect(own_triton), models.publish(repository)
+    backend.load(old)
+    (old.path / "model.onnx").write_bytes(b"damaged")
+    new = models.publish(repository, seed=1)
+    backend.load(new)
+    assert_serves(backend, new)
+
+
+def test_a_namesake_from_another_repository_is_replaced(own_triton, tmp_path, connect):
+    for seed, path in enumerate([own_triton.repository, tmp_path / "a", tmp_path / "b"]):
+        backend, model = connect(own_triton), models.publish(Repository(path), seed=seed)
+        backend.load(model)
+        assert_serves(backend, model)
+
+
+def test_the_idlest_version_makes_room(own_triton, connect, monkeypatch):
+    monkeypatch.setattr(triton_client, "MAX_LOADED", 2)
+    backend, repository = connect(own_triton), Repository(own_triton.repository)
+    first, second, third = (models.publish(repository, seed=seed) for seed in range(3))
+    backend.load(first)
+    backend.load(second)
+    time.sleep(0.01)  # Triton notes the last use to the millisecond
+    assert_serves(backend, first)
+    backend.load(third)
+    assert rows_served(own_triton).keys() == {1, 3}
+    assert_recovers(backend, second)
+
+
+def test_a_server_that_starts_late_is_found(own_triton, connect):
+    own_triton.kill()
+    backend, model = connect(own_triton), models.publish(Repository(own_triton.repository))
+    with pytest.raises(InferenceError):
+        backend.load(model)
+    own_triton.start()
+    assert_recovers(backend, model)
+
+
+def test_a_frozen_server_costs_one_deadline(own_triton, connect):
+    backend = connect(own_triton, deadline_seconds=0.5)
+    model = models.publish(Repository(own_triton.repository))
+    backend.load(model)
+    os.kill(own_triton.pid, signal.SIGSTOP)
+    with pytest.raises(InferenceError, match="Deadline"):
+        assert_serves(backend, model)
+    with pytest.raises(InferenceError) as failure:
+        assert_serves(backend, model)
+    assert not hasattr(failure.value, "status"), "the second batch went to the server"
+    os.kill(own_triton.pid, signal.SIGCONT)
+    assert_recovers(backend, model)
+
+
+def test_proxy_variables_are_ignored(triton, tmp_path, connect, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as silent_proxy:
+        monkeypatch.setenv("grpc_proxy", f"http://127.0.0.1:{silent_proxy.getsockname()[1]}")
+        for name in ("no_proxy", "no_grpc_proxy"):
+            monkeypatch.delenv(name, raising=False)
+        backend, model = connect(triton), models.publish(Repository(tmp_path))
+        backend.load(model)
+        assert_serves(backend, model)
+
+
+@pytest.mark.parametrize("mutual", [False, True])
+def test_tls(start, tmp_path, connect, mutual):
+    ours, strangers = make_certificates(tmp_path / "ours"), make_certificates(tmp_path / "other")
+    tls = TritonTls(ours.server_cert, ours.server_key, ours.ca if mutual else None)
+    server = start(Triton(tmp_path / "models", tls=tls))
+    model = models.publish(Repository(server.repository))
+    identity = {"cert_file": ours.client_cert, "key_file": ours.client_key} if mutual else {}
+    backend = connect(server, tls=True, ca_file=ours.ca, **identity)
+    backend.load(model)
+    assert_serves(backend, model)
+    refused = [{}, {"tls": True, "ca_file": strangers.ca, **identity}]
+    for settings in refused + [{"tls": True, "ca_file": ours.ca}] * mutual:
+        with pytest.raises(InferenceError):
+            connect(server, **settings).load(model)
