@@ -27,7 +27,8 @@ class Metrics:
     """Plain instruments, in a registry of their own. `Monitor.record` counts `alerts` alone."""
 
     def __init__(self, groups: Sequence[str]) -> None:
-        disable_created_metrics()  # or each counter has a twin that says when it was made
+        # Otherwise each counter has a twin that says when it was made.
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
 

@@ -1,0 +1,51 @@
+"""The live page, as a real browser builds it."""
+
+import html
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from tests.stream.monitor.worker import MARKUP, Worker, hourly, load
+
+CHROMIUM = shutil.which("chromium") or shutil.which("google-chrome")
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+
+
+@pytest.fixture
+def render(tmp_path):
+    def page_of(worker):
+        flags = [
+            "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
+            "--disable-background-networking", "--disable-component-update",
+            f"--user-data-dir={tmp_path}", "--virtual-time-budget=2500", "--dump-dom",
+        ]  # fmt: skip
+        if hasattr(os, "geteuid") and os.geteuid() == 0:
+            flags.append("--no-sandbox")
+        with worker.serving() as address:
+            command = [CHROMIUM, *flags, address]
+            return subprocess.run(command, capture_output=True, timeout=120, check=True).stdout
+
+    return lambda worker: page_of(worker).decode()
+
+
+def test_the_page_draws_a_series_and_shows_markup_as_text(render):
+    worker = Worker(unit="<i>MW</i>")
+    worker.commit(hourly(MARKUP, load(300)))
+    page = render(worker)
+    assert f'<h1 id="series">{html.escape(MARKUP)}</h1>' in page
+    assert f">{html.escape(MARKUP)}</a>" in page
+    assert ">&lt;i&gt;MW&lt;/i&gt;</text>" in page
+    assert len(re.findall(r'<path class="band" d="M[\d. L]+Z"', page)) == 4
+    coverage = worker.total("covered_total", coverage="0.9") / worker.total("scored_total")
+    assert f"Target 90%</span><strong>{coverage:.1%}</strong>" in page
+
+
+def test_an_empty_worker_says_what_it_waits_for(render):
+    worker = Worker()
+    worker.busy = "restoring <state>"
+    page = render(worker)
+    assert "Waiting for readings" in page
+    assert "The worker is not ready: restoring &lt;state&gt;" in page

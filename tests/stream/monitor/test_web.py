@@ -1,0 +1,112 @@
+import gc
+import json
+import time
+from http.client import HTTPConnection
+from urllib.parse import quote, urlencode
+
+import pytest
+
+from foreband.schemas.step import HOUR
+from tests.stream.monitor.worker import MARKUP, NOW, START, Worker, hourly, load
+
+
+@pytest.fixture
+def worker():
+    return Worker(horizon=4, groups={"quick": {"series": ["quick"], "silent_after": "1min"}})
+
+
+@pytest.fixture
+def fetch(worker):
+    def request(path, method="GET", **query):
+        connection.request(method, f"{path}?{urlencode(query)}")
+        response = connection.getresponse()
+        body = response.read().decode()
+        response.body = json.loads(body) if "json" in response.headers["Content-Type"] else body
+        return response
+
+    with worker.serving() as address:
+        connection = HTTPConnection(address.removeprefix("http://"), timeout=10)
+        yield request
+        connection.close()
+
+
+def test_probes_give_their_own_reasons(worker, fetch):
+    assert fetch("/healthz").status == fetch("/readyz").status == 200
+    worker.busy = "restoring"
+    assert fetch("/healthz").status == 200
+    assert (fetch("/readyz").status, fetch("/readyz").body) == (503, "restoring\n")
+    worker.dead = "no progress"
+    assert (fetch("/healthz").status, fetch("/healthz").body) == (503, "no progress\n")
+
+
+def test_metrics_are_served(worker, fetch):
+    worker.monitor.metrics.consumer_lag.labels("3").set(7)
+    assert 'foreband_consumer_lag_records{partition="3"} 7.0' in fetch("/metrics").body
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["a", "site/7/a b", "/lead/", "Zürich ⚡", MARKUP, "50%2F %", "a?b#c+d", "{x}", "../../x"],
+)
+def test_the_newest_forecast_is_served_under_any_name(worker, fetch, name):
+    newest = json.loads(worker.commit(hourly(name, load(5))).forecasts[-1].forecast)
+    for safe in ("", "/"):
+        answer = fetch(f"/forecasts/{quote(name, safe=safe)}").body
+        assert 0 <= answer.pop("age_seconds") < 60
+        assert answer == newest | {"stale": False}
+    assert fetch("/live/view", series=name).body["forecast"]["series"] == name
+
+
+def test_a_forecast_goes_stale_by_its_own_silence_limit(worker, fetch, monkeypatch):
+    worker.commit(hourly("quick", [1.0]) + hourly("slow", [1.0]))
+    later = time.time() + 90
+    monkeypatch.setattr(time, "time", lambda: later)
+    assert fetch("/forecasts/quick").body["stale"]
+    assert not fetch("/forecasts/slow").body["stale"]
+    assert fetch("/forecasts/slow").body["age_seconds"] >= 90
+    worker.busy = "restoring"
+    assert fetch("/forecasts/slow").body["stale"]
+
+
+@pytest.mark.parametrize("name", ["unknown", "revoked", "%FF%00"])
+def test_a_series_that_is_not_here_is_explained(worker, fetch, name):
+    worker.commit(hourly("revoked", [1.0]))
+    worker.monitor.forget(["revoked"])
+    response = fetch(f"/forecasts/{name}")
+    assert response.status == 404
+    assert "another worker may own it" in response.body["error"]
+
+
+@pytest.mark.parametrize("path", ["/", "/metrics", "/healthz", "/forecasts/a", "/live/names"])
+def test_routes_are_read_only_and_allow_nothing_from_outside(fetch, path):
+    assert {fetch(path, method).status for method in ("POST", "PUT", "DELETE")} == {405}
+    headers = fetch(path).headers
+    assert headers["Content-Security-Policy"].startswith("default-src 'none'")
+    assert headers["X-Content-Type-Options"] == "nosniff"
+
+
+def test_actuals_keep_their_gaps_and_end_at_the_commit(worker, fetch):
+    values = load(200).tolist()
+    values[190] = None
+    worker.commit(hourly("a", values))
+    worker.shard.observe(hourly("a", [99.0, 98.0], 200), NOW)
+    assert fetch("/live/view", series="a").body["actuals"] == {
+        "times": [START + i * HOUR for i in range(152, 200)],
+        "values": values[152:],
+    }
+
+
+def test_a_dropped_shard_is_not_kept_alive(worker, fetch):
+    worker.commit(hourly("a", load(5)))
+    worker.shard = None
+    gc.collect()
+    view = fetch("/live/view", series="a").body
+    assert (view["forecast"]["series"], view["actuals"]["values"]) == ("a", [])
+
+
+def test_search_is_capped_and_puts_the_exact_name_first(worker, fetch):
+    names = [f"Meter-{i:03}" for i in range(200)]
+    worker.commit([hourly(name, [1.0])[0] for name in ["meter-01", *reversed(names)]])
+    assert fetch("/live/names").body == {"names": names[:50], "matches": 201}
+    assert fetch("/live/names", search="meter-01").body["names"] == ["meter-01", *names[10:20]]
+    assert fetch("/live/names", search=".*").body == {"names": [], "matches": 0}
