@@ -48,17 +48,22 @@ class Groups:
                 return name
         return DEFAULT_GROUP
 
-    def add_covariates(self, record: Covariates) -> None:
-        """Make a record known to later forecasts. Raises RecordError if it has no place."""
+    def place(self, record: Covariates) -> tuple[str, int]:
+        """The group and the slot of a record. Raises RecordError if it has none."""
         group = record.group if record.series is None else self.group_of(record.series)
         if group not in self.settings:
             raise RecordError("bad_name", "group", f"there is no group {group[:40]!r}")
         slots, on_grid = self._grids[group].snap(np.array([record.time]))
         if not on_grid[0]:
             raise RecordError("off_grid", "time", f"not on the {self.settings[group].step} grid")
+        return group, int(slots[0])
+
+    def add_covariates(self, record: Covariates) -> None:
+        """Make a record known to later forecasts. Raises RecordError if it has no place."""
+        group, slot = self.place(record)
         available_at = NEVER if record.available_at is None else record.available_at
         for name, value in record.covariates.items():
-            self.stores[group].add(record.series, name, int(slots[0]), available_at, value)
+            self.stores[group].add(record.series, name, slot, available_at, value)
 
 
 def _completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:

@@ -87,12 +87,18 @@ class Shard:
             ]
         return batch
 
-    def tick(self, now: int) -> Batch:
-        """The first half for the passing of time: finds silent series, and closes their step."""
+    def tick(self, now: int, most: int | None = None) -> Batch:
+        """The first half for the passing of time: finds silent series, and closes their step.
+
+        It takes at most `most` series of each group, and leaves the rest to the next tick.
+        """
         batch = Batch()
         for group, forecaster in self.forecasters.items():
             silences = idleness.silences(forecaster, now)
             if silences.series:
+                silences = Readings._make(
+                    part if part is None else part[:most] for part in silences
+                )
                 batch.observed[group] = forecaster.observe(silences)
                 batch.positions[group] = [-1] * len(silences.series)
         return batch

@@ -1,0 +1,76 @@
+"""Publishing and following, for commands."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+
+from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.errors import KafkaError
+
+from foreband.schemas.errors import ForebandError
+from foreband.schemas.settings import Settings
+from foreband.stream.kafka.connection import Connection
+from foreband.stream.kafka.topics import Topics, ensure_topics
+
+_UNCONFIRMED = 10_000
+_CONFIRM_SECONDS = 30
+
+
+async def publish(
+    settings: Settings, records: Iterable[tuple[str, bytes, bytes]], rate: float | None = None
+) -> int:
+    """Send (short topic name, key, value) in order, at most `rate` a second, and count them.
+
+    Each record is stored before any later one for another topic is sent, so that a worker has
+    the covariates that came before a reading.
+    """
+    sent: deque[asyncio.Future[object]] = deque()
+
+    async def confirm(leaving: int) -> None:
+        async with asyncio.timeout(_CONFIRM_SECONDS):
+            while len(sent) > leaving:
+                await sent.popleft()
+
+    options = {"enable_idempotence": True, "max_batch_size": 2**18}
+    async with (
+        _connected(settings) as (connection, _),
+        connection.started(AIOKafkaProducer, **options) as producer,
+    ):
+        count, previous, start = 0, "", time.monotonic()
+        for topic, key, value in records:
+            if topic != previous or len(sent) >= _UNCONFIRMED:
+                await confirm(0 if topic != previous else _UNCONFIRMED // 2)
+            if rate and (early := start + count / rate - time.monotonic()) > 0:
+                await asyncio.sleep(early)
+            sent.append(await producer.send(settings.topic(topic), value, key))
+            count, previous = count + 1, topic
+        await confirm(0)
+    return count
+
+
+async def follow(settings: Settings, topic_name: str, from_start: bool) -> AsyncIterator[bytes]:
+    """The committed records of a topic such as `forecasts`, without end."""
+    async with (
+        _connected(settings) as (connection, topics),
+        connection.consumer(auto_offset_reset="earliest" if from_start else "latest") as consumer,
+    ):
+        topic = settings.topic(topic_name)
+        consumer.assign([TopicPartition(topic, n) for n in range(topics.partitions[topic_name])])
+        async for record in consumer:
+            if record.value is not None:
+                yield record.value
+
+
+@asynccontextmanager
+async def _connected(settings: Settings) -> AsyncIterator[tuple[Connection, Topics]]:
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs every retry
+    connection = Connection(settings)
+    try:
+        yield connection, await ensure_topics(connection)
+    except TimeoutError:
+        raise ForebandError(f"Kafka at {settings.brokers} has stopped answering") from None
+    except KafkaError as error:
+        raise ForebandError(f"Kafka at {settings.brokers} failed: {error}") from None

@@ -1,0 +1,51 @@
+"""Reading topics outside the consumer group: all the covariates, and one partition of state."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Mapping, Sequence
+from typing import Any
+
+from aiokafka import ConsumerRecord, TopicPartition
+
+from foreband.stream.kafka.connection import Connection
+
+STALL_SECONDS = 30
+_POLL_MS = 10
+_POLL_RECORDS = 5000
+
+
+async def end_offsets(idle: Any, partitions: Sequence[TopicPartition]) -> dict[TopicPartition, int]:
+    """Where the committed records end. A consumer that is fetching would be slow to say."""
+    async with asyncio.timeout(STALL_SECONDS):
+        return dict(await idle.end_offsets(partitions))
+
+
+async def read_up_to(
+    consumer: Any, ends: Mapping[TopicPartition, int]
+) -> AsyncGenerator[list[ConsumerRecord], None]:
+    """The consumer's next records, until it has reached `ends`."""
+    for partition, end in ends.items():
+        reached, moved_at = -1, time.monotonic()
+        while True:
+            # Markers and compaction leave gaps, so only the position tells when to stop.
+            async with asyncio.timeout(STALL_SECONDS):
+                position = await consumer.position(partition)
+            if position >= end:
+                break
+            if position > reached:
+                reached, moved_at = position, time.monotonic()
+            elif time.monotonic() - moved_at > STALL_SECONDS:
+                raise TimeoutError(f"{partition.topic} cannot be read beyond offset {position}")
+            polled = await consumer.getmany(timeout_ms=_POLL_MS, max_records=_POLL_RECORDS)
+            yield [record for records in polled.values() for record in records]
+
+
+async def read_state(
+    connection: Connection, partition: TopicPartition, end: int
+) -> AsyncGenerator[list[ConsumerRecord], None]:
+    """A state partition from its earliest record to `end`."""
+    if end:
+        async with connection.consumer(max_partition_fetch_bytes=2**23) as consumer:
+            consumer.assign([partition])
+            async for records in read_up_to(consumer, {partition: end}):
+                yield records

@@ -1,0 +1,94 @@
+"""Messages as Kafka records: keys, partitions and CloudEvents headers."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import lru_cache
+
+import msgspec
+from aiokafka import ConsumerRecord
+from aiokafka.partitioner import murmur2
+
+from foreband.schemas.errors import RecordError, SettingsError
+from foreband.schemas.messages import Alert, DeadLetter, to_datetime
+from foreband.schemas.settings import Settings
+from foreband.stream.kafka.topics import Topics
+from foreband.stream.state.log import Change
+
+Record = tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]
+"""Key, value and headers."""
+
+_OVERHEAD = 8192
+"""Bytes of a record that are left for its headers and its batch's."""
+_LONGEST_KEY = 1024
+_ISSUED_AT = b',"issued_at":"'
+_encode = msgspec.json.Encoder().encode
+
+
+class Outbox:
+    """What one transaction of input partition `number` will write."""
+
+    def __init__(self, settings: Settings, topics: Topics, number: int) -> None:
+        self.records: defaultdict[tuple[str, int], list[Record]] = defaultdict(list)
+        """By short topic name and partition."""
+        self._settings, self._topics, self._number = settings, topics, number
+        self._common = [
+            ("ce_specversion", b"1.0"),
+            ("ce_source", f"/foreband/{settings.prefix}".encode()),
+            ("content-type", b"application/json"),
+        ]
+
+    def forecast(self, series: str, forecast: bytes) -> None:
+        # A quote within a name is escaped, so this finds the field and nothing else.
+        start = forecast.index(_ISSUED_AT) + len(_ISSUED_AT)
+        issued_at, key = forecast[start : forecast.index(b'"', start)], series.encode()
+        headers = self._headers(b"foreband.forecast", b"%b/%b" % (issued_at, key), issued_at)
+        self._add("forecasts", _hash(key), (key, forecast, headers))
+
+    def alert(self, alert: Alert) -> None:
+        key = alert.series.encode()
+        headers = self._headers(b"foreband.alert", alert.id.encode(), _encode(alert.time)[1:-1])
+        self._add("alerts", _hash(key), (key, _encode(alert), headers))
+
+    def dead_letter(self, record: ConsumerRecord, error: RecordError, now: int) -> None:
+        key, original, reason = record.key, record.value or b"", str(error)
+        # Base64 takes four bytes for three.
+        room = (self._topics.largest["dead-letters"] - 2 * _OVERHEAD) * 3 // 4
+        if (size := len(key or b"") + len(original)) > room:
+            key = key and key[:_LONGEST_KEY]
+            original = original[: max(room - _LONGEST_KEY, 0)]
+            reason += f" (cut short: its {size} bytes do not fit the dead letters topic)"
+        letter = DeadLetter(
+            topic=record.topic,
+            partition=record.partition,
+            offset=record.offset,
+            kind=error.reason,
+            field=error.field,
+            reason=reason,
+            key=key,
+            original=original,
+        )
+        place = f"{record.topic}/{record.partition}/{record.offset}".encode()
+        headers = self._headers(b"foreband.dead-letter", place, _encode(to_datetime(now))[1:-1])
+        key = key and key[:_LONGEST_KEY]
+        self._add("dead-letters", self._number, (key, _encode(letter), headers))
+
+    def state(self, changes: Iterable[Change]) -> None:
+        for key, value in changes:
+            self._add("state", self._number, (key, value, []))
+
+    def _headers(self, kind: bytes, identity: bytes, time: bytes) -> list[tuple[str, bytes]]:
+        return [*self._common, ("ce_type", kind), ("ce_id", identity), ("ce_time", time)]
+
+    def _add(self, topic: str, spread: int, record: Record) -> None:
+        if (size := len(record[1] or b"") + _OVERHEAD) > self._topics.largest[topic]:
+            raise SettingsError(
+                f"{self._settings.topic(topic)} takes {self._topics.largest[topic]} bytes at "
+                f"most; raise its max.message.bytes to {2 * size}, or shorten the horizon"
+            )
+        self.records[topic, spread % self._topics.partitions[topic]].append(record)
+
+
+@lru_cache(maxsize=2**18)
+def _hash(key: bytes) -> int:
+    """As Java clients hash a key."""
+    return int(murmur2(key)) & 0x7FFFFFFF

@@ -1,0 +1,258 @@
+"""From fetched records to what each transaction must write. It blocks, and knows no broker."""
+
+import logging
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+from aiokafka import ConsumerRecord
+
+from foreband.schemas.decoding import Decoder
+from foreband.schemas.errors import ForebandError, InferenceError, RecordError
+from foreband.schemas.messages import DEFAULT_GROUP, Alert, Reading
+from foreband.schemas.settings import Settings
+from foreband.stream import writing
+from foreband.stream.core.batches import Answer
+from foreband.stream.groups import Groups
+from foreband.stream.kafka.outbox import Outbox
+from foreband.stream.kafka.partition import Memory, Partition
+from foreband.stream.kafka.topics import Topics
+from foreband.stream.lineup import Lineup
+from foreband.stream.monitor import Monitor
+from foreband.stream.shard import Batch, Output
+
+INTERNAL = "internal"
+"""The kind of dead letter for a reading that made Foreband itself fail."""
+
+_MOST_READINGS = 2000
+_MOST_BYTES = 2**27
+"""Of state in one batch, should every reading need a snapshot."""
+_TICK_MS = 1000
+_FAILED_TICK_MS = 600_000
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Work:
+    """One partition's share of a batch, and so one transaction."""
+
+    partition: Partition
+    outbox: Outbox
+    records: list[ConsumerRecord] = field(default_factory=list)
+    """From the front of the backlog."""
+    readings: list[Reading] = field(default_factory=list)
+    origins: list[int] = field(default_factory=list)
+    """For each reading, its place in `records`."""
+    refused: dict[int, RecordError] = field(default_factory=dict)
+    """By place in `records`."""
+    batch: Batch = field(default_factory=Batch)
+    output: Output = field(default_factory=Output)
+    splits: list[Alert] = field(default_factory=list)
+    expired: list[str] = field(default_factory=list)
+    failed: bool = False
+    """The core raised. Nothing may be committed, and the memory must be restored."""
+
+
+@dataclass
+class Round:
+    """One batch across partitions."""
+
+    works: list[Work] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+    """By stage."""
+    failures: list[tuple[str, InferenceError]] = field(default_factory=list)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = time.perf_counter() - start
+
+
+class Processor:
+    """Drives the shards. Only one thread may use it at a time."""
+
+    def __init__(self, settings: Settings, groups: Groups, lineups: Mapping[str, Lineup]) -> None:
+        self.settings, self.groups = settings, groups
+        self.most = _MOST_READINGS
+        """Readings in one batch."""
+        self._lineups = lineups
+        self._decoder = Decoder(settings.input, settings.limits)
+
+    def warm_up(self) -> None:
+        """Compile the kernels, and fit the size of a batch to that of a series' state."""
+        for settings in self.groups.settings.values():
+            groups = Groups({DEFAULT_GROUP: settings})
+            for name in settings.covariates:
+                groups.stores[DEFAULT_GROUP].add(None, name, 0, 0, 0.0)
+            memory = Memory(groups)
+            times = memory.shard.forecaster_of("trial").grid.start(np.arange(3)).tolist()
+            batch = memory.shard.observe([Reading("trial", at, 1.0) for at in times], times[-1])
+            shape = (
+                len(batch.observed[DEFAULT_GROUP].wanted),
+                settings.horizon,
+                len(settings.levels),
+            )
+            answer = Answer("trial:1", np.zeros(shape, np.float32))
+            output = memory.shard.issue(batch, {DEFAULT_GROUP: [answer]})
+            Monitor(groups, self.settings).record(memory.shard, output)
+            # A model keeps about as much again as the fallback.
+            size = 2 * len(memory.log.snapshot("trial")[1])
+            self.most = max(1, min(self.most, _MOST_BYTES // size))
+
+    def learn_covariates(self, records: Sequence[ConsumerRecord]) -> None:
+        for record in records:
+            with suppress(Exception):  # the partition's owner writes the dead letter
+                self.groups.add_covariates(self._decoder.covariates(record.value, record.key))
+
+    def process(self, partitions: Sequence[Partition], topics: Topics, now: int) -> Round:
+        """Take a batch from the front of the backlogs, which are left as they are."""
+        busy = [partition for partition in partitions if partition.backlog]
+        turn = Round([self._work(partition, topics) for partition in busy])
+        memories = [partition.memory for partition in partitions if partition.memory]
+        with turn.stage("decode"):
+            for work in turn.works:
+                self._decode(work, max(1, self.most // len(busy)))
+        with turn.stage("observe"):
+            for work, memory in _with_memory(turn):
+                self._screen(work, memory, now)
+                with _contained(work):
+                    self._observe(work, memory, memories, now)
+        self._finish(turn, now)
+        return turn
+
+    def tick(self, clocks: Mapping[Partition, int], topics: Topics) -> Round:
+        """Find silent and idle series, given when each partition was last seen to be caught up."""
+        turn = Round([self._work(partition, topics) for partition in clocks])
+        for work, memory in _with_memory(turn):
+            now = clocks[work.partition]
+            with _contained(work):
+                work.expired = memory.shard.expire(now)
+                work.outbox.state(memory.log.tombstones(work.expired))
+                work.batch = memory.shard.tick(now, max(1, self.most // len(clocks)))
+        self._finish(turn, 0)
+        for work in turn.works:
+            pause = _FAILED_TICK_MS if work.failed else 0 if work.outbox.records else _TICK_MS
+            work.partition.tick_due = clocks[work.partition] + pause
+        return turn
+
+    def _work(self, partition: Partition, topics: Topics) -> Work:
+        return Work(partition, Outbox(self.settings, topics, partition.source.partition))
+
+    def _decode(self, work: Work, most: int) -> None:
+        for place, record in enumerate(work.partition.backlog):
+            if max(place, len(work.readings)) >= most:
+                break
+            work.records.append(record)
+            try:
+                if work.partition.memory:
+                    readings = self._decoder.readings(record.value, record.key)
+                    work.readings += readings
+                    work.origins += [place] * len(readings)
+                else:
+                    self.groups.place(self._decoder.covariates(record.value, record.key))
+            except Exception as error:
+                work.refused[place] = _refusal(error)
+
+    def _screen(self, work: Work, memory: Memory, now: int) -> None:
+        """Refuse the readings that make the core raise, by trying them on copies of a series."""
+        everyone = work.partition.faulted
+        if not (everyone or memory.suspects):
+            return
+        trial, stored = Memory(self.groups), dict[str, dict[bytes, bytes]]()
+        kept: list[tuple[Reading, int]] = []
+        for reading, place in zip(work.readings, work.origins, strict=True):
+            series = reading.series
+            try:
+                if everyone or series in memory.suspects:
+                    if series not in stored:
+                        held = [memory.log.snapshot(series)] if series in memory.shard else []
+                        stored[series] = dict(held)
+                    if series not in trial.shard:
+                        trial.log.restore(stored[series])
+                    batch = trial.shard.observe([reading], now)
+                    trial.log.changes(trial.shard.issue(batch, self._answer([batch], [])[0]))
+                    if series in trial.shard:
+                        stored[series] = dict([trial.log.snapshot(series)])
+            except Exception as error:
+                work.refused.setdefault(place, _refusal(error))
+                memory.suspects.add(series)
+                trial = Memory(self.groups)
+            else:
+                kept.append((reading, place))
+        work.readings, work.origins = [pair[0] for pair in kept], [pair[1] for pair in kept]
+
+    def _observe(self, work: Work, memory: Memory, memories: Collection[Memory], now: int) -> None:
+        shard = memory.shard
+        unmet = {each.series: each for each in reversed(work.readings)}
+        unmet = {series: first for series, first in unmet.items() if series not in shard}
+        room = self.settings.limits.series - sum(len(each.shard) for each in memories)
+        work.batch = shard.observe(work.readings, now, room)
+        for position, error in sorted(work.batch.refused, key=lambda refusal: refusal[0]):
+            work.refused.setdefault(work.origins[position], error)
+        for series, first in unmet.items():
+            if series in shard and sum(series in each.shard for each in memories) > 1:
+                about = self.groups.group_of(series), series, first.time
+                number = work.partition.source.partition
+                cause = "it is on another partition too; key every reading by its series"
+                work.splits.append(
+                    writing.alert(*about, "split_series", partition=number, cause=cause)
+                )
+
+    def _finish(self, turn: Round, now: int) -> None:
+        sound = list(_with_memory(turn))
+        with turn.stage("inference"):
+            answers = self._answer([work.batch for work, _ in sound], turn.failures)
+        with turn.stage("issue"):
+            for (work, memory), answered in zip(sound, answers, strict=True):
+                with _contained(work):
+                    work.output = memory.shard.issue(work.batch, answered)
+                    work.outbox.state(memory.log.changes(work.output))
+                    for _, series, forecast in work.output.forecasts:
+                        work.outbox.forecast(series, forecast)
+                    work.output.alerts += work.splits
+                    for alert in work.output.alerts:
+                        work.outbox.alert(alert)
+            for work in turn.works:
+                for place, error in sorted(work.refused.items()):
+                    work.outbox.dead_letter(work.records[place], error, now)
+
+    def _answer(
+        self, batches: Sequence[Batch], failures: list[tuple[str, InferenceError]]
+    ) -> list[dict[str, list[Answer]]]:
+        """One call to each model, for all the batches."""
+        answers: list[dict[str, list[Answer]]] = [{} for _ in batches]
+        for group, lineup in self._lineups.items():
+            asking = [i for i, batch in enumerate(batches) if group in batch.observed]
+            answered, failed = lineup.answer([batches[i].observed[group] for i in asking])
+            failures += [(group, error) for error in failed]
+            for i, answer in zip(asking, answered, strict=True):
+                answers[i][group] = answer
+        return answers
+
+
+def _with_memory(turn: Round) -> Iterator[tuple[Work, Memory]]:
+    for work in turn.works:
+        if work.partition.memory and not work.failed:
+            yield work, work.partition.memory
+
+
+@contextmanager
+def _contained(work: Work) -> Iterator[None]:
+    """Keep a failure of the core to its partition. One that no single series causes is raised."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ForebandError) or work.partition.faulted:
+            raise
+        log.exception("a batch failed", extra={"partition": work.partition.source.partition})
+        work.failed = True
+
+
+def _refusal(error: Exception) -> RecordError:
+    if isinstance(error, RecordError):
+        return error
+    return RecordError(INTERNAL, "record", f"Foreband failed on it with {error!r}"[:300])

@@ -1,0 +1,88 @@
+"""What the engine does, told to the monitor and the log."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Collection, Mapping
+
+from foreband.stream.kafka.processor import Round, Work
+from foreband.stream.lineup import Lineup
+from foreband.stream.monitor import Monitor
+from foreband.stream.shard import Shard
+
+_REPEAT_SECONDS = 30
+
+log = logging.getLogger(__name__)
+
+
+class Reporter:
+    """Call it on the event loop, and only while the shard in question is at rest."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor, self._metrics = monitor, monitor.metrics
+        self._series: dict[int, int] = {}
+        """How many, by partition."""
+        self._quiet_until: dict[str, float] = {}
+
+    def waiting(self, cause: str) -> None:
+        self._warn("waiting for the brokers", cause=cause)
+
+    def serving(self, lineups: Mapping[str, Lineup]) -> None:
+        for group, lineup in lineups.items():
+            for role, model in (("champion", lineup.champion), ("challenger", lineup.challenger)):
+                self._metrics.model_version.labels(group, role).set(model.version if model else 0)
+
+    def assigned(self, numbers: Collection[int]) -> None:
+        self._metrics.partitions.set(len(numbers))
+        self._metrics.consumer_lag.clear()
+
+    def restored(self, number: int, shard: Shard, seconds: float) -> None:
+        self._count(number, len(shard))
+        self._metrics.restore_seconds.observe(seconds)
+        about = {"partition": number, "series": len(shard), "seconds": round(seconds, 3)}
+        log.info("restored", extra=about)
+
+    def dropped(self, number: int, shard: Shard) -> None:
+        self._count(number, 0)
+        for forecaster in shard.forecasters.values():
+            self._monitor.forget(list(forecaster.roster.rows))
+
+    def polled(self, lags: Mapping[int, int]) -> None:
+        self._metrics.last_progress.set_to_current_time()
+        for number, lag in lags.items():
+            self._metrics.consumer_lag.labels(str(number)).set(lag)
+
+    def committed(self, work: Work) -> None:
+        if memory := work.partition.memory:
+            self._count(work.partition.source.partition, len(memory.shard))
+            self._monitor.record(memory.shard, work.output)
+            self._monitor.forget(work.expired)
+        if work.readings:
+            oldest = work.records[0].timestamp / 1000
+            self._metrics.latency_seconds.observe(max(time.time() - oldest, 0))
+        for kind, count in Counter(error.reason for error in work.refused.values()).items():
+            self._metrics.dead_letters.labels(kind).inc(count)
+            self._warn(f"dead letters of kind {kind}", topic=work.partition.source.topic)
+
+    def transaction_failed(self) -> None:
+        self._metrics.transaction_failures.inc()
+
+    def turned(self, turn: Round) -> None:
+        if records := sum(len(work.records) for work in turn.works):
+            self._metrics.batch_size.observe(records)
+            for stage, seconds in turn.seconds.items():
+                self._metrics.stage_seconds.labels(stage).observe(seconds)
+        for group, error in turn.failures:
+            self._metrics.inference_failures.labels(group).inc()
+            self._warn(f"the fallback serves group {group}", cause=str(error))
+
+    def _count(self, number: int, series: int) -> None:
+        self._series[number] = series
+        self._metrics.series.set(sum(self._series.values()))
+
+    def _warn(self, message: str, **fields: str) -> None:
+        """A lasting trouble is logged now and then, not for each batch."""
+        now = time.monotonic()
+        if now >= self._quiet_until.get(message, now):
+            self._quiet_until[message] = now + _REPEAT_SECONDS
+            log.warning(message, extra=fields)

@@ -1,0 +1,36 @@
+"""The worker's log: one JSON object a line, on stderr."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+_LEVELS = {
+    "foreband": logging.INFO,
+    "aiokafka": logging.CRITICAL,  # it logs every retry; the engine reports what comes of them
+    "aiohttp.server": logging.CRITICAL,  # it quotes malformed requests, with their headers
+}
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+            **{name: value for name, value in vars(record).items() if name not in _STANDARD},
+        }
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(line, default=str)
+
+
+def log_as_json() -> None:
+    """Take over this process's logging. What a call passes as `extra` becomes fields."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    for name, level in _LEVELS.items():
+        logging.getLogger(name).setLevel(level)

@@ -1,0 +1,300 @@
+"""Workers as real processes on topics of their own, and the unbroken run to compare them with."""
+
+import asyncio
+import json
+import os
+import signal
+import sys
+import time
+import uuid
+import zlib
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, build_opener
+
+import numpy as np
+from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
+from prometheus_client.parser import text_string_to_metric_families
+
+from foreband.inference import OnnxBackend, Repository
+from foreband.local.process import Process
+from foreband.local.server import choose_ports
+from foreband.schemas.decoding import Decoder
+from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.schemas.settings import Settings
+from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.groups import Groups
+from foreband.stream.kafka import feeds
+from foreband.stream.kafka.clients import publish
+from foreband.stream.kafka.connection import Connection
+from foreband.stream.kafka.topics import ensure_topics
+from foreband.stream.lineup import Lineup
+from foreband.stream.shard import Shard
+from foreband.stream.state.log import StateLog
+from tests import models
+
+START = datetime(2024, 1, 1, tzinfo=UTC)
+PATIENCE_SECONDS = 150  # the first worker may have to compile the kernels
+
+
+def label(hour):
+    return f"{START + timedelta(hours=hour):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def reading(series, hour, **changes):
+    """A record for `publish`: a daily wave with noise, always the same for a series and hour."""
+    noise = zlib.crc32(f"{series}/{hour}".encode()) / 2**32
+    value = round(100 + 20 * np.sin(hour / 24 * 2 * np.pi + len(series)) + 5 * noise, 3)
+    body = {"series": series, "time": label(hour), "value": value} | changes
+    return "readings", series.encode(), json.dumps(body).encode()
+
+
+def readings(series, hours):
+    return [reading(name, hour) for hour in hours for name in series]
+
+
+def until(condition, seconds=PATIENCE_SECONDS):
+    """The first true result of `condition`."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s in vain"
+        time.sleep(0.05)
+    return result
+
+
+class Worker:
+    """`foreband serve`, or a Python `script` that takes its arguments."""
+
+    def __init__(self, folder, said, script=None):
+        self.port = said.get("port") or choose_ports(0, 0)[0]
+        environment = {
+            f"FOREBAND_{name.upper()}": value if isinstance(value, str) else json.dumps(value)
+            for name, value in (said | {"port": self.port}).items()
+        }
+        self.folder = folder / f"worker-{uuid.uuid4().hex[:8]}"
+        self.folder.mkdir()
+        command = [sys.executable, *(("-c", script) if script else ("-m", "foreband")), "serve"]
+        self.process = Process(command, self.folder / "log", os.environ | environment)
+
+    def get(self, path):
+        """The status and the text of an answer. The status is 0 if there was none."""
+        try:
+            opener = build_opener(ProxyHandler({}))
+            with opener.open(f"http://127.0.0.1:{self.port}{path}", timeout=10) as answer:
+                return answer.status, answer.read().decode()
+        except HTTPError as error:
+            return error.code, error.read().decode()
+        except OSError:
+            return 0, ""
+
+    def is_ready(self):
+        assert self.process.running, self.process.output()
+        return self.get("/readyz")[0] == 200
+
+    def ready(self):
+        until(self.is_ready)
+        return self
+
+    def metric(self, name, **labels):
+        return sum(
+            sample.value
+            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for sample in family.samples
+            if sample.name == f"foreband_{name}" and labels.items() <= sample.labels.items()
+        )
+
+    def logged(self, message):
+        lines = self.process.output().splitlines(keepends=True)
+        entries = [json.loads(line) for line in lines if line[0] == "{" and line[-1] == "\n"]
+        return [entry for entry in entries if entry["message"] == message]
+
+    def send(self, number):
+        os.kill(self.process.pid, number)
+
+    def kill(self):
+        self.process.stop(0)
+
+    def terminate(self, number=signal.SIGTERM):
+        self.send(number)
+        until(lambda: not self.process.running, 45)
+        assert self.process.succeeds(), self.process.output()
+
+    def refusal(self):
+        """The last line of a worker that must end with an error."""
+        until(lambda: not self.process.running)
+        output = self.process.output()
+        assert not self.process.succeeds() and "Traceback" not in output, output
+        return output.splitlines()[-1]
+
+
+class Deployment:
+    """Topics under a fresh prefix, a model repository, and the workers that use them."""
+
+    def __init__(self, broker, folder, **said):
+        self.folder, self.workers = folder, []
+        prefix = f"t{uuid.uuid4().hex[:8]}"
+        self.said = {
+            "brokers": broker.address,
+            "prefix": prefix,
+            "model": prefix,
+            "horizon": 6,
+            "silent_after": "1d",
+            "repository": str(folder / "models"),
+            "kafka": {"session_timeout": "3s"},
+        } | said
+        self.settings = Settings(**self.said)
+        self.repository = Repository(self.settings.repository)
+        self.connection = Connection(self.settings)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for worker in self.workers:
+            worker.kill()
+            print(worker.process.output()[-6000:])
+
+    def worker(self, script=None, **changes):
+        self.workers.append(Worker(self.folder, self.said | changes, script))
+        return self.workers[-1]
+
+    def publish_model(self, graph=None, **options):
+        """A perceptron over all of the core's inputs, so that any fault in a window shows."""
+        group = self.settings.group(DEFAULT_GROUP)
+        manifest = models.manifest(
+            horizon=group.horizon,
+            levels=group.levels,
+            known=group.known,
+            inputs=Forecaster(group).input_shapes,
+        )
+        graph = graph or models.graph(manifest, **options)
+        return self.repository.publish(group.model, graph, manifest)
+
+    def publish(self, records, rate=None):
+        return asyncio.run(publish(self.settings, records, rate))
+
+    def produce(self, records, partition=lambda key: None, **options):
+        """Publish as some other producer would, and return where each record went."""
+
+        async def send():
+            await ensure_topics(self.connection)
+            async with self.connection.started(AIOKafkaProducer, **options) as producer:
+                sent = [
+                    await producer.send(self.settings.topic(name), value, key, partition(key))
+                    for name, key, value in records
+                ]
+                return await asyncio.gather(*sent)
+
+        return asyncio.run(send())
+
+    def admin(self, action):
+        """The result of `action(client)`."""
+
+        async def act():
+            admin = self.connection.client(AIOKafkaAdminClient)
+            try:
+                await admin.start()
+                return await action(admin)
+            finally:
+                await admin.close()
+
+        return asyncio.run(act())
+
+    def records(self, name):
+        """Every committed record of a topic."""
+
+        async def read():
+            async with self.connection.consumer(fetch_max_wait_ms=10) as consumer:
+                consumer.assign(partitions := await self._partitions(name))
+                ends = await feeds.end_offsets(consumer, partitions)
+                return [each async for some in feeds.read_up_to(consumer, ends) for each in some]
+
+        return asyncio.run(read())
+
+    def messages(self, name, series=None):
+        chosen = (r for r in self.records(name) if series is None or r.key == series.encode())
+        return [json.loads(record.value) for record in chosen]
+
+    def offsets(self):
+        """How many input records there are, and how many of them have been committed."""
+
+        async def ask():
+            group = self.settings.topic("workers")
+            async with self.connection.consumer(group_id=group, retry_backoff_ms=10) as consumer:
+                partitions = await self._partitions("readings", "covariates")
+                ends = await feeds.end_offsets(consumer, partitions)
+                committed = [await consumer.committed(each) or 0 for each in partitions]
+                return sum(ends.values()), sum(committed)
+
+        return asyncio.run(ask())
+
+    def settle(self):
+        """Wait until all that was published has been worked off."""
+        until(lambda: len(set(self.offsets())) == 1)
+
+    def feed(self, records):
+        self.publish(records)
+        self.settle()
+
+    def stored(self):
+        """A shard with the state of all the partitions."""
+        newest = {record.key: record.value for record in self.records("state")}
+        shard = Shard(Groups.of(self.settings))
+        StateLog(shard).restore({key: value for key, value in newest.items() if value})
+        return shard
+
+    def unbroken(self, records):
+        """The forecasts and the shard of one run in this process, with no Kafka and no Triton."""
+        groups = Groups.of(self.settings)
+        shard, decoder = Shard(groups), Decoder(self.settings.input, self.settings.limits)
+        lineup = Lineup.newest(groups.settings[DEFAULT_GROUP], OnnxBackend(), self.repository)
+        forecasts, decoded = [], []
+        for topic, key, value in records:
+            if topic == "covariates":
+                groups.add_covariates(decoder.covariates(value, key))
+            else:
+                decoded += decoder.readings(value, key)
+        for first in range(0, len(decoded), 2000):
+            batch = shard.observe(decoded[first : first + 2000], time.time_ns() // 10**6)
+            (answers,), _ = lineup.answer([batch.observed[DEFAULT_GROUP]])
+            output = shard.issue(batch, {DEFAULT_GROUP: answers})
+            forecasts += [json.loads(each.forecast) for each in output.forecasts]
+        return forecasts, shard
+
+    def compare(self, records):
+        """Count how the committed forecasts and the stored state differ from an unbroken run's."""
+        expected, shard = self.unbroken(records)
+        series = {forecast["series"] for forecast in expected}
+        wanted = {_identity(forecast): forecast for forecast in expected}
+        found = [each for each in self.messages("forecasts") if each["series"] in series]
+        counts, stored = Counter(map(_identity, found)), self.stored()
+        return {
+            "forecasts": len(found),
+            "missing": len(wanted.keys() - counts.keys()),
+            "repeated": counts.total() - len(counts),
+            "different": sum(each != wanted.get(_identity(each)) for each in found),
+            "different states": sum(_state(stored, name) != _state(shard, name) for name in series),
+        }
+
+    def assert_unbroken(self, records):
+        self.settle()
+        counts = self.compare(records)
+        assert counts.pop("forecasts") and not any(counts.values()), counts
+
+    async def _partitions(self, *names):
+        counts = (await ensure_topics(self.connection)).partitions
+        return [TopicPartition(self.settings.topic(t), n) for t in names for n in range(counts[t])]
+
+
+def _identity(forecast):
+    return forecast["series"], forecast["issued_at"]
+
+
+def _state(shard, series):
+    if series not in shard:
+        return None
+    arrays = shard.forecaster_of(series).dump(series)
+    del arrays["presence"]["heard_at"]  # the wall clock
+    return arrays
