@@ -89,7 +89,7 @@ async def _start(app: faust.App, settings: Settings) -> None:
     try:
         await app.start()
     except OSError as error:
-        cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise SettingsError(
             f"cannot listen on {settings.host} port {settings.port}: {str(cause).lower()}; "
             "choose another host or port"

@@ -132,7 +132,7 @@ class Worker:
 class Deployment:
     """Topics under a fresh prefix, a model repository, and the workers that use them."""
 
-    def __init__(self, broker, folder, **said):
+    def __init__(self, broker, folder, /, **said):
         self.folder, self.workers = folder, []
         prefix = f"t{uuid.uuid4().hex[:8]}"
         self.said = {

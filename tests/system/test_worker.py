@@ -113,12 +113,12 @@ def test_a_series_on_two_partitions_raises_one_alert(service):
 
 
 def test_each_bad_record_gets_one_dead_letter_with_its_bytes(service):
-    late = "\n".join(f"m,series=dirty value=1 {n}000000000000000000" for n in (3, 4)).encode()
+    ahead = "\n".join(f"m,series=dirty value=1 {n}000000000000000000" for n in (3, 4)).encode()
     bad = [
         (("readings", b"dirty", b"\xff\x00 not text"), "malformed"),
         (reading("dirty", 1, value="many"), "bad_value"),
-        (reading("dirty", 1, time="2099-01-01T00:00:00Z"), "in_future"),
-        (("readings", b"dirty", late), "off_grid"),
+        (reading("dirty", 1, time="2024-01-01T01:30:00Z"), "off_grid"),
+        (("readings", b"dirty", ahead), "in_future"),
         (("readings", b"dirty", os.urandom(1_040_000)), "over_limit"),
         (("covariates", b"dirty", b'{"time": "soon"}'), "bad_time"),
     ]

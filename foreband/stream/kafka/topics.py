@@ -16,7 +16,7 @@ from foreband.stream.kafka.connection import Connection, close
 
 _MEBIBYTE = 2**20
 _LARGEST = "max.message.bytes"
-_HISTORY = {"retention.ms": 400 * DAY}  # enough to retrain on every season
+_HISTORY: dict[str, object] = {"retention.ms": 400 * DAY}  # enough to retrain on every season
 _CONFIGS: dict[str, dict[str, object]] = {
     "readings": _HISTORY,
     "covariates": _HISTORY,
