@@ -37,6 +37,8 @@ def run_worker(settings: Settings) -> None:
 class _Shell(faust.App):
     """Faust's lifecycle, web server and timers. Its own consumer is not exactly-once."""
 
+    logger = logging.getLogger("faust")
+
     class BootStrategy(faust.App.BootStrategy):  # type: ignore[misc, valid-type]
         enable_kafka = False
 
@@ -57,7 +59,8 @@ async def _run(settings: Settings, backend: Backend) -> None:
     reporter = Reporter(monitor)
     engine = Engine(settings, groups, models.lineups, reporter)
 
-    app = _Shell(settings.prefix, loop=loop, web_bind=settings.host, web_port=settings.port)
+    # Given the environment, Faust would let a stray WEB_BIND or WEB_PORT overrule the settings.
+    app = _Shell(settings.prefix, loop=loop, env={}, web_bind=settings.host, web_port=settings.port)
     app.web.blueprints = BlueprintManager([])  # Faust's own pages are about tables
     app.web.web_app.add_routes(routes(monitor, engine.health))  # type: ignore[attr-defined]
     looking = asyncio.Lock()

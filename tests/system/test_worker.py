@@ -42,7 +42,9 @@ def service(kafka, triton, tmp_path_factory):
     said = {"triton": triton.address, "repository": str(triton.repository), "known": ["heat"]}
     with Deployment(kafka, tmp_path_factory.mktemp("service"), **said) as deployment:
         deployment.publish_model()
-        deployment.worker(POISONED).ready()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("WEB_PORT", "tcp://not-a-port")  # as Kubernetes sets for a service "web"
+            deployment.worker(POISONED).ready()
         yield deployment
 
 
@@ -91,6 +93,12 @@ def test_compressed_batches_are_read(service, codec):
     records = readings([codec], range(50))
     service.produce(records, compression_type=codec)
     service.assert_unbroken(records)
+
+
+def test_the_comparison_notices_one_changed_reading(service):
+    service.feed(records := readings(["compared"], range(10)))
+    counts = service.compare([*records[:8], reading("compared", 8, value=1), records[9]])
+    assert (counts["different"], counts["different states"]) == (2, 1)
 
 
 def test_state_follows_a_producer_that_hashes_with_crc32(service):

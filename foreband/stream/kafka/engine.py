@@ -125,7 +125,9 @@ class Engine:
             self._reporter.dropped(number, self._memories.pop(number).shard)
         self._reporter.assigned(numbers)
         partitions = [
-            Partition(source, Writer(self._connection, source, self._group_id), None)
+            Partition(
+                source, Writer(self._connection, clients.topics, source, self._group_id), None
+            )
             for source in assigned
         ]
         async with AsyncExitStack() as held:

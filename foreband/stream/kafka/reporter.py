@@ -55,7 +55,10 @@ class Reporter:
     def committed(self, work: Work) -> None:
         if memory := work.partition.memory:
             self._count(work.partition.source.partition, len(memory.shard))
-            self._monitor.record(memory.shard, work.output)
+            try:
+                self._monitor.record(memory.shard, work.output)
+            except Exception as error:  # the forecasts are out, and matter more than their metrics
+                self._warn("the monitor failed", cause=repr(error))
             self._monitor.forget(work.expired)
         if work.readings:
             oldest = work.records[0].timestamp / 1000

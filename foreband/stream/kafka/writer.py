@@ -6,9 +6,9 @@ from typing import Any
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 
-from foreband.schemas.errors import ForebandError
 from foreband.stream.kafka.connection import DENIED, Connection, close
 from foreband.stream.kafka.outbox import Outbox, Record
+from foreband.stream.kafka.topics import Topics
 
 TRANSACTION_SECONDS = 30
 _BATCH_BYTES = 900_000
@@ -22,13 +22,15 @@ class TransactionFailed(Exception):
 class Writer:
     """Its transactional id is the partition's, so starting it fences whoever had that before."""
 
-    def __init__(self, connection: Connection, source: TopicPartition, group: str) -> None:
+    def __init__(
+        self, connection: Connection, topics: Topics, source: TopicPartition, group: str
+    ) -> None:
         self._settings, self._source, self._group = connection.settings, source, group
         self._producer = connection.client(
             AIOKafkaProducer,
             transactional_id=f"{source.topic}-{source.partition}",
             transaction_timeout_ms=2000 * TRANSACTION_SECONDS,
-            max_batch_size=_BATCH_BYTES,
+            max_batch_size=min(_BATCH_BYTES, *(topics.largest[name] for name in _OUTPUTS)),
             retry_backoff_ms=20,
         )
 
@@ -58,7 +60,7 @@ class Writer:
                 # aiokafka would commit even if a batch had failed, so each is awaited first.
                 ends = await asyncio.gather(*steps)
                 await producer.commit_transaction()
-        except (*DENIED, ForebandError):
+        except DENIED:
             raise
         except Exception as error:  # a fenced producer also fails by assertion
             raise TransactionFailed(repr(error)) from error

@@ -1,0 +1,82 @@
+import json
+
+import pytest
+from aiokafka import ConsumerRecord, TopicPartition
+
+from foreband.schemas.errors import SettingsError
+from foreband.schemas.settings import Settings
+from foreband.stream.groups import Groups
+from foreband.stream.kafka.partition import Memory, Newest, Partition
+from foreband.stream.kafka.processor import Processor
+from foreband.stream.kafka.topics import Topics
+
+NAMES = ("forecasts", "alerts", "dead-letters", "state")
+TOPICS = Topics(dict.fromkeys(NAMES, 2), dict.fromkeys(NAMES, 2**20))
+NOW = 1_800_000_000_000
+
+
+def record(value, key=None, offset=0):
+    return ConsumerRecord("foreband.readings", 0, offset, NOW, 0, key, value, None, 0, 0, ())
+
+
+def prepare(*backlogs, **said):
+    """A processor, and a partition with one reading for each series in each backlog."""
+    settings = Settings(horizon=3, **said)
+    groups, partitions = Groups.of(settings), []
+    for number, names in enumerate(backlogs):
+        partition = Partition(TopicPartition("foreband.readings", number), None, Memory(groups))
+        for offset, name in enumerate(names):
+            body = {"series": name, "time": "2024-01-01T00:00:00Z", "value": 1}
+            partition.backlog.append(record(json.dumps(body).encode(), offset=offset))
+        partitions.append(partition)
+    return Processor(settings, groups, {}), partitions
+
+
+def written(turn, topic):
+    return [
+        json.loads(value)
+        for work in turn.works
+        for (name, _), records in work.outbox.records.items()
+        if name == topic
+        for _, value, _ in records
+    ]
+
+
+def test_a_batch_is_bounded_and_shared_between_partitions():
+    processor, partitions = prepare("abcdef", "ghijkl")
+    processor.most = 4
+    turn = processor.process(partitions, TOPICS, NOW)
+    assert sorted(each["series"] for each in written(turn, "forecasts")) == list("abgh")
+
+
+def test_the_limit_on_series_counts_all_of_a_workers_partitions():
+    processor, partitions = prepare("ab", "cd", limits={"series": 3})
+    (letter,) = written(processor.process(partitions, TOPICS, NOW), "dead-letters")
+    assert (letter["kind"], letter["offset"]) == ("over_limit", 1)
+
+
+def test_a_fleet_that_falls_silent_is_reported_in_bounded_batches():
+    processor, (partition,) = prepare("abcde", silent_after="1min")
+    processor.process([partition], TOPICS, NOW)
+    processor.most = 2
+    turns = [processor.tick({partition: NOW + 61_000}, TOPICS) for _ in range(4)]
+    assert [len(written(turn, "alerts")) for turn in turns] == [2, 2, 1, 0]
+
+
+def test_a_topic_too_small_for_a_snapshot_is_refused_with_the_remedy():
+    processor, partitions = prepare("a")
+    small = Topics(TOPICS.partitions, TOPICS.largest | {"state": 9000})
+    with pytest.raises(SettingsError, match=r"foreband\.state .* raise its max\.message\.bytes"):
+        processor.process(partitions, small, NOW)
+
+
+def test_a_restore_gets_each_series_whole_and_without_its_deleted_keys():
+    newest = Newest()
+    for key in (b"%d%b" % (n, end) for end in (b"", b"\x001") for n in range(600)):
+        newest.add([record(b"old", key), record(b"new", key)])
+    newest.add([record(None, key) for key in (b"7", b"7\x001", b"never")])
+    parts = list(newest.drain())
+    assert len(parts) > 1 and sum(map(len, parts)) == 2 * 599
+    assert all(
+        part[key.partition(b"\0")[0]] == part[key] == b"new" for part in parts for key in part
+    )
