@@ -42,11 +42,14 @@ def run(folder, faults, seed):
                     print(f"{time.strftime('%X')} {number:3} {fault}", flush=True)
                     storm.strike(fault)
             service.settle()
+            counts = service.compare(storm.records)
+            written = service.records("forecasts", isolation_level="read_uncommitted")
             return {
                 "faults": dict(storm.struck),
                 "readings": len(storm.records),
                 "compacted": storm.is_compacted(),
-                **service.compare(storm.records),
+                "aborted forecasts": len(written) - counts["forecasts"],
+                **counts,
             }
 
 

@@ -4,6 +4,8 @@ import json
 import logging
 from datetime import UTC, datetime
 
+from aiokafka.errors import KafkaError
+
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 _LEVELS = {
     "foreband": logging.INFO,
@@ -26,11 +28,17 @@ class _JsonLines(logging.Formatter):
         return json.dumps(line, default=str)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """A failed producer fails all its futures, and asyncio reports each that nobody awaited."""
+    return not (record.exc_info and isinstance(record.exc_info[1], KafkaError))
+
+
 def log_as_json() -> None:
     """Take over this process's logging. What a call passes as `extra` becomes fields."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
+    logging.getLogger("asyncio").addFilter(_is_news)
     for name, level in _LEVELS.items():
         logging.getLogger(name).setLevel(level)

@@ -202,11 +202,11 @@ class Deployment:
 
         return asyncio.run(act())
 
-    def records(self, name):
-        """Every committed record of a topic."""
+    def records(self, name, **options):
+        """Every committed record of a topic. `options` are the consumer's."""
 
         async def read():
-            async with self.connection.consumer(fetch_max_wait_ms=10) as consumer:
+            async with self.connection.consumer(fetch_max_wait_ms=10, **options) as consumer:
                 consumer.assign(partitions := await self._partitions(name))
                 ends = await feeds.end_offsets(consumer, partitions)
                 return [each async for some in feeds.read_up_to(consumer, ends) for each in some]

@@ -12,6 +12,7 @@ from contextlib import suppress
 from aiokafka import AIOKafkaProducer
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import IllegalOperation, KafkaError
+from aiokafka.partitioner import DefaultPartitioner
 
 from tests.system.harness import readings, until
 
@@ -94,7 +95,7 @@ class Storm:
         """Stop a worker until the others have its partitions and have moved on, then wake it."""
         frozen = self._victim()
         self._keep_one()
-        until(lambda: frozen.metric("partitions") and frozen.is_ready())
+        frozen.ready()
         frozen.send(signal.SIGSTOP)
         published = self.service.offsets()[0] + 2 * len(SERIES)
         until(lambda: sum(worker.metric("partitions") for worker in self.workers) == 4)
@@ -124,7 +125,8 @@ class Storm:
 
     def fence(self):
         """Take a partition's transactional id, as a worker that woke too late would, and write."""
-        settings, number = self.service.settings, self.random.randrange(4)
+        settings, key = self.service.settings, self.random.choice(SERIES).encode()
+        number = DefaultPartitioner()(key, range(4), None)
 
         async def usurp():
             name = f"{settings.topic('readings')}-{number}"
@@ -132,16 +134,15 @@ class Storm:
                 AIOKafkaProducer, transactional_id=name
             ) as producer:
                 await producer.begin_transaction()
-                key = self.random.choice(SERIES).encode()
                 await producer.send_and_wait(settings.topic("state"), b"junk", key, number)
 
-        def failures():
-            return sum(len(worker.logged("joining the group anew")) for worker in self.workers)
+        def assignments():
+            return sum(len(worker.logged("serving")) for worker in self.workers)
 
-        before = failures()
+        before = assignments()
         with suppress(KafkaError, IllegalOperation):  # the owner may have fenced it in turn
             asyncio.run(usurp())
-        until(lambda: failures() > before)
+        until(lambda: assignments() > before)
 
     def restart_broker(self):
         self.broker.restart()
@@ -165,6 +166,6 @@ class Storm:
                 while not self._calm.is_set():
                     self.records += (step := readings(SERIES, [next(self._hours)]))
                     sent = [await producer.send(topic, value, key) for _, key, value in step]
-                    await asyncio.gather(*sent, asyncio.sleep(0.1))
+                    await asyncio.gather(*sent, asyncio.sleep(0.05))
 
         asyncio.run(feed())

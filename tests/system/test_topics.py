@@ -1,17 +1,20 @@
 import asyncio
 
 import pytest
+from aiokafka import AIOKafkaProducer
 from aiokafka.admin import NewTopic
+from aiokafka.record.memory_records import MemoryRecords
 
 from foreband.schemas.errors import SettingsError
 from foreband.stream.kafka.topics import ensure_topics
 from tests.system.harness import Deployment, until
 
 
-def deployment_with(kafka, folder, name, partitions):
+def deployment_with(kafka, folder, name, partitions, **config):
     service = Deployment(kafka, folder)
     topic = service.settings.topic(name)
-    service.admin(lambda admin: admin.create_topics([NewTopic(topic, partitions, 1)]))
+    wanted = NewTopic(topic, partitions, 1, topic_configs=config)
+    service.admin(lambda admin: admin.create_topics([wanted]))
     until(lambda: topic in service.admin(lambda admin: admin.list_topics()))
     return service
 
@@ -37,3 +40,28 @@ def test_more_replicas_than_brokers_is_refused(kafka, tmp_path):
     service = Deployment(kafka, tmp_path, kafka={"replication": 3})
     with pytest.raises(SettingsError, match=r"cannot create the topic .*replicat"):
         asyncio.run(ensure_topics(service.connection))
+
+
+def test_state_is_read_past_a_marker_that_compaction_has_emptied(kafka, tmp_path):
+    config = {"segment.ms": "100", "delete.retention.ms": "1", "min.cleanable.dirty.ratio": "0"}
+    service = deployment_with(
+        kafka, tmp_path, "state", 1, **config, **{"cleanup.policy": "compact"}
+    )
+    topic = service.settings.topic("state")
+
+    async def abort():
+        async with service.connection.started(AIOKafkaProducer, transactional_id=topic) as producer:
+            await producer.begin_transaction()
+            await producer.send_and_wait(topic, b"aborted", b"a")
+        async with service.connection.started(AIOKafkaProducer, transactional_id=topic):
+            pass
+
+    def is_emptied():
+        service.produce([("state", b"b", b"kept")])  # rolls a segment, so the cleaner runs again
+        segment = kafka.directory / "data" / f"{topic}-0" / f"{0:020}.log"
+        batches = MemoryRecords(segment.read_bytes())
+        return any(b.is_control_batch and not list(b) for b in iter(batches.next_batch, None))
+
+    asyncio.run(abort())
+    until(is_emptied, 60)
+    assert {record.value for record in service.records("state")} == {b"kept"}

@@ -106,17 +106,19 @@ class Connection:
         return "no answer in time" if isinstance(error, TimeoutError) else "nothing answers there"
 
 
-async def close(stopping: Awaitable[None]) -> None:
-    """Wait a moment for a client to stop. With no broker it cannot, and does so later by itself."""
+async def close(*stops: Awaitable[None]) -> None:
+    """Wait a moment for clients to stop. They go on stopping if that passes, or is cancelled."""
 
-    async def quietly() -> None:
+    async def quietly(stopping: Awaitable[None]) -> None:
         with suppress(Exception):  # a client that has failed raises that failure again
             await stopping
 
-    task = asyncio.create_task(quietly())
-    _closing.add(task)
-    task.add_done_callback(_closing.discard)
-    await asyncio.wait([task], timeout=_CLOSE_SECONDS)
+    tasks = [asyncio.create_task(quietly(stopping)) for stopping in stops]
+    for task in tasks:
+        _closing.add(task)
+        task.add_done_callback(_closing.discard)
+    if tasks:
+        await asyncio.wait(tasks, timeout=_CLOSE_SECONDS)  # with no broker, a client cannot stop
 
 
 def denial(error: Exception) -> SettingsError:

@@ -14,7 +14,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, aclosing
+from contextlib import aclosing
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,7 +25,7 @@ from foreband.schemas.settings import Settings
 from foreband.schemas.step import milliseconds
 from foreband.stream.groups import Groups
 from foreband.stream.kafka import feeds
-from foreband.stream.kafka.connection import DENIED, Connection, Unreachable, denial
+from foreband.stream.kafka.connection import DENIED, Connection, Unreachable, close, denial
 from foreband.stream.kafka.health import Health
 from foreband.stream.kafka.membership import JOIN_SECONDS, Membership
 from foreband.stream.kafka.partition import Memory, Newest, Partition
@@ -130,8 +130,7 @@ class Engine:
             )
             for source in assigned
         ]
-        async with AsyncExitStack() as held:
-            held.push_async_callback(lambda: asyncio.gather(*(p.writer.stop() for p in partitions)))
+        try:
             self.health.progress("fencing the last owners", TRANSACTION_SECONDS)
             await _all(partition.writer.start() for partition in partitions)
             for partition in partitions:
@@ -143,6 +142,8 @@ class Engine:
             clients.member.resume(*assigned)
             log.info("serving", extra={"partitions": numbers})
             await self._consume(clients, partitions)
+        finally:
+            await close(*(partition.writer.stop() for partition in partitions))
 
     async def _restore(self, clients: _Clients, partition: Partition) -> None:
         number, started = partition.source.partition, time.monotonic()

@@ -2,16 +2,28 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
 from typing import Any
 
 from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka.consumer.fetcher import PartitionRecords
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
 from foreband.stream.kafka.connection import Connection
 
 STALL_SECONDS = 30
 _POLL_MS = 10
 _POLL_RECORDS = 5000
+
+
+def _is_abort_marker(_: object, batch: Iterator[Any]) -> bool:
+    marker = next(batch, None)
+    return marker is not None and bool(ControlRecord.parse(marker.key) == ABORT_MARKER)
+
+
+# Compaction may leave a transaction marker as an empty batch. Java's consumer passes over it, but
+# aiokafka 0.14 raises, and so could never again restore that partition.
+PartitionRecords._contains_abort_marker = _is_abort_marker
 
 
 async def end_offsets(idle: Any, partitions: Sequence[TopicPartition]) -> dict[TopicPartition, int]:

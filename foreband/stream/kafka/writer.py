@@ -6,7 +6,7 @@ from typing import Any
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 
-from foreband.stream.kafka.connection import DENIED, Connection, close
+from foreband.stream.kafka.connection import DENIED, Connection
 from foreband.stream.kafka.outbox import Outbox, Record
 from foreband.stream.kafka.topics import Topics
 
@@ -42,7 +42,7 @@ class Writer:
             await asyncio.gather(*map(self._producer.partitions_for, topics))
 
     async def stop(self) -> None:
-        await close(self._producer.stop())
+        await self._producer.stop()
 
     async def commit(self, outbox: Outbox, offset: int | None) -> int | None:
         """Write all of `outbox` and the next `offset` to read, or nothing.
