@@ -19,8 +19,8 @@ from foreband.schemas.messages import (
 )
 from foreband.stream.core.batches import Issued, Observed
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.core.guard import Finding
 from foreband.stream.core.intake import Verdict
+from foreband.stream.core.learning import Finding
 
 REFUSALS = ("off_grid", "in_future", "too_late")
 """The core's reasons for a dead letter, beside the decoders'."""

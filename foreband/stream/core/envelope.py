@@ -51,9 +51,3 @@ def clearness(
         possible += weight * max(high_at(envelope, row, sizes, slot - age, value) - floor, 0.0)
         weight *= _RECENCY
     return clamp(reached / possible, 0.0, 1.0)
-
-
-@routine
-def shift(envelope: Envelope, row: int, by: float) -> None:
-    for at in range(envelope.high.shape[1]):
-        envelope.high[row, at] += by

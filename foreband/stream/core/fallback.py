@@ -47,11 +47,18 @@ def quantile_shape(levels: Floats) -> Floats:
 
 @routine
 def learn(
-    fallback: Fallback, row: int, sizes: Sizes, slot: int, clock: int, value: float, bound: float
+    fallback: Fallback,
+    row: int,
+    sizes: Sizes,
+    slot: int,
+    clock: int,
+    value: float,
+    bound: float,
+    since: int,
 ) -> None:
-    """Score every path that forecast `slot`. No error counts for more than `bound`."""
+    """Score the paths issued for `slot` from slot `since` on. No error counts above `bound`."""
     missed = usual = 0.0
-    for h in range(sizes.horizon):
+    for h in range(min(sizes.horizon, slot - since)):
         entry, place = ledger.due(fallback.ledger, row, slot, h + 1)
         if entry < 0:
             continue
@@ -75,16 +82,34 @@ def learn(
 
 
 @routine
+def move(fallback: Fallback, row: int, offset: float, gain: float) -> None:
+    """Turn what was learnt about `x` into the same about `offset + gain * x`."""
+    for h in range(fallback.error.shape[1]):
+        fallback.ledger.centre[row, h] = offset + gain * fallback.ledger.centre[row, h]
+        fallback.ledger.scale[row, h] *= gain
+        for path in range(PATHS):
+            fallback.error[row, h, path] *= gain
+
+
+@routine
+def forget(fallback: Fallback, row: int) -> None:
+    for h in range(fallback.error.shape[1]):
+        fallback.scored[row, h] = 0
+        for path in range(PATHS):
+            fallback.error[row, h, path] = 0.0
+    for at in range(fallback.hardness.shape[1]):
+        fallback.hardness[row, at] = 1
+
+
+@routine
 def blend(fallback: Fallback, row: int, paths: Floats) -> None:
     """Fill in the BLEND column of `paths` [horizon, PATHS] from the experts' columns."""
-    judged = -1
     for h in range(len(paths)):
-        if fallback.scored[row, h] >= _TRUSTED:
-            judged = h
-        paths[h, BLEND] = paths[h, LAST]
-        if judged < 0:
+        if fallback.scored[row, h] < _TRUSTED:
+            # An expert that is good a few steps ahead, such as the drift, may be wild further on.
+            paths[h, BLEND] = paths[h - 1, BLEND] if h else paths[h, LAST]
             continue
-        errors = fallback.error[row, judged]
+        errors = fallback.error[row, h]
         best = errors[0]
         for expert in range(BLEND):
             best = min(best, errors[expert])
@@ -94,7 +119,7 @@ def blend(fallback: Fallback, row: int, paths: Floats) -> None:
             weight = (best / errors[expert]) ** 8 if errors[expert] > best else 1.0
             total += weight
             departure += weight * (paths[h, expert] - paths[h, LAST])
-        paths[h, BLEND] += departure / total
+        paths[h, BLEND] = paths[h, LAST] + departure / total
 
 
 @routine

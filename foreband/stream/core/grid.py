@@ -30,8 +30,9 @@ class Grid:
         self.step = Step.parse(settings.step)
         self._zone = ZoneInfo(settings.timezone)
         self._offset = milliseconds(settings.offset)
-        even = self.step.unit == "s"
-        self.tolerance = int(settings.jitter * (self.step.milliseconds if even else HOUR))
+        # A close stamped 23:59:59 must stay in its trading day, or Thursday's would meet Friday's.
+        span = {"s": self.step.milliseconds, "bd": 0}.get(self.step.unit, HOUR)
+        self.tolerance = int(settings.jitter * span)
 
     def start(self, slots: Integers) -> Integers:
         """The time at which each slot begins, which is its label."""
@@ -67,13 +68,11 @@ class Grid:
         On the calendar any time of the day or month will do, since closing prices and monthly
         totals are stamped in many ways.
         """
-        nudged = times + self.tolerance
-        slots = self.containing(nudged)
+        slots = self.containing(times + self.tolerance)
         if self.step.unit == "s":
             return slots, times - self.start(slots) <= self.tolerance
         if self.step.unit == "bd":
-            weekday = (self.local(nudged) // DAY - MONDAY) % 7 < 5
-            return slots, weekday | ((self.local(times) // DAY - MONDAY) % 7 < 5)
+            return slots, (self.local(times) // DAY - MONDAY) % 7 < 5
         return slots, np.ones(len(times), bool)
 
     def progress(self, times: Integers, slots: Integers) -> Floats:

@@ -44,6 +44,8 @@ class Intake(NamedTuple):
     """[series] The newest slot that has been counted."""
     register: Floats
     """[series] The cumulative register at the watermark."""
+    measured: Flags
+    """[series] The register has risen once, so there is something to forecast from."""
     open_slot: Integers
     open_count: Integers
     open_total: Floats
@@ -88,6 +90,7 @@ def initial(rules: Rules) -> Intake:
     return Intake(
         watermark=np.full(1, NEVER),
         register=np.full(1, np.nan),
+        measured=np.zeros(1, np.bool_),
         open_slot=np.full(1, NEVER),
         open_count=np.zeros(1, np.int64),
         open_total=np.zeros(1),
@@ -210,4 +213,5 @@ def _difference(intake: Intake, row: int, steps: Steps, i: int) -> Verdict:
     steps.reset[i] = steps.value[i] < before
     steps.value[i] = np.nan if steps.reset[i] else (steps.value[i] - before) / gap
     steps.exact[i] &= gap == 1
-    return Verdict.ADVANCE
+    intake.measured[row] |= not steps.reset[i]
+    return Verdict.ADVANCE if intake.measured[row] else Verdict.HELD

@@ -4,11 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.stream.core import calendar, envelope, fallback, guard, seasons, ssa, window
+from foreband.stream.core import (
+    calendar,
+    envelope,
+    fallback,
+    guard,
+    learning,
+    seasons,
+    ssa,
+    trial,
+    window,
+)
 from foreband.stream.core.compiled import Flags, Floats, Integers, Singles, kernel, routine
 from foreband.stream.core.fallback import ANCHORED, BLEND, DRIFT, LAST, PATHS, PROFILE, SSA
-from foreband.stream.core.guard import Finding
 from foreband.stream.core.intake import Steps, Verdict
+from foreband.stream.core.learning import Finding, Sample
 from foreband.stream.core.sizes import Sizes
 
 PATH_FEATURES = ("fallback", "profile", "anchored", "ssa", "envelope", "clear_sky", "spread")
@@ -21,6 +31,7 @@ _TINY = 1e-150
 class Observer(NamedTuple):
     window: window.Window
     guard: guard.Guard
+    trial: trial.Trial
     seasons: seasons.Seasons
     envelope: envelope.Envelope
     ssa: ssa.Ssa
@@ -68,6 +79,7 @@ def initial(sizes: Sizes) -> Observer:
     return Observer(
         window.initial(sizes),
         guard.initial(),
+        trial.initial(sizes),
         seasons.initial(sizes),
         envelope.initial(sizes),
         ssa.initial(sizes),
@@ -127,51 +139,28 @@ def _observe(
     for i in range(len(rows)):
         row, slot, value = rows[i], steps.slot[i], steps.value[i]
         if steps.verdict[i] == Verdict.REPAIR.value:
-            if guard.is_outlier(state.guard, row, sizes, value):
-                findings[i] = Finding.SPIKE.value
-            else:
-                window.put(state.window, row, slot, value)
+            findings[i] = learning.repair(state, row, sizes, slot, value).value
         elif steps.verdict[i] == Verdict.ADVANCE.value:
-            clock = pages.clock[pages.origin[n]]
-            finding, usable = _learn(state, row, sizes, slot, clock, value, steps.exact[i])
+            sample = Sample(slot, pages.clock[pages.origin[n]], value, steps.exact[i])
+            finding, usable = learning.learn(state, row, sizes, sample, scratch.work)
             findings[i] = finding.value
             if usable and steps.exact[i]:
                 origins.outcome[n] = value
             origins.stuck[n] = finding == Finding.NEWLY_STUCK or finding == Finding.STUCK
             _describe(state, row, sizes, value, pages, scratch, origins, n)
+            if state.trial.following[row]:
+                _follow_trial(state.trial, origins, n)
             n += 1
 
 
 @routine
-def _learn(
-    state: Observer, row: int, sizes: Sizes, slot: int, clock: int, value: float, exact: bool
-) -> tuple[Finding, bool]:
-    """Returns what the guard found, and whether the value was fit to learn from."""
-    window.advance(state.window, row, slot)
-    if np.isnan(value):
-        return Finding.NORMAL, False
-    finding = guard.inspect(state.guard, row, sizes, value)
-    if finding == Finding.SPIKE:
-        return finding, False
-    if finding == Finding.LEVEL_SHIFT:
-        # Moving the past to the new level keeps its shape useful, and a shift back undoes it.
-        by = value - seasons.profile(state.seasons, row, sizes, clock)
-        window.shift(state.window, row, by)
-        guard.accept_shift(state.guard, row, by)
-        state.seasons.level[row] += by
-        envelope.shift(state.envelope, row, by)
-    elif finding != Finding.NORMAL and guard.has_varied(state.guard, row):
-        if finding == Finding.NEWLY_STUCK:
-            window.forget(state.window, row, sizes.stuck)
-        return finding, False
-
-    bound = guard.usual_range(state.guard, row)
-    window.put(state.window, row, slot, value)
-    seasons.learn(state.seasons, row, sizes, clock, value, bound)
-    envelope.learn(state.envelope, row, sizes, slot, value, 2 * bound)
-    if exact:
-        fallback.learn(state.fallback, row, sizes, slot, clock, value, 2 * bound)
-    return finding, True
+def _follow_trial(run: trial.Trial, origins: Origins, n: int) -> None:
+    """Move line `n` to the level on trial. What is standardised stays as it is."""
+    row = origins.row[n]
+    origins.centre[n] = trial.moved(run, row, origins.centre[n])
+    origins.scale[n] = max(origins.scale[n] * run.gain[row], _TINY)
+    window.move(origins.split[n], 0.0, run.gain[row])
+    origins.split[n, 0] += run.offset[row]
 
 
 @routine

@@ -84,6 +84,26 @@ def learn(seasons: Seasons, row: int, sizes: Sizes, clock: int, value: float, bo
 
 
 @routine
+def move(seasons: Seasons, row: int, offset: float, gain: float) -> None:
+    """Turn what was learnt about `x` into the same about `offset + gain * x`."""
+    seasons.level[row] = offset + gain * seasons.level[row]
+    seasons.typical_remainder[row] *= gain
+    for season in (seasons.short, seasons.long):
+        season.total[row] *= gain
+        for at in range(season.shape.shape[1]):
+            season.shape[row, at] *= gain
+
+
+@routine
+def forget(seasons: Seasons, row: int) -> None:
+    seasons.level[row], seasons.typical_remainder[row] = np.nan, 0.0
+    for season in (seasons.short, seasons.long):
+        season.total[row] = 0.0
+        for at in range(season.shape.shape[1]):
+            season.shape[row, at] = season.visits[row, at] = 0.0
+
+
+@routine
 def profile(seasons: Seasons, row: int, sizes: Sizes, clock: int) -> float:
     """Trend plus seasons at a time, past or future."""
     short = phase(clock, sizes.short_period, seasons.short.shape.shape[1])

@@ -32,6 +32,8 @@ class Sizes(NamedTuple):
     """How far back slow averages reach."""
     stuck: int
     """How long a series must stay flat to count as stuck."""
+    fine: bool
+    """The step is a day at most."""
     ssa_span: int
     ssa_lag: int
     ssa_rank: int
@@ -63,6 +65,7 @@ class Sizes(NamedTuple):
             cycle=short if short > 1 else max(long, 2),
             memory=max(60 * short, 250),
             stuck=max(milliseconds(settings.stuck_after) // step.milliseconds, 6),
+            fine=step.milliseconds <= DAY,
             ssa_span=min(window, 336),
             ssa_lag=ssa_lag,
             ssa_rank=min(8, ssa_lag // 3),

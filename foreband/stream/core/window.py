@@ -41,9 +41,52 @@ def put(window: Window, row: int, slot: int, value: float) -> None:
 
 
 @routine
-def shift(window: Window, row: int, by: float) -> None:
-    for place in range(window.values.shape[1]):
-        window.values[row, place] += by
+def get(window: Window, row: int, slot: int) -> float:
+    """The value of a slot up to the newest; NaN if it is masked or has left the window."""
+    length = window.values.shape[1]
+    inside = window.newest[row] - slot < length
+    return float(window.values[row, slot % length]) if inside else np.nan
+
+
+@routine
+def move(values: Floats, offset: float, gain: float) -> None:
+    for place in range(len(values)):
+        values[place] = offset + gain * values[place]
+
+
+@routine
+def mask_strays(window: Window, row: int, scratch: Floats) -> bool:
+    """Mask a few values that lie far from the rest, unless the newest is among them.
+
+    This is for a series' first readings, which had nothing to be judged against when they came.
+    """
+    values, count = window.values[row], 0
+    for value in values:
+        if not np.isnan(value):
+            scratch[count], count = value, count + 1
+    middle = _median(scratch[:count])
+    for j in range(count):
+        scratch[j] = abs(scratch[j] - middle)
+    reach = max(3 * abs(middle), 20 * _median(scratch[:count]))
+    newest = get(window, row, window.newest[row])
+    few = count >= 3 and scratch[count - 1] > reach >= scratch[count - 1 - count // 3]
+    if not few or reach == 0 or abs(newest - middle) > reach:
+        return False
+    for place in range(len(values)):
+        if abs(values[place] - middle) > reach:
+            values[place] = np.nan
+    return True
+
+
+@routine
+def _median(values: Floats) -> float:
+    """Sorts a few values in place, and returns the middle one."""
+    for end in range(1, len(values)):
+        j = end
+        while j and values[j - 1] > values[j]:
+            values[j - 1], values[j] = values[j], values[j - 1]
+            j -= 1
+    return float(values[len(values) // 2])
 
 
 @routine

@@ -50,7 +50,7 @@ def pack(record: msgspec.Struct) -> bytes:
 
 def unpack(packed: bytes, kind: type[_Record]) -> _Record:
     body = memoryview(packed)[5:]
-    if len(packed) < 5 or zlib.crc32(body) != int.from_bytes(packed[1:5]):
+    if len(packed) < 5 or not packed[0] or zlib.crc32(body) != int.from_bytes(packed[1:5]):
         raise StateError("the state is damaged, or is not Foreband's: its checksum does not match")
     if packed[0] > STATE_FORMAT:
         raise StateError(

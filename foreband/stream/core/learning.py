@@ -1,0 +1,239 @@
+"""What a reading may teach: keeps spikes and stuck meters out of the state, and follows shifts.
+
+docs/dirty-data.md states the rules.
+"""
+
+from enum import IntEnum
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from foreband.stream.core import envelope, fallback, guard, seasons, trial, window
+from foreband.stream.core.compiled import Floats, clamp, routine
+from foreband.stream.core.sizes import Sizes
+from foreband.stream.core.trial import FOLLOWED_FROM
+
+if TYPE_CHECKING:
+    from foreband.stream.core.observer import Observer
+
+
+class Finding(IntEnum):
+    NORMAL = 0
+    SPIKE = 1
+    LEVEL_SHIFT = 2
+    NEWLY_STUCK = 3
+    STUCK = 4
+
+
+class Sample(NamedTuple):
+    """A step that advances its series."""
+
+    slot: int
+    clock: int
+    value: float
+    exact: bool
+
+
+@routine
+def learn(
+    state: "Observer", row: int, sizes: Sizes, sample: Sample, scratch: Floats
+) -> tuple[Finding, bool]:
+    """Returns what was found, and whether earlier forecasts may be scored against the value."""
+    slot, value = sample.slot, sample.value
+    gap = slot - state.window.newest[row]
+    window.advance(state.window, row, slot)
+    if np.isnan(value):
+        return Finding.NORMAL, False
+    guard.count_flat(state.guard, row, sizes, slot, value)
+    if state.guard.flat_count[row] > sizes.window + sizes.stuck and (
+        value != state.guard.flat_value[row]
+    ):
+        # What has moved a little for a whole window is no stuck meter, but a small series.
+        _start_afresh(state, row, sizes, sample, slot)
+        return Finding.LEVEL_SHIFT, False
+    if _is_suspect(state, row, sizes, sample, gap):
+        return _try(state, row, sizes, sample), False
+    if state.trial.following[row]:
+        window.forget(state.window, row, slot - state.trial.slots[row, 0] + 1)
+        state.trial.break_slot[row] = slot
+    trial.end(state.trial, row)
+
+    finding = Finding.NORMAL
+    if guard.is_stuck(state.guard, row, sizes):
+        finding = _stuck(state, row, sizes)
+        if guard.has_varied(state.guard, row):
+            if finding == Finding.NEWLY_STUCK:
+                window.forget(state.window, row, sizes.stuck)
+            state.trial.break_slot[row] = slot + 1
+            return finding, False
+
+    window.put(state.window, row, slot, value)
+    _believe(state, row, sizes, slot, sample.clock, value)
+    since = state.trial.break_slot[row]
+    if sample.exact:
+        bound = 2 * guard.usual_range(state.guard, row)
+        fallback.learn(state.fallback, row, sizes, slot, sample.clock, value, bound, since)
+    young = state.guard.seen[row] <= guard.FIRST_READINGS
+    if young and window.mask_strays(state.window, row, scratch):
+        _relearn(state, row, sizes, sample)
+    settled = slot - sizes.horizon >= state.trial.break_slot[row]
+    return finding, settled and finding == Finding.NORMAL
+
+
+@routine
+def repair(state: "Observer", row: int, sizes: Sizes, slot: int, value: float) -> Finding:
+    """Put a late or corrected reading in the window, if it belongs with what is there."""
+    on_trial = state.trial.count[row] >= FOLLOWED_FROM and slot >= state.trial.slots[row, 0]
+    stuck = guard.is_stuck(state.guard, row, sizes) and guard.has_varied(state.guard, row)
+    if slot < state.trial.history_from[row] or on_trial:
+        return Finding.NORMAL
+    if stuck and guard.is_flat(state.guard, row, value):
+        return Finding.NORMAL
+    neighbour = window.get(state.window, row, slot - 1)
+    if np.isnan(neighbour):
+        neighbour = clamp(value, state.guard.low[row], state.guard.high[row])
+    if guard.is_outlier(state.guard, row, sizes, value, abs(value - neighbour)):
+        return _outlier(state, row, sizes, value)
+    window.put(state.window, row, slot, value)
+    return Finding.NORMAL
+
+
+@routine
+def _is_suspect(state: "Observer", row: int, sizes: Sizes, sample: Sample, gap: int) -> bool:
+    value = sample.value
+    jump = abs(value - state.guard.last[row]) / gap
+    if guard.is_outlier(state.guard, row, sizes, value, jump):
+        if not state.trial.following[row] and guard.is_next_stair(state.guard, row, sizes, value):
+            return False
+        starts_run = state.trial.count[row] == 0 and state.guard.flat_count[row] == 1
+        return not (starts_run and guard.is_habit(state.guard, row, sizes, sample.slot, value))
+    if not state.trial.following[row]:
+        return False
+    # The two levels may overlap, as they do on a solar night. Only a clear return ends the trial.
+    old = seasons.profile(state.seasons, row, sizes, sample.clock)
+    off_new = abs(value - trial.moved(state.trial, row, old))
+    return bool(off_new < max(abs(value - old), 4 * _noise(state, row)))
+
+
+@routine
+def _try(state: "Observer", row: int, sizes: Sizes, sample: Sample) -> Finding:
+    """Add a suspect reading to the trial, and pass the verdict if it is due."""
+    run, slot, value = state.trial, sample.slot, sample.value
+    as_before = trial.moved_back(run, row, value)
+    if run.following[row] and guard.is_outlier(state.guard, row, sizes, as_before, 0.0):
+        run.strays[row] += 1
+        if run.strays[row] < FOLLOWED_FROM:
+            return Finding.SPIKE
+        window.forget(state.window, row, slot - run.slots[row, 0] + 1)
+        state.trial.break_slot[row] = slot
+        trial.end(run, row)
+    trial.add(run, row, slot, value, seasons.profile(state.seasons, row, sizes, sample.clock))
+    flat = guard.has_varied(state.guard, row) and state.guard.flat_count[row] >= FOLLOWED_FROM
+    if run.count[row] < FOLLOWED_FROM and not flat:
+        return _outlier(state, row, sizes, value)
+
+    constant = guard.is_constant(state.guard, row, sizes)
+    if constant or not guard.is_grown(state.guard, row, sizes):
+        # There is no shape to carry over to a new level.
+        alarming = guard.is_alarming(state.guard, row, sizes, value)
+        first = run.slots[row, 0] if constant else slot - sizes.window
+        _start_afresh(state, row, sizes, sample, first)
+        return Finding.LEVEL_SHIFT if alarming else Finding.NORMAL
+
+    misfit, explained = trial.fit(run, row, _noise(state, row))
+    keeps_shape = run.count[row] >= 2 * FOLLOWED_FROM and explained > 0.7
+    if flat and not keeps_shape and not run.following[row]:
+        state.trial.break_slot[row] = slot + 1
+        if trial.is_full(run, row):
+            trial.end(run, row)
+        return _stuck(state, row, sizes)
+
+    finding = Finding.NORMAL
+    if not run.following[row]:
+        finding, run.following[row] = Finding.LEVEL_SHIFT, True
+        state.trial.break_slot[row] = slot
+    for j in range(run.count[row]):
+        if slot - run.slots[row, j] < sizes.window:
+            old = trial.moved_back(run, row, run.values[row, j])
+            window.put(state.window, row, run.slots[row, j], old)
+    if trial.is_full(run, row):
+        if misfit > 6 * _noise(state, row):
+            _start_afresh(state, row, sizes, sample, run.slots[row, 0])
+        else:
+            _adopt(state, row, sample)
+    return finding
+
+
+@routine
+def _adopt(state: "Observer", row: int, sample: Sample) -> None:
+    """Move all that was learnt to the level of the run, which keeps its shape useful."""
+    run, watch = state.trial, state.guard
+    offset, gain = run.offset[row], run.gain[row]
+    window.move(state.window.values[row], offset, gain)
+    window.move(state.envelope.high[row], offset, gain)
+    seasons.move(state.seasons, row, offset, gain)
+    fallback.move(state.fallback, row, offset, gain)
+    watch.low[row] = min(trial.moved(run, row, watch.low[row]), sample.value)
+    watch.high[row] = max(trial.moved(run, row, watch.high[row]), sample.value)
+    watch.jump[row] *= gain
+    watch.last[row], watch.last_slot[row] = sample.value, sample.slot
+    watch.flat_value[row], watch.flat_count[row] = sample.value, 1
+    run.history_from[row] = run.slots[row, 0]
+    trial.end(run, row)
+
+
+@routine
+def _start_afresh(state: "Observer", row: int, sizes: Sizes, sample: Sample, first: int) -> None:
+    """Forget all before slot `first`, and believe the run on trial."""
+    run = state.trial
+    for slot in range(sample.slot - sizes.window + 1, first):
+        window.put(state.window, row, slot, np.nan)
+    for j in range(run.count[row]):
+        if run.slots[row, j] >= max(first, sample.slot - sizes.window + 1):
+            window.put(state.window, row, run.slots[row, j], run.values[row, j])
+    window.put(state.window, row, sample.slot, sample.value)
+    state.guard.flat_value[row], state.guard.flat_count[row] = sample.value, 1
+    run.history_from[row] = first
+    trial.end(run, row)
+    _relearn(state, row, sizes, sample)
+
+
+@routine
+def _relearn(state: "Observer", row: int, sizes: Sizes, sample: Sample) -> None:
+    """Forget everything but the window, and learn that again."""
+    state.guard.seen[row] = 0
+    seasons.forget(state.seasons, row)
+    fallback.forget(state.fallback, row)
+    window.move(state.envelope.high[row], np.nan, 1.0)
+    for age in range(sizes.window - 1, -1, -1):
+        value = window.get(state.window, row, sample.slot - age)
+        if not np.isnan(value):
+            _believe(state, row, sizes, sample.slot - age, sample.clock - age * sizes.tick, value)
+    state.trial.break_slot[row] = sample.slot
+
+
+@routine
+def _believe(
+    state: "Observer", row: int, sizes: Sizes, slot: int, clock: int, value: float
+) -> None:
+    guard.learn(state.guard, row, sizes, slot, value)
+    bound = guard.usual_range(state.guard, row)
+    seasons.learn(state.seasons, row, sizes, clock, value, bound)
+    envelope.learn(state.envelope, row, sizes, slot, value, 2 * bound)
+
+
+@routine
+def _outlier(state: "Observer", row: int, sizes: Sizes, value: float) -> Finding:
+    return Finding.SPIKE if guard.is_alarming(state.guard, row, sizes, value) else Finding.NORMAL
+
+
+@routine
+def _stuck(state: "Observer", row: int, sizes: Sizes) -> Finding:
+    return Finding.NEWLY_STUCK if state.guard.flat_count[row] == sizes.stuck else Finding.STUCK
+
+
+@routine
+def _noise(state: "Observer", row: int) -> float:
+    """The usual deviation from the seasonal profile."""
+    span = state.guard.high[row] - state.guard.low[row]
+    return float(max(1.25 * state.seasons.typical_remainder[row], 0.01 * span))
