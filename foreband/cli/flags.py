@@ -21,6 +21,7 @@ def flag(help: str, metavar: str | None = None, *names: str) -> Any:
 
 Config = Annotated[Path | None, flag("Settings in TOML. Variables and flags override it.", "FILE")]
 Model = Annotated[str | None, flag("The model, which is named after its recipe.", "RECIPE")]
+GroupName = Annotated[str | None, flag("Use the settings of this group.", "NAME")]
 Repository = Annotated[Path | None, flag("The model repository.", "DIR")]
 
 
@@ -110,7 +111,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     sets = {
         name: inspect.signature(parameter.annotation).parameters
         for name, parameter in own.items()
-        if is_dataclass(parameter.annotation)
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation)
     }
 
     @functools.wraps(command)

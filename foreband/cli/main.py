@@ -1,11 +1,12 @@
 """The `foreband` command."""
 
+import io
 import os
 import sys
 
 import typer
 
-from foreband.cli import files, service
+from foreband.cli import files, service, topics, training
 from foreband.cli.flags import with_flags
 from foreband.schemas.errors import ForebandError
 
@@ -17,10 +18,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
+    service.demo,
+    training.backtest,
+    training.train,
     files.inspect,
-    service.pipe,
     service.serve,
+    service.pipe,
     service.stack,
+    topics.replay,
+    topics.tail,
 ):
     app.command()(with_flags(command))
 
@@ -30,6 +36,8 @@ _EXTRAS = {
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="foreband")
     except ForebandError as error:

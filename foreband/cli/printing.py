@@ -1,6 +1,37 @@
 """Text for a terminal."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def printable(text: str) -> str:
     """Spell out control characters, so that a name from a file cannot steer the terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def print_table(table: "pd.DataFrame") -> None:
+    safe = table.rename(index=lambda name: printable(str(name)), columns=printable)
+    print(
+        safe.to_string(
+            float_format=lambda value: f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}",
+            na_rep="-",
+        )
+    )
+
+
+@contextmanager
+def progress_bar(task: str) -> Iterator[Callable[[float], None]]:
+    """A bar on stderr, and the function that moves it on by a share of the whole."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress:
+        bar = progress.add_task(escape(task), total=1)
+        yield lambda share: progress.advance(bar, share)
+        progress.update(bar, completed=1)

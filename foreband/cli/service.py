@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 from foreband.cli.flags import ForecastFlags, KafkaFlags, Repository, StreamFlags, TimeUnit, flag
+from foreband.cli.printing import progress_bar
+from foreband.schemas.errors import SettingsError
 
 Port = Annotated[int | None, flag("Of the live page and the metrics (default 6066).", "PORT")]
 
@@ -59,3 +61,20 @@ def stack(
     from foreband.local import run_stack
 
     run_stack(directory, kafka_port, triton_port, repository)
+
+
+def demo(
+    duration: Annotated[float | None, flag("Stop after replaying for so long.", "SECONDS")] = None,
+    embedded: Annotated[bool, flag("Run without Kafka and Triton.", None, "--embedded")] = False,
+    port: Port = None,
+) -> None:
+    """Train on real load data, start the service, replay, and serve the live page.
+
+    \b
+    foreband demo --duration 30
+    """
+    from foreband.demo.run import run_demo
+
+    if duration is not None and not duration > 0:
+        raise SettingsError("--duration must be above 0")
+    run_demo(duration, embedded, port, progress_bar)

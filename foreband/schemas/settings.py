@@ -110,12 +110,12 @@ class Settings(ForecastSettings):
             self.group(name)
         return self
 
-    def group(self, name: str) -> ForecastSettings:
+    def group(self, name: str | None = None) -> ForecastSettings:
         """One group's settings. Unless it names a model, its model is named after the group."""
         said = self.forecast_fields()
         if name in self.groups:
             said |= {"model": name} | self.groups[name].forecast_fields()
-        elif name != DEFAULT_GROUP:
+        elif name not in (None, DEFAULT_GROUP):
             raise SettingsError(f"there is no group {name!r} in the settings")
         return ForecastSettings().changed(**said)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from foreband.schemas.errors import DataError
+from foreband.tables.output import as_text, writing
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +45,6 @@ def write_tidy(table: Table, path: str | Path) -> None:
     times = tidy.iloc[:, 0].dt.tz_localize(None).to_numpy()
     unit = "s" if (times == times.astype("datetime64[s]")).all() else "ms"
     values = tidy.iloc[:, 1:].set_axis(np.char.add(times.astype(f"M8[{unit}]").astype(str), "Z"))
-    try:
-        with Path(path).open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerow(map(_as_text, tidy.columns))
-            values.to_csv(file, header=False, lineterminator="\n")
-    except OSError as error:
-        raise DataError(f"cannot write {path}: {error.strerror}") from None
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a column name as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    with writing(path) as place, place.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(map(as_text, tidy.columns))
+        values.to_csv(file, header=False, lineterminator="\n")

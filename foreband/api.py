@@ -1,0 +1,67 @@
+"""The Python API. docs/backtest.md describes it."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.tables import ReadOptions, from_frame
+from foreband.training.backtest import Backtest, run_backtest
+from foreband.training.history import parse_bounds
+
+Names = str | Sequence[str]
+
+
+def backtest(
+    frame: pd.DataFrame,
+    *,
+    target: Names = (),
+    time: str | None = None,
+    series_column: str | None = None,
+    label: Literal["start", "end"] | None = None,
+    known: Names = (),
+    past: Names = (),
+    model: Names = "default",
+    train_from: str | datetime | None = None,
+    test_from: str | datetime | None = None,
+    test_to: str | datetime | None = None,
+    seed: int = 0,
+    report: str | Path | None = None,
+    **settings: Any,
+) -> Backtest:
+    """Do what `foreband backtest` does, on a DataFrame with its times in a column or the index.
+
+    Further arguments are settings, such as `horizon`, `timezone`, `country` and `min`. The result
+    has the DataFrames `scores` and `forecasts`.
+
+    >>> hours = pd.date_range("2026-01-01", periods=2000, freq="h")
+    >>> frame = pd.DataFrame({"load": 100 + hours.hour}, index=hours)
+    >>> result = backtest(frame, horizon=6, model="fallback")
+    >>> result.scores["MAE"].round(1).to_dict()
+    {'fallback': 0.0, 'seasonal naive': 0.0, 'persistence': 5.7}
+    """
+    said = ForecastSettings().changed(known=_tuple(known), past=_tuple(past), **settings)
+    options = ReadOptions(
+        targets=_tuple(target),
+        known=said.known,
+        past=said.past,
+        time=time,
+        series_column=series_column,
+        label=label,
+        timezone=said.timezone,
+        step=settings.get("step"),
+    )
+    bounds = parse_bounds(said, train_from, test_from, test_to)
+    result = run_backtest(from_frame(frame, options), said, _tuple(model), *bounds, seed=seed)
+    if report:
+        from foreband.report.backtest import write_report
+
+        write_report(result, Path(report))
+    return result
+
+
+def _tuple(names: Names) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)

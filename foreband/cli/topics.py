@@ -1,0 +1,84 @@
+"""Commands that write to the topics or read them."""
+
+import sys
+from enum import StrEnum
+from itertools import chain
+from typing import Annotated
+
+from foreband.cli.flags import Config, FileFlags, GridFlags, KafkaFlags, flag
+
+
+class Topic(StrEnum):
+    forecasts = "forecasts"
+    alerts = "alerts"
+    dead_letters = "dead-letters"
+    models = "models"
+    readings = "readings"
+    covariates = "covariates"
+
+
+def replay(
+    file: FileFlags,
+    grid: GridFlags,
+    kafka: KafkaFlags,
+    rate: Annotated[float | None, flag("Readings a second; default no limit.", "N")] = None,
+    stdout: Annotated[bool, flag("Print JSON lines, for `pipe`.", None, "--stdout")] = False,
+) -> None:
+    """Publish a file as covariates and readings.
+
+    \b
+    foreband replay load.csv --target demand --brokers 127.0.0.1:9092
+    """
+    import asyncio
+
+    from foreband.stream.groups import Groups
+    from foreband.stream.kafka.clients import publish
+    from foreband.tables.records import covariate_records, reading_records
+
+    settings = grid.settings(kafka)
+    table = file.read(settings)
+    groups = set(map(Groups.of(settings).group_of, table.readings["series"].unique()))
+    covariates, readings = covariate_records(table, sorted(groups)), reading_records(table)
+    if stdout:
+        sys.stdout.buffer.writelines(value + b"\n" for _, _, value in chain(covariates, readings))
+        return
+    asyncio.run(publish(settings, covariates))
+    print(f"published {asyncio.run(publish(settings, readings, rate))} readings", file=sys.stderr)
+
+
+def tail(
+    kafka: KafkaFlags,
+    config: Config = None,
+    topic: Annotated[Topic, flag("Default forecasts.")] = Topic.forecasts,
+    series: Annotated[list[str] | None, flag("Only this series. Repeatable.", "NAME")] = None,
+    from_start: Annotated[bool, flag("Not only what is new.", None, "--from-start")] = False,
+    count: Annotated[int | None, flag("Stop after so many.", "N")] = None,
+) -> None:
+    """Print committed forecasts, or another topic, as JSON lines.
+
+    \b
+    foreband tail --topic alerts --from-start > alerts.jsonl
+    """
+    import asyncio
+    from contextlib import aclosing, suppress
+
+    import msgspec
+
+    from foreband.stream.kafka.clients import follow
+
+    def wanted(message: bytes) -> bool:
+        with suppress(msgspec.DecodeError, AttributeError):
+            return not series or msgspec.json.decode(message).get("series") in series
+        return False
+
+    async def print_messages(left: float) -> None:
+        async with aclosing(follow(settings, topic.value, from_start)) as messages:
+            while left > 0:
+                if wanted(message := await anext(messages)):
+                    sys.stdout.buffer.write(message + b"\n")
+                    sys.stdout.flush()
+                    left -= 1
+
+    settings = GridFlags(config).settings(kafka)
+    with suppress(KeyboardInterrupt):
+        asyncio.run(print_messages(float("inf") if count is None else count))

@@ -1,0 +1,97 @@
+"""Commands that fit models."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from foreband.cli.flags import FileFlags, ForecastFlags, GroupName, flag
+from foreband.cli.printing import print_table, progress_bar
+from foreband.schemas.errors import SettingsError
+
+Seed = Annotated[int, flag("The same seed gives the same model (default 0).", "N")]
+TrainFrom = Annotated[str | None, flag("Leave out earlier rows.", "TIME")]
+
+
+class Server(StrEnum):
+    local = "local"
+    gpu = "gpu"
+
+
+def train(
+    file: FileFlags,
+    forecast: ForecastFlags,
+    model: Annotated[str | None, flag("The recipe (default: default).", "RECIPE")] = None,
+    group: GroupName = None,
+    train_from: TrainFrom = None,
+    train_to: Annotated[str | None, flag("Leave out rows from this time on.", "TIME")] = None,
+    server: Annotated[Server, flag("The Triton to write config.pbtxt for.")] = Server.local,
+    seed: Seed = 0,
+) -> None:
+    """Fit a recipe, and write a new version into a model repository.
+
+    \b
+    foreband train load.csv --target demand --horizon 48 --country FR --repository models
+    """
+    from foreband.inference import Repository
+    from foreband.training.history import History, parse_bounds
+    from foreband.training.recipe import find_recipe
+    from foreband.training.train import train
+
+    everything = forecast.settings()
+    if everything.repository is None:
+        raise SettingsError("say where the model goes, with --repository DIR")
+    settings = everything.group(group)
+    recipe = find_recipe(model or "default")
+    if model and not group:
+        settings = settings.changed(model=recipe.name)
+    history = History(file.read(settings), settings, *parse_bounds(settings, train_from, train_to))
+    repository = Repository(everything.repository)
+    with progress_bar(f"training {recipe.name}") as progress:
+        version = train(
+            history, recipe, repository, target=server.value, seed=seed, progress=progress
+        )
+    print(f"{version} is in {version.path}")
+    print("validation:", ", ".join(f"{k} {v:.4g}" for k, v in version.manifest.validation.items()))
+
+
+def backtest(
+    file: FileFlags,
+    forecast: ForecastFlags,
+    model: Annotated[list[str] | None, flag("A recipe, or fallback. Repeatable.", "RECIPE")] = None,
+    group: GroupName = None,
+    train_from: TrainFrom = None,
+    test_from: Annotated[str | None, flag("Default: the last quarter is tested.", "TIME")] = None,
+    test_to: Annotated[str | None, flag("Leave out rows from this time on.", "TIME")] = None,
+    out: Annotated[Path | None, flag("Write every forecast, as Parquet or CSV.", "FILE")] = None,
+    report: Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")] = None,
+    seed: Seed = 0,
+) -> None:
+    """Train on one period, replay the next, and score it beside naive forecasts.
+
+    \b
+    foreband backtest load.csv --target demand --test-from 2025-01-01 --report report.html
+    """
+    from foreband.tables.output import check_writable, write_frame
+    from foreband.training.backtest import run_backtest
+    from foreband.training.history import parse_bounds
+
+    check_writable(out, report)
+    everything = forecast.settings()
+    settings = everything.group(group)
+    bounds = parse_bounds(settings, train_from, test_from, test_to)
+    result = run_backtest(
+        file.read(settings),
+        settings,
+        model or ["default"],
+        *bounds,
+        repository=everything.repository,
+        seed=seed,
+        track=progress_bar,
+    )
+    if out:
+        write_frame(result.forecasts, out)
+    print_table(result.scores)
+    if report:
+        from foreband.report.backtest import write_report
+
+        write_report(result, report)

@@ -1,0 +1,1 @@
+"""The whole service on real data, in one command."""

@@ -1,0 +1,142 @@
+"""The report of a backtest."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from foreband.report.page import BLUE, GREY, Page, figure, label
+from foreband.stream.core.calibration import reference_level
+from foreband.stream.core.compiled import Floats
+from foreband.training.backtest import Backtest
+
+_FAN_SERIES = 12
+_FAN_STEPS = 3000
+
+
+def write_report(result: Backtest, path: Path) -> None:
+    settings, run = result.settings, result.first
+    issued = _local(result, run.times[:, 0])
+    page = Page(
+        "Backtest",
+        f"{len(run.slot):,} forecasts of {len(np.unique(run.series))} series, issued from "
+        f"{issued.min():%Y-%m-%d} to {issued.max():%Y-%m-%d}, {settings.horizon} steps of "
+        f"{settings.step} ahead. Times are in {settings.timezone}.",
+    )
+    coverage = 1 - 2 * settings.levels[reference_level(np.array(settings.levels))]
+    page.section(
+        "Scores",
+        "Loss is twice the mean pinball loss over the mean absolute reading. PICP, PINAW and the "
+        f"interval score are for the {coverage:.0%} interval. DM tests the first row against each "
+        "other: below zero, the first is better.",
+    )
+    page.table(result.scores)
+    page.section(
+        "Fan chart",
+        "Whole forecasts laid end to end, each beginning where the last one ended. Drag to zoom.",
+    )
+    page.plots(_fan_chart(result))
+    page.section(
+        f"Coverage of the {coverage:.0%} interval",
+        "Readings that lie on a physical limit, such as solar nights, are left out from here on.",
+    )
+    page.plots(*_coverage_charts(result, coverage))
+    page.section("Reliability", "The share of readings below each quantile should equal its level.")
+    page.plots(_reliability(result))
+    page.section(
+        "What each stage adds",
+        "The fallback needs no training. The model is compensated, and then calibrated.",
+    )
+    stages = result.stages
+    change = 100 * (stages["loss"] / stages["loss"].shift() - 1)
+    page.table(stages.assign(**{"change in loss, %": change}))
+    page.write(path)
+
+
+def _local(result: Backtest, times: np.ndarray) -> pd.DatetimeIndex:
+    utc = pd.to_datetime(times.ravel(), unit="ms", utc=True)
+    return utc.tz_convert(result.settings.timezone).tz_localize(None)
+
+
+def _informative(result: Backtest) -> Floats:
+    on_limit = (result.actual == result.settings.min) | (result.actual == result.settings.max)
+    return np.where(on_limit, np.nan, result.actual)
+
+
+def _fan_chart(result: Backtest) -> go.Figure:
+    settings, run = result.settings, result.first
+    chart, middle = figure(y=settings.unit or "", height=420), len(settings.coverages)
+    shown = np.unique(run.series)[:_FAN_SERIES].tolist()
+    for index in shown:
+        lines = np.flatnonzero(run.series == index)[-_FAN_STEPS :: settings.horizon]
+        quantiles = run.quantiles[lines].reshape(-1, len(settings.levels))
+        times = _local(result, run.times[lines, 1:])
+        common = {"x": times, "mode": "lines", "visible": index == shown[0], "meta": index}
+        for k, coverage in reversed(list(enumerate(settings.coverages, 1))):
+            edge = common | {"line_width": 0, "legendgroup": str(k), "name": f"{coverage:.0%}"}
+            chart.add_scatter(y=quantiles[:, middle - k], showlegend=False, **edge)
+            shade = f"rgba(37,99,235,{0.1 + 0.1 * (1 - k / middle):.2f})"
+            chart.add_scatter(y=quantiles[:, middle + k], fill="tonexty", fillcolor=shade, **edge)
+        chart.add_scatter(
+            y=quantiles[:, middle], name="median", line={"color": BLUE, "width": 1.2}, **common
+        )
+        chart.add_scatter(
+            y=result.actual[lines].ravel(),
+            name="actual",
+            line={"color": "#0f172a", "width": 1.2},
+            **common,
+        )
+    buttons = [
+        {
+            "label": label(run.names[index]),
+            "args": [{"visible": [trace.meta == index for trace in chart.data]}],
+        }
+        for index in shown
+    ]
+    first = chart.data[0].x
+    return chart.update_layout(
+        updatemenus=[{"buttons": buttons, "x": 0, "xanchor": "left", "y": 1.14}],
+        xaxis={
+            "range": [str(first[-min(10 * settings.horizon, len(first))]), str(first[-1])],
+            "rangeslider": {"thickness": 0.08},
+        },
+        yaxis={"fixedrange": False},
+    )
+
+
+def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
+    actual, index = _informative(result), reference_level(np.array(result.settings.levels))
+    targets = _local(result, result.first.times[:, 1:])
+    keys = {
+        "horizon": np.tile(np.arange(1, actual.shape[1] + 1), len(actual)),
+        "hour of the target": targets.hour,
+        "month of the target": targets.to_numpy().astype("datetime64[M]"),
+    }
+    charts = [figure(x=name).update_yaxes(tickformat=".0%") for name in keys]
+    for name, run in result.runs.items():
+        inside = (run.quantiles[..., index] <= actual) & (actual <= run.quantiles[..., -1 - index])
+        cells = pd.Series(np.where(np.isnan(actual), np.nan, inside).ravel())
+        for chart, key in zip(charts, keys.values(), strict=True):
+            shares = cells.groupby(np.asarray(key)).mean()
+            chart.add_scatter(
+                x=shares.index, y=shares, name=label(name), mode="lines+markers", marker_size=4
+            )
+    for chart in charts:
+        chart.add_hline(coverage, line={"dash": "dot", "color": GREY})
+        chart.update_yaxes(autorangeoptions={"include": [coverage - 0.1, min(coverage + 0.1, 1)]})
+        chart.update_layout(legend={"orientation": "h", "y": 1.15})
+    return charts
+
+
+def _reliability(result: Backtest) -> go.Figure:
+    actual = _informative(result)
+    known, chart = np.isfinite(actual), figure(x="level", y="share of readings below", height=400)
+    forecasts = {name: run.quantiles for name, run in result.runs.items()}
+    forecasts["before calibration"] = result.first.stages["model"]
+    for name, quantiles in forecasts.items():
+        below = (actual[known, None] < quantiles[known]).sum(axis=0) / max(known.sum(), 1)
+        chart.add_scatter(x=result.settings.levels, y=below, name=label(name))
+    return chart.add_scatter(
+        x=[0, 1], y=[0, 1], name="ideal", mode="lines", line={"dash": "dot", "color": GREY}
+    )

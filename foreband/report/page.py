@@ -1,0 +1,84 @@
+"""A report page: headings, notes, tables and plots in one file that loads nothing."""
+
+from html import escape
+from pathlib import Path
+
+import pandas as pd
+import plotly.graph_objects as go
+from plotly.offline import get_plotlyjs
+
+from foreband.tables.output import writing
+
+BLUE, ORANGE, GREY = "#2563eb", "#ea580c", "#64748b"
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #0f172a; background: #fff;
+  max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
+h2 { margin: 2.2rem 0 .2rem; font-size: 1.15rem }
+p { color: #475569; margin: .2rem 0 .8rem }
+.row { display: flex; flex-wrap: wrap; overflow-x: auto }
+.row > div { flex: 1 1 320px; min-width: 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; border: 0 }
+th, td { padding: .3rem .8rem; text-align: right; border: 0; border-bottom: 1px solid #e2e8f0 }
+tbody th { text-align: left }
+"""
+_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+)
+
+
+def label(text: object) -> str:
+    """Users' text for use inside a figure, where Plotly would read markup."""
+    return escape(str(text), quote=False)
+
+
+def number(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def figure(title: str = "", x: str = "", y: str = "", height: int = 320) -> go.Figure:
+    return go.Figure(
+        layout={
+            "template": "plotly_white",
+            "height": height,
+            "title": {"text": label(title), "font": {"size": 14}},
+            "xaxis": {"title": label(x)},
+            "yaxis": {"title": label(y)},
+            "margin": {"l": 50, "r": 15, "t": 45, "b": 45},
+            "colorway": [BLUE, ORANGE, "#16a34a", "#9333ea", "#0891b2", GREY],
+        }
+    )
+
+
+class Page:
+    """All text given to a page is escaped."""
+
+    def __init__(self, title: str, note: str = "") -> None:
+        self._title = escape(title)
+        self._parts = [f"<h1>{self._title}</h1><p>{escape(note)}</p>"]
+
+    def section(self, heading: str, note: str = "") -> None:
+        self._parts.append(f"<h2>{escape(heading)}</h2><p>{escape(note)}</p>")
+
+    def table(self, frame: pd.DataFrame) -> None:
+        self._parts.append(
+            f'<div class="row">{frame.to_html(float_format=number, na_rep="-")}</div>'
+        )
+
+    def plots(self, *figures: go.Figure) -> None:
+        """Side by side, where there is room."""
+        options = {"full_html": False, "include_plotlyjs": False, "config": {"displaylogo": False}}
+        self._parts.append(
+            f'<div class="row">{"".join(each.to_html(**options) for each in figures)}</div>'
+        )
+
+    def write(self, path: Path) -> None:
+        head = (
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+            f"<title>{self._title}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script>"
+        )
+        body = "".join(self._parts)
+        html = f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>'
+        with writing(path):
+            path.write_text(html, encoding="utf-8")

@@ -1,0 +1,42 @@
+"""Writing results to files."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+
+
+def check_writable(*paths: Path | None) -> None:
+    """Fail now, and not after minutes of work."""
+    for path in filter(None, paths):
+        if path.is_dir() or not os.access(path.absolute().parent, os.W_OK):
+            raise DataError(
+                f"cannot write {path}: it is a folder, or its folder is missing or read-only"
+            )
+
+
+@contextmanager
+def writing(path: str | Path) -> Iterator[Path]:
+    try:
+        yield Path(path)
+    except OSError as error:
+        raise DataError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    """CSV if the name says so, else Parquet."""
+    with writing(path):
+        if ".csv" not in path.name.lower():
+            frame.to_parquet(path, index=False)
+            return
+        texts = {name: frame[name].map(as_text) for name in frame if frame[name].dtype == "str"}
+        frame.assign(**texts).to_csv(path, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
+
+
+def as_text(name: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

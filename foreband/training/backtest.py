@@ -1,0 +1,175 @@
+"""Train on one period and replay the next, beside naive forecasts."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from foreband.inference import OnnxBackend, Repository
+from foreband.schemas.errors import DataError
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import FALLBACK
+from foreband.stream.core.compiled import Floats
+from foreband.stream.core.grid import Grid
+from foreband.stream.lineup import Lineup
+from foreband.tables import Table
+from foreband.training import scores
+from foreband.training.baselines import baselines
+from foreband.training.examples import values_at
+from foreband.training.history import History, as_milliseconds
+from foreband.training.recipe import Progress, find_recipe
+from foreband.training.replay import Replay, replay
+from foreband.training.train import train
+
+Tracker = Callable[[str], AbstractContextManager[Progress]]
+"""Opens a progress display for a named task."""
+
+_TEST_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """What a backtest found. `forecasts` and `scores` are the public part."""
+
+    settings: ForecastSettings
+    runs: dict[str, Replay]
+    """By recipe. All have the same origins."""
+    naive: dict[str, Floats]
+    actual: Floats
+    """[origins, horizon]"""
+
+    @property
+    def first(self) -> Replay:
+        return next(iter(self.runs.values()))
+
+    @cached_property
+    def forecasts(self) -> pd.DataFrame:
+        """A row for each series, origin and horizon. Several recipes add a `model` column."""
+        frames = {name: self._frame(run) for name, run in self.runs.items()}
+        if len(frames) == 1:
+            return frames.popitem()[1]
+        return pd.concat(
+            [frame.assign(model=name) for name, frame in frames.items()], ignore_index=True
+        )
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """A row for each recipe and naive forecast, with a test of the first recipe against it."""
+        forecasts = {name: run.quantiles for name, run in self.runs.items()} | self.naive
+        table = self._summary(forecasts)
+        ours = self._loss_by_time(self.first.quantiles)
+        tests = [
+            scores.diebold_mariano(ours - self._loss_by_time(theirs), self.settings.horizon)
+            for theirs in forecasts.values()
+        ]
+        return table.assign(
+            DM=[test.statistic for test in tests], p=[test.p_value for test in tests]
+        )
+
+    @cached_property
+    def stages(self) -> pd.DataFrame:
+        """The first recipe's scores after each stage."""
+        return self._summary(self.first.stages)
+
+    def _summary(self, forecasts: dict[str, Floats]) -> pd.DataFrame:
+        levels = np.array(self.settings.levels)
+        rows = [
+            scores.summarise(each, self.actual, self.first.series, levels)
+            for each in forecasts.values()
+        ]
+        return pd.DataFrame(rows, index=list(forecasts))
+
+    def _loss_by_time(self, quantiles: Floats) -> Floats:
+        losses = scores.pinball(quantiles, self.actual, np.array(self.settings.levels))
+        return scores.loss_by_time(losses, self.actual, self.first.series, self.first.slot)
+
+    def _frame(self, run: Replay) -> pd.DataFrame:
+        horizon = self.settings.horizon
+        columns = {
+            "series": pd.array(run.names, "str").take(run.series.repeat(horizon)),
+            "issued_at": pd.to_datetime(run.times[:, 0].repeat(horizon), unit="ms", utc=True),
+            "target_time": pd.to_datetime(run.times[:, 1:].ravel(), unit="ms", utc=True),
+            "horizon": np.tile(np.arange(1, horizon + 1), len(run.slot)),
+            "actual": self.actual.ravel(),
+        }
+        for index, level in enumerate(self.settings.levels):
+            columns[f"q{level:g}"] = run.quantiles[..., index].ravel()
+        return pd.DataFrame(columns)
+
+
+def run_backtest(
+    table: Table,
+    settings: ForecastSettings,
+    recipes: Sequence[str] = ("default",),
+    train_from: int | None = None,
+    test_from: int | None = None,
+    test_to: int | None = None,
+    *,
+    repository: Path | None = None,
+    seed: int = 0,
+    track: Tracker = lambda task: nullcontext(lambda share: None),
+) -> Backtest:
+    """Times are in milliseconds. Without `test_from`, the last quarter is the test period.
+
+    Each recipe learns from the rows before `test_from`. Then all rows from `train_from` on are
+    replayed, exactly as `pipe` would take them. The recipe `fallback` needs no training.
+    """
+    found = {name: None if name == FALLBACK else find_recipe(name) for name in recipes}
+    history = History(table, settings, train_from, test_to)
+    if not len(history):
+        raise DataError("there is no reading from --train-from up to --test-to")
+    if test_from is None:
+        test_from = int(np.quantile(history.time, 1 - _TEST_SHARE, method="higher"))
+    if test_from > history.time.max():
+        raise DataError("there is no reading from --test-from up to --test-to")
+    runs = {}
+    with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
+        for name, recipe in found.items():
+            model = None
+            if recipe:
+                name = recipe.name
+                earlier = History(
+                    table, history.settings.changed(model=name), train_from, test_from
+                )
+                with track(f"training {name}") as progress:
+                    model = train(
+                        earlier,
+                        recipe,
+                        Repository(repository or scratch),
+                        seed=seed,
+                        progress=progress,
+                    )
+            with track(f"replaying {name}") as progress:
+                runs[name] = replay(
+                    history, Lineup(history.settings, backend, model), test_from, progress
+                )
+    first = next(iter(runs.values()))
+    return Backtest(
+        history.settings, runs, baselines(history, first), _actual(table, history.settings, first)
+    )
+
+
+def _actual(table: Table, settings: ForecastSettings, run: Replay) -> Floats:
+    """The table's own values, spikes and all, and also where they lie past the test period."""
+    readings = table.readings
+    slots, on_grid = Grid(settings).snap(as_milliseconds(readings["time"]))
+    rows = readings["series"].map({name: row for row, name in enumerate(run.names)})
+    cells = pd.DataFrame({"row": rows, "slot": slots, "value": readings["value"]})[on_grid].dropna()
+    cells = cells.astype({"row": int}).drop_duplicates(["row", "slot"], keep="last")
+    if settings.cumulative:
+        before = values_at(
+            cells["row"],
+            cells["slot"],
+            cells["value"],
+            cells["row"].to_numpy(),
+            cells[["slot"]].to_numpy() - 1,
+        )
+        used = cells["value"] - before[:, 0]
+        cells["value"] = used.where(used >= 0)
+    targets = run.slot[:, None] + np.arange(1, settings.horizon + 1)
+    return values_at(cells["row"], cells["slot"], cells["value"], run.series, targets)

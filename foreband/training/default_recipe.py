@@ -1,0 +1,37 @@
+"""The `default` recipe: one quantile network for all series."""
+
+import torch
+
+from foreband.training.examples import Examples
+from foreband.training.export import export
+from foreband.training.features import Features
+from foreband.training.fitting import Fitting, Schedule
+from foreband.training.network import EncoderDecoder, Ensemble
+from foreband.training.recipe import Fitted, Progress
+
+MEMBERS = 4
+
+
+def fit(
+    examples: Examples,
+    seed: int,
+    progress: Progress,
+    schedule: Schedule = Schedule(),  # noqa: B008 (frozen)
+    members: int = MEMBERS,
+) -> Fitted:
+    features = Features(examples)
+    with torch.no_grad():
+        columns = (torch.from_numpy(values).split(1024) for values in examples.inputs.values())
+        parts = [features(*batch) for batch in zip(*columns, strict=True)]
+    summary, steps = (torch.cat(part) for part in zip(*parts, strict=True))
+    del parts
+
+    settings = examples.settings
+    widths = summary.shape[1], steps.shape[2], features.candidates
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        networks = [
+            EncoderDecoder(*widths, settings.horizon, len(settings.levels)) for _ in range(members)
+        ]
+    unseen = Fitting(examples, summary, steps, schedule).run(networks, seed, progress)
+    return Fitted(export(Ensemble(features, networks), examples.inputs), unseen.numpy())

@@ -1,0 +1,100 @@
+"""The default recipe's network: a small ensemble of dense encoder-decoders."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from foreband.training.features import Features, squash
+from foreband.training.fitting import Dropout, Member
+
+
+def spread_out(median: Tensor, gaps: Tensor) -> Tensor:
+    """Quantiles that cannot cross, from a median [..., 1] and positive gaps [..., levels - 1]."""
+    count = gaps.shape[-1]
+    gap, level = torch.arange(count)[:, None], torch.arange(count + 1)
+    middle = count // 2
+    between = ((gap >= middle) & (gap < level)).float() - ((gap < middle) & (gap >= level)).float()
+    return median + gaps @ between
+
+
+class EncoderDecoder(Member):
+    """The encoder reads the origin once. The decoder runs for each target.
+
+    The median starts from the fallback's forecast and moves towards other candidates (yesterday,
+    last week, the clear-sky profile, and so on) by weights that depend on the situation. An
+    untrained network is thus the fallback, and early stopping falls back on it where there is
+    nothing to learn.
+    """
+
+    def __init__(
+        self,
+        summary: int,
+        steps: int,
+        candidates: int,
+        horizon: int,
+        levels: int,
+        wide: int = 192,
+        narrow: int = 64,
+        dropout: float = 0.1,
+    ) -> None:
+        super().__init__()
+        self.candidates = candidates
+        self.encoder = nn.Sequential(nn.Linear(summary, wide), nn.ReLU(), Dropout(dropout))
+        self.refiner = nn.Sequential(nn.Linear(wide, wide), nn.ReLU(), Dropout(dropout))
+        self.shared = nn.Linear(wide, narrow)
+        self.own = nn.Parameter(torch.randn(horizon, 7, wide) * 0.3 / wide**0.5)
+        self.position = nn.Parameter(
+            torch.linspace(-1, 1, horizon)[:, None] * torch.randn(narrow) * 0.3
+        )
+        self.entry = nn.Linear(steps + 6, narrow)
+        self.decoder = nn.Linear(narrow, narrow)
+        self.head = nn.Linear(narrow, candidates + levels - 1)
+        with torch.no_grad():
+            self.head.weight.zero_()
+            self.head.bias.zero_()
+            self.own[:, 0] = 0
+
+    def forward(self, summary: Tensor, steps: Tensor, horizons: Tensor | None = None) -> Tensor:
+        own, position = self.own, self.position
+        if horizons is not None:
+            own, position = own[horizons], position[horizons]
+        context = self.encoder(summary)
+        context = context + self.refiner(context)
+        each = functional.linear(context, own.flatten(0, 1)).unflatten(1, own.shape[:2])
+
+        fallback = steps[..., :1]
+        departures = steps[..., 1 : self.candidates] - fallback
+        log_spread = steps[..., self.candidates : self.candidates + 1]
+        seen = [
+            squash(fallback),
+            squash(2 * departures),
+            steps[..., self.candidates :],
+            each[..., 1:],
+        ]
+        hidden = self.entry(torch.cat(seen, dim=2)) + self.shared(context)[:, None] + position
+        hidden = functional.relu(hidden)
+        out = self.head(hidden + functional.relu(self.decoder(hidden)))
+
+        weights, direct, gaps = out.split(
+            [self.candidates - 1, 1, out.shape[-1] - self.candidates], dim=2
+        )
+        median = fallback + 0.3 * (
+            (weights * departures).sum(dim=2, keepdim=True) + direct + each[..., :1]
+        )
+        return spread_out(median, torch.exp((gaps + log_spread - 0.4).clamp(max=6)))
+
+
+class Ensemble(nn.Module):
+    """What is exported: the features, then the mean of the members' quantiles."""
+
+    def __init__(self, features: Features, members: Sequence[nn.Module]) -> None:
+        super().__init__()
+        self.features = features
+        self.members = nn.ModuleList(members)
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        features = self.features(*inputs)
+        quantiles: Tensor = sum(member(*features) for member in self.members)
+        return quantiles / len(self.members)

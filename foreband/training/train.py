@@ -1,0 +1,85 @@
+"""From history to a published model version."""
+
+import numpy as np
+
+from foreband.inference import ModelVersion, Repository, Target
+from foreband.schemas.forecast_settings import FIXED_BY_MODEL
+from foreband.schemas.manifest import Manifest
+from foreband.schemas.messages import to_datetime
+from foreband.stream.core.calibration import reference_level
+from foreband.stream.core.compiled import Singles
+from foreband.stream.core.observer import TARGET_FEATURES
+from foreband.training.examples import Examples
+from foreband.training.history import History
+from foreband.training.recipe import Progress, Recipe
+from foreband.training.scores import pinball, relative_loss
+
+
+def train(
+    history: History,
+    recipe: Recipe,
+    repository: Repository,
+    *,
+    target: Target = "local",
+    seed: int = 0,
+    progress: Progress = lambda share: None,
+) -> ModelVersion:
+    """Fit `recipe`, and publish it as the next version of the model named in the settings."""
+    settings = history.settings
+    examples = Examples.of(history, seed)
+    fitted = recipe.fit(examples, seed, progress)
+    newest = examples[examples.split()[1]]
+    limits = newest.limits[:, None]
+    quantiles = np.clip(fitted.validation, limits[..., :1], limits[..., 1:])
+    manifest = Manifest(
+        recipe=recipe.name,
+        **{name: getattr(settings, name) for name in (*FIXED_BY_MODEL, "min", "max", "levels")},
+        inputs={name: values.shape[1:] for name, values in examples.inputs.items()},
+        features=TARGET_FEATURES,
+        data_from=to_datetime(int(history.time.min())).isoformat(),
+        data_to=to_datetime(int(history.time.max())).isoformat(),
+        series_count=len(np.unique(examples.series)),
+        seed=seed,
+        validation=_validation_scores(newest, quantiles),
+        calibration=_starting_calibration(newest, quantiles),
+    )
+    return repository.publish(settings.model, fitted.graph, manifest, target)
+
+
+def _validation_scores(newest: Examples, quantiles: Singles) -> dict[str, float]:
+    levels, scale = np.array(newest.settings.levels), newest.scale[:, None]
+    actual = newest.centre[:, None] + scale * newest.outcomes
+    lower = reference_level(levels)
+    inside = (quantiles[..., lower] <= newest.outcomes) & (
+        newest.outcomes <= quantiles[..., -1 - lower]
+    )
+    scores = {
+        "loss": relative_loss(
+            scale * pinball(quantiles, newest.outcomes, levels), actual, newest.series
+        ),
+        "mae": np.nanmean(scale * np.abs(newest.outcomes - quantiles[..., len(levels) // 2])),
+        "fallback_mae": np.nanmean(
+            scale * np.abs(newest.outcomes - newest.inputs["targets"][..., 0])
+        ),
+        f"coverage_{1 - 2 * levels[lower]:g}": inside[np.isfinite(actual)].mean(),
+    }
+    return {name: float(f"{score:.6g}") for name, score in scores.items() if np.isfinite(score)}
+
+
+def _starting_calibration(newest: Examples, quantiles: Singles) -> tuple[float, ...]:
+    """For each horizon, the factor on the width at which the reference interval would have held."""
+    levels = np.array(newest.settings.levels)
+    lower = reference_level(levels)
+    median = quantiles[..., len(levels) // 2]
+    error = newest.outcomes - median
+    reach = np.where(error > 0, quantiles[..., -1 - lower] - median, median - quantiles[..., lower])
+    needed = np.abs(error) / np.maximum(reach, 1e-6)
+    limits = newest.limits
+    informative = (newest.outcomes > limits[:, :1] + 1e-5) & (
+        newest.outcomes < limits[:, 1:] - 1e-5
+    )
+    factors = [
+        np.quantile(column[chosen], 1 - 2 * levels[lower]) if chosen.sum() >= 20 else 1.0
+        for column, chosen in zip(needed.T, informative.T, strict=True)
+    ]
+    return tuple(np.clip(factors, 0.5, 3.0).astype(float).round(4).tolist())
