@@ -36,7 +36,7 @@ from foreband.stream.state.log import StateLog
 from tests import models
 
 START = datetime(2024, 1, 1, tzinfo=UTC)
-PATIENCE_SECONDS = 150  # the first worker may have to compile the kernels
+PATIENCE_SECONDS = 300  # the first worker may have to compile the kernels
 
 
 def label(hour):
