@@ -1,0 +1,35 @@
+"""The deployment files, and the programs that check them."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+
+
+def prometheus_program(name):
+    """`prometheus` or `promtool`. Without it a test is skipped, but in CI it fails."""
+    if not (path := shutil.which(name)):
+        give_up = pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip
+        give_up(f"{name} is not on the PATH; Debian's package prometheus has it")
+    return path
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def read_yaml(path):
+    return yaml.safe_load((DEPLOY / path).read_text())
+
+
+def rules(file):
+    groups = read_yaml(f"prometheus/{file}")["groups"]
+    return [rule for group in groups for rule in group["rules"]]
