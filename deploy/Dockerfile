@@ -1,0 +1,37 @@
+# From the root of the checkout:
+#   docker build -f deploy/Dockerfile --target worker -t foreband-worker .
+#   docker build -f deploy/Dockerfile --target retrainer -t foreband-retrainer .
+
+FROM python:3.11-slim-bookworm AS python
+ENV PATH=/opt/foreband/bin:$PATH PYTHONUNBUFFERED=1
+
+FROM python AS worker-packages
+COPY . /source
+RUN --mount=type=cache,target=/root/.cache/pip \
+    python -m venv /opt/foreband && /opt/foreband/bin/pip install /source
+
+FROM worker-packages AS retrainer-packages
+RUN --mount=type=cache,target=/root/.cache/pip \
+    /opt/foreband/bin/pip install "/source[train]"
+
+FROM python AS runtime
+# A new named volume takes its owner from the folder that it covers.
+RUN useradd --uid 10001 --user-group --no-create-home --home-dir /tmp foreband \
+    && install -d -o foreband -g foreband /models /cache
+# Numba compiles for the processor that it runs on, so kernels are cached at the first start.
+ENV XDG_CACHE_HOME=/cache FOREBAND_REPOSITORY=/models FOREBAND_HOST=0.0.0.0 FOREBAND_PORT=6066
+USER 10001:10001
+WORKDIR /tmp
+EXPOSE 6066
+HEALTHCHECK --interval=15s --timeout=10s --start-period=60s \
+    CMD ["python", "-c", "import http.client as h, os; c = h.HTTPConnection('127.0.0.1', int(os.environ['FOREBAND_PORT'])); c.request('GET', '/healthz'); raise SystemExit(c.getresponse().status != 200)"]
+ENTRYPOINT ["foreband"]
+
+FROM runtime AS retrainer
+COPY --from=retrainer-packages /opt/foreband /opt/foreband
+ENV FOREBAND_RETRAINING__PORT=6066
+CMD ["retrainer"]
+
+FROM runtime AS worker
+COPY --from=worker-packages /opt/foreband /opt/foreband
+CMD ["serve"]
