@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.settings import RetrainingSettings
 from foreband.tables import ReadOptions, from_frame
 from foreband.training.backtest import Backtest, run_backtest
 from foreband.training.history import parse_bounds
@@ -28,6 +29,7 @@ def backtest(
     train_from: str | datetime | None = None,
     test_from: str | datetime | None = None,
     test_to: str | datetime | None = None,
+    retrain: bool = False,
     seed: int = 0,
     report: str | Path | None = None,
     **settings: Any,
@@ -55,7 +57,14 @@ def backtest(
         step=settings.get("step"),
     )
     bounds = parse_bounds(said, train_from, test_from, test_to)
-    result = run_backtest(from_frame(frame, options), said, _tuple(model), *bounds, seed=seed)
+    result = run_backtest(
+        from_frame(frame, options),
+        said,
+        _tuple(model),
+        *bounds,
+        seed=seed,
+        retraining=RetrainingSettings() if retrain else None,
+    )
     if report:
         from foreband.report.backtest import write_report
 

@@ -12,7 +12,7 @@ from typer import Argument, Option
 if TYPE_CHECKING:
     from foreband.schemas.forecast_settings import ForecastSettings
     from foreband.schemas.settings import Settings
-    from foreband.tables import Table
+    from foreband.tables import ReadOptions, Table
 
 
 def flag(help: str, metavar: str | None = None, *names: str) -> Any:
@@ -95,14 +95,20 @@ class FileFlags:
     sheet: Annotated[str | None, flag("Of a workbook.", "NAME")] = None
 
     def read(self, settings: "ForecastSettings") -> "Table":
-        from foreband.tables import ReadOptions, read_table
+        from foreband.tables import read_table
+
+        return read_table(self.file, self.options(settings))
+
+    def options(self, settings: "ForecastSettings") -> "ReadOptions":
+        from foreband.tables import ReadOptions
 
         options = asdict(self)
+        del options["file"]
         options["targets"] = tuple(options.pop("target") or ())
         options["missing"] = tuple(self.missing or ())
         options["step"] = settings.step if "step" in settings.model_fields_set else None
         options |= {name: getattr(settings, name) for name in ("known", "past", "timezone")}
-        return read_table(options.pop("file"), ReadOptions(**options))
+        return ReadOptions(**options)
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:

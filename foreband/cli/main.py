@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from foreband.cli import files, service, topics, training
+from foreband.cli import files, models, service, topics, training
 from foreband.cli.flags import with_flags
 from foreband.schemas.errors import ForebandError
 
@@ -27,8 +27,10 @@ for command in (
     service.stack,
     topics.replay,
     topics.tail,
+    models.retrainer,
 ):
     app.command()(with_flags(command))
+app.add_typer(models.models, name="models")
 
 _EXTRAS = {
     "train": ("onnx", "onnxscript", "plotly", "pmdarima", "statsmodels", "torch"),

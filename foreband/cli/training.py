@@ -64,6 +64,7 @@ def backtest(
     test_to: Annotated[str | None, flag("Leave out rows from this time on.", "TIME")] = None,
     out: Annotated[Path | None, flag("Write every forecast, as Parquet or CSV.", "FILE")] = None,
     report: Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")] = None,
+    retrain: Annotated[bool, flag("Retrain as the service would.", None, "--retrain")] = False,
     seed: Seed = 0,
 ) -> None:
     """Train on one period, replay the next, and score it beside naive forecasts.
@@ -71,6 +72,7 @@ def backtest(
     \b
     foreband backtest load.csv --target demand --test-from 2025-01-01 --report report.html
     """
+    from foreband.stream.promotion.wording import describe
     from foreband.tables.output import check_writable, write_frame
     from foreband.training.backtest import run_backtest
     from foreband.training.history import parse_bounds
@@ -86,11 +88,14 @@ def backtest(
         *bounds,
         repository=everything.repository,
         seed=seed,
+        retraining=everything.retraining if retrain else None,
         track=progress_bar,
     )
     if out:
         write_frame(result.forecasts, out)
     print_table(result.scores)
+    for event in result.events:
+        print(f"{event.model}: {describe(event)}")
     if report:
         from foreband.report.backtest import write_report
 

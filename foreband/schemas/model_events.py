@@ -4,9 +4,11 @@
 """
 
 from datetime import datetime
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
+
+_Time = Annotated[datetime, msgspec.Meta(tz=True)]
 
 
 class _Event(msgspec.Struct, kw_only=True, frozen=True, tag_field="type"):
@@ -20,7 +22,7 @@ class Figures(msgspec.Struct, kw_only=True, frozen=True):
     look: int
     """Counted from 1."""
     steps: int
-    time: datetime
+    time: _Time
     champion_loss: float | None
     challenger_loss: float | None
     p_value: float | None
@@ -71,7 +73,7 @@ class JobStarted(_Event, kw_only=True, frozen=True, tag="job_started"):
     """A training job, on the history up to `time`. It is void unless `job` is the next number."""
 
     job: int
-    time: datetime
+    time: _Time
     cause: Literal["drift", "retry", "schedule"]
     reason: str
     after_version: int
@@ -91,7 +93,7 @@ class PairedLoss(_Event, kw_only=True, frozen=True, tag="paired_loss"):
 
     version: int
     champion: int
-    time: datetime
+    time: _Time
     source: str
     """Names one worker's spell with one partition. Sums from different sources add up."""
     pairs: int
@@ -107,7 +109,7 @@ class Fleet(_Event, kw_only=True, frozen=True, tag="fleet"):
 
     partition: int
     series: int
-    time: datetime
+    time: _Time
 
 
 ModelEvent = (

@@ -77,6 +77,24 @@ class InferenceSettings(Section):
     key_file: FilePath | None = None
 
 
+class RetrainingSettings(Section):
+    """When a job starts, and what its version must show. docs/retraining.md describes each."""
+
+    share: float = Field(0.2, gt=0, le=1)
+    """Of a model's series, that must have drifted within `window` of each other."""
+    window: PositiveDuration = "14d"
+    every: PositiveDuration | None = None
+    """Retrain, drift or no drift, once the newest data learnt is so old in event time."""
+    retries: int = Field(2, ge=0)
+    history: PositiveDuration | None = None
+    """How far back a job reads. By default, as far as there are readings."""
+    shadow_steps: int | None = Field(None, ge=8, le=10_000)
+    """Until the gate's first look."""
+    significance: float = Field(0.05, gt=0, le=0.5)
+    port: int = Field(6067, ge=1, le=65535)
+    """Of the retrainer, which may share a host and a settings file with a worker."""
+
+
 class Group(ForecastSettings):
     """Series with settings and a model of their own. What is left unsaid comes from the top."""
 
@@ -100,6 +118,7 @@ class Settings(ForecastSettings):
     limits: Limits = Limits()
     kafka: KafkaSettings = KafkaSettings()
     inference: InferenceSettings = InferenceSettings()
+    retraining: RetrainingSettings = RetrainingSettings()
     groups: dict[Name, Group] = Field(default_factory=dict)
 
     @model_validator(mode="after")

@@ -29,6 +29,8 @@ class Lineup:
     backend: Backend
     champion: ModelVersion | None = None
     challenger: ModelVersion | None = None
+    is_tallied: bool = True
+    """The gate still wants their paired losses."""
 
     @classmethod
     def newest(

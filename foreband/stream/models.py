@@ -1,59 +1,134 @@
-"""Which model version serves each group."""
+"""Which model versions run for each group: those that the models topic names."""
 
 import logging
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 
-from foreband.inference import Backend, Repository
+from foreband.inference import Backend, ModelVersion, OnnxBackend, Repository
 from foreband.schemas.errors import ModelError
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.model_events import ModelEvent
+from foreband.schemas.settings import RetrainingSettings, Settings
 from foreband.stream.groups import Groups
 from foreband.stream.lineup import Lineup
+from foreband.stream.promotion.admission import admit
+from foreband.stream.promotion.standing import Standing, Standings, looks
+
+_Files = frozenset[tuple[int, int]]
 
 log = logging.getLogger(__name__)
 
 
-class NewestServes:
-    """The policy by which the newest sound version in the repository is the champion."""
+class Lineups:
+    """Keeps a worker's lineups as the standings have them. Its methods block."""
 
-    def __init__(self, groups: Groups, backend: Backend, repository: Repository | None) -> None:
-        self.lineups = {name: Lineup(group, backend) for name, group in groups.settings.items()}
-        """By group. An entry is replaced whole, so another thread may read them at any time."""
-        self._repository = repository
-        self._complaints: set[tuple[object, ...]] = set()
+    def __init__(self, groups: Groups, backend: Backend, retraining: RetrainingSettings) -> None:
+        self.by_group = {name: Lineup(group, backend) for name, group in groups.settings.items()}
+        """An entry is replaced whole, so another thread may read them at any time."""
+        self._retraining = retraining
+        self._vetted: dict[tuple[str, int], tuple[_Files, ModelVersion | str]] = {}
+        """By group and version: the version, or why it was refused."""
+        self._complaints: set[str] = set()
 
-    def look(self) -> None:
-        """Vet what is new in the repository, and swap it in. This blocks."""
-        if self._repository is None:
-            return
-        for group, lineup in self.lineups.items():
+    def look(self, repository: Repository, standings: Standings) -> list[ModelEvent]:
+        """Swap in what the standings name. Returns the events that new versions call for."""
+        for group, lineup in self.by_group.items():
+            self.by_group[group] = self._follow(repository, group, standings[lineup.settings.model])
+        news: list[ModelEvent] = []
+        for model, lineup in {each.settings.model: each for each in self.by_group.values()}.items():
+            standing = standings[model]
             try:
-                self.lineups[group] = self._updated(group, lineup, self._repository)
+                versions = repository.versions(model)
             except ModelError as error:
-                if (complaint := (group, str(error))) not in self._complaints:
-                    self._complaints.add(complaint)
+                if str(error) not in self._complaints:
+                    self._complaints.add(str(error))
                     log.warning("cannot read the models", extra={"cause": str(error)})
+            else:
+                under_way = lineup.is_tallied and bool(standing.steps())
+                fault = partial(self._fault, repository, model)
+                news += admit(standing, versions, fault, may_replace=not under_way)
+        return news
 
-    def _updated(self, group: str, lineup: Lineup, repository: Repository) -> Lineup:
-        name = lineup.settings.model
-        for version in reversed(repository.versions(name)):
-            if lineup.champion and version <= lineup.champion.version:
-                break
-            # A version that was still being copied is vetted again once its files have changed.
-            complaint = (group, version, _files(repository, name, version))
-            if complaint not in self._complaints:
-                about = {"group": group, "model": name, "version": version}
-                try:
-                    champion = lineup.vet(repository, version)
-                except ModelError as error:
-                    self._complaints.add(complaint)
-                    log.warning("refused a model version", extra=about | {"cause": str(error)})
-                else:
-                    log.info("a model version now serves", extra=about)
-                    return replace(lineup, champion=champion)
-        return lineup
+    def _follow(self, repository: Repository, group: str, standing: Standing) -> Lineup:
+        lineup = self.by_group[group]
+        champion = self._running(repository, group, standing.champion)
+        challenger = champion and self._running(repository, group, standing.challenger)
+        # A champion that this worker cannot load is stood in for by the one before it.
+        for version in reversed(standing.former):
+            champion = champion or self._running(repository, group, version)
+        champion = champion or lineup.champion
+        for model, before, message in (
+            (champion, lineup.champion, "a model version now serves"),
+            (challenger, lineup.challenger, "a model version now runs in shadow"),
+        ):
+            if model and model != before:
+                log.info(message, extra=_about(group, model.name, model.version))
+        # With no retrainer a contest never ends, but its evidence must.
+        first, *_, last = looks(self._retraining, lineup.settings)
+        is_tallied = len(standing.steps()) < last + first
+        return replace(lineup, champion=champion, challenger=challenger, is_tallied=is_tallied)
+
+    def _running(
+        self, repository: Repository, group: str, version: int | None
+    ) -> ModelVersion | None:
+        for model in self.by_group[group].models:
+            if model.version == version:
+                return model
+        vetted = version and self._vet(repository, group, version)
+        return vetted if isinstance(vetted, ModelVersion) else None
+
+    def _fault(self, repository: Repository, model: str, version: int) -> str | None:
+        groups = [name for name, each in self.by_group.items() if each.settings.model == model]
+        vetted = (self._vet(repository, group, version) for group in groups)
+        return next((each for each in vetted if isinstance(each, str)), None)
+
+    def _vet(self, repository: Repository, group: str, version: int) -> ModelVersion | str:
+        lineup = self.by_group[group]
+        # A version that was still being copied is vetted again once its files have changed.
+        files = _files(repository, lineup.settings.model, version)
+        known = self._vetted.get((group, version))
+        if known is None or known[0] != files:
+            try:
+                known = files, lineup.vet(repository, version)
+            except ModelError as error:
+                known = files, str(error)
+                about = _about(group, lineup.settings.model, version)
+                log.warning("refused a model version", extra=about | {"cause": str(error)})
+            self._vetted[group, version] = known
+        return known[1]
 
 
-def _files(repository: Repository, name: str, version: int) -> frozenset[tuple[int, int]]:
+def champions_groups(settings: Settings, repository: Repository, standings: Standings) -> Groups:
+    """The groups, completed from their champions' manifests and not from the newest version's."""
+    groups = dict(Groups.of(settings).settings)
+    for name, group in groups.items():
+        if champion := standings[group.model].champion:
+            with suppress(ModelError):
+                manifest = repository.open(group.model, champion).manifest
+                groups[name] = settings.group(name).for_model(manifest)
+    return Groups(groups, {name: group.series for name, group in settings.groups.items()})
+
+
+def check_successor(settings: Settings, champion: int | None, version: int) -> None:
+    """Raise ModelError if the workers that run `champion` would refuse `version`."""
+    if settings.repository is None:
+        return
+    repository = Repository(settings.repository)
+    manifest = repository.open(settings.model, version).manifest
+    with suppress(ModelError):  # a broken champion must not block its own replacement
+        manifest = repository.open(settings.model, champion or version).manifest
+    with closing(OnnxBackend()) as backend:
+        Lineup(ForecastSettings(model=settings.model).for_model(manifest), backend).vet(
+            repository, version
+        )
+
+
+def _about(group: str, model: str, version: int) -> dict[str, object]:
+    return {"group": group, "model": model, "version": version}
+
+
+def _files(repository: Repository, name: str, version: int) -> _Files:
     with suppress(OSError):
         paths = (repository.path / name / str(version)).iterdir()
         return frozenset((p.stat().st_size, p.stat().st_mtime_ns) for p in paths if p.is_file())

@@ -1,27 +1,28 @@
 """The worker: a Faust app that hosts the engine, the web server and the watch on the models."""
 
 import asyncio
-import logging
-import os
-import signal
-from contextlib import closing, suppress
-
-import faust
-from faust.web.base import BlueprintManager
+from contextlib import closing
+from functools import partial
 
 from foreband.inference import Backend, Repository, open_backend
-from foreband.schemas.errors import SettingsError
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.engine import Engine
+from foreband.stream.kafka.model_topic import ModelTopic
 from foreband.stream.kafka.reporter import Reporter
+from foreband.stream.kafka.shell import Shell
 from foreband.stream.logs import log_as_json
-from foreband.stream.models import NewestServes
+from foreband.stream.models import Lineups, champions_groups
 from foreband.stream.monitor import Monitor, routes
 
 _LOOK_SECONDS = 1.0
 
-log = logging.getLogger(__name__)
+
+class _Regroup(Exception):
+    """The champions were trained with other settings than the newest versions were."""
+
+    def __init__(self, groups: Groups) -> None:
+        self.groups = groups
 
 
 def run_worker(settings: Settings) -> None:
@@ -31,70 +32,37 @@ def run_worker(settings: Settings) -> None:
     """
     log_as_json()
     with closing(open_backend(settings)) as backend:
-        asyncio.run(_run(settings, backend))
+        groups = Groups.of(settings)
+        while True:
+            try:
+                return asyncio.run(_run(settings, groups, backend))
+            except _Regroup as regroup:  # only ever before the first reading
+                groups = regroup.groups
 
 
-class _Shell(faust.App):
-    """Faust's lifecycle, web server and timers. Its own consumer is not exactly-once."""
+async def _run(settings: Settings, groups: Groups, backend: Backend) -> None:
+    lineups, monitor = Lineups(groups, backend, settings.retraining), Monitor(groups, settings)
+    reporter, lined_up = Reporter(monitor), asyncio.Event()
+    engine = Engine(settings, groups, lineups.by_group, lined_up, reporter)
+    app = Shell(settings.prefix, settings.host, settings.port, routes(monitor, engine.health))
 
-    logger = logging.getLogger("faust")
+    async def watch(repository: Repository, topic: ModelTopic) -> None:
+        if not lined_up.is_set():
+            fitting = champions_groups(settings, repository, topic.standings)
+            if fitting.settings != groups.settings:
+                raise _Regroup(fitting)
+        while True:
+            await topic.catch_up()
+            if news := await asyncio.to_thread(lineups.look, repository, topic.standings):
+                await topic.write(news)
+                await asyncio.to_thread(lineups.look, repository, topic.standings)
+            reporter.serving(lineups.by_group)
+            lined_up.set()
+            await asyncio.sleep(_LOOK_SECONDS)
 
-    class BootStrategy(faust.App.BootStrategy):  # type: ignore[misc, valid-type]
-        enable_kafka = False
-
-        def agents(self) -> list[object]:
-            return []
-
-    def _create_directories(self) -> None:
-        """There are no tables, and so nothing to keep on disk."""
-
-
-async def _run(settings: Settings, backend: Backend) -> None:
-    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, stopping.set)
-    groups = Groups.of(settings)
-    repository = Repository(settings.repository) if settings.repository else None
-    models, monitor = NewestServes(groups, backend, repository), Monitor(groups, settings)
-    reporter = Reporter(monitor)
-    engine = Engine(settings, groups, models.lineups, reporter)
-
-    # Given the environment, Faust would let a stray WEB_BIND or WEB_PORT overrule the settings.
-    app = _Shell(settings.prefix, loop=loop, env={}, web_bind=settings.host, web_port=settings.port)
-    app.web.blueprints = BlueprintManager([])  # Faust's own pages are about tables
-    app.web.web_app.add_routes(routes(monitor, engine.health))  # type: ignore[attr-defined]
-    looking = asyncio.Lock()
-
-    async def look_at_models() -> None:
-        async with looking:
-            await asyncio.to_thread(models.look)
-        reporter.serving(models.lineups)
-
-    async def serve() -> None:
-        await look_at_models()  # first, or the earliest readings would get the fallback
-        await engine.run()
-
-    app.timer(_LOOK_SECONDS)(look_at_models)
-    try:
-        await _start(app, settings)
-        serving = asyncio.create_task(serve())
-        serving.add_done_callback(lambda _: stopping.set())
-        await stopping.wait()
-        serving.cancel()
-        with suppress(asyncio.CancelledError):
-            await serving
-    finally:
-        await app.stop()
-    log.info("stopped")
-
-
-async def _start(app: faust.App, settings: Settings) -> None:
-    try:
-        await app.start()
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise SettingsError(
-            f"cannot listen on {settings.host} port {settings.port}: {str(cause).lower()}; "
-            "choose another host or port"
-        ) from None
-    log.info("started", extra={"host": settings.host, "port": settings.port})
+    if settings.repository:
+        work = partial(watch, Repository(settings.repository))
+        await app.host(engine.run, partial(ModelTopic(settings).attend, work))
+    else:
+        lined_up.set()
+        await app.host(engine.run)

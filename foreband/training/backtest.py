@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from foreband.inference import OnnxBackend, Repository
-from foreband.schemas.errors import DataError
+from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK
+from foreband.schemas.model_events import ModelEvent
+from foreband.schemas.settings import RetrainingSettings
 from foreband.stream.core.compiled import Floats
 from foreband.stream.core.grid import Grid
 from foreband.stream.lineup import Lineup
@@ -24,6 +26,7 @@ from foreband.training.examples import values_at
 from foreband.training.history import History, as_milliseconds
 from foreband.training.recipe import Progress, find_recipe
 from foreband.training.replay import Replay, replay
+from foreband.training.retraining.rehearsal import Rehearsal
 from foreband.training.train import train
 
 Tracker = Callable[[str], AbstractContextManager[Progress]]
@@ -42,6 +45,8 @@ class Backtest:
     naive: dict[str, Floats]
     actual: Floats
     """[origins, horizon]"""
+    events: list[ModelEvent] = field(default_factory=list)
+    """With retraining: the jobs and the changes of role, as the models topic would have them."""
 
     @property
     def first(self) -> Replay:
@@ -112,14 +117,19 @@ def run_backtest(
     *,
     repository: Path | None = None,
     seed: int = 0,
+    retraining: RetrainingSettings | None = None,
     track: Tracker = lambda task: nullcontext(lambda share: None),
 ) -> Backtest:
     """Times are in milliseconds. Without `test_from`, the last quarter is the test period.
 
     Each recipe learns from the rows before `test_from`. Then all rows from `train_from` on are
     replayed, exactly as `pipe` would take them. The recipe `fallback` needs no training.
+    With `retraining`, the loop runs through the test period, and each recipe is also scored
+    without it.
     """
     found = {name: None if name == FALLBACK else find_recipe(name) for name in recipes}
+    if retraining and not any(found.values()):
+        raise SettingsError("--retrain needs a recipe, and the fallback is none")
     history = History(table, settings, train_from, test_to)
     if not len(history):
         raise DataError("there is no reading from --train-from up to --test-to")
@@ -127,7 +137,7 @@ def run_backtest(
         test_from = int(np.quantile(history.time, 1 - _TEST_SHARE, method="higher"))
     if test_from > history.time.max():
         raise DataError("there is no reading from --test-from up to --test-to")
-    runs = {}
+    runs, frozen, events = {}, {}, []
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
         for name, recipe in found.items():
             model = None
@@ -144,14 +154,18 @@ def run_backtest(
                         seed=seed,
                         progress=progress,
                     )
+            lineup = Lineup(history.settings, backend, model)
             with track(f"replaying {name}") as progress:
-                runs[name] = replay(
-                    history, Lineup(history.settings, backend, model), test_from, progress
-                )
+                runs[name] = replay(history, lineup, test_from, progress)
+            if retraining and model:
+                frozen[f"{name}, not retrained"] = runs[name].quantiles
+                loop = Rehearsal(history, model, retraining, Repository(Path(scratch, ".loop")))
+                with track(f"replaying {name} with retraining") as progress:
+                    runs[name] = replay(history, lineup, test_from, progress, loop.steer)
+                events += loop.events
     first = next(iter(runs.values()))
-    return Backtest(
-        history.settings, runs, baselines(history, first), _actual(table, history.settings, first)
-    )
+    others, actual = frozen | baselines(history, first), _actual(table, history.settings, first)
+    return Backtest(history.settings, runs, others, actual, events)
 
 
 def _actual(table: Table, settings: ForecastSettings, run: Replay) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import datetime
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,9 @@ class History:
             store.add(series if isinstance(series, str) else None, name, slot, available_at, value)
         return Forecaster(self.settings, store)
 
-    def batches(self, size: int = _BATCH) -> Iterator[Readings]:
-        for first in range(0, len(self), size):
-            part = slice(first, first + size)
+    def batches(self, size: int = _BATCH, stepwise_from: int | None = None) -> Iterator[Readings]:
+        """From `stepwise_from` on, a batch holds the readings of one time alone."""
+        bulk = len(self) if stepwise_from is None else np.searchsorted(self.time, stepwise_from)
+        steps = bulk + np.unique(self.time[bulk:], return_index=True)[1]
+        for part in starmap(slice, pairwise([*range(0, bulk, size), *steps, len(self)])):
             yield Readings.of(self.series[part], self.time[part], self.value[part])

@@ -1,5 +1,6 @@
 """History through the core and a model, as the service would have run it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,15 +39,20 @@ def replay(
     lineup: Lineup,
     keep_from: int,
     progress: Progress = lambda share: None,
+    steer: Callable[[Lineup, Forecaster, Issued], Lineup] | None = None,
 ) -> Replay:
-    """Run all of `history`, and keep the forecasts issued at or after `keep_from`."""
+    """Run all of `history`, and keep the forecasts issued at or after `keep_from`.
+
+    From then on, `steer` is shown each step and gives the lineup for the next.
+    """
     forecaster = history.forecaster()
     parts: list[dict[str, np.ndarray]] = []
-    for readings in history.batches():
+    for readings in history.batches(stepwise_from=keep_from if steer else None):
         observed = forecaster.observe(readings)
         (answers,), failures = lineup.answer([observed])
         if failures:
             raise failures[0]
+        forecaster.keep_models([answer.key for answer in answers])
         issued = forecaster.issue(observed, answers)
         pages = observed.pages
         kept = pages.time[pages.origin] >= keep_from
@@ -56,6 +62,8 @@ def replay(
             parts.append(
                 {name: part[kept] for name, part in (lines | _stages(forecaster, issued)).items()}
             )
+            if steer:
+                lineup = steer(lineup, forecaster, issued)
         progress(len(readings.series) / len(history))
     if not parts:
         raise DataError("there is no reading in the test period; see --test-from and --test-to")

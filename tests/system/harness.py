@@ -67,7 +67,7 @@ def until(condition, seconds=PATIENCE_SECONDS):
 class Worker:
     """`foreband serve`, or a Python `script` that takes its arguments."""
 
-    def __init__(self, folder, said, script=None):
+    def __init__(self, folder, said, script=None, arguments=("serve",)):
         self.port = said.get("port") or choose_ports(0, 0)[0]
         environment = {
             f"FOREBAND_{name.upper()}": value if isinstance(value, str) else json.dumps(value)
@@ -75,7 +75,7 @@ class Worker:
         }
         self.folder = folder / f"worker-{uuid.uuid4().hex[:8]}"
         self.folder.mkdir()
-        command = [sys.executable, *(("-c", script) if script else ("-m", "foreband")), "serve"]
+        command = [sys.executable, *(("-c", script) if script else ("-m", "foreband")), *arguments]
         self.process = Process(command, self.folder / "log", os.environ | environment)
 
     def get(self, path):

@@ -180,16 +180,14 @@ def test_a_port_in_use_is_refused(service):
     assert "address already in use" in service.worker(port=service.workers[0].port).refusal()
 
 
-def test_a_new_version_serves_and_a_corrupt_one_is_refused_once(service):
+def test_a_new_version_runs_in_shadow_and_a_corrupt_one_is_refused_once(service):
     worker = service.workers[0]
     service.publish_model(seed=2)
-    until(lambda: worker.metric("model_version", role="champion") == 2)
+    until(lambda: worker.metric("model_version", role="challenger") == 2)
     service.publish_model(graph=b"not a graph")
     until(lambda: worker.logged("refused a model version"))
     service.feed(readings(["swapped"], range(220)))
-    assert service.messages("forecasts", "swapped")[-1]["model_version"] == 2
-    service.publish_model(seed=4)
-    until(lambda: worker.metric("model_version", role="champion") == 4)
+    assert service.messages("forecasts", "swapped")[-1]["model_version"] == 1
     assert [entry["version"] for entry in worker.logged("refused a model version")] == [3]
 
 

@@ -11,9 +11,12 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from foreband.schemas.errors import ForebandError
+from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import Settings
 from foreband.stream.kafka.connection import Connection
+from foreband.stream.kafka.model_topic import ModelTopic
 from foreband.stream.kafka.topics import Topics, ensure_topics
+from foreband.stream.promotion.standing import Standings
 
 _UNCONFIRMED = 10_000
 _CONFIRM_SECONDS = 30
@@ -36,7 +39,7 @@ async def publish(
 
     options = {"enable_idempotence": True, "max_batch_size": 2**18}
     async with (
-        _connected(settings) as (connection, _),
+        connected(settings) as (connection, _),
         connection.started(AIOKafkaProducer, **options) as producer,
     ):
         count, previous, start = 0, "", time.monotonic()
@@ -54,7 +57,7 @@ async def publish(
 async def follow(settings: Settings, topic_name: str, from_start: bool) -> AsyncIterator[bytes]:
     """The committed records of a topic such as `forecasts`, without end."""
     async with (
-        _connected(settings) as (connection, topics),
+        connected(settings) as (connection, topics),
         connection.consumer(auto_offset_reset="earliest" if from_start else "latest") as consumer,
     ):
         topic = settings.topic(topic_name)
@@ -64,8 +67,31 @@ async def follow(settings: Settings, topic_name: str, from_start: bool) -> Async
                 yield record.value
 
 
+def read_standings(settings: Settings) -> Standings:
+    """What the models topic says now."""
+
+    async def read() -> Standings:
+        async with connected(settings), ModelTopic(settings).opened() as topic:
+            return topic.standings
+
+    return asyncio.run(read())
+
+
+def write_event(settings: Settings, event: ModelEvent) -> bool:
+    """Publish an event on the models topic. False if another came first and made it void."""
+
+    async def write() -> bool:
+        async with connected(settings), ModelTopic(settings).opened() as topic:
+            took_effect = bool(await topic.write([event]))
+            await topic.sweep()
+            return took_effect
+
+    return asyncio.run(write())
+
+
 @asynccontextmanager
-async def _connected(settings: Settings) -> AsyncIterator[tuple[Connection, Topics]]:
+async def connected(settings: Settings) -> AsyncIterator[tuple[Connection, Topics]]:
+    """The brokers, with the topics in place. Their failures become one-line errors."""
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs every retry
     connection = Connection(settings)
     try:

@@ -11,6 +11,7 @@ The order that gives exactly one forecast for each reading:
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -58,8 +59,14 @@ class Engine:
     """Turns the readings of whichever partitions the group gives it into committed forecasts."""
 
     def __init__(
-        self, settings: Settings, groups: Groups, lineups: Mapping[str, Lineup], reporter: Reporter
+        self,
+        settings: Settings,
+        groups: Groups,
+        lineups: Mapping[str, Lineup],
+        lined_up: asyncio.Event,
+        reporter: Reporter,
     ) -> None:
+        self._lined_up = lined_up
         self._settings, self._groups, self._reporter = settings, groups, reporter
         self._session_seconds = milliseconds(settings.kafka.session_timeout) / 1000
         deadlines = settings.inference.deadline_seconds * len(groups.settings)
@@ -92,6 +99,10 @@ class Engine:
     async def _take_part(self) -> None:
         self.health.progress("waiting for the brokers", JOIN_SECONDS)
         topics, consumer = await ensure_topics(self._connection), self._connection.consumer
+        # Or the earliest readings would get the fallback, and the models' calibration be dropped.
+        self.health.progress("loading the models", math.inf)
+        await self._lined_up.wait()
+        self.health.progress("waiting for the brokers", JOIN_SECONDS)
         session_ms = int(1000 * self._session_seconds)
         in_group = consumer(
             group_id=self._group_id,

@@ -1,7 +1,9 @@
 """Messages as Kafka records: keys, partitions and CloudEvents headers."""
 
+import uuid
 from collections import defaultdict
 from collections.abc import Iterable
+from datetime import UTC, datetime
 from functools import lru_cache
 
 import msgspec
@@ -10,6 +12,7 @@ from aiokafka.partitioner import murmur2
 
 from foreband.schemas.errors import RecordError, SettingsError
 from foreband.schemas.messages import Alert, DeadLetter, to_datetime
+from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
 from foreband.schemas.settings import Settings
 from foreband.stream.kafka.topics import Topics
 from foreband.stream.state.log import Change
@@ -31,11 +34,7 @@ class Outbox:
         self.records: defaultdict[tuple[str, int], list[Record]] = defaultdict(list)
         """By short topic name and partition."""
         self._settings, self._topics, self._number = settings, topics, number
-        self._common = [
-            ("ce_specversion", b"1.0"),
-            ("ce_source", f"/foreband/{settings.prefix}".encode()),
-            ("content-type", b"application/json"),
-        ]
+        self._common = _common_headers(settings)
 
     def forecast(self, series: str, forecast: bytes) -> None:
         # A quote within a name is escaped, so this finds the field and nothing else.
@@ -72,6 +71,9 @@ class Outbox:
         key = key and key[:_LONGEST_KEY]
         self._add("dead-letters", self._number, (key, _encode(letter), headers))
 
+    def model_event(self, event: ModelEvent) -> None:
+        self._add("models", 0, model_record(self._settings, event))
+
     def state(self, changes: Iterable[Change]) -> None:
         for key, value in changes:
             self._add("state", self._number, (key, value, []))
@@ -86,6 +88,34 @@ class Outbox:
                 f"most; raise its max.message.bytes to {2 * size}, or shorten the horizon"
             )
         self.records[topic, spread % self._topics.partitions[topic]].append(record)
+
+
+def model_record(settings: Settings, event: ModelEvent) -> Record:
+    """Running sums have keys under which compaction keeps the newest. All else is kept."""
+    identity = uuid.uuid4().hex
+    match event:
+        case PairedLoss():
+            place = f"{event.champion}-{event.version}/{event.source}/{event.time.isoformat()}"
+            key = f"loss/{place}"
+        case Fleet():
+            key = f"fleet/{event.partition}"
+        case _:
+            key = f"event/{identity}"
+    headers = [
+        *_common_headers(settings),
+        ("ce_type", b"foreband.model-event"),
+        ("ce_id", identity.encode()),
+        ("ce_time", _encode(datetime.now(UTC))[1:-1]),
+    ]
+    return f"{event.model}/{key}".encode(), _encode(event), headers
+
+
+def _common_headers(settings: Settings) -> list[tuple[str, bytes]]:
+    return [
+        ("ce_specversion", b"1.0"),
+        ("ce_source", f"/foreband/{settings.prefix}".encode()),
+        ("content-type", b"application/json"),
+    ]
 
 
 @lru_cache(maxsize=2**18)

@@ -1,5 +1,6 @@
 """An input partition that this worker owns, and what it remembers of that partition's series."""
 
+import uuid
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from aiokafka import ConsumerRecord, TopicPartition
 
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.writer import Writer
+from foreband.stream.promotion.tally import Tally
 from foreband.stream.shard import Shard
 from foreband.stream.state.log import StateLog
 
@@ -40,6 +42,11 @@ class Partition:
     """The next batch has made the core raise, and it is not yet known for which series."""
     tick_due: int = 0
     """Milliseconds since 1970."""
+    tally: Tally = field(init=False)
+
+    def __post_init__(self) -> None:
+        number = self.source.partition
+        self.tally = Tally(number, f"{number}-{uuid.uuid4().hex[:12]}")
 
 
 class Newest:

@@ -174,7 +174,9 @@ class Processor:
                     if series not in trial.shard:
                         trial.log.restore(stored[series])
                     batch = trial.shard.observe([reading], now)
-                    trial.log.changes(trial.shard.issue(batch, self._answer([batch], [])[0]))
+                    trial.log.changes(
+                        trial.shard.issue(batch, _answer(self._lineups, [batch], [])[0])
+                    )
                     if series in trial.shard:
                         stored[series] = dict([trial.log.snapshot(series)])
             except Exception as error:
@@ -203,9 +205,9 @@ class Processor:
                 )
 
     def _finish(self, turn: Round, now: int) -> None:
-        sound = list(_with_memory(turn))
+        sound, lineups = list(_with_memory(turn)), dict(self._lineups)
         with turn.stage("inference"):
-            answers = self._answer([work.batch for work, _ in sound], turn.failures)
+            answers = _answer(lineups, [work.batch for work, _ in sound], turn.failures)
         with turn.stage("issue"):
             for (work, memory), answered in zip(sound, answers, strict=True):
                 with _contained(work):
@@ -216,22 +218,29 @@ class Processor:
                     work.output.alerts += work.splits
                     for alert in work.output.alerts:
                         work.outbox.alert(alert)
+                    if self.settings.repository:  # last, so that no later failure voids the sums
+                        batch = lineups, memory.shard.forecasters, work.output.issued
+                        for event in work.partition.tally.events(*batch):
+                            work.outbox.model_event(event)
             for work in turn.works:
                 for place, error in sorted(work.refused.items()):
                     work.outbox.dead_letter(work.records[place], error, now)
 
-    def _answer(
-        self, batches: Sequence[Batch], failures: list[tuple[str, InferenceError]]
-    ) -> list[dict[str, list[Answer]]]:
-        """One call to each model, for all the batches."""
-        answers: list[dict[str, list[Answer]]] = [{} for _ in batches]
-        for group, lineup in self._lineups.items():
-            asking = [i for i, batch in enumerate(batches) if group in batch.observed]
-            answered, failed = lineup.answer([batches[i].observed[group] for i in asking])
-            failures += [(group, error) for error in failed]
-            for i, answer in zip(asking, answered, strict=True):
-                answers[i][group] = answer
-        return answers
+
+def _answer(
+    lineups: Mapping[str, Lineup],
+    batches: Sequence[Batch],
+    failures: list[tuple[str, InferenceError]],
+) -> list[dict[str, list[Answer]]]:
+    """One call to each model, for all the batches."""
+    answers: list[dict[str, list[Answer]]] = [{} for _ in batches]
+    for group, lineup in lineups.items():
+        asking = [i for i, batch in enumerate(batches) if group in batch.observed]
+        answered, failed = lineup.answer([batches[i].observed[group] for i in asking])
+        failures += [(group, error) for error in failed]
+        for i, answer in zip(asking, answered, strict=True):
+            answers[i][group] = answer
+    return answers
 
 
 def _with_memory(turn: Round) -> Iterator[tuple[Work, Memory]]:

@@ -23,7 +23,7 @@ _CONFIGS: dict[str, dict[str, object]] = {
     "forecasts": {_LARGEST: 8 * _MEBIBYTE},
     "alerts": {"retention.ms": 30 * DAY},
     "dead-letters": {"retention.ms": 30 * DAY, _LARGEST: 8 * _MEBIBYTE},
-    "models": {"retention.ms": -1},
+    "models": {"cleanup.policy": "compact", "segment.bytes": 16 * _MEBIBYTE, "segment.ms": DAY},
     "state": {
         "cleanup.policy": "compact",
         "segment.bytes": 128 * _MEBIBYTE,

@@ -1,0 +1,152 @@
+"""The retraining loop, and manual control of which version serves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from foreband.cli.flags import (
+    Config,
+    FileFlags,
+    ForecastFlags,
+    GridFlags,
+    KafkaFlags,
+    Repository,
+    StreamFlags,
+    TimeUnit,
+    flag,
+    with_flags,
+)
+from foreband.cli.printing import printable
+from foreband.schemas.errors import DataError, ModelError
+
+if TYPE_CHECKING:
+    from foreband.schemas.model_events import Promoted
+    from foreband.schemas.settings import Settings
+    from foreband.stream.promotion.standing import Standing
+
+models = typer.Typer(help="See and change which version serves.", no_args_is_help=True)
+
+
+@dataclass
+class HistoryFlags(FileFlags):
+    file: Annotated[
+        Path | None, flag("Train on this file, not on the readings topic.", "FILE", "--history")
+    ] = None  # type: ignore[assignment]
+
+
+@dataclass
+class ModelFlags(KafkaFlags):
+    config: Config = None
+    repository: Repository = None
+    model: Annotated[str | None, flag("The model's name (default: default).", "NAME")] = None
+
+    def settings(self) -> "Settings":
+        return GridFlags().settings(self)
+
+
+def retrainer(
+    forecast: ForecastFlags,
+    stream: StreamFlags,
+    kafka: KafkaFlags,
+    history: HistoryFlags,
+    every: Annotated[str | None, flag("Also retrain this often, such as 30d.", "TIME")] = None,
+    share: Annotated[float | None, flag("Of series that must drift (0.2).", "SHARE")] = None,
+    port: Annotated[int | None, flag("Of the probes and metrics (default 6067).", "PORT")] = None,
+    host: Annotated[str | None, flag("The address to bind (default 127.0.0.1).", "HOST")] = None,
+    time_unit: TimeUnit = None,
+) -> None:
+    """Retrain on drift, and promote the versions that prove better in shadow.
+
+    \b
+    foreband retrainer --brokers 127.0.0.1:9092 --repository models
+    """
+    from foreband.training.retraining.job import HistoryFile
+    from foreband.training.retraining.service import run_retrainer
+
+    given = {"every": every, "share": share, "port": port}
+    retraining = {name: value for name, value in given.items() if value is not None}
+    unit = time_unit and {"time_unit": time_unit}
+    settings = forecast.settings(stream, kafka, host=host, input=unit, retraining=retraining)
+    if history.file and not history.file.is_file():
+        raise DataError(f"--history: there is no file {history.file}")
+    file = HistoryFile(str(history.file), history.options(settings)) if history.file else None
+    run_retrainer(settings, file)
+
+
+@models.command("list")
+@with_flags
+def list_versions(flags: ModelFlags) -> None:
+    """Print each version's role, and how it came by it.
+
+    \b
+    foreband models list --brokers 127.0.0.1:9092 --repository models
+    """
+    from foreband.stream.kafka.clients import read_standings
+    from foreband.stream.promotion.wording import describe
+
+    settings = flags.settings()
+    standings = read_standings(settings)
+    named = {settings.group(name).model for name in (None, *settings.groups)}
+    names = [flags.model] if flags.model else sorted(named | standings.keys())
+    width = max(len("model"), *map(len, names))
+    print(f"{'model':<{width}}  version  {'role':<10}  latest")
+    for name in names:
+        standing = standings[name]
+        versions = _versions(settings, name) if name in named else []
+        for version in sorted({*versions, *standing.verdicts}):
+            verdict, role = standing.verdicts.get(version), standing.role(version)
+            note = describe(verdict) if verdict else ""
+            print(printable(f"{name:<{width}}  {version:>7}  {role:<10}  {note}".rstrip()))
+        failure = standing.outcome if standing.outcome and standing.outcome.error else None
+        if job := standing.running_job or failure:
+            print(printable(f"{name:<{width}}  {'-':>7}  {'-':<10}  {describe(job)}"))
+
+
+@models.command()
+@with_flags
+def promote(
+    flags: ModelFlags,
+    version: Annotated[int | None, typer.Argument(help="Default: the challenger.")] = None,
+) -> None:
+    """Make a version the champion now, without the gate.
+
+    \b
+    foreband models promote 3 --brokers 127.0.0.1:9092 --repository models
+    """
+    from foreband.stream.promotion.manual import promotion
+
+    _change(flags.settings(), lambda standing, versions: promotion(standing, versions, version))
+
+
+@models.command()
+@with_flags
+def rollback(flags: ModelFlags) -> None:
+    """Go back to the champion before this one.
+
+    \b
+    foreband models rollback --brokers 127.0.0.1:9092 --repository models
+    """
+    from foreband.stream.promotion.manual import rollback
+
+    _change(flags.settings(), rollback)
+
+
+def _change(settings: "Settings", choose: Callable[["Standing", list[int]], "Promoted"]) -> None:
+    from foreband.stream.kafka.clients import read_standings, write_event
+    from foreband.stream.models import check_successor
+
+    name = settings.model
+    event = choose(read_standings(settings)[name], _versions(settings, name))
+    check_successor(settings, event.champion, event.version)
+    if not write_event(settings, event):
+        raise ModelError(f"the champion of model {name!r} has just changed; look, and try again")
+    print(f"model {name!r} version {event.version} is now the champion")
+
+
+def _versions(settings: "Settings", name: str) -> list[int]:
+    from foreband.inference import Repository
+
+    return Repository(settings.repository).versions(name) if settings.repository else []

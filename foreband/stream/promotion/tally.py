@@ -1,0 +1,115 @@
+"""What one partition's series have to say on the models topic."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import numpy as np
+
+from foreband.inference import ModelVersion
+from foreband.schemas.messages import to_datetime, to_milliseconds
+from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
+from foreband.schemas.step import HOUR
+from foreband.stream.core.batches import Issued
+from foreband.stream.core.compiled import NEVER
+from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.lineup import Lineup, model_key
+
+
+def learnt_until(model: ModelVersion) -> int | None:
+    """The newest time in a version's training data, in milliseconds, if its manifest says."""
+    with suppress(ValueError):
+        time = datetime.fromisoformat(model.manifest.data_to)
+        return to_milliseconds(time if time.tzinfo else time.replace(tzinfo=UTC))
+    return None
+
+
+class Tally:
+    """Running sums under a `source` that no other tally has.
+
+    It must be dropped if its events are not committed. The next tally's sums then add to the
+    last committed ones, and so each score counts once.
+    """
+
+    def __init__(self, partition: int, source: str) -> None:
+        self._partition, self._source = partition, source
+        self._sums: dict[tuple[str, int, int], dict[int, np.ndarray]] = {}
+        """By model, champion and challenger, and then by time."""
+        self._newest: dict[str, int] = {}
+        self._told: dict[str, tuple[int, int]] = {}
+
+    def events(
+        self,
+        lineups: Mapping[str, Lineup],
+        forecasters: Mapping[str, Forecaster],
+        issued: Mapping[str, Issued],
+    ) -> list[ModelEvent]:
+        """What has changed with a batch. All three are by group."""
+        series, changed, sums = Counter[str](), set(), {}
+        for group, lineup in lineups.items():
+            model, batch = lineup.settings.model, issued.get(group)
+            series[model] += len(forecasters[group].roster.rows)
+            if batch and len(times := batch.observed.pages.time[batch.observed.pages.origin]):
+                self._newest[model] = max(self._newest.get(model, NEVER), int(times.max()))
+            if lineup.champion and lineup.challenger and lineup.is_tallied:
+                contest = model, lineup.champion.version, lineup.challenger.version
+                sums[contest] = self._sums.setdefault(contest, defaultdict(lambda: np.zeros(4)))
+                if batch:
+                    pair = lineup.champion, lineup.challenger
+                    for time, more in _paired(*pair, forecasters[group], batch).items():
+                        sums[contest][time] += more
+                        changed.add((contest, time))
+        self._sums = sums
+        return [*self._fleets(series), *(self._loss(*each) for each in sorted(changed))]
+
+    def _fleets(self, series: Mapping[str, int]) -> list[Fleet]:
+        news = []
+        for model, time in self._newest.items():
+            count, told_at = self._told.get(model, (-1, time))
+            if series[model] != count or time >= told_at + HOUR:
+                self._told[model] = series[model], time
+                news.append(
+                    Fleet(
+                        model=model,
+                        partition=self._partition,
+                        series=series[model],
+                        time=to_datetime(time),
+                    )
+                )
+        return news
+
+    def _loss(self, contest: tuple[str, int, int], time: int) -> PairedLoss:
+        pairs, missed, champion_loss, challenger_loss = self._sums[contest][time].tolist()
+        return PairedLoss(
+            model=contest[0],
+            champion=contest[1],
+            version=contest[2],
+            time=to_datetime(time),
+            source=self._source,
+            pairs=int(pairs),
+            missed=int(missed),
+            champion_loss=champion_loss,
+            challenger_loss=challenger_loss,
+        )
+
+
+def _paired(
+    champion: ModelVersion, challenger: ModelVersion, forecaster: Forecaster, issued: Issued
+) -> dict[int, np.ndarray]:
+    """By target time: pairs, misses, and both losses, of forecasts issued out of sample."""
+    origins, pages = issued.observed.origins, issued.observed.pages
+    ours, theirs = (issued.results[model_key(each)].scores.loss for each in (champion, challenger))
+    due = np.isfinite(ours) & (issued.observed.wanted & (origins.scale > 0))[:, None]
+    if (learnt := learnt_until(challenger)) is not None:
+        issued_at = origins.slot[:, None] - np.arange(1, ours.shape[1] + 1)
+        due &= issued_at >= forecaster.grid.containing(np.array([learnt]))
+    kept = due.any(axis=1)
+    paired = (due & np.isfinite(theirs))[kept]
+    columns = [paired.sum(axis=1), (due[kept] & ~paired).sum(axis=1)]
+    columns += [
+        np.where(paired, loss[kept], 0).sum(axis=1) / origins.scale[kept] for loss in (ours, theirs)
+    ]
+    times, index = np.unique(pages.time[pages.origin][kept], return_inverse=True)
+    sums = np.stack([np.bincount(index, column, len(times)) for column in columns], axis=1)
+    return dict(zip(times.tolist(), sums, strict=True))

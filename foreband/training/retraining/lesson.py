@@ -1,0 +1,58 @@
+"""What a job trains, and on which span of history: the same in the service and in a backtest."""
+
+from contextlib import suppress
+
+from foreband.inference import ModelVersion, Repository, Target
+from foreband.inference.repository import CONFIG
+from foreband.inference.triton_config import BACKENDS
+from foreband.schemas.errors import ModelError
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import to_milliseconds
+from foreband.schemas.model_events import JobStarted
+from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.step import milliseconds
+from foreband.tables import Table
+from foreband.training.history import History
+from foreband.training.recipe import Progress, find_recipe
+from foreband.training.train import train
+
+
+def template(repository: Repository, model: str, champion: int | None) -> ModelVersion | None:
+    """The version that a new one takes after: the champion, or else the newest readable one."""
+    for version in filter(None, (champion, *reversed(repository.versions(model)))):
+        with suppress(ModelError):
+            return repository.open(model, version)
+    return None
+
+
+def settings_like(settings: ForecastSettings, model: ModelVersion | None) -> ForecastSettings:
+    """`settings`, completed from a version's manifest and with its levels."""
+    if model is None:
+        return settings
+    coverages = tuple(1 - 2 * level for level in model.manifest.levels if level < 0.5)
+    return settings.for_model(model.manifest).changed(coverages=coverages)
+
+
+def span(job: JobStarted, retraining: RetrainingSettings) -> tuple[int | None, int]:
+    """The start and the end, which is left out, of a job's history. In milliseconds."""
+    end = to_milliseconds(job.time) + 1
+    return end - milliseconds(retraining.history) if retraining.history else None, end
+
+
+def retrain(
+    table: Table,
+    settings: ForecastSettings,
+    bounds: tuple[int | None, int],
+    like: ModelVersion | None,
+    repository: Repository,
+    progress: Progress = lambda share: None,
+) -> ModelVersion:
+    """Publish a version with the recipe and the seed of `like`, for the same kind of Triton."""
+    config = repository.path / settings.model / CONFIG
+    on_gpu = config.is_file() and f'"{BACKENDS["gpu"]}"' in config.read_text(errors="replace")
+    target: Target = "gpu" if on_gpu else "local"
+    recipe, seed = (like.manifest.recipe, like.manifest.seed) if like else ("default", 0)
+    history = History(table, settings, *bounds)
+    return train(
+        history, find_recipe(recipe), repository, target=target, seed=seed, progress=progress
+    )

@@ -1,0 +1,135 @@
+"""A model's history, read back from the readings and covariates topics."""
+
+import math
+import zlib
+from array import array
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from aiokafka import ConsumerRecord, TopicPartition
+
+from foreband.schemas.decoding import Decoder
+from foreband.schemas.errors import DataError, RecordError
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import Covariates, Reading
+from foreband.schemas.settings import Settings
+from foreband.stream.groups import Groups
+from foreband.stream.kafka import feeds
+from foreband.stream.kafka.clients import connected
+from foreband.tables import Table
+
+_MOST_ROWS = 3_000_000
+_CovariateRow = tuple[str | None, int, int | None, str, float]
+
+
+@dataclass
+class _Rows:
+    times: "array[int]" = field(default_factory=lambda: array("q"))
+    values: "array[float]" = field(default_factory=lambda: array("d"))
+    covariates: list[_CovariateRow] = field(default_factory=list)
+
+
+class Sample:
+    """Whole series, chosen by a hash of their names, so that any fleet fits in `most` rows."""
+
+    def __init__(self, settings: ForecastSettings, most: int = _MOST_ROWS) -> None:
+        self._settings, self._most = settings, most
+        self._series: dict[str, _Rows] = defaultdict(_Rows)
+        self._shared = _Rows()
+        self._count, self._highest = 0, 2**32
+
+    def add_reading(self, reading: Reading) -> None:
+        if _rank(reading.series) > self._highest:
+            return
+        rows = self._series[reading.series]
+        rows.times.append(reading.time)
+        rows.values.append(math.nan if reading.value is None else reading.value)
+        self._count += 1
+        if reading.covariates:  # they came with the reading, so no earlier forecast had them
+            time = reading.time
+            self.add_covariates(
+                Covariates(time, reading.covariates, reading.series, available_at=time + 1)
+            )
+        if self._count > self._most and len(self._series) > 1:
+            self._thin()
+
+    def add_covariates(self, record: Covariates) -> None:
+        """Give these after the readings: those of a series that has none are left out."""
+        rows = self._shared if record.series is None else self._series.get(record.series)
+        for name in self._settings.covariates:
+            if rows and name in record.covariates:
+                about = record.series, record.time, record.available_at
+                rows.covariates.append((*about, name, record.covariates[name]))
+                self._count += 1
+
+    def table(self) -> Table:
+        if not self._series:
+            raise DataError("the readings topic holds no history of this model's series")
+        names, parts = np.array(list(self._series), object), self._series.values()
+        readings = pd.DataFrame(
+            {
+                "series": names.repeat([len(p.times) for p in parts]),
+                "time": _times(np.concatenate([part.times for part in parts])),
+                "value": np.concatenate([part.values for part in parts]),
+            }
+        ).sort_values(["time", "series"], kind="stable", ignore_index=True)
+        covariates = pd.DataFrame(
+            [row for part in (self._shared, *parts) for row in part.covariates],
+            columns=["series", "time", "available_at", "name", "value"],
+        )
+        for name in ("time", "available_at"):
+            covariates[name] = _times(covariates[name].astype("Int64"))
+        return Table(readings, covariates, self._settings.step, self._settings.offset, [])
+
+    def _thin(self) -> None:
+        names = sorted(self._series, key=_rank)
+        kept = len(names) * 3 // 4
+        self._highest = _rank(names[kept - 1])
+        for name in names[kept:]:
+            rows = self._series.pop(name)
+            self._count -= len(rows.times) + len(rows.covariates)
+
+
+async def read_history(
+    everything: Settings, settings: ForecastSettings, start: int | None, end: int
+) -> Table:
+    """The committed readings of the model in `settings`, from `start` up to `end`."""
+    groups, decoder = Groups.of(everything), Decoder(everything.input, everything.limits)
+    ours = {name for name, group in groups.settings.items() if group.model == settings.model}
+    sample, first = Sample(settings), -math.inf if start is None else start
+    async for record in _records(everything, "readings"):
+        with suppress(RecordError):  # it is among the dead letters
+            for reading in decoder.readings(record.value, record.key):
+                if first <= reading.time < end and groups.group_of(reading.series) in ours:
+                    sample.add_reading(reading)
+    if settings.covariates:
+        async for record in _records(everything, "covariates"):
+            with suppress(RecordError):
+                covariates = decoder.covariates(record.value, record.key)
+                if covariates.time >= first and (covariates.series or covariates.group in ours):
+                    sample.add_covariates(covariates)
+    return sample.table()
+
+
+async def _records(settings: Settings, name: str) -> AsyncIterator[ConsumerRecord]:
+    async with connected(settings) as (connection, topics), connection.consumer() as consumer:
+        topic = settings.topic(name)
+        partitions = [TopicPartition(topic, n) for n in range(topics.partitions[name])]
+        consumer.assign(partitions)
+        async for records in feeds.read_up_to(
+            consumer, await feeds.end_offsets(consumer, partitions)
+        ):
+            for record in records:
+                yield record
+
+
+def _rank(series: str) -> int:
+    return zlib.crc32(series.encode())
+
+
+def _times(milliseconds: "np.ndarray | pd.Series") -> "pd.DatetimeIndex | pd.Series":
+    return pd.to_datetime(milliseconds, unit="ms", utc=True)
