@@ -1,6 +1,7 @@
 """Writes the dashboards and the message schemas: `python -m deploy.generate`."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
@@ -13,7 +14,10 @@ _ROOT = Path(__file__).parents[1]
 
 def generated() -> dict[Path, str]:
     """The text that each generated file should hold."""
-    folders = {"deploy/grafana/dashboards": dashboards(), "docs/schemas": documents()}
+    folders: dict[str, Mapping[str, object]] = {
+        "deploy/grafana/dashboards": dashboards(),
+        "docs/schemas": documents(),
+    }
     return {
         _ROOT / folder / name: json.dumps(document, cls=JSONEncoder, indent=2) + "\n"
         for folder, by_name in folders.items()
