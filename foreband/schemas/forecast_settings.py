@@ -96,6 +96,10 @@ class ForecastSettings(Section):
     compensation: bool = True
     calibrator: Literal["tracker", "split", "cqr", "aci", "pid", "none"] = "tracker"
 
+    capacity: float | None = None
+    capacity_alert: float = Field(0.2, gt=0, le=1)
+    drift_cool_down: PositiveDuration = "14d"
+
     jitter: float = Field(0.1, ge=0, lt=0.5)
     grace: Duration | None = None
     max_ahead: Duration = "1h"

@@ -10,7 +10,9 @@ FALLBACK = "fallback"
 """The `model` of a forecast that no trained model made. Its `model_version` is 0."""
 
 Status = Literal["warming_up", "fallback", "ok"]
-AlertKind = Literal["spike", "level_shift", "stuck", "silent", "reset", "split_series"]
+AlertKind = Literal[
+    "spike", "level_shift", "stuck", "silent", "reset", "split_series", "drift", "capacity"
+]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
@@ -53,6 +55,13 @@ class Interval(msgspec.Struct, gc=False):
     upper: list[float]
 
 
+class Exceedance(msgspec.Struct, gc=False):
+    """The probability, for each target time, of a reading above `capacity`."""
+
+    capacity: float
+    probability: list[float]
+
+
 class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     """What one series is expected to do. `issued_at` labels the newest reading that was used."""
 
@@ -67,6 +76,7 @@ class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     median: list[float]
     intervals: list[Interval]
     unit: str | None = None
+    exceedance: Exceedance | None = None
 
 
 class Alert(msgspec.Struct, kw_only=True):

@@ -12,6 +12,7 @@ from foreband.schemas.messages import (
     FALLBACK,
     Alert,
     AlertKind,
+    Exceedance,
     Forecast,
     Interval,
     Status,
@@ -44,9 +45,9 @@ def forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
             to_datetime(time) for time in pages.time[line : line + 1 + settings.horizon].tolist()
         ]
         times[line] = msgspec.Raw(_encode(labels[0])), msgspec.Raw(_encode(labels[1:]))
-    names = [answer.key.rpartition(":") for answer in issued.answers]
-    models = [*((name, int(version)) for name, _, version in names), (FALLBACK, 0)]
-    step, encoded = forecaster.grid.step.iso, []
+    models, chances = _models(issued), issued.sightings.exceedance
+    step = forecaster.grid.step.iso
+    encoded: list[bytes] = []
     for reading, line, source, warm, quantiles in zip(
         observed.advancing.tolist(),
         pages.origin.tolist(),
@@ -72,8 +73,16 @@ def forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
             ],
             unit=settings.unit,
         )
+        if chances is not None and settings.capacity is not None:
+            forecast.exceedance = Exceedance(settings.capacity, chances[len(encoded)].tolist())
         encoded.append(_encode(forecast))
     return encoded
+
+
+def _models(issued: Issued) -> list[tuple[str, int]]:
+    """The name and version for each value of `issued.source`."""
+    names = [answer.key.rpartition(":") for answer in issued.answers]
+    return [*((name, int(version)) for name, _, version in names), (FALLBACK, 0)]
 
 
 def status(warm: bool, source: int) -> Status:
@@ -93,8 +102,57 @@ def alert(group: str, series: str, time: int, kind: AlertKind, **evidence: float
     )
 
 
-def alerts(group: str, forecaster: Forecaster, issued: Issued) -> Iterator[Alert]:
-    observed = issued.observed
+def alerts(group: str, forecaster: Forecaster, issued: Issued) -> list[Alert]:
+    """In the order of the readings that brought them about."""
+    found = [
+        *_about_readings(group, forecaster, issued.observed),
+        *_about_forecasts(group, forecaster, issued),
+    ]
+    return [each for _, each in sorted(found, key=lambda pair: pair[0])]
+
+
+def _about_forecasts(
+    group: str, forecaster: Forecaster, issued: Issued
+) -> Iterator[tuple[int, Alert]]:
+    observed, seen = issued.observed, issued.sightings
+
+    def label(origin: int, ahead: int = 0) -> int:
+        return int(observed.pages.time[observed.pages.origin[origin] + ahead])
+
+    def about(origin: int) -> tuple[str, str, int]:
+        return group, forecaster.roster.names[observed.origins.row[origin]], label(origin)
+
+    for origin, signal, surprise in seen.drifts:
+        model, version = _models(issued)[issued.source[origin]]
+        yield (
+            observed.advancing[origin],
+            alert(
+                *about(origin),
+                "drift",
+                signal=signal,
+                surprise=surprise,
+                model=model,
+                model_version=version,
+            ),
+        )
+    for origin in seen.overloads:
+        assert seen.exceedance is not None and forecaster.settings.capacity is not None
+        worst = int(seen.exceedance[origin].argmax())
+        yield (
+            observed.advancing[origin],
+            alert(
+                *about(origin),
+                "capacity",
+                capacity=forecaster.settings.capacity,
+                probability=float(seen.exceedance[origin, worst]),
+                target_time=f"{to_datetime(label(origin, worst + 1)):%Y-%m-%dT%H:%M:%SZ}",
+            ),
+        )
+
+
+def _about_readings(
+    group: str, forecaster: Forecaster, observed: Observed
+) -> Iterator[tuple[int, Alert]]:
     readings, steps = observed.readings, observed.steps
     notable = np.isin(observed.findings, list(_ALERTS)) | steps.reset | readings.silence
     if not notable.any():
@@ -110,12 +168,15 @@ def alerts(group: str, forecaster: Forecaster, issued: Issued) -> Iterator[Alert
                 evidence["steps"] = forecaster.sizes.stuck
             elif kind == "spike" and np.isfinite(expected[i]):
                 evidence["expected"] = float(expected[i])
-            yield alert(*about, kind, **evidence)
+            yield i, alert(*about, kind, **evidence)
         if steps.reset[i]:
-            yield alert(*about, "reset", cause="the register fell; this step is masked")
+            yield i, alert(*about, "reset", cause="the register fell; this step is masked")
         if readings.silence[i]:
             heard_at = int(forecaster.presence.state.heard_at[observed.rows[i]])
-            yield alert(*about, "silent", silent_seconds=(int(readings.now[i]) - heard_at) / 1000)
+            yield (
+                i,
+                alert(*about, "silent", silent_seconds=(int(readings.now[i]) - heard_at) / 1000),
+            )
 
 
 def refusals(forecaster: Forecaster, observed: Observed) -> Iterator[tuple[int, RecordError]]:

@@ -10,6 +10,7 @@ from foreband.stream.core.calendar import Pages
 from foreband.stream.core.compiled import NEVER, Flags, Floats, Integers, Singles
 from foreband.stream.core.corrector import Corrected
 from foreband.stream.core.intake import Steps, Verdict
+from foreband.stream.core.lookout import Sightings
 from foreband.stream.core.observer import Origins
 
 
@@ -93,3 +94,4 @@ class Issued(NamedTuple):
     """For each answer's key, and for the fallback."""
     newly_started: list[int]
     """Rows for which a model answered for the first time."""
+    sightings: Sightings

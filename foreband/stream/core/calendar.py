@@ -84,7 +84,7 @@ class Calendar:
     def _is_holiday(self, days: Integers) -> np.ndarray:
         distinct, index = np.unique(days, return_inverse=True)
         found = [to_datetime(day * DAY).date() in self._holidays for day in distinct.tolist()]
-        return np.take(found, index)
+        return np.asarray(np.take(found, index))
 
     def _summer_time(self, times: Integers, local: Integers) -> np.ndarray:
         """Hours by which the clock is ahead of where it stood on 1 January."""

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.stream.core.compiled import Floats, Singles, clamp, routine
-from foreband.stream.core.tuning import Tuning
 
 _MOST_STRETCH = 3.0
 """As a logarithm: twenty times wider or narrower."""
@@ -20,20 +19,42 @@ _SOFTNESS = 0.02
 output flip it, and two back ends would then drift apart."""
 
 
+class Rates(NamedTuple):
+    """How far one reading moves the trackers. With many forecasts in flight, one surprise pushes
+    them the same way many times, so faster rates hold coverage tighter but cost loss."""
+
+    stretch: float
+    offset: float
+
+
+MODEL_RATES = Rates(stretch=0.014, offset=0.0004)
+FALLBACK_RATES = Rates(stretch=0.02, offset=0.004)
+"""The fallback only assumes the shape of its errors, so its offsets have more to learn."""
+
+
 class Tracker(NamedTuple):
     stretch: Singles
     """[series, horizon] The logarithm of the factor on the width."""
     offsets: Singles
     """[series, horizon, levels] In widths."""
-    surge: Singles
-    """[series] How far recent errors exceeded the width, which foretells more of the same."""
+
+
+class Scored(NamedTuple):
+    """One ledger entry and its reading, in standardised units."""
+
+    issued: Singles
+    outcome: float
+    width: float
+    importance: float
+    censored: int
+    """-1 or 1 if the reading lies on the lower or upper physical limit. It then says nothing
+    about a quantile beyond that limit, nor about the width."""
 
 
 def initial(horizon: int, levels: int) -> Tracker:
     return Tracker(
         stretch=np.zeros((1, horizon), np.float32),
         offsets=np.zeros((1, horizon, levels), np.float32),
-        surge=np.zeros(1, np.float32),
     )
 
 
@@ -43,12 +64,10 @@ def reference_level(levels: Floats) -> int:
 
 
 @routine
-def adjust(
-    tracker: Tracker, row: int, h: int, tuning: Tuning, width: float, quantiles: Floats
-) -> None:
+def adjust(tracker: Tracker, row: int, h: int, width: float, quantiles: Floats) -> None:
     """Recalibrate `quantiles` [levels] in place. They may cross afterwards."""
     median = quantiles[len(quantiles) // 2]
-    factor = np.exp(tracker.stretch[row, h] + tuning.surge * tracker.surge[row])
+    factor = np.exp(tracker.stretch[row, h])
     for q in range(len(quantiles)):
         quantiles[q] = median + factor * (
             quantiles[q] - median + width * tracker.offsets[row, h, q]
@@ -60,29 +79,20 @@ def learn(
     tracker: Tracker,
     row: int,
     h: int,
-    tuning: Tuning,
+    rates: Rates,
     levels: Floats,
     reference: int,
-    issued: Singles,
-    outcome: float,
-    width: float,
-    importance: float,
-    censored: int,
+    scored: Scored,
 ) -> None:
-    """Learn from the reading that the `issued` quantiles were for.
-
-    `censored` is -1 or 1 if the reading lies on the lower or upper physical limit. It then says
-    nothing about a quantile beyond that limit, nor about the width.
-    """
+    issued, outcome, width, importance, censored = scored
     for q in range(len(levels)):
         if censored * (issued[q] - outcome) < 0 or not censored:
-            push = tuning.offset * importance * (levels[q] - below(outcome, issued[q], width))
+            push = rates.offset * importance * (levels[q] - below(outcome, issued[q], width))
             tracker.offsets[row, h, q] = clamp(tracker.offsets[row, h, q] + push, -1.0, 1.0)
     if not censored:
-        push = tuning.stretch * (missed(issued, reference, outcome, width) - 2 * levels[reference])
-        tracker.stretch[row, h] = clamp(
-            tracker.stretch[row, h] + push, -_MOST_STRETCH, _MOST_STRETCH
-        )
+        excess = missed(issued, reference, outcome, width) - 2 * levels[reference]
+        stretch = tracker.stretch[row, h] + rates.stretch * excess
+        tracker.stretch[row, h] = clamp(stretch, -_MOST_STRETCH, _MOST_STRETCH)
 
 
 @routine

@@ -13,12 +13,18 @@ from foreband.stream.core import ledger
 from foreband.stream.core.compiled import Floats, Singles, clamp, routine
 from foreband.stream.core.seasons import short_phases
 from foreband.stream.core.sizes import Sizes
-from foreband.stream.core.tuning import Tuning
 
 SIGNALS = 5
 """The newest one-step error; the newest error at this horizon; its moving average; the recent
 error at the target's time of day; and how far the fallback lies from the model."""
 CLIP = 2.0
+_ROBUST = 0.5
+"""Both in widths."""
+_RIDGE = 3.0
+_OVERLAP = 0.3
+_AVERAGE_RATE = 2.0
+"""Per cycle."""
+_PHASE_RATE = 0.15
 
 
 class Compensation(NamedTuple):
@@ -74,7 +80,6 @@ def learn(
     row: int,
     h: int,
     sizes: Sizes,
-    tuning: Tuning,
     notes: Singles,
     error: float,
     importance: float,
@@ -83,20 +88,20 @@ def learn(
     stride = ledger.stride(h + 1)
     error = clamp(error, -CLIP, CLIP)
     state.newest[row, h] = error
-    state.average[row, h] += min(tuning.average * stride / sizes.cycle, 1) * (
+    state.average[row, h] += min(_AVERAGE_RATE * stride / sizes.cycle, 1) * (
         error - state.average[row, h]
     )
 
-    rate = min(stride / (tuning.memory * sizes.memory), 0.1)
+    rate = min(1.5 * stride / sizes.memory, 0.1)
     gain = abs(error) - abs(error - notes[SIGNALS])
     state.record[row, h, 0] += rate * (importance * gain - state.record[row, h, 0])
     state.record[row, h, 1] += rate * (importance * abs(notes[SIGNALS]) - state.record[row, h, 1])
 
     # Weighting by the inverse of the miss turns least squares towards the median, which is what
     # pinball loss asks for.
-    importance /= 1 + abs(error - notes[SIGNALS]) / tuning.robust
+    importance /= 1 + abs(error - notes[SIGNALS]) / _ROBUST
     # Overlapping forecasts share their errors, so each tells less, and the prior counts for more.
-    ridge = tuning.ridge * (1 + tuning.overlap * min(h, ledger.DEPTH))
+    ridge = _RIDGE * (1 + _OVERLAP * min(h, ledger.DEPTH))
     for j in range(SIGNALS):
         moments = state.moments[row, h, j]
         moments[SIGNALS] += importance * notes[j] * error - rate * moments[SIGNALS]
@@ -109,8 +114,8 @@ def learn(
 
 
 @routine
-def learn_phase(state: Compensation, row: int, tuning: Tuning, phase: int, error: float) -> None:
+def learn_phase(state: Compensation, row: int, phase: int, error: float) -> None:
     """Learn the mean error, over all horizons, of the forecasts for one reading."""
-    state.by_phase[row, phase] += tuning.phase * (
+    state.by_phase[row, phase] += _PHASE_RATE * (
         clamp(error, -CLIP, CLIP) - state.by_phase[row, phase]
     )

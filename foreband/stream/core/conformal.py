@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.stream.core.calibration import missed
+from foreband.stream.core.calibration import Scored, missed
 from foreband.stream.core.compiled import Floats, Integers, Singles, clamp, routine
 
 NONE, TRACKER, SPLIT, CQR, ACI, PID = range(6)
@@ -82,11 +82,10 @@ def learn(
     method: int,
     levels: Floats,
     base: Singles,
-    issued: Singles,
-    outcome: float,
-    width: float,
+    scored: Scored,
 ) -> None:
-    """Learn from the reading for which `base` was recalibrated into `issued`."""
+    """Learn from the reading for which `base` was recalibrated into `scored.issued`."""
+    issued, outcome, width, _, _ = scored
     middle = len(levels) // 2
     for lower in range(middle):
         state.excess[row, h, lower] += missed(issued, lower, outcome, width) - 2 * levels[lower]

@@ -15,13 +15,14 @@ from foreband.stream.core.compiled import Flags, Floats, Singles, clamp, kernel,
 from foreband.stream.core.observer import Origins
 from foreband.stream.core.seasons import phase
 from foreband.stream.core.sizes import Sizes
-from foreband.stream.core.tuning import Tuning
 
 # A ledger entry: the model's median and width, the issued quantiles, then the compensator's notes
 # and the quantiles before calibration, where those are needed.
 _MEDIAN, _WIDTH, _ISSUED = range(3)
 _LEAST_WIDTH = 0.1
 """Of the typical width. Without it, errors on a solar night would be divided by nothing."""
+_NO_WIDTH, _WIDEST = 1e-6, 10.0
+"""In deviations of the window. A wider forecast only says that the window is flat."""
 _DIGITS = 5
 """Forecasts are rounded to this many digits below the first digit of the window's deviation."""
 
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
     method: int
     minimum: float
     maximum: float
-    tuning: Tuning
+    rates: calibration.Rates
 
 
 class Corrector(NamedTuple):
@@ -133,7 +134,7 @@ def _correct(
 ) -> None:
     for n in range(len(origins.row)):
         row = origins.row[n]
-        if state.started[row] and not np.isnan(origins.outcome[n]):
+        if state.started[row] and not np.isnan(origins.reading[n]):
             _score(state, sizes, plan, origins, pages, n, out.scores)
         if answered[n]:
             centre, scale = origins.centre[n], origins.scale[n]
@@ -148,51 +149,45 @@ def _correct(
 def _score(
     state: Corrector, sizes: Sizes, plan: Plan, origins: Origins, pages: Pages, n: int, out: Scores
 ) -> None:
-    row, value, count = origins.row[n], origins.outcome[n], len(plan.levels)
+    row, value, count = origins.row[n], origins.reading[n], len(plan.levels)
+    # Errors made with little history say nothing about those to come.
+    teaches = origins.ready[n] and not np.isnan(origins.outcome[n])
     censored = int(value >= plan.maximum) - int(value <= plan.minimum)
-    total_error = total_importance = total_size = 0.0
+    total_error = total_importance = 0.0
     for h in range(sizes.horizon):
         index, place = ledger.due(state.ledger, row, origins.slot[n], h + 1)
         if index < 0:
             continue
         entry = state.ledger.entries[row, index]
-        issued = entry[_ISSUED : _ISSUED + count]
         outcome = ledger.standardise(state.ledger, row, place, value)
         _measure(state, plan, row, place, entry, outcome, out, n, h)
+        if not teaches or entry[_WIDTH] < _NO_WIDTH:
+            continue
 
-        typical = state.typical_width[row, h] + 1e-9
+        typical = state.typical_width[row, h] + _NO_WIDTH
         width = entry[_WIDTH] + _LEAST_WIDTH * typical
         # Loss is paid in the series' units, so a narrow forecast has less to teach.
         importance = min(entry[_WIDTH] / typical, 1.5)
         error = (outcome - entry[_MEDIAN]) / width
         total_error += importance * error
         total_importance += importance
-        if h < 2:
-            total_size += min(abs(error), 2.0) - 0.22
         if plan.compensate:
             notes = entry[_ISSUED + count :]
-            compensation.learn(
-                state.compensation, row, h, sizes, plan.tuning, notes, error, importance
-            )
+            compensation.learn(state.compensation, row, h, sizes, notes, error, importance)
+        scored = calibration.Scored(
+            entry[_ISSUED : _ISSUED + count], outcome, width, importance, censored
+        )
         if plan.method == conformal.TRACKER:
             calibration.learn(
-                state.tracker, row, h, plan.tuning, plan.levels, plan.reference,
-                issued, outcome, width, importance, censored,
-            )  # fmt: skip
+                state.tracker, row, h, plan.rates, plan.levels, plan.reference, scored
+            )
         elif plan.method != conformal.NONE and not censored:
             base = entry[len(entry) - count :]
-            conformal.learn(
-                state.conformal, row, h, plan.method, plan.levels, base, issued, outcome, width
-            )
-    if not censored:
-        state.tracker.surge[row] += (1 - plan.tuning.surge_fade) * (
-            total_size - state.tracker.surge[row]
-        )
+            conformal.learn(state.conformal, row, h, plan.method, plan.levels, base, scored)
     if plan.compensate and total_importance > 0:
         phases = state.compensation.by_phase.shape[1]
         at = phase(pages.clock[pages.origin[n]], sizes.short_period, phases)
-        error = total_error / total_importance
-        compensation.learn_phase(state.compensation, row, plan.tuning, at, error)
+        compensation.learn_phase(state.compensation, row, at, total_error / total_importance)
 
 
 @routine
@@ -252,13 +247,13 @@ def _issue(
         calibration.put_in_order(quantiles)
         median = quantiles[count // 2]
         width = quantiles[count - 1 - plan.reference] - quantiles[plan.reference]
-        rate = 4 / sizes.memory if state.started[row] else 1.0
-        state.typical_width[row, h] += rate * (width - state.typical_width[row, h])
+        rate = 4 / sizes.memory if state.started[row] and origins.ready[n] else 1.0
+        state.typical_width[row, h] += rate * (min(width, _WIDEST) - state.typical_width[row, h])
 
         if plan.compensate:
             phases = state.compensation.by_phase.shape[1]
             at = phase(pages.clock[pages.origin[n] + 1 + h], sizes.short_period, phases)
-            unit = width + _LEAST_WIDTH * (state.typical_width[row, h] + 1e-9)
+            unit = width + _LEAST_WIDTH * (state.typical_width[row, h] + _NO_WIDTH)
             disagreement = (clamp(origins.targets[n, h, 0], low, high) - median) / unit
             shift = width * compensation.predict(
                 state.compensation, row, h, at, disagreement, notes
@@ -269,11 +264,13 @@ def _issue(
 
         index = ledger.entry_of(origins.slot[n], h + 1)
         entry = state.ledger.entries[row, index]
-        if plan.method == conformal.TRACKER:
-            calibration.adjust(state.tracker, row, h, plan.tuning, width, quantiles)
+        if index >= 0 and plan.method >= conformal.SPLIT:
+            _copy(quantiles, entry[len(entry) - count :])
+        if origins.stuck[n]:
+            pass  # what was learnt about a working meter does not apply
+        elif plan.method == conformal.TRACKER:
+            calibration.adjust(state.tracker, row, h, width, quantiles)
         elif plan.method != conformal.NONE:
-            if index >= 0:
-                _copy(quantiles, entry[len(entry) - count :])
             conformal.adjust(state.conformal, row, h, plan.method, plan.levels, width, quantiles)
         calibration.put_in_order(quantiles)
 

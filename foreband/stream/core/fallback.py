@@ -65,7 +65,7 @@ def learn(
         centre, scale = fallback.ledger.centre[row, place], fallback.ledger.scale[row, place]
         fallback.scored[row, h] += 1
         # A young series forgets faster, since its first errors say little about the experts.
-        rate = max(2 / (fallback.scored[row, h] + 1), 4 * ledger.stride(h + 1) / sizes.memory)
+        rate = max(5 / (fallback.scored[row, h] + 4), 4 * ledger.stride(h + 1) / sizes.memory)
         for path in range(PATHS):
             error = min(
                 abs(value - centre - scale * fallback.ledger.entries[row, entry, path]), bound

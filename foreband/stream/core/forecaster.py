@@ -12,16 +12,16 @@ from foreband.schemas.step import milliseconds
 from foreband.stream.core import corrector, covariates, intake, observer, roster
 from foreband.stream.core.batches import Answer, Issued, Observed, Readings
 from foreband.stream.core.calendar import Calendar
-from foreband.stream.core.calibration import reference_level
+from foreband.stream.core.calibration import FALLBACK_RATES, MODEL_RATES, reference_level
 from foreband.stream.core.compiled import Flags, Integers, Singles
 from foreband.stream.core.conformal import METHODS
 from foreband.stream.core.covariates import CovariateStore
 from foreband.stream.core.fallback import quantile_shape
 from foreband.stream.core.grid import Grid
 from foreband.stream.core.intake import Verdict
+from foreband.stream.core.lookout import Lookout
 from foreband.stream.core.rows import Rows
 from foreband.stream.core.sizes import Sizes
-from foreband.stream.core.tuning import Tuning
 
 _SPREAD = observer.TARGET_FEATURES.index("spread")
 _SANE = 1e4
@@ -65,7 +65,7 @@ class Forecaster:
             method=METHODS[settings.calibrator],
             minimum=-math.inf if settings.min is None else settings.min,
             maximum=math.inf if settings.max is None else settings.max,
-            tuning=Tuning(),
+            rates=MODEL_RATES,
         )
         # A bound at coverage c needs c / (1 - c) scores before it rests on any of them.
         widest = max(settings.coverages)
@@ -75,6 +75,7 @@ class Forecaster:
         self.intake = Rows(intake.initial(self.rules))
         self.observer = Rows(observer.initial(self.sizes))
         self._covariates = Rows(covariates.initial(self.sizes.window, len(settings.covariates)))
+        self._lookout = Lookout(settings, self.sizes)
         self._correctors: dict[str, Rows[corrector.Corrector]] = {}
         self._corrector(FALLBACK)
 
@@ -139,7 +140,11 @@ class Forecaster:
                     chosen[:, None, None], results[answer.key].quantiles, quantiles
                 )
         warm = (origins.ready | origins.stuck) & (origins.scored >= self._scores_needed)
-        return Issued(observed, tuple(answers), quantiles, source, warm, results, newly_started)
+        scores = [results[answer.key].scores for answer in answers]
+        seen = self._lookout.look(origins, quantiles, warm, results[FALLBACK].scores, scores)
+        return Issued(
+            observed, tuple(answers), quantiles, source, warm, results, newly_started, seen
+        )
 
     @property
     def model_keys(self) -> set[str]:
@@ -175,6 +180,7 @@ class Forecaster:
             "intake": self.intake,
             "observer": self.observer,
             "covariates": self._covariates,
+            "lookout": self._lookout.rows,
             **{f"model:{key}": rows for key, rows in self._correctors.items()},
         }
 
@@ -239,7 +245,8 @@ class Forecaster:
 
     def _plan(self, key: str) -> corrector.Plan:
         # The fallback already weighs its experts by their errors, which leaves little to gain.
-        return self.plan._replace(compensate=False) if key == FALLBACK else self.plan
+        own = self.plan._replace(compensate=False, rates=FALLBACK_RATES)
+        return own if key == FALLBACK else self.plan
 
     def _start(self, answer: Answer, rows: Integers) -> list[int]:
         """Give the model's starting calibration to those of `rows` that it has not met yet."""

@@ -83,7 +83,7 @@ def learn(
 @routine
 def repair(state: "Observer", row: int, sizes: Sizes, slot: int, value: float) -> Finding:
     """Put a late or corrected reading in the window, if it belongs with what is there."""
-    on_trial = state.trial.count[row] >= FOLLOWED_FROM and slot >= state.trial.slots[row, 0]
+    on_trial = state.trial.length[row] >= FOLLOWED_FROM and slot >= state.trial.slots[row, 0]
     stuck = guard.is_stuck(state.guard, row, sizes) and guard.has_varied(state.guard, row)
     if slot < state.trial.history_from[row] or on_trial:
         return Finding.NORMAL
@@ -105,7 +105,7 @@ def _is_suspect(state: "Observer", row: int, sizes: Sizes, sample: Sample, gap: 
     if guard.is_outlier(state.guard, row, sizes, value, jump):
         if not state.trial.following[row] and guard.is_next_stair(state.guard, row, sizes, value):
             return False
-        starts_run = state.trial.count[row] == 0 and state.guard.flat_count[row] == 1
+        starts_run = state.trial.length[row] == 0 and state.guard.flat_count[row] == 1
         return not (starts_run and guard.is_habit(state.guard, row, sizes, sample.slot, value))
     if not state.trial.following[row]:
         return False
@@ -129,7 +129,7 @@ def _try(state: "Observer", row: int, sizes: Sizes, sample: Sample) -> Finding:
         trial.end(run, row)
     trial.add(run, row, slot, value, seasons.profile(state.seasons, row, sizes, sample.clock))
     flat = guard.has_varied(state.guard, row) and state.guard.flat_count[row] >= FOLLOWED_FROM
-    if run.count[row] < FOLLOWED_FROM and not flat:
+    if run.length[row] < FOLLOWED_FROM and not flat:
         return _outlier(state, row, sizes, value)
 
     constant = guard.is_constant(state.guard, row, sizes)
@@ -141,7 +141,7 @@ def _try(state: "Observer", row: int, sizes: Sizes, sample: Sample) -> Finding:
         return Finding.LEVEL_SHIFT if alarming else Finding.NORMAL
 
     misfit, explained = trial.fit(run, row, _noise(state, row))
-    keeps_shape = run.count[row] >= 2 * FOLLOWED_FROM and explained > 0.7
+    keeps_shape = run.length[row] >= 2 * FOLLOWED_FROM and explained > 0.7
     if flat and not keeps_shape and not run.following[row]:
         state.trial.break_slot[row] = slot + 1
         if trial.is_full(run, row):
@@ -152,7 +152,7 @@ def _try(state: "Observer", row: int, sizes: Sizes, sample: Sample) -> Finding:
     if not run.following[row]:
         finding, run.following[row] = Finding.LEVEL_SHIFT, True
         state.trial.break_slot[row] = slot
-    for j in range(run.count[row]):
+    for j in range(run.length[row]):
         if slot - run.slots[row, j] < sizes.window:
             old = trial.moved_back(run, row, run.values[row, j])
             window.put(state.window, row, run.slots[row, j], old)
@@ -188,7 +188,7 @@ def _start_afresh(state: "Observer", row: int, sizes: Sizes, sample: Sample, fir
     run = state.trial
     for slot in range(sample.slot - sizes.window + 1, first):
         window.put(state.window, row, slot, np.nan)
-    for j in range(run.count[row]):
+    for j in range(run.length[row]):
         if run.slots[row, j] >= max(first, sample.slot - sizes.window + 1):
             window.put(state.window, row, run.slots[row, j], run.values[row, j])
     window.put(state.window, row, sample.slot, sample.value)

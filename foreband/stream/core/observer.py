@@ -46,8 +46,10 @@ class Origins(NamedTuple):
 
     row: Integers
     slot: Integers
-    outcome: Floats
+    reading: Floats
     """The step's value if earlier forecasts may be scored against it, else NaN."""
+    outcome: Floats
+    """The same if they may also learn from it, which is not so just after a break."""
     centre: Floats
     scale: Floats
     ready: Flags
@@ -99,6 +101,7 @@ def observe(
     origins = Origins(
         row=rows[advancing],
         slot=steps.slot[advancing],
+        reading=np.full(count, np.nan),
         outcome=np.full(count, np.nan),
         centre=np.empty(count),
         scale=np.empty(count),
@@ -147,6 +150,8 @@ def _observe(
             if usable and steps.exact[i]:
                 origins.outcome[n] = value
             origins.stuck[n] = finding == Finding.NEWLY_STUCK or finding == Finding.STUCK
+            if steps.exact[i] and finding != Finding.SPIKE and not origins.stuck[n]:
+                origins.reading[n] = value
             _describe(state, row, sizes, value, pages, scratch, origins, n)
             if state.trial.following[row]:
                 _follow_trial(state.trial, origins, n)
@@ -245,11 +250,15 @@ def _run_experts(
     recent = scratch.filled[sizes.window - sizes.ssa_span :]
     unit = scratch.unit[: sizes.ssa_span]
     centre, deviation = _centre_and_deviation(recent)
-    reach = 0.0
+    reach, observed = 0.0, 0
     for place in range(sizes.ssa_span):
         unit[place] = (recent[place] - centre) / max(deviation, _TINY)
         reach = max(reach, abs(unit[place]))
-    ssa.update(state.ssa, row, unit, scratch.work)
+        observed += not np.isnan(scratch.observed[sizes.window - 1 - place])
+    # With less, the subspace is degenerate, and rounding alone would decide where it turns.
+    informed = observed >= sizes.ssa_lag
+    if informed:
+        ssa.update(state.ssa, row, unit, scratch.work)
     ssa.decompose(state.ssa, row, unit, parts, scratch.path)
     ssa.extend(state.ssa, row, scratch.path, 2 * reach, scratch.work)
 
@@ -265,7 +274,8 @@ def _run_experts(
         paths[DRIFT] = last + slope * (h + 1)
         paths[PROFILE] = seasons.profile(state.seasons, row, sizes, clocks[h])
         paths[ANCHORED] = paths[PROFILE] + remainder
-        paths[SSA] = centre + deviation * scratch.path[sizes.ssa_lag + h]
+        recurrent = centre + deviation * scratch.path[sizes.ssa_lag + h]
+        paths[SSA] = recurrent if informed else paths[ANCHORED]
 
 
 @routine

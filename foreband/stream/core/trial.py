@@ -18,11 +18,11 @@ _FREE_GAIN_COST = 8.0
 
 
 class Trial(NamedTuple):
-    count: Integers
+    length: Integers
     slots: Integers
     values: Floats
     expected: Floats
-    """[series, length] The run so far, and what the old seasonal profile said of it."""
+    """[series, longest] The run so far, and what the old seasonal profile said of it."""
     offset: Floats
     gain: Floats
     following: Flags
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
 def initial(sizes: Sizes) -> Trial:
     shape = (1, min(max(sizes.cycle, 12), sizes.window // 4, 96))
     return Trial(
-        count=np.zeros(1, np.int64),
+        length=np.zeros(1, np.int64),
         slots=np.zeros(shape, np.int64),
         values=np.zeros(shape),
         expected=np.zeros(shape),
@@ -53,19 +53,19 @@ def initial(sizes: Sizes) -> Trial:
 
 @routine
 def add(trial: Trial, row: int, slot: int, value: float, expected: float) -> None:
-    at = trial.count[row]
+    at = trial.length[row]
     trial.slots[row, at], trial.values[row, at], trial.expected[row, at] = slot, value, expected
-    trial.count[row], trial.strays[row] = at + 1, 0
+    trial.length[row], trial.strays[row] = at + 1, 0
 
 
 @routine
 def is_full(trial: Trial, row: int) -> bool:
-    return bool(trial.count[row] == trial.values.shape[1])
+    return bool(trial.length[row] == trial.values.shape[1])
 
 
 @routine
 def end(trial: Trial, row: int) -> None:
-    trial.count[row], trial.strays[row], trial.following[row] = 0, 0, False
+    trial.length[row], trial.strays[row], trial.following[row] = 0, 0, False
 
 
 @routine
@@ -86,7 +86,7 @@ def fit(trial: Trial, row: int, noise: float) -> tuple[float, float]:
     `noise` is the usual deviation from the profile. Returns, in the old units, the deviation of
     the run from the moved profile, and the share of the run's variance that this explains.
     """
-    count = trial.count[row]
+    count = trial.length[row]
     values, expected = trial.values[row, :count], trial.expected[row, :count]
     new_mean, old_mean = _mean(values), _mean(expected)
     new_square, old_square = _square(values, new_mean), _square(expected, old_mean)

@@ -112,6 +112,4 @@ def test_rescaling_the_input_rescales_the_output(case, factor):
     expected = np.array(plain.quantiles)
     width = expected[:, :, -1:] - expected[:, :, :1]
     errors = np.abs(np.array(scaled.quantiles) / factor - expected) / (width + 0.1)
-    # Rounding may turn a narrow hit into a miss, which a calibrator then answers.
-    assert np.median(errors) < 0.005
-    assert np.quantile(errors, 0.95) < 0.05
+    assert errors.max() < 1e-3
