@@ -18,8 +18,9 @@ def fit(
     progress: Progress,
     schedule: Schedule = Schedule(),  # noqa: B008 (frozen)
     members: int = MEMBERS,
+    ssa: bool = True,
 ) -> Fitted:
-    features = Features(examples)
+    features = Features(examples, ssa)
     with torch.no_grad():
         columns = (torch.from_numpy(values).split(1024) for values in examples.inputs.values())
         parts = [features(*batch) for batch in zip(*columns, strict=True)]

@@ -59,6 +59,7 @@ class Features(nn.Module):
 
     `summary` [batch, features] describes the origin. `steps` [batch, horizon, features] describes
     each target, and begins with `candidates` columns that are forecasts in their own right.
+    Without `ssa`, the SSA parts and forecast are blanked, to measure what they add.
     """
 
     older: Tensor
@@ -71,8 +72,9 @@ class Features(nn.Module):
     covariate_views: Tensor
     covariate_summary: Tensor
 
-    def __init__(self, examples: Examples) -> None:
+    def __init__(self, examples: Examples, ssa: bool = True) -> None:
         super().__init__()
+        self.ssa = ssa
         sizes = examples.sizes
         window, horizon = sizes.window, sizes.horizon
         self.recent = min(_RECENT, window)
@@ -123,6 +125,9 @@ class Features(nn.Module):
     def forward(
         self, window: Tensor, parts: Tensor, targets: Tensor, covariates: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        if not self.ssa:
+            parts = 0 * parts
+            targets = targets * torch.tensor([name != "ssa" for name in TARGET_FEATURES])
         values, observed = window[:, 0], window[:, 1]
         horizon, paths = targets.shape[1], len(PATH_FEATURES)
         last = values[:, -1:, None].expand(-1, horizon, 1)

@@ -19,33 +19,38 @@ from foreband.training.recipe import Progress
 class Schedule:
     """Counted in steps and not in seconds, so that a seed gives one result on any machine load."""
 
-    steps: int = 4000
+    steps: int = 5000
     epochs: float = 40
     """Fewer steps are taken if they would pass over the examples more often than this."""
-    batch: int = 192
+    batch: int = 128
     horizons: int = 12
     """Targets drawn for each batch. Neighbouring ones teach nearly the same."""
-    rate: float = 2e-3
+    rate: float = 3e-3
     decay: float = 0.05
-    checks: int = 16
+    checks: int = 20
     patience: int = 4
     finish: float = 0.35
     """The last phase, as a share of the steps that the first one needed."""
 
 
 class Dropout(nn.Module):
-    """Dropout with a generator of its own, since members train in threads side by side."""
+    """Dropout and noise with a generator of their own, since members train in threads."""
 
-    def __init__(self, share: float) -> None:
+    def __init__(self, share: float, noise: float = 0.0) -> None:
         super().__init__()
-        self.share = share
+        self.share, self.noise = share, noise
         self.generator: torch.Generator | None = None
 
     def forward(self, values: Tensor) -> Tensor:
         if not self.training or not self.share:
             return values
-        kept = torch.rand(values.shape, generator=self.generator) >= self.share
-        return values * kept / (1 - self.share)
+        draw = torch.rand(values.shape, generator=self.generator)
+        if self.noise:
+            # Where a value is kept, its draw is still uniform, and can serve again.
+            values = values + (draw - (1 + self.share) / 2) * (
+                self.noise * 12**0.5 / (1 - self.share)
+            )
+        return values * (draw >= self.share) / (1 - self.share)
 
 
 class Member(nn.Module):
@@ -116,7 +121,7 @@ class Fitting:
             if isinstance(module, Dropout):
                 module.generator = generator
         optimiser = torch.optim.AdamW(member.parameters(), weight_decay=schedule.decay, fused=True)
-        sample = self._newest[:: math.ceil(len(self._newest) / 2500) | 1]
+        sample = self._newest[:: math.ceil(len(self._newest) / 1500) | 1]
         best, best_check, best_state = (
             self._loss(average, sample),
             0,

@@ -35,13 +35,17 @@ class EncoderDecoder(Member):
         candidates: int,
         horizon: int,
         levels: int,
-        wide: int = 192,
+        wide: int = 96,
         narrow: int = 64,
         dropout: float = 0.1,
     ) -> None:
         super().__init__()
         self.candidates = candidates
-        self.encoder = nn.Sequential(nn.Linear(summary, wide), nn.ReLU(), Dropout(dropout))
+        # A few years hold few independent days, and a network soon learns to recognise each.
+        # Blurring its view prevents that, while the linear skip keeps the fine detail.
+        blur = Dropout(0.2, noise=0.35)
+        self.encoder = nn.Sequential(blur, nn.Linear(summary, wide), nn.ReLU(), Dropout(dropout))
+        self.skip = nn.Parameter(torch.zeros(horizon, summary))
         self.refiner = nn.Sequential(nn.Linear(wide, wide), nn.ReLU(), Dropout(dropout))
         self.shared = nn.Linear(wide, narrow)
         self.own = nn.Parameter(torch.randn(horizon, 7, wide) * 0.3 / wide**0.5)
@@ -57,9 +61,10 @@ class EncoderDecoder(Member):
             self.own[:, 0] = 0
 
     def forward(self, summary: Tensor, steps: Tensor, horizons: Tensor | None = None) -> Tensor:
-        own, position = self.own, self.position
-        if horizons is not None:
-            own, position = own[horizons], position[horizons]
+        own, position, skip = (
+            weights if horizons is None else weights[horizons]
+            for weights in (self.own, self.position, self.skip)
+        )
         context = self.encoder(summary)
         context = context + self.refiner(context)
         each = functional.linear(context, own.flatten(0, 1)).unflatten(1, own.shape[:2])
@@ -83,6 +88,7 @@ class EncoderDecoder(Member):
         median = fallback + 0.3 * (
             (weights * departures).sum(dim=2, keepdim=True) + direct + each[..., :1]
         )
+        median = median + 0.05 * functional.linear(summary, skip)[..., None]
         return spread_out(median, torch.exp((gaps + log_spread - 0.4).clamp(max=6)))
 
 
@@ -96,5 +102,4 @@ class Ensemble(nn.Module):
 
     def forward(self, *inputs: Tensor) -> Tensor:
         features = self.features(*inputs)
-        quantiles: Tensor = sum(member(*features) for member in self.members)
-        return quantiles / len(self.members)
+        return torch.stack([member(*features) for member in self.members]).mean(dim=0)

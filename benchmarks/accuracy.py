@@ -1,0 +1,105 @@
+"""The figures in docs/accuracy.md: `python -m benchmarks.accuracy DATA_FOLDER [TASK ...]`."""
+
+import argparse
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.tasks import AGAINST_PEERS, OTHERS
+from foreband.inference import OnnxBackend, Repository
+from foreband.stream.core.grid import Grid
+from foreband.stream.lineup import Lineup
+from foreband.training import default_recipe
+from foreband.training.backtest import run_backtest
+from foreband.training.history import History
+from foreband.training.recipe import Recipe
+from foreband.training.replay import replay
+from foreband.training.scores import pinball, relative_loss
+from foreband.training.train import train
+
+TASKS = AGAINST_PEERS | OTHERS
+
+
+class Scorer:
+    """Loss on the peers' origins; coverage on every origin, leaving out readings on a limit."""
+
+    def __init__(self, task, result, test_from, test_to):
+        self.result, run = result, result.first
+        first, last = Grid(result.settings).containing(np.array([test_from, test_to]))
+        self.whole = run.slot <= last - result.settings.horizon
+        self.strided = self.whole & ((run.slot - first) % task.stride == 0)
+
+    def loss(self, quantiles):
+        actual, series = self.result.actual[self.strided], self.result.first.series[self.strided]
+        levels = np.array(self.result.settings.levels)
+        return relative_loss(pinball(quantiles[self.strided], actual, levels), actual, series)
+
+    def coverage(self, quantiles):
+        actual, floor = self.result.actual, self.result.settings.min
+        counted = (actual > (-np.inf if floor is None else floor)) & self.whole[:, None]
+        inside = counted & (quantiles[..., 1] <= actual) & (actual <= quantiles[..., -2])
+        month = pd.to_datetime(self.result.first.times[:, 0], unit="ms").month
+        sums = (
+            pd.DataFrame({"in": inside.sum(axis=1), "all": counted.sum(axis=1)})
+            .groupby(month)
+            .sum()
+        )
+        return {
+            "coverage": inside.sum() / counted.sum(),
+            "worst month": (sums["in"] / sums["all"]).min(),
+        }
+
+
+def measure(task, folder, variants, scratch):
+    began = time.monotonic()
+    table, settings, (train_from, test_from, test_to) = task.load(folder)
+    result = run_backtest(
+        table, settings, ["default"], train_from, test_from, test_to, repository=scratch
+    )
+    scorer, run = Scorer(task, result, test_from, test_to), result.first
+    row = {"loss": scorer.loss(run.quantiles), "seconds": round(time.monotonic() - began)}
+    if task.best_peer:
+        row["to best peer"] = row["loss"] / task.best_peer
+    row |= scorer.coverage(run.quantiles) | {"crossed": (np.diff(run.quantiles) < 0).sum()}
+    row |= {name: scorer.loss(each) for name, each in (run.stages | result.naive).items()}
+
+    def rerun(model, **changes):
+        history = History(table, result.settings.changed(**changes), train_from, test_to)
+        return replay(history, Lineup(history.settings, OnnxBackend(), model), test_from).quantiles
+
+    if "calibrators" in variants:
+        for calibrator in ("split", "cqr", "aci", "pid"):
+            quantiles = rerun(Repository(scratch).open("default", 1), calibrator=calibrator)
+            row[calibrator] = scorer.loss(quantiles)
+            row |= {
+                f"{calibrator} {name}": share for name, share in scorer.coverage(quantiles).items()
+            }
+    if "ssa" in variants:
+        blind = Recipe("default", partial(default_recipe.fit, ssa=False))
+        model = train(History(table, settings, train_from, test_from), blind, Repository(scratch))
+        row["without SSA inputs"] = scorer.loss(rerun(model))
+    return row
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
+    parser.add_argument("--also", nargs="*", choices=["ssa", "calibrators"], default=[])
+    given = parser.parse_args()
+    ratios = []
+    for name in given.tasks or TASKS:
+        with tempfile.TemporaryDirectory() as scratch:
+            row = measure(TASKS[name], given.folder, given.also, Path(scratch))
+        print(f"{name}:", ", ".join(f"{key} {value:.4g}" for key, value in row.items()), flush=True)
+        ratios += [row["to best peer"]] if "to best peer" in row else []
+    if ratios:
+        print(f"geometric mean to the best peer: {np.exp(np.mean(np.log(ratios))):.3f}")
+
+
+if __name__ == "__main__":
+    main()

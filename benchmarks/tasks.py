@@ -1,0 +1,97 @@
+"""Forecasting tasks on public tables. docs/accuracy.md says where each table comes from."""
+
+from dataclasses import dataclass, field
+
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.tables import ReadOptions, read_table
+from foreband.training.history import parse_bounds
+
+
+@dataclass(frozen=True)
+class Task:
+    file: str
+    targets: str
+    periods: str
+    """The start of training, the start of the test, and its end, as dates in UTC."""
+    settings: dict = field(default_factory=dict)
+    stride: int = 1
+    """The peers were scored on every so many origins."""
+    best_peer: float | None = None
+
+    def load(self, folder):
+        """The table, the settings, and the three bounds in milliseconds."""
+        settings = ForecastSettings(**self.settings)
+        options = ReadOptions(
+            targets=tuple(self.targets.split()), known=settings.known, past=settings.past
+        )
+        bounds = parse_bounds(settings, *(f"{day}T00:00Z" for day in self.periods.split()))
+        return read_table(folder / self.file, options), settings, bounds
+
+
+FRANCE = {"horizon": 24, "timezone": "Europe/Paris", "country": "FR"}
+PLANTS = {"horizon": 36, "timezone": "Europe/Paris", "min": 0}
+
+AGAINST_PEERS = {
+    "victoria": Task(
+        "load_victoria_30min.csv.gz",
+        "demand",
+        "2012-01-01 2014-01-01 2014-12-31",
+        {
+            "horizon": 48,
+            "timezone": "Australia/Melbourne",
+            "country": "AU",
+            "known": ("temperature", "holiday"),
+        },
+        stride=49,
+        best_peer=0.01739,
+    ),
+    "france-2020": Task(
+        "load_france_hourly.csv.gz",
+        "consumption",
+        "2016-01-01 2020-01-01 2021-01-01",
+        FRANCE,
+        stride=25,
+        best_peer=0.01071,
+    ),
+    "pjm": Task(
+        "load_pjm_10zones_hourly.csv.gz",
+        "AEP COMED DAYTON DEOK DOM DUQ EKPC FE PJME PJMW",
+        "2015-08-01 2017-08-01 2018-08-01",
+        {"horizon": 24, "timezone": "America/New_York", "country": "US"},
+        stride=73,
+        best_peer=0.02458,
+    ),
+    "solar": Task(
+        "solar_wind_plants_10min.csv.gz",
+        "pv_3",
+        "2020-01-01 2020-08-01 2021-01-01",
+        PLANTS,
+        stride=61,
+        best_peer=0.18051,
+    ),
+    "price-germany": Task(
+        "price_germany_dayahead_hourly.csv.gz",
+        "price",
+        "2013-01-01 2017-01-01 2017-12-31",
+        {"horizon": 24, "country": "DE", "known": ("load_forecast", "pv_wind_forecast")},
+        stride=25,
+        best_peer=0.07189,
+    ),
+}
+OTHERS = {
+    "households": Task(
+        "meters_nsw_10homes_30min.csv.gz",
+        " ".join(f"meter_{number:02}" for number in range(1, 11)),
+        "2013-03-01 2013-10-01 2014-01-01",
+        {"horizon": 48, "country": "AU-NSW", "min": 0},
+    ),
+    "wind": Task(
+        "solar_wind_plants_10min.csv.gz",
+        "eo_1 eo_3 eo_4",
+        "2020-01-01 2020-08-01 2021-01-01",
+        PLANTS,
+    ),
+    "brent": Task(
+        "oil_spot_daily.csv", "brent", "1990-01-01 2016-01-01 2026-01-01", {"horizon": 5}
+    ),
+}
