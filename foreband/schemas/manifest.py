@@ -1,8 +1,25 @@
 """The manifest that lies beside each model version, and says what it was trained for."""
 
+from typing import Any
+
 import msgspec
 
 MANIFEST_FORMAT = 1
+
+
+class Preparer(msgspec.Struct, frozen=True):
+    """Makes the graph input `name` from each origin's own window, before the graph is run."""
+
+    name: str
+    kind: str
+    options: dict[str, Any] = {}
+
+
+class Compensator(msgspec.Struct, frozen=True):
+    """Forecasts the graph's next errors from its recent ones, and adds them to its answer."""
+
+    kind: str
+    options: dict[str, Any] = {}
 
 
 class Manifest(msgspec.Struct, frozen=True, kw_only=True):
@@ -25,7 +42,10 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     known: tuple[str, ...] = ()
     past: tuple[str, ...] = ()
     inputs: dict[str, tuple[int, ...]]
-    """The shape of each input, without the batch axis."""
+    """The shape of each input, without the batch axis. The core or a preparer makes it."""
+    prepare: tuple[Preparer, ...] = ()
+    """In order, since one may read what an earlier one made."""
+    compensator: Compensator | None = None
     features: tuple[str, ...] = ()
     """The names along the last axis of the `targets` input."""
     data_from: str = ""
