@@ -6,9 +6,11 @@ gives the same in training as in service, alone or in a batch.
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from importlib import import_module
+from typing import cast
 
 import msgspec
 import numpy as np
@@ -16,12 +18,18 @@ import numpy as np
 from foreband.inference.backend import Inputs, Tensor, one_line
 from foreband.inference.preparers.method import Floats, Method
 from foreband.schemas.errors import ModelError
-from foreband.schemas.manifest import Preparer
+from foreband.schemas.manifest import Compensator, Preparer
 
 # Each is imported when it is first named, so a worker on the default recipe loads none.
 KINDS = {
+    "arima": "arima.Arima",
+    "ceemdan": "emd.Ceemdan",
+    "emd": "emd.Emd",
     "ssa": "ssa.Ssa",
+    "stl": "stl.Stl",
+    "vmd": "vmd.Vmd",
 }
+COMPENSATORS = {"emd-arima": "emd_arima.EmdArima"}
 _CHUNK = 16
 """Origins between two looks at the clock."""
 
@@ -66,32 +74,41 @@ def prepared_shapes(
                 f"preparer {preparer.name!r} reads row {method.row} of {method.source!r}, "
                 "which nothing before it makes"
             )
-        key = method, source, shapes["targets"][0]
-        if key not in _tried:
-            try:
-                trial = np.random.default_rng(0).normal(size=(1, *source))
-                _tried[key] = method.run(_values(method, trial), key[2]).shape[1:]
-            except Exception as error:
-                raise ModelError(f"preparer {preparer.name!r} failed: {one_line(error)}") from None
-        known[preparer.name] = _tried[key]
+        try:
+            known[preparer.name] = _trial(method, source, shapes["targets"][0])
+        except Exception as error:
+            raise ModelError(f"preparer {preparer.name!r} failed: {one_line(error)}") from None
     return {preparer.name: known[preparer.name] for preparer in preparers}
 
 
-_tried: dict[tuple[Method, tuple[int, ...], int], tuple[int, ...]] = {}
+@lru_cache(maxsize=256)
+def _trial(method: Method, source: tuple[int, ...], horizon: int) -> tuple[int, ...]:
+    values = _values(method, np.random.default_rng(0).normal(size=(1, *source)))
+    return tuple(method.run(values, horizon).shape[1:])
 
 
 def method_of(preparer: Preparer) -> Method:
-    """Raises ModelError for an unknown kind or a bad option."""
-    if preparer.kind not in KINDS:
-        raise ModelError(
-            f"there is no preparer {preparer.kind!r} in this release; there are: {', '.join(KINDS)}"
-        )
-    module, name = KINDS[preparer.kind].split(".")
-    kind: type[Method] = getattr(import_module(f"{__name__}.{module}"), name)
+    """Raises ModelError for an unknown kind, a bad option or a missing library."""
+    return cast(Method, _build("preparer", KINDS, preparer))
+
+
+def compensator_of(compensator: Compensator) -> Callable[[Floats, int], Floats]:
+    """From recent errors and a horizon to the errors to come. Raises as `method_of` does."""
+    return cast(Callable[[Floats, int], Floats], _build("compensator", COMPENSATORS, compensator))
+
+
+def _build(role: str, kinds: Mapping[str, str], named: Preparer | Compensator) -> object:
+    if named.kind not in kinds:
+        raise ModelError(f"there is no {role} {named.kind!r}; this release has: {', '.join(kinds)}")
+    module, name = kinds[named.kind].split(".")
     try:
-        return msgspec.convert(preparer.options, kind)
-    except msgspec.ValidationError as error:
-        raise ModelError(f"preparer {preparer.name!r}: {one_line(error)}") from None
+        return msgspec.convert(named.options, getattr(import_module(f"{__name__}.{module}"), name))
+    except ImportError as error:
+        raise ModelError(
+            f"the {role} {named.kind!r} needs {error.name}; install it, or foreband[papers]"
+        ) from None
+    except (msgspec.ValidationError, RuntimeError) as error:  # the latter if Numba has no cache
+        raise ModelError(f"the {role} {named.kind!r}: {one_line(error)}") from None
 
 
 def _values(method: Method, source: np.ndarray) -> Floats:
