@@ -39,10 +39,13 @@ class GridFlags:
 
     def settings(self, *others: Any, **more: Any) -> "Settings":
         """The file, the variables, these flags, and `others` sets of flags."""
+        from foreband.schemas.manifest import model_name
         from foreband.schemas.settings import load_settings
 
         for flags in (self, *others):
             more |= asdict(flags)
+        if more.get("model"):
+            more["model"] = model_name(more["model"])
         return load_settings(
             **{name: None if value == [] else value for name, value in more.items()}
         )

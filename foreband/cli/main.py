@@ -34,6 +34,7 @@ app.add_typer(models.models, name="models")
 
 _EXTRAS = {
     "train": ("onnx", "onnxscript", "plotly", "pmdarima", "statsmodels", "torch"),
+    "papers": ("PyEMD", "lassonet", "shap", "sklearn", "xgboost"),
 }
 
 

@@ -1,8 +1,11 @@
 """The manifest that lies beside each model version, and says what it was trained for."""
 
+from pathlib import PurePath
 from typing import Any
 
 import msgspec
+
+from foreband.schemas.errors import SettingsError
 
 MANIFEST_FORMAT = 1
 
@@ -31,6 +34,8 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
 
     format: int = MANIFEST_FORMAT
     recipe: str
+    spec: dict[str, Any] = {}
+    """The recipe's tables, resolved, from which the next version is trained."""
     step: str
     offset: str = "0s"
     horizon: int
@@ -56,3 +61,18 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     """Scores on the newest training rows, taken before the network had seen them."""
     calibration: tuple[float, ...] = ()
     """For each horizon, the factor on the width that gave the right coverage on those rows."""
+    findings: dict[str, Any] = {}
+    """What the recipe's parts found out, such as the ranks of features. See docs/recipes.md."""
+
+
+def model_name(recipe: str) -> str:
+    """A model is named after its recipe, and a recipe in a file after that file.
+
+    >>> model_name("qrlstm"), model_name("recipes/feeders.toml")
+    ('qrlstm', 'feeders')
+    """
+    if not recipe.endswith(".toml"):
+        return recipe
+    if (name := PurePath(recipe).stem) == "fallback":
+        raise SettingsError(f"the name {name!r} is taken; give {recipe} another")
+    return name

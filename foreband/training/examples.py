@@ -1,13 +1,16 @@
 """Training examples: the model inputs that the core makes, and what happened next."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from foreband.inference.preparers import prepare
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.manifest import Preparer
 from foreband.schemas.step import DAY, milliseconds
 from foreband.stream.core.compiled import Floats, Integers, Singles
 from foreband.stream.core.sizes import Sizes
@@ -65,6 +68,16 @@ class Examples:
         if earlier < _LEAST // 2:
             raise _too_little(self.settings)
         return slice(earlier), slice(int(np.searchsorted(self.slot, cut)), None)
+
+    def prepared(self, preparers: Sequence[Preparer]) -> "Examples":
+        """With the inputs that `preparers` make, and without the origins at which one failed."""
+        if not (made := prepare(preparers, self.inputs)):
+            return self
+        finite = [np.isfinite(each).reshape(len(self), -1).all(axis=1) for each in made.values()]
+        examples = replace(self, inputs=self.inputs | made)[np.all(finite, axis=0)]
+        if len(examples) < _LEAST:
+            raise _too_little(self.settings)
+        return examples
 
     @classmethod
     def of(cls, history: History, seed: int = 0) -> "Examples":

@@ -1,9 +1,10 @@
 """What a recipe is: a way to fit a model on examples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from foreband.schemas.errors import SettingsError
+from foreband.schemas.manifest import Compensator, Preparer, model_name
 from foreband.stream.core.compiled import Singles
 from foreband.training.examples import Examples
 
@@ -17,6 +18,7 @@ class Fitted:
     """ONNX, from the core's inputs to `quantiles`."""
     validation: Singles
     """[newest, horizon, levels] For the newest of `Examples.split`, made before learning them."""
+    findings: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,17 @@ class Recipe:
     name: str
     fit: Callable[[Examples, int, Progress], Fitted]
     """Takes the examples and a seed."""
+    spec: dict[str, Any] = field(default_factory=dict)
+    """The tables from which it can be assembled again."""
+    prepare: tuple[Preparer, ...] = ()
+    compensator: Compensator | None = None
+    rows: int | None = None
+    """It learns from this many of the newest origins at most."""
 
 
-def find_recipe(name: str) -> Recipe:
-    if name != "default":
-        raise SettingsError(f"there is no recipe {name!r}; the recipes are: default")
-    from foreband.training import default_recipe
+def find_recipe(recipe: str) -> Recipe:
+    """A built-in recipe by its name, or the one in a `.toml` file, which is named after that."""
+    from foreband.training.recipes.assembly import assemble
+    from foreband.training.recipes.spec import read_spec
 
-    return Recipe(name, default_recipe.fit)
+    return assemble(model_name(recipe), read_spec(recipe))

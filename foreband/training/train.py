@@ -26,15 +26,18 @@ def train(
 ) -> ModelVersion:
     """Fit `recipe`, and publish it as the next version of the model named in the settings."""
     settings = history.settings
-    examples = Examples.of(history, seed)
+    examples = Examples.of(history, seed)[-(recipe.rows or 0) :].prepared(recipe.prepare)
     fitted = recipe.fit(examples, seed, progress)
     newest = examples[examples.split()[1]]
     limits = newest.limits[:, None]
     quantiles = np.clip(fitted.validation, limits[..., :1], limits[..., 1:])
     manifest = Manifest(
         recipe=recipe.name,
+        spec=recipe.spec,
         **{name: getattr(settings, name) for name in (*FIXED_BY_MODEL, "min", "max", "levels")},
         inputs={name: values.shape[1:] for name, values in examples.inputs.items()},
+        prepare=recipe.prepare,
+        compensator=recipe.compensator,
         features=TARGET_FEATURES,
         data_from=to_datetime(int(history.time.min())).isoformat(),
         data_to=to_datetime(int(history.time.max())).isoformat(),
@@ -42,6 +45,7 @@ def train(
         seed=seed,
         validation=_validation_scores(newest, quantiles),
         calibration=_starting_calibration(newest, quantiles),
+        findings=fitted.findings,
     )
     return repository.publish(settings.model, fitted.graph, manifest, target)
 

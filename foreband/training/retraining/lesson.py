@@ -14,6 +14,7 @@ from foreband.schemas.step import milliseconds
 from foreband.tables import Table
 from foreband.training.history import History
 from foreband.training.recipe import Progress, find_recipe
+from foreband.training.recipes.assembly import assemble
 from foreband.training.train import train
 
 
@@ -51,8 +52,9 @@ def retrain(
     config = repository.path / settings.model / CONFIG
     on_gpu = config.is_file() and f'"{BACKENDS["gpu"]}"' in config.read_text(errors="replace")
     target: Target = "gpu" if on_gpu else "local"
-    recipe, seed = (like.manifest.recipe, like.manifest.seed) if like else ("default", 0)
-    history = History(table, settings, *bounds)
-    return train(
-        history, find_recipe(recipe), repository, target=target, seed=seed, progress=progress
+    name, seed = (like.manifest.recipe, like.manifest.seed) if like else ("default", 0)
+    recipe = (
+        assemble(name, like.manifest.spec) if like and like.manifest.spec else find_recipe(name)
     )
+    history = History(table, settings, *bounds)
+    return train(history, recipe, repository, target=target, seed=seed, progress=progress)

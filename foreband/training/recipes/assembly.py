@@ -1,0 +1,159 @@
+"""From a recipe's tables to its parts, and from those to one graph."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from foreband.inference.preparers import method_of
+from foreband.schemas.errors import ModelError, SettingsError
+from foreband.schemas.manifest import Compensator, Preparer
+from foreband.training import default_recipe
+from foreband.training.examples import Examples
+from foreband.training.export import export
+from foreband.training.recipe import Fitted, Progress, Recipe
+from foreband.training.recipes.parts import (
+    Combiner,
+    Count,
+    Learner,
+    Model,
+    Selector,
+    Tuner,
+    convert,
+)
+from foreband.training.recipes.residuals import with_quantiles
+from foreband.training.recipes.spec import TEXTS, Spec
+from foreband.training.recipes.task import Task, predict
+from foreband.training.recipes.view import Inputs, View
+
+_CORE_INPUTS = ("window", "parts", "targets", "covariates", "quantiles")
+
+
+class _Tables(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    rows: Count | None = None
+    inputs: Inputs = Inputs()
+    decomposers: dict[str, Spec] = {}
+    selector: Spec | None = None
+    model: Spec | None = None
+    models: dict[str, Spec] = {}
+    combiner: Spec | None = None
+    tuner: Spec | None = None
+    compensator: Spec | None = None
+
+
+def assemble(name: str, spec: Spec) -> Recipe:
+    """Raises SettingsError for an unknown table, kind or option, before anything is fitted."""
+    said = {key: value for key, value in spec.items() if key not in TEXTS}
+    try:
+        tables = convert(said, _Tables, "its tables")
+        prepare = tuple(_preparer(*entry) for entry in tables.decomposers.items())
+        compensator = None if tables.compensator is None else _compensator(tables.compensator)
+        if said.keys() <= {"compensator", "rows"}:
+            return Recipe(name, default_recipe.fit, said, prepare, compensator, tables.rows)
+        parts = Assembly(tables)
+    except (SettingsError, ModelError) as error:
+        raise SettingsError(f"recipe {name}: {error}") from None
+    return Recipe(name, parts.fit, said | parts.tables(), prepare, compensator, tables.rows)
+
+
+def _options(table: Spec) -> tuple[str, dict[str, Any]]:
+    return str(table.get("kind")), {key: value for key, value in table.items() if key != "kind"}
+
+
+def _preparer(name: str, table: Spec) -> Preparer:
+    if name in _CORE_INPUTS or not (name.isascii() and name.isidentifier()):
+        raise SettingsError(
+            f"a decomposer cannot be named {name!r}; use letters, digits and '_', "
+            f"and none of: {', '.join(_CORE_INPUTS)}"
+        )
+    preparer = Preparer(name, *_options(table))
+    method_of(preparer)
+    return preparer
+
+
+def _compensator(table: Spec) -> Compensator:
+    return Compensator(*_options(table))
+
+
+class Assembly:
+    """Selects, fits each model, combines them, makes quantiles of points, and tunes those."""
+
+    def __init__(self, tables: _Tables) -> None:
+        if (tables.model is None) == (not tables.models):
+            raise SettingsError("it needs either a [model] or some [models.NAME]")
+        if len(tables.models) > 1 and tables.combiner is None:
+            raise SettingsError("several models need a [combiner]")
+        self.inputs, self.is_single = tables.inputs, tables.model is not None
+        models = tables.models if tables.model is None else {"model": tables.model}
+        self.learners = {name: Learner.of(table) for name, table in models.items()}
+        self.selector = None if tables.selector is None else Selector.of(tables.selector)
+        self.combiner = None if tables.combiner is None else Combiner.of(tables.combiner)
+        self.tuner = None if tables.tuner is None else Tuner.of(tables.tuner)
+
+    def tables(self) -> Spec:
+        """With every default written out, so that a later release retrains the same recipe."""
+        models = {name: learner.table() for name, learner in self.learners.items()}
+        parts = {"selector": self.selector, "combiner": self.combiner, "tuner": self.tuner}
+        return {
+            "inputs": msgspec.to_builtins(self.inputs),
+            **(models if self.is_single else {"models": models}),
+            **{role: part.table() for role, part in parts.items() if part is not None},
+        }
+
+    def fit(self, examples: Examples, seed: int, progress: Progress) -> Fitted:
+        earlier, newest = examples.split()
+        shown = examples[earlier]
+        learn, check = Task.rows(shown)
+        threads = torch.get_num_threads()
+        # One thread keeps the result the same on any number of cores.
+        torch.set_num_threads(1)
+        try:
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(seed)
+                view = View(shown[: len(learn)], self.inputs)
+                task = Task(shown, view, learn, check, seed, progress)
+                if self.selector is not None:
+                    task = self.selector.narrow(task)
+                fit = self._fit_quantiles
+                model = Ascending(fit(task) if self.tuner is None else self.tuner.tune(fit, task))
+            unseen = predict(model, examples, np.arange(len(examples))[newest])
+            graph = export(_Positional(model, list(examples.inputs)), examples.inputs, trace=True)
+        finally:
+            torch.set_num_threads(threads)
+        return Fitted(graph, unseen, task.findings)
+
+    def _fit_quantiles(self, task: Task) -> Model:
+        count = len(self.learners)
+        models = {
+            name: learner.fit(task if self.is_single else task.share(count, name))
+            for name, learner in self.learners.items()
+        }
+        if self.combiner is None:
+            (model,) = models.values()
+        else:
+            model = self.combiner.combine(models, task)
+        return with_quantiles(model, task)
+
+
+class Ascending(nn.Module):
+    """Sorts a model's quantiles, so that its intervals are nested whatever its parts did."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        return torch.sort(self.model(inputs), dim=2).values
+
+
+class _Positional(nn.Module):
+    def __init__(self, model: Model, names: list[str]) -> None:
+        super().__init__()
+        self.model, self.names = model, names
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        quantiles: Tensor = self.model(dict(zip(self.names, inputs, strict=True)))
+        return quantiles

@@ -1,0 +1,107 @@
+"""The training loop of the papers' networks: Adam, a rate that falls in stairs, early stopping."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from foreband.stream.core.compiled import Integers
+from foreband.training.recipe import Progress
+from foreband.training.recipes.parts import Count, Learner, NonNegative, Positive
+from foreband.training.recipes.task import Task
+from foreband.training.recipes.view import Seen
+
+_CHECKS = 25
+_CHECKED_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Some rows, as tensors."""
+
+    seen: Seen
+    outcomes: Tensor
+    limits: Tensor
+
+    @classmethod
+    def of(cls, task: Task, rows: Integers) -> "Lesson":
+        outcomes, limits = task.examples.outcomes[rows], task.examples.limits[rows]
+        return cls(task.seen(rows), torch.from_numpy(outcomes), torch.from_numpy(limits))
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Lesson":
+        seen = Seen(*(part[rows] for part in self.seen))
+        return Lesson(seen, self.outcomes[rows], self.limits[rows])
+
+    @property
+    def unit(self) -> Tensor:
+        """[horizon] The usual distance from the anchor, in which a network counts its answer."""
+        return (self.outcomes - self.seen.anchor).abs().nanmean(dim=0).nan_to_num(1).clamp(min=1e-3)
+
+    def squared_error(self, points: Tensor) -> Tensor:
+        """[rows, horizon] Zero where the outcome is unknown."""
+        return ((points - self.outcomes.nan_to_num()) * ~self.outcomes.isnan()) ** 2
+
+
+class Trained(Learner, frozen=True):
+    """The options of the loop. Counted in steps, so that a seed gives one result under any load."""
+
+    epochs: Count = 100
+    steps: Count = 1500
+    """The most batches. Where they are fewer than the epochs need, each epoch is cut short."""
+    batch: Count = 64
+    rate: Positive = 0.005
+    rate_factor: Positive = 0.5
+    rate_every: Count = 30
+    """The rate is multiplied by `rate_factor` after each so many epochs."""
+    penalty: NonNegative = 0.0
+    """L2, on all weights."""
+    clip: Positive = 1.0
+    patience: Count = 8
+    """Of 25 checks in all, how many in a row may fail to improve."""
+
+    def rate_at(self, epoch: int) -> float:
+        return self.rate * self.rate_factor ** (epoch // self.rate_every)
+
+    def train(
+        self,
+        model: nn.Module,
+        loss: Callable[[Lesson], Tensor],
+        learn: Lesson,
+        check: Lesson,
+        progress: Progress,
+    ) -> None:
+        """Leave `model` with the weights at which `loss`, in eval mode, was least on `check`."""
+        steps = min(self.steps, self.epochs * math.ceil(len(learn) / self.batch))
+        # An odd stride, so as not to meet the same hours of each day.
+        check = check[:: math.ceil(len(check) / _CHECKED_ROWS) | 1]
+        weights = [each for each in model.parameters() if each.requires_grad]
+        optimiser = torch.optim.Adam(weights, weight_decay=self.penalty, fused=True)
+
+        def checked() -> float:
+            model.eval()
+            with torch.no_grad():
+                return float(loss(check))
+
+        best, best_state, failures, done = checked(), copy.deepcopy(model.state_dict()), 0, 0
+        for stretch in torch.arange(steps).split(math.ceil(steps / _CHECKS)):
+            model.train()
+            for step in stretch.tolist():
+                optimiser.param_groups[0]["lr"] = self.rate_at(step * self.epochs // steps)
+                optimiser.zero_grad()
+                loss(learn[torch.randint(len(learn), (self.batch,))]).backward()
+                nn.utils.clip_grad_norm_(weights, self.clip)
+                optimiser.step()
+            progress(len(stretch) / steps)
+            done, failures = done + len(stretch), failures + 1
+            if (found := checked()) < best:
+                best, best_state, failures = found, copy.deepcopy(model.state_dict()), 0
+            if failures >= self.patience:
+                break
+        model.load_state_dict(best_state)
+        progress(1 - done / steps)
