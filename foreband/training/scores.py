@@ -59,18 +59,18 @@ def diebold_mariano(differences: Floats, horizon: int) -> Comparison:
     Forecasts less than a horizon apart share their targets, so the variance is Newey and West's,
     over twice the horizon, with Harvey, Leybourne and Newbold's small-sample correction.
     """
+    from scipy import stats
     from statsmodels.regression.linear_model import OLS
 
     count = len(differences)
     if count < 2 * horizon + 3 or np.ptp(differences) == 0:
         return Comparison(np.nan, np.nan)
     lags = max(2 * (horizon - 1), int(count ** (1 / 3)))
-    fit = OLS(differences, np.ones(count)).fit(
-        cov_type="HAC", cov_kwds={"maxlags": lags}, use_t=True
-    )
+    fit = OLS(differences, np.ones(count)).fit(cov_type="HAC", cov_kwds={"maxlags": lags})
     correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
-    test = fit.t_test([1.0], cov_p=fit.cov_params() / correction)
-    return Comparison(float(test.tvalue.item()), float(test.pvalue))
+    statistic = float(fit.tvalues[0] * correction**0.5)
+    # A few horizons hold only a few independent stretches, so the variance is itself uncertain.
+    return Comparison(statistic, float(2 * stats.t.sf(abs(statistic), count / horizon - 1)))
 
 
 def loss_by_time(losses: Floats, actual: Floats, series: Integers, issued_at: Integers) -> Floats:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -54,7 +54,7 @@ async def publish(
     return count
 
 
-async def follow(settings: Settings, topic_name: str, from_start: bool) -> AsyncIterator[bytes]:
+async def follow(settings: Settings, topic_name: str, from_start: bool) -> AsyncGenerator[bytes]:
     """The committed records of a topic such as `forecasts`, without end."""
     async with (
         connected(settings) as (connection, topics),

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import Figures, Promoted, Rejected, Undecided
@@ -64,8 +63,7 @@ def _figures(steps: Sequence[Step], look: int, horizon: int) -> Figures:
     champion = np.array([step.champion_loss / step.pairs for step in scored])
     challenger = np.array([step.challenger_loss / step.pairs for step in scored])
     test = diebold_mariano(challenger - champion, horizon)
-    # A few horizons hold only a few independent stretches, so the variance is itself uncertain.
-    one_sided = float(stats.t.cdf(test.statistic, max(len(scored) / horizon - 1, 1)))
+    one_sided = test.p_value / 2 if test.statistic < 0 else 1 - test.p_value / 2
     return Figures(
         look=look,
         steps=len(steps),
