@@ -1,16 +1,20 @@
 """The model versions that answer for each group: a champion that serves, and one in shadow."""
 
 import logging
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from foreband.inference import Backend, ModelVersion, Repository
+from foreband.inference.preparers import compensator_of, prepare, prepared_shapes
 from foreband.schemas.errors import InferenceError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import FIXED_BY_MODEL, ForecastSettings
 from foreband.stream.core.batches import Answer, Observed
 from foreband.stream.core.compiled import Singles
+from foreband.stream.core.errors import KEPT, Foresee
 from foreband.stream.core.forecaster import Forecaster
 
 log = logging.getLogger(__name__)
@@ -31,6 +35,8 @@ class Lineup:
     challenger: ModelVersion | None = None
     is_tallied: bool = True
     """The gate still wants their paired losses."""
+    seconds: float = math.inf
+    """How long a model's preparers may take for one batch. Origins left over fall back."""
 
     @classmethod
     def newest(
@@ -61,7 +67,14 @@ class Lineup:
             self.settings.changed(**fixed).for_model(model.manifest)
         except SettingsError as error:
             raise ModelError(f"version {version}: {error}") from None
-        if not model.manifest.inputs.items() <= Forecaster(self.settings).input_shapes.items():
+        shapes = Forecaster(self.settings).input_shapes
+        try:
+            shapes |= prepared_shapes(model.manifest.prepare, shapes)
+            if foresee := _compensator(model):
+                foresee(np.sin(np.arange(float(KEPT))), 1)  # compiles it before a batch waits on it
+        except ModelError as error:
+            raise ModelError(f"{model}: {error}") from None
+        if not model.manifest.inputs.items() <= shapes.items():
             raise ModelError(f"{model} takes inputs that this release does not make")
         try:
             self.backend.load(model)
@@ -91,15 +104,27 @@ class Lineup:
             quantiles = np.full(shape, np.nan, np.float32)
             try:
                 if wanted.any():
+                    prepared = self._prepare(model, inputs, failures)
                     quantiles[wanted] = self._at_our_levels(
-                        model, self.backend.infer(model, inputs)
+                        model, self.backend.infer(model, inputs | prepared)
                     )
             except InferenceError as error:
                 failures.append(error)
             serves, start = model is self.champion, model.manifest.calibration
             for collected, part in zip(answers, np.split(quantiles, cuts), strict=True):
-                collected.append(Answer(model_key(model), part, serves, start))
+                collected.append(Answer(model_key(model), part, serves, start, _compensator(model)))
         return answers, failures
+
+    def _prepare(
+        self, model: ModelVersion, inputs: dict[str, Singles], failures: list[InferenceError]
+    ) -> dict[str, Singles]:
+        deadline = time.monotonic() + self.seconds
+        prepared = prepare(model.manifest.prepare, inputs, deadline)
+        if time.monotonic() > deadline and any(np.isnan(x[-1]).any() for x in prepared.values()):
+            failures.append(
+                InferenceError(f"{model} could not prepare a whole batch in {self.seconds:g} s")
+            )
+        return prepared
 
     def _at_our_levels(self, model: ModelVersion, quantiles: Singles) -> Singles:
         """Read off other coverages than the model was trained for, linearly in the logit."""
@@ -112,6 +137,10 @@ class Lineup:
         left = np.clip(np.searchsorted(theirs, ours) - 1, 0, len(theirs) - 2)
         share = ((ours - theirs[left]) / (theirs[left + 1] - theirs[left])).astype(np.float32)
         return np.asarray(quantiles[..., left] * (1 - share) + quantiles[..., left + 1] * share)
+
+
+def _compensator(model: ModelVersion) -> Foresee | None:
+    return compensator_of(named) if (named := model.manifest.compensator) else None
 
 
 def _joined(parts: Sequence[Singles], wanted: np.ndarray) -> Singles:

@@ -9,7 +9,7 @@ from foreband.inference import Backend, ModelVersion, OnnxBackend, Repository
 from foreband.schemas.errors import ModelError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import ModelEvent
-from foreband.schemas.settings import RetrainingSettings, Settings
+from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
 from foreband.stream.lineup import Lineup
 from foreband.stream.promotion.admission import admit
@@ -23,10 +23,13 @@ log = logging.getLogger(__name__)
 class Lineups:
     """Keeps a worker's lineups as the standings have them. Its methods block."""
 
-    def __init__(self, groups: Groups, backend: Backend, retraining: RetrainingSettings) -> None:
-        self.by_group = {name: Lineup(group, backend) for name, group in groups.settings.items()}
+    def __init__(self, groups: Groups, backend: Backend, settings: Settings) -> None:
+        self.by_group = {
+            name: Lineup(group, backend, seconds=settings.inference.deadline_seconds)
+            for name, group in groups.settings.items()
+        }
         """An entry is replaced whole, so another thread may read them at any time."""
-        self._retraining = retraining
+        self._retraining = settings.retraining
         self._vetted: dict[tuple[str, int], tuple[_Files, ModelVersion | str]] = {}
         """By group and version: the version, or why it was refused."""
         self._complaints: set[str] = set()

@@ -41,7 +41,7 @@ def run_worker(settings: Settings) -> None:
 
 
 async def _run(settings: Settings, groups: Groups, backend: Backend) -> None:
-    lineups, monitor = Lineups(groups, backend, settings.retraining), Monitor(groups, settings)
+    lineups, monitor = Lineups(groups, backend, settings), Monitor(groups, settings)
     reporter, lined_up = Reporter(monitor), asyncio.Event()
     engine = Engine(settings, groups, lineups.by_group, lined_up, reporter)
     app = Shell(settings.prefix, settings.host, settings.port, routes(monitor, engine.health))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from foreband.stream.core.calendar import Pages
 from foreband.stream.core.compiled import NEVER, Flags, Floats, Integers, Singles
 from foreband.stream.core.corrector import Corrected
+from foreband.stream.core.errors import Foresee
 from foreband.stream.core.intake import Steps, Verdict
 from foreband.stream.core.lookout import Sightings
 from foreband.stream.core.observer import Origins
@@ -77,6 +78,10 @@ class Answer(NamedTuple):
     """False for a model in shadow, which is corrected and scored but never published."""
     calibration: tuple[float, ...] = ()
     """The starting calibration, from the manifest."""
+    foresee: Foresee | None = None
+    """The compensator that the manifest names, if any."""
+    foreseen: Singles | None = None
+    """[origins, horizon] What it said, standardised. `issue` fills it in; a replay brings it."""
 
 
 class Issued(NamedTuple):

@@ -9,18 +9,18 @@ import numpy as np
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK
 from foreband.schemas.step import milliseconds
-from foreband.stream.core import corrector, covariates, intake, observer, roster
+from foreband.stream.core import corrector, covariates, errors, intake, observer, roster
 from foreband.stream.core.batches import Answer, Issued, Observed, Readings
 from foreband.stream.core.calendar import Calendar
 from foreband.stream.core.calibration import FALLBACK_RATES, MODEL_RATES, reference_level
-from foreband.stream.core.compiled import Flags, Integers, Singles
+from foreband.stream.core.compiled import NEVER, Flags, Integers, Singles
 from foreband.stream.core.conformal import METHODS
 from foreband.stream.core.covariates import CovariateStore
 from foreband.stream.core.fallback import quantile_shape
 from foreband.stream.core.grid import Grid
 from foreband.stream.core.intake import Verdict
 from foreband.stream.core.lookout import Lookout
-from foreband.stream.core.rows import Rows
+from foreband.stream.core.rows import Rows, State
 from foreband.stream.core.sizes import Sizes
 
 _SPREAD = observer.TARGET_FEATURES.index("spread")
@@ -28,7 +28,10 @@ _SANE = 1e4
 """A model output beyond this many deviations of the window is no answer."""
 
 StoredSeries = dict[str, dict[str, bytes]]
-"""One series' arrays, by component and name. Correctors go under `model:` and the model's key."""
+"""One series' arrays, by component and name.
+
+Correctors go under `model:` and the model's key, and a compensator's errors under `errors:`.
+"""
 
 
 class Forecaster:
@@ -77,6 +80,7 @@ class Forecaster:
         self._covariates = Rows(covariates.initial(self.sizes.window, len(settings.covariates)))
         self._lookout = Lookout(settings, self.sizes)
         self._correctors: dict[str, Rows[corrector.Corrector]] = {}
+        self._errors: dict[str, Rows[errors.Errors]] = {}
         self._corrector(FALLBACK)
 
     @property
@@ -119,14 +123,17 @@ class Forecaster:
         source = np.full(len(origins.row), -1)
         results: dict[str, corrector.Corrected] = {}
         newly_started: list[int] = []
+        answers = list(answers)
         for index, answer in enumerate(answers):
             sane = (np.abs(answer.quantiles) < _SANE).all(axis=(1, 2))
             answered = observed.wanted & sane
             published = answered & waiting & answer.serves
             newly_started += self._start(answer, origins.row[answered])
-            results[answer.key] = self._correct(
-                answer.key, observed, answer.quantiles, answered, published
-            )
+            if answer.foresee or answer.key in self._errors:
+                answers[index], result = self._compensate(answer, observed, answered, published)
+            else:
+                result = self._correct(answer.key, observed, answer.quantiles, answered, published)
+            results[answer.key] = result
             source[published] = index
             waiting &= ~published
 
@@ -155,12 +162,13 @@ class Forecaster:
         """Forget what was learnt about the errors of every other model."""
         for key in self.model_keys.difference(keys):
             del self._correctors[key]
+            self._errors.pop(key, None)
 
     def dump(self, series: str) -> StoredSeries:
         row = self.roster.rows[series]
         unused = {
             f"model:{key}" for key, rows in self._correctors.items() if not rows.state.started[row]
-        }
+        } | {f"errors:{key}" for key, rows in self._errors.items() if rows.state.slot[row] == NEVER}
         return {
             name: rows.dump(row) for name, rows in self._components().items() if name not in unused
         }
@@ -169,6 +177,8 @@ class Forecaster:
         for name in stored:
             if name.startswith("model:"):
                 self._corrector(name.removeprefix("model:"))
+            elif name.startswith("errors:"):
+                self._errors_of(name.removeprefix("errors:"))
         self.roster.enrol([series])
         for name, rows in self._components().items():
             rows.reserve(len(self.roster.names))
@@ -182,6 +192,7 @@ class Forecaster:
             "covariates": self._covariates,
             "lookout": self._lookout.rows,
             **{f"model:{key}": rows for key, rows in self._correctors.items()},
+            **{f"errors:{key}": rows for key, rows in self._errors.items()},
         }
 
     def _enrol(self, series: Sequence[str]) -> tuple[Integers, list[int]]:
@@ -238,10 +249,20 @@ class Forecaster:
 
     def _corrector(self, key: str) -> Rows[corrector.Corrector]:
         if key not in self._correctors:
-            rows = self._correctors[key] = Rows(corrector.initial(self.sizes, self._plan(key)))
-            rows.reserve(len(self.roster.names))
-            rows.reset(list(range(len(self.roster.names))))
+            self._correctors[key] = self._for_all(corrector.initial(self.sizes, self._plan(key)))
         return self._correctors[key]
+
+    def _errors_of(self, key: str) -> Rows[errors.Errors]:
+        if key not in self._errors:
+            self._errors[key] = self._for_all(errors.initial())
+        return self._errors[key]
+
+    def _for_all(self, initial: State) -> Rows[State]:
+        """A fresh row for each series that is already here."""
+        rows = Rows(initial)
+        rows.reserve(len(self.roster.names))
+        rows.reset(list(range(len(self.roster.names))))
+        return rows
 
     def _plan(self, key: str) -> corrector.Plan:
         # The fallback already weighs its experts by their errors, which leaves little to gain.
@@ -255,6 +276,21 @@ class Forecaster:
         if answer.calibration:
             state.tracker.stretch[fresh] = np.log(answer.calibration)
         return list(fresh.tolist())
+
+    def _compensate(
+        self, answer: Answer, observed: Observed, answered: Flags, published: Flags
+    ) -> tuple[Answer, corrector.Corrected]:
+        """As `_correct`, after the errors that the answer's own compensator expects are added."""
+        origins, raw, foreseen = observed.origins, answer.quantiles, answer.foreseen
+        if foreseen is None:
+            foreseen = np.full(raw.shape[:2], np.nan, np.float32)
+        medians = origins.centre + origins.scale * np.sort(raw[:, 0])[:, raw.shape[2] // 2]
+        medians = medians.clip(self.plan.minimum, self.plan.maximum)
+        state = self._errors_of(answer.key).state
+        shifts = errors.compensate(state, origins, medians, answered, foreseen, answer.foresee)
+        result = self._correct(answer.key, observed, raw + shifts[..., None], answered, published)
+        result.shift[:] += origins.scale[:, None] * shifts
+        return answer._replace(foreseen=foreseen), result
 
     def _correct(
         self, key: str, observed: Observed, raw: Singles, answered: Flags, published: Flags

@@ -145,6 +145,8 @@ def _entries(issued: Issued) -> list[Entry]:
         quantiles = np.asarray(answer.quantiles, "<f4")
         for n in np.flatnonzero(observed.wanted & ~np.isnan(quantiles[:, 0, 0])).tolist():
             stored = StoredAnswer(answer.key, bool(answer.serves), quantiles[n].tobytes())
+            if answer.foreseen is not None:
+                stored.foreseen = np.asarray(answer.foreseen[n], "<f4").tobytes()
             entries[advancing[n]].answers.append(stored)
     return entries
 
@@ -185,11 +187,14 @@ def _replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> Non
             if answer := answers.get(stored.key):
                 answer.quantiles[n] = np.ndarray(shape, "<f4", stored.quantiles)
                 np.asarray(answer.serves)[n] = stored.serves
+                if stored.foreseen:
+                    np.asarray(answer.foreseen)[n] = np.ndarray(shape[0], "<f4", stored.foreseen)
     forecaster.issue(observed, list(answers.values()))
 
 
 def _unanswered(key: str, count: int, shape: tuple[int, int]) -> Answer:
-    return Answer(key, np.full((count, *shape), np.nan, np.float32), np.zeros(count, bool))
+    quantiles = np.full((count, *shape), np.nan, np.float32)
+    return Answer(key, quantiles, np.zeros(count, bool), foreseen=quantiles[..., 0].copy())
 
 
 def _stored_settings(snapshot: Snapshot) -> ForecastSettings:

@@ -7,6 +7,7 @@ from foreband.stream.core.forecaster import StoredSeries
 
 _MEANING_OF_HISTORY = ("step", "offset", "aggregate", "cumulative")
 _SHAPE_OF_FORECASTS = ("horizon", "coverages", "compensation", "calibrator")
+_PER_MODEL = ("model:", "errors:")
 
 
 def migrate(
@@ -26,7 +27,7 @@ def migrate(
     if old.covariates != new.covariates:
         kept.pop("covariates", None)
     if any(getattr(old, name) != getattr(new, name) for name in _SHAPE_OF_FORECASTS):
-        kept = {name: part for name, part in kept.items() if not name.startswith("model:")}
+        kept = {name: part for name, part in kept.items() if not name.startswith(_PER_MODEL)}
         observer = kept["observer"].items()
         kept["observer"] = {
             name: data for name, data in observer if not name.startswith("fallback.")

@@ -23,11 +23,13 @@ class Snapshot(msgspec.Struct, gc=False):
     arrays: StoredSeries
 
 
-class StoredAnswer(msgspec.Struct, array_like=True, gc=False):
+class StoredAnswer(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     key: str
     serves: bool
     quantiles: bytes
     """float32 [horizon, levels]"""
+    foreseen: bytes = b""
+    """float32 [horizon], from the model's compensator if it has one."""
 
 
 class Entry(msgspec.Struct, array_like=True, gc=False):
