@@ -1,14 +1,15 @@
 """From a recipe's tables to its parts, and from those to one graph."""
 
+import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from foreband.inference.preparers import method_of
+from foreband.inference.preparers import compensator_of, method_of
 from foreband.schemas.errors import ModelError, SettingsError
 from foreband.schemas.manifest import Compensator, Preparer
 from foreband.training import default_recipe
@@ -26,6 +27,7 @@ from foreband.training.recipes.parts import (
 )
 from foreband.training.recipes.residuals import with_quantiles
 from foreband.training.recipes.spec import TEXTS, Spec
+from foreband.training.recipes.subsets import best_subset
 from foreband.training.recipes.task import Task, predict
 from foreband.training.recipes.view import Inputs, View
 
@@ -34,6 +36,7 @@ _CORE_INPUTS = ("window", "parts", "targets", "covariates", "quantiles")
 
 class _Tables(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     rows: Count | None = None
+    subsets: tuple[Annotated[int, msgspec.Meta(ge=0)], ...] = ()
     inputs: Inputs = Inputs()
     decomposers: dict[str, Spec] = {}
     selector: Spec | None = None
@@ -46,7 +49,11 @@ class _Tables(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 def assemble(name: str, spec: Spec) -> Recipe:
     """Raises SettingsError for an unknown table, kind or option, before anything is fitted."""
-    said = {key: value for key, value in spec.items() if key not in TEXTS}
+    said = {key: value for key, value in spec.items() if key not in TEXTS and value is not False}
+    try:
+        json.dumps(said, allow_nan=False)  # as the manifest will hold it
+    except (TypeError, ValueError):
+        raise SettingsError(f"recipe {name}: it takes finite numbers only, and no dates") from None
     try:
         tables = convert(said, _Tables, "its tables")
         prepare = tuple(_preparer(*entry) for entry in tables.decomposers.items())
@@ -75,7 +82,9 @@ def _preparer(name: str, table: Spec) -> Preparer:
 
 
 def _compensator(table: Spec) -> Compensator:
-    return Compensator(*_options(table))
+    compensator = Compensator(*_options(table))
+    compensator_of(compensator)
+    return compensator
 
 
 class Assembly:
@@ -86,6 +95,9 @@ class Assembly:
             raise SettingsError("it needs either a [model] or some [models.NAME]")
         if len(tables.models) > 1 and tables.combiner is None:
             raise SettingsError("several models need a [combiner]")
+        if tables.subsets and tables.selector is None:
+            raise SettingsError("`subsets` needs a [selector] to rank the drivers")
+        self.subsets = tables.subsets
         self.inputs, self.is_single = tables.inputs, tables.model is not None
         models = tables.models if tables.model is None else {"model": tables.model}
         self.learners = {name: Learner.of(table) for name, table in models.items()}
@@ -117,13 +129,17 @@ class Assembly:
                 task = Task(shown, view, learn, check, seed, progress)
                 if self.selector is not None:
                     task = self.selector.narrow(task)
-                fit = self._fit_quantiles
-                model = Ascending(fit(task) if self.tuner is None else self.tuner.tune(fit, task))
+                fit = self._fit_tuned
+                model = best_subset(fit, task, self.subsets) if self.subsets else fit(task)
             unseen = predict(model, examples, np.arange(len(examples))[newest])
             graph = export(_Positional(model, list(examples.inputs)), examples.inputs, trace=True)
         finally:
             torch.set_num_threads(threads)
         return Fitted(graph, unseen, task.findings)
+
+    def _fit_tuned(self, task: Task) -> Model:
+        fit = self._fit_quantiles
+        return Ascending(fit(task) if self.tuner is None else self.tuner.tune(fit, task))
 
     def _fit_quantiles(self, task: Task) -> Model:
         count = len(self.learners)

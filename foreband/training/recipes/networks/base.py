@@ -53,7 +53,10 @@ class Forecasting(nn.Module):
         return self.read(self.view(inputs))
 
     def read(self, seen: Seen) -> Tensor:
-        change, gaps = self.head(self.encoder(seen), seen.ahead)
+        return self.answer(self.encoder(seen), seen)
+
+    def answer(self, context: Tensor, seen: Seen) -> Tensor:
+        change, gaps = self.head(context, seen.ahead)
         if self.levels == 1:
             return seen.anchor + (self.unit * change)[..., 0]
         quantiles = spread_out(change, torch.exp((2 * gaps - 1).clamp(max=6)))

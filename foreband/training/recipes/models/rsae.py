@@ -1,0 +1,150 @@
+"""A regularised sparse autoencoder as a forecaster (Gupta).
+
+In training, a sparse code is inferred from each outcome. A forecast has no outcome to infer it
+from, so the graph holds an encoder that has learnt to guess the code from history alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from foreband.training.recipes.networks.base import Forecasting
+from foreband.training.recipes.networks.layers import Recurrent, dense
+from foreband.training.recipes.networks.loop import Lesson, Trained
+from foreband.training.recipes.parts import Count, Model, NonNegative, Positive, Share
+from foreband.training.recipes.task import Task
+from foreband.training.recipes.view import Seen
+
+_WIDTHS = (64, 32)
+_DESCRIBED_ROWS = 2000
+
+
+def infer_code(
+    error: Callable[[Tensor], Tensor], start: Tensor, sparsity: float, step: float, rounds: int
+) -> Tensor:
+    """Lower each row's energy, `error(code) + sparsity * |code|`, by proximal steps.
+
+    These land on exact zeros. A step that would raise a row's energy is halved instead.
+    """
+
+    def measure(code: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            free = code.detach().requires_grad_()
+            errors = error(free)
+            (slope,) = torch.autograd.grad(errors.sum(), free)
+        return errors.detach()[:, None] + sparsity * code.abs().sum(dim=1, keepdim=True), slope
+
+    code, size = start, torch.full((len(start), 1), step)
+    energy, slope = measure(code)
+    for _ in range(rounds):
+        moved = code - size * slope
+        moved = moved.sign() * (moved.abs() - size * sparsity).relu()
+        new_energy, new_slope = measure(moved)
+        better = new_energy <= energy
+        code, slope = moved.where(better, code), new_slope.where(better, slope)
+        energy, size = new_energy.where(better, energy), size.where(better, size / 2)
+    return code
+
+
+class Coder(nn.Module):
+    """An encoder for `Forecasting`: the history network, its guess of the code, and the decoder."""
+
+    def __init__(self, history: Recurrent, factors: int) -> None:
+        super().__init__()
+        width = history.cell.hidden_size
+        self.history = history
+        self.guess = nn.Sequential(dense([width, *_WIDTHS]), nn.Linear(_WIDTHS[-1], factors))
+        self.atoms = nn.Parameter(torch.randn(factors, _WIDTHS[0]))
+        self.entry = nn.Linear(width, _WIDTHS[0])
+        self.rest = dense(_WIDTHS)
+
+    def decode(self, code: Tensor, state: Tensor) -> Tensor:
+        # Atoms of one length keep the decoder from dodging the penalty by enlarging them.
+        mixed = code @ functional.normalize(self.atoms, dim=1) + self.entry(state)
+        context: Tensor = self.rest(mixed.relu())
+        return context
+
+    def forward(self, seen: Seen) -> Tensor:
+        state = self.history(seen)
+        return self.decode(self.guess(state), state)
+
+
+class Rsae(Trained, frozen=True):
+    hidden: Count = 32
+    layers: Count = 2
+    dropout: Share = 0.2
+    factors: Count = 16
+    """The length of the code."""
+    sparsity: NonNegative = 0.2
+    """The L1 penalty, beside squared errors that count in usual distances from the anchor."""
+    rounds: Count = 10
+    step: Positive = 0.1
+
+    def fit(self, task: Task) -> Model:
+        learn, check = Lesson.of(task, task.learn), Lesson.of(task, task.check)
+        cell = nn.LSTM(learn.seen.past.shape[2], self.hidden, self.layers, batch_first=True)
+        coder = Coder(Recurrent(cell, self.dropout), self.factors)
+        model = Forecasting(task.view, coder, learn, levels=1)
+        unit = learn.unit
+
+        def error(lesson: Lesson, code: Tensor, state: Tensor) -> Tensor:
+            points = model.answer(coder.decode(code, state), lesson.seen)
+            return (lesson.squared_error(points) / unit**2).mean(dim=1)
+
+        def hindsight(lesson: Lesson, state: Tensor) -> Tensor:
+            return infer_code(
+                lambda code: error(lesson, code, state.detach()),
+                torch.zeros(len(lesson), self.factors),
+                self.sparsity,
+                self.step,
+                self.rounds,
+            )
+
+        def loss(lesson: Lesson) -> Tensor:
+            state = coder.history(lesson.seen)
+            guess = coder.guess(state)
+            if not model.training:  # weights are chosen by what can be served
+                return error(lesson, guess, state).mean()
+            code = hindsight(lesson, state)
+            return (error(lesson, code, state) + (guess - code).square().sum(dim=1)).mean()
+
+        self.train(model, loss, learn, check, task.progress)
+        described = check[-_DESCRIBED_ROWS:]
+        with torch.no_grad():
+            state = coder.history(described.seen)
+            codes, guesses = hindsight(described, state), coder.guess(state)
+        names = task.view.candidates[: described.seen.lags.shape[1]]
+        task.findings["factors"] = describe(codes, guesses, described.seen.lags, names)
+        return model
+
+
+def describe(
+    codes: Tensor, guesses: Tensor, columns: Tensor, names: list[str]
+) -> list[dict[str, Any]]:
+    """The factors that are ever active, the strongest first, with the columns they follow most."""
+    follows, foreseen = _correlations(codes, columns), _correlations(codes, guesses).diagonal()
+    active, size = (codes != 0).float().mean(dim=0), codes.abs().mean(dim=0)
+    return [
+        {
+            "factor": factor,
+            "active": round(float(active[factor]), 4),
+            "size": round(float(size[factor]), 4),
+            "foreseen": round(float(foreseen[factor]), 4),
+            "follows": {
+                names[column]: round(float(follows[factor, column]), 4)
+                for column in np.argsort(-np.abs(follows[factor]))[:3]
+            },
+        }
+        for factor in size.argsort(descending=True).tolist()
+        if active[factor] > 0
+    ]
+
+
+def _correlations(first: Tensor, second: Tensor) -> np.ndarray:
+    """Of each column of one with each of the other. Zero for a constant."""
+    first, second = (functional.normalize(x - x.mean(dim=0), dim=0) for x in (first, second))
+    return (first.T @ second).numpy()

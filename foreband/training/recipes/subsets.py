@@ -1,0 +1,35 @@
+"""Trying a selector's best few drivers, for several sizes, and keeping the set that does best."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from foreband.training.recipes.parts import Model
+from foreband.training.recipes.task import Task
+from foreband.training.scores import pinball
+
+
+def best_subset(fit: Callable[[Task], Model], task: Task, sizes: Sequence[int]) -> Model:
+    """`task` comes from `Selector.narrow`. A driver ranks as its best column does."""
+    features = task.findings["features"]
+    sources = dict(zip(task.view.candidates, task.view.sources, strict=True))
+    ranked = dict.fromkeys(sources[each["name"]] for each in features if each["name"] in sources)
+    drivers = [name for name in ranked if name != "value"]
+    sizes = sorted({min(size, len(drivers)) for size in sizes})
+
+    outcomes, levels = task.examples.outcomes[task.check], np.array(task.examples.settings.levels)
+    models, losses = {}, {}
+    for size in sizes:
+        kept = [k for k, name in enumerate(task.view.sources) if name not in drivers[size:]]
+        models[size] = fit(task.share(len(sizes), f"top {size}").but(view=task.view.keeping(kept)))
+        quantiles = task.predict(models[size], task.check)
+        losses[size] = float(np.nanmean(pinball(quantiles, outcomes, levels)))
+
+    best = min(sizes, key=losses.__getitem__)
+    task.findings["subsets"] = [
+        {"drivers": drivers[:size], "loss": float(f"{losses[size]:.6g}"), "kept": size == best}
+        for size in sizes
+    ]
+    for each in features:
+        each["kept"] = each["kept"] and sources.get(each["name"]) not in drivers[best:]
+    return models[best]
