@@ -107,10 +107,12 @@ class Rsae(Trained, frozen=True):
         def loss(lesson: Lesson) -> Tensor:
             state = coder.history(lesson.seen)
             guess = coder.guess(state)
-            if not model.training:  # weights are chosen by what can be served
-                return error(lesson, guess, state).mean()
+            served = error(lesson, guess, state)
+            if not model.training:
+                return served.mean()
+            # Without the served error, the decoder leaves even the foreseeable to the code.
             code = hindsight(lesson, state)
-            return (error(lesson, code, state) + (guess - code).square().sum(dim=1)).mean()
+            return (served + error(lesson, code, state) + (guess - code).square().sum(dim=1)).mean()
 
         self.train(model, loss, learn, check, task.progress)
         described = check[-_DESCRIBED_ROWS:]

@@ -1,0 +1,89 @@
+"""Quantiles from residuals, and ensemble CQR."""
+
+import numpy as np
+import pytest
+import torch
+
+from foreband.schemas.errors import DataError
+from foreband.training.examples import Examples
+from foreband.training.recipes.residuals import with_quantiles
+from foreband.training.recipes.task import Task
+from foreband.training.recipes.tuners.cqr import (
+    EnsembleCqr,
+    conformal_quantile,
+    corrections,
+    disjoint_blocks,
+)
+from foreband.training.recipes.view import Inputs, View
+from tests.frames import history
+from tests.training.recipes.signals import table
+
+
+@pytest.fixture(scope="module")
+def task():
+    walk = table(load=np.random.default_rng(0).normal(size=3000).cumsum())
+    examples = Examples.of(history(walk))
+    return Task(examples, View(examples, Inputs()), *Task.rows(examples))
+
+
+class Persistence(torch.nn.Module):
+    def forward(self, inputs):
+        return inputs["window"][:, 0, -1:].expand(-1, 4)
+
+
+class Memoriser(torch.nn.Module):
+    """Has no width, and is exactly right on the rows that it learnt."""
+
+    def __init__(self, task):
+        super().__init__()
+        learnt = task.examples[task.learn]
+        self.known = dict(zip(map(bytes, learnt.inputs["window"]), learnt.outcomes, strict=True))
+
+    def forward(self, inputs):
+        pairs = zip(inputs["window"].numpy(), Persistence()(inputs).numpy(), strict=True)
+        points = [self.known.get(bytes(window), last) for window, last in pairs]
+        return torch.tensor(np.array(points))[..., None].expand(-1, -1, 9)
+
+
+def coverage(model, task):
+    """Of the 90% interval on the check rows."""
+    quantiles, outcomes = task.predict(model, task.check), task.examples.outcomes[task.check]
+    return ((quantiles[..., 1] <= outcomes) & (outcomes <= quantiles[..., -2])).mean()
+
+
+def test_a_point_stays_the_median_and_its_intervals_grow_with_the_horizon(task):
+    model = with_quantiles(Persistence(), task)
+    quantiles = task.predict(model, task.check)
+    np.testing.assert_allclose(
+        quantiles[..., 4], task.predict(Persistence(), task.check), atol=1e-6
+    )
+    width = quantiles[0, :, -2] - quantiles[0, :, 1]
+    assert width[3] / width[0] == pytest.approx(2, abs=0.4)
+    assert coverage(model, task) == pytest.approx(0.9, abs=0.03)
+
+
+def test_the_conformal_quantile_covers_as_promised_on_exchangeable_scores():
+    draws = np.random.default_rng(0).normal(size=(8000, 25))
+    covered = np.mean([row[0] <= conformal_quantile(row[1:], 0.9) for row in draws])
+    assert 0.9 <= covered <= 0.9 + 1 / 25
+    assert conformal_quantile(np.arange(1, 6), 0.9) == 5
+
+
+def test_each_bound_is_corrected_alone_and_may_move_inwards():
+    outcomes = np.random.default_rng(0).uniform(0, 1, (5000, 1, 1))
+    quantiles = np.array([-1, 0.3, 0.6])
+    moved = quantiles + corrections(outcomes - quantiles, (0.05, 0.5, 0.95))
+    np.testing.assert_allclose(moved, [[0.05, 0.3, 0.95]], atol=0.01)
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_cqr_scores_each_row_by_models_that_never_learnt_it(task, blocks):
+    model = EnsembleCqr(blocks=blocks).tune(Memoriser, task)
+    assert coverage(model, task) == pytest.approx(0.9, abs=0.04)
+
+
+def test_blocks_have_no_target_in_common(task):
+    first, second, third = (task.examples.slot[rows] for rows in disjoint_blocks(task, 3))
+    assert first.max() + 4 <= second.min() and second.max() + 4 <= third.min()
+    with pytest.raises(DataError, match="fewer `blocks`"):
+        disjoint_blocks(task, 300)

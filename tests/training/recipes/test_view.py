@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from foreband.training.examples import Examples
+from foreband.training.recipes.task import Task
+from foreband.training.recipes.view import Inputs, View
+from tests.frames import history
+from tests.training.recipes.signals import table
+
+HORIZON = 30
+
+
+@pytest.fixture(scope="module")
+def task():
+    """Each column is a ramp, so a value tells its own time."""
+    ramp = np.arange(600.0)
+    frame = table(load=ramp, plan=ramp, seen=ramp)
+    examples = Examples.of(history(frame, horizon=HORIZON, known=["plan"], past=["seen"]))
+    return Task(examples, View(examples, Inputs(lags=3, driver_lags=2)), *Task.rows(examples))
+
+
+def columns(task, row):
+    table = task.seen(np.array([row])).table[0].numpy()
+    return dict(zip(task.view.columns, table.T, strict=True))
+
+
+def test_each_column_holds_the_time_that_its_name_says(task):
+    row, examples, scaler = 300, task.examples, task.view.scaler
+    found, centre, scale = columns(task, row), examples.centre[row], examples.scale[row]
+    origin = centre + scale * found["value[t]"][0]
+    targets = origin + np.arange(1, HORIZON + 1)
+    np.testing.assert_allclose(centre + scale * examples.outcomes[row], targets, atol=1e-2)
+
+    def covariate(name, index):
+        return float(scaler.mean[index]) + float(scaler.deviation[index]) * found[name]
+
+    yesterday = np.where(targets - 24 <= origin, targets - 24, targets - 48)
+    for time, expected in (
+        (centre + scale * found["value[t-2]"], origin - 2),
+        (origin + scale * found["value[target-24]"], yesterday),
+        (covariate("seen[t-1]", 1), origin - 1),
+        (covariate("plan[target]", 0), targets),
+        (covariate("plan[target-1]", 0), targets - 1),
+    ):
+        np.testing.assert_allclose(time, expected, atol=1e-2)
+    assert "seen[target]" not in found
+
+
+def test_a_narrowed_view_keeps_its_columns_values_and_drops_unused_channels(task):
+    names = ["value[t-1]", "plan[target]"]
+    narrow = task.but(view=task.view.keeping([task.view.candidates.index(n) for n in names]))
+    assert (narrow.view.candidates, narrow.view.channels) == (names, ["value", "change", "plan"])
+    assert narrow.seen(task.check).past.shape[2] == 3
+    whole = columns(task, 300)
+    for name, values in columns(narrow, 300).items():
+        np.testing.assert_array_equal(values, whole[name])
+
+
+def test_learning_and_checking_share_no_target(task):
+    assert task.examples.slot[task.learn].max() + HORIZON <= task.examples.slot[task.check].min()
