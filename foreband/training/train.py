@@ -12,6 +12,7 @@ from foreband.stream.core.observer import TARGET_FEATURES
 from foreband.training.examples import Examples
 from foreband.training.history import History
 from foreband.training.recipe import Progress, Recipe
+from foreband.training.recipes.decomposers import settle
 from foreband.training.scores import pinball, relative_loss
 
 
@@ -26,7 +27,9 @@ def train(
 ) -> ModelVersion:
     """Fit `recipe`, and publish it as the next version of the model named in the settings."""
     settings = history.settings
-    examples = Examples.of(history, seed)[-(recipe.rows or 0) :].prepared(recipe.prepare)
+    examples = Examples.of(history, seed)[-(recipe.rows or 0) :]
+    preparers = settle(recipe.prepare, examples)
+    examples = examples.prepared(preparers)
     fitted = recipe.fit(examples, seed, progress)
     newest = examples[examples.split()[1]]
     limits = newest.limits[:, None]
@@ -36,7 +39,7 @@ def train(
         spec=recipe.spec,
         **{name: getattr(settings, name) for name in (*FIXED_BY_MODEL, "min", "max", "levels")},
         inputs={name: values.shape[1:] for name, values in examples.inputs.items()},
-        prepare=recipe.prepare,
+        prepare=preparers,
         compensator=recipe.compensator,
         features=TARGET_FEATURES,
         data_from=to_datetime(int(history.time.min())).isoformat(),

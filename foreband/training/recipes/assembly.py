@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from foreband.inference.preparers import compensator_of, method_of
+from foreband.inference.preparers import compensator_of
 from foreband.schemas.errors import ModelError, SettingsError
 from foreband.schemas.manifest import Compensator, Preparer
 from foreband.training import default_recipe
 from foreband.training.examples import Examples
 from foreband.training.export import export
 from foreband.training.recipe import Fitted, Progress, Recipe
+from foreband.training.recipes import decomposers
 from foreband.training.recipes.parts import (
     Combiner,
     Count,
@@ -77,7 +78,7 @@ def _preparer(name: str, table: Spec) -> Preparer:
             f"and none of: {', '.join(_CORE_INPUTS)}"
         )
     preparer = Preparer(name, *_options(table))
-    method_of(preparer)
+    decomposers.check(preparer)
     return preparer
 
 

@@ -88,7 +88,8 @@ def test_the_model_beats_the_naive_forecasts_on_its_planted_signal(fitted):
 def test_the_manifest_holds_all_that_retraining_needs(fitted):
     manifest = fitted.model.manifest
     again = assemble(manifest.recipe, manifest.spec)
-    assert (again.prepare, again.compensator) == (manifest.prepare, manifest.compensator)
+    assert [each.name for each in again.prepare] == [each.name for each in manifest.prepare]
+    assert again.compensator == manifest.compensator
     assert msgspec.json.decode(msgspec.json.encode(again.spec)) == manifest.spec
 
 
