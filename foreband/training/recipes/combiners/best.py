@@ -1,0 +1,21 @@
+"""The one model with the least absolute error on the check rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from foreband.training.recipes.parts import Combiner, Model
+from foreband.training.recipes.residuals import point
+from foreband.training.recipes.task import Task
+
+
+class Best(Combiner, frozen=True):
+    def combine(self, models: Mapping[str, Model], task: Task) -> Model:
+        outcomes, errors = task.examples.outcomes[task.check], {}
+        for name, model in models.items():
+            points = point(torch.from_numpy(task.predict(model, task.check))).numpy()
+            errors[name] = float(f"{np.nanmean(abs(outcomes - points)):.6g}")
+        chosen = min(errors, key=errors.__getitem__)
+        task.findings["comparison"] = {"errors": errors, "chosen": chosen}
+        return models[chosen]

@@ -1,0 +1,88 @@
+"""A weighted sum of the models, from a search over the size and the spread of its errors."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from foreband.stream.core.compiled import Floats
+from foreband.training.optimisers import Optimiser, optimise
+from foreband.training.recipes.bands import bands, observed
+from foreband.training.recipes.parts import Combiner, Count, Model
+from foreband.training.recipes.residuals import point
+from foreband.training.recipes.task import Task
+from foreband.training.recipes.view import View
+
+_CELLS = 2000
+_LARGEST_WEIGHT = 2.0
+
+
+class Weighted(nn.Module):
+    """The anchor, plus `weights` [horizon, models] on each model's distance from it."""
+
+    weights: Tensor
+
+    def __init__(self, view: View, models: Sequence[Model], weights: Floats) -> None:
+        super().__init__()
+        self.view, self.models = view, nn.ModuleList(models)
+        self.register_buffer("weights", torch.tensor(weights).float())
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        anchor: Tensor = self.view(inputs).anchor
+        changes = torch.stack([point(model(inputs)) - anchor for model in self.models], dim=2)
+        return anchor + (changes * self.weights).sum(dim=2)
+
+
+class MultiObjective(Combiner, frozen=True):
+    """Weights in [-2, 2], which need not add up to one, for each band of horizons.
+
+    The objectives are the mean absolute error and the errors' deviation. Of their front, the point
+    nearest to the ideal is taken.
+    """
+
+    optimiser: Optimiser = "mogoa"
+    population: Count = 50
+    iterations: Count = 200
+    archive: Count = 100
+    bands: Count = 4
+
+    def combine(self, models: Mapping[str, Model], task: Task) -> Model:
+        anchor = task.seen(task.check).anchor.numpy()
+        answers = [torch.from_numpy(task.predict(model, task.check)) for model in models.values()]
+        changes = np.stack([point(answer).numpy() - anchor for answer in answers], axis=2)
+        wanted = task.examples.outcomes[task.check] - anchor
+
+        weights = np.empty(changes.shape[1:])
+        task.findings["weights"] = []
+        for band in bands(len(weights), self.bands):
+            horizons = observed(task, task.check, band)
+            known = np.isfinite(wanted[:, horizons])
+            cells = np.random.default_rng(task.seed).permutation(known.sum())[:_CELLS]
+            found = self.weigh(
+                changes[:, horizons][known][cells], wanted[:, horizons][known][cells], task.seed
+            )
+            weights[band] = found
+            named = dict(zip(models, found.round(4).tolist(), strict=True))
+            task.findings["weights"].append({"horizons": [band.start + 1, band.stop], "of": named})
+        return Weighted(task.view, list(models.values()), weights)
+
+    def weigh(self, forecasts: Floats, wanted: Floats, seed: int) -> Floats:
+        """[models] From `forecasts` [cells, models] of `wanted` [cells]."""
+
+        def objectives(weights: Floats) -> Floats:
+            errors = wanted - weights @ forecasts.T
+            return np.column_stack([abs(errors).mean(axis=1), errors.std(axis=1)])
+
+        count = forecasts.shape[1]
+        return optimise(
+            self.optimiser,
+            objectives,
+            np.full(count, -_LARGEST_WEIGHT),
+            np.full(count, _LARGEST_WEIGHT),
+            population=self.population,
+            iterations=self.iterations,
+            archive=self.archive,
+            seed=seed,
+            start=np.vstack([np.eye(count), np.full(count, 1 / count)]),
+        ).compromise()

@@ -1,0 +1,12 @@
+"""Columns that matter more than chance to a random forest."""
+
+from foreband.training.recipes.parts import Count
+from foreband.training.recipes.selectors._ranked import Ranked
+from foreband.training.selection import Candidates, Selection, forest
+
+
+class Forest(Ranked, frozen=True):
+    trees: Count = 50
+
+    def rank(self, candidates: Candidates) -> Selection:
+        return forest(candidates, trees=self.trees)

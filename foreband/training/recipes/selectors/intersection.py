@@ -1,0 +1,9 @@
+"""Columns that Pearson, MIC, LASSO and the forest agree on."""
+
+from foreband.training.recipes.selectors._ranked import Ranked
+from foreband.training.selection import Candidates, Selection, intersection
+
+
+class Intersection(Ranked, frozen=True):
+    def rank(self, candidates: Candidates) -> Selection:
+        return intersection(candidates)

@@ -1,0 +1,16 @@
+"""The sparsest set on LassoNet's path that validates well."""
+
+from foreband.training.recipes.parts import Count, Positive
+from foreband.training.recipes.selectors._ranked import Ranked
+from foreband.training.selection import Candidates, Selection, lassonet
+
+
+class LassoNet(Ranked, frozen=True):
+    hidden: Count = 16
+    hierarchy: Positive = 10.0
+    epochs: Count = 15
+
+    def rank(self, candidates: Candidates) -> Selection:
+        return lassonet(
+            candidates, hidden=self.hidden, hierarchy=self.hierarchy, epochs=self.epochs
+        )

@@ -1,0 +1,12 @@
+"""Columns that matter more than chance to one regression tree."""
+
+from foreband.training.recipes.parts import Count
+from foreband.training.recipes.selectors._ranked import Ranked
+from foreband.training.selection import Candidates, Selection, tree
+
+
+class Tree(Ranked, frozen=True):
+    depth: Count = 6
+
+    def rank(self, candidates: Candidates) -> Selection:
+        return tree(candidates, depth=self.depth)

@@ -1,0 +1,15 @@
+"""The fewest of XGBoost's leading columns that validate well."""
+
+from typing import Literal
+
+from foreband.training.recipes.parts import Count
+from foreband.training.recipes.selectors._ranked import Ranked
+from foreband.training.selection import Candidates, Selection, xgboost
+
+
+class Xgboost(Ranked, frozen=True):
+    trees: Count = 60
+    importance: Literal["total_gain", "gain", "weight"] = "total_gain"
+
+    def rank(self, candidates: Candidates) -> Selection:
+        return xgboost(candidates, self.most, trees=self.trees, importance=self.importance)

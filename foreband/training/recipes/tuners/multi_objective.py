@@ -1,0 +1,95 @@
+"""A factor on each bound's distance from the median, from a search over coverage and width."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from foreband.stream.core.compiled import Floats
+from foreband.training.optimisers import Optimiser, optimise
+from foreband.training.recipes.parts import Count, Model, Tuner
+from foreband.training.recipes.task import Task
+
+_CELLS = 4000
+_LEAST = 10
+
+
+class Stretched(nn.Module):
+    """Moves each quantile to `median + factor * (quantile - median)`."""
+
+    factors: Tensor
+
+    def __init__(self, model: Model, factors: list[float]) -> None:
+        super().__init__()
+        self.model, self.middle = model, len(factors) // 2
+        self.register_buffer("factors", torch.tensor(factors))
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        quantiles: Tensor = self.model(inputs)
+        median = quantiles[..., self.middle : self.middle + 1]
+        return median + self.factors * (quantiles - median)
+
+
+class Bound(NamedTuple):
+    """One bound's record. Distances [cells] are from the median, positive on the bound's side."""
+
+    reach: Floats
+    outcome: Floats
+    coverage: float
+    """The share of outcomes that should lie on the median's side of it."""
+
+    def objectives(self, factors: Floats) -> Floats:
+        """[factors, 2] The shortfall in coverage, and the mean gap weighed up by that shortfall."""
+        gap = factors * self.reach - self.outcome
+        shortfall = self.coverage - (gap >= 0).mean(axis=1)
+        width = abs(gap).mean(axis=1) * (1 + np.exp(shortfall))
+        return np.column_stack([shortfall.clip(min=0), width])
+
+
+class MultiObjective(Tuner, frozen=True):
+    """Of each bound's front, takes the narrowest point that reaches its coverage, or comes nearest.
+
+    Factors lie in [0, 2], and all horizons share them. This gives no guarantee of coverage.
+    """
+
+    optimiser: Optimiser = "mossa"
+    population: Count = 30
+    iterations: Count = 40
+    archive: Count = 50
+
+    def tune(self, fit: Callable[[Task], Model], task: Task) -> Model:
+        model, levels = fit(task), task.examples.settings.levels
+        outcomes, limits = task.examples.outcomes[task.check], task.examples.limits[task.check]
+        # An outcome at a physical limit, like solar power at night, says nothing about the width.
+        telling = (outcomes > limits[:, :1] + 1e-5) & (outcomes < limits[:, 1:] - 1e-5)
+        cells = np.random.default_rng(task.seed).permutation(telling.sum())[:_CELLS]
+        quantiles = task.predict(model, task.check)[telling][cells].astype(float)
+        median = quantiles[:, len(levels) // 2]
+        error = outcomes[telling][cells] - median
+
+        factors = [1.0] * len(levels)
+        for index, level in enumerate(levels):
+            if (side := np.sign(level - 0.5)) and len(cells) >= _LEAST:
+                reach = side * (quantiles[:, index] - median)
+                bound = Bound(reach, side * error, max(level, 1 - level))
+                factors[index] = self.factor(bound, task.seed)
+        task.findings["factors"] = {
+            f"{level:g}": round(factor, 4) for level, factor in zip(levels, factors, strict=True)
+        }
+        return Stretched(model, factors)
+
+    def factor(self, bound: Bound, seed: int) -> float:
+        front = optimise(
+            self.optimiser,
+            bound.objectives,
+            [0],
+            [2],
+            population=self.population,
+            iterations=self.iterations,
+            archive=self.archive,
+            seed=seed,
+            start=[[1], [2]],
+        )
+        return float(front.positions[front.scores[:, 0].argmin(), 0])
