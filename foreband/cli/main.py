@@ -33,7 +33,7 @@ for command in (
 app.add_typer(models.models, name="models")
 
 _EXTRAS = {
-    "train": ("onnx", "onnxscript", "plotly", "pmdarima", "statsmodels", "torch"),
+    "train": ("onnx", "plotly", "pmdarima", "statsmodels", "torch"),
     "papers": ("PyEMD", "lassonet", "shap", "sklearn", "xgboost"),
 }
 

@@ -30,7 +30,7 @@ _READINGS_A_SECOND = 4.0
 def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tracker) -> None:
     """Run for `duration` seconds from the first forecast, or else until SIGINT or SIGTERM."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    can_train = all(map(find_spec, ("torch", "onnxscript", "pmdarima")))
+    can_train = all(map(find_spec, ("torch", "onnx", "pmdarima")))
     table, settings = data.electricity_demand() if can_train else data.water_flow()
     records, readings = list(reading_records(table)), table.readings
     cut = int(len(records) * _TRAINING_SHARE)

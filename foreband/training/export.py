@@ -1,7 +1,6 @@
 """From a torch network to an ONNX graph that is known to give the same answers."""
 
 import io
-import logging
 import warnings
 from collections.abc import Mapping
 
@@ -11,6 +10,7 @@ import onnxruntime
 import torch
 from torch import Tensor, nn
 
+from foreband.inference.triton_config import OUTPUT
 from foreband.schemas.errors import ModelError
 from foreband.stream.core.compiled import Singles
 
@@ -19,70 +19,38 @@ IR_VERSION = 9
 """Old enough for the ONNX Runtime in Triton's images from 2024 on."""
 
 
-def export(network: nn.Module, inputs: Mapping[str, Singles], trace: bool = False) -> bytes:
-    """The graph, with a free batch axis. `inputs` are real rows, in the order of `forward`.
-
-    With `trace` it is made by TorchScript, which is much faster, and keeps recurrent layers whole.
-    """
-    # With an example batch of one, the exporter silently fixes the batch axis.
-    example = {name: torch.from_numpy(values[:3].copy()) for name, values in inputs.items()}
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+def export(network: nn.Module, inputs: Mapping[str, Singles]) -> bytes:
+    """The graph, with a free batch axis. `inputs` are real rows, in the order of `forward`."""
+    example, file = (
+        tuple(torch.from_numpy(rows[:3].copy()) for rows in inputs.values()),
+        io.BytesIO(),
+    )
+    # Tracing is deprecated, but torch is pinned, and its successor takes many times as long.
     with warnings.catch_warnings(action="ignore"):
-        model = (_traced if trace else _captured)(network.eval(), example)
+        torch.onnx.export(
+            network.eval(),
+            example,
+            file,  # type: ignore[arg-type]
+            input_names=list(inputs),
+            output_names=[OUTPUT],
+            dynamic_axes={name: {0: "batch"} for name in (*inputs, OUTPUT)},
+            opset_version=OPSET,
+            dynamo=False,
+        )
+    model = onnx.load_from_string(file.getvalue())
     model.ir_version = IR_VERSION
-    # The exporter notes the source of every node, with the paths of the machine it ran on.
-    for part in (model.graph, *model.graph.node, *model.graph.input, *model.graph.value_info):
-        del part.metadata_props[:]
+    # Tracing drops unused inputs and may lose the answer's shape. Triton insists on both.
+    del model.graph.input[:], model.graph.output[:]
+    model.graph.input.extend(map(_port, inputs, example))
+    model.graph.output.append(_port(OUTPUT, network(*example)))
     graph: bytes = model.SerializeToString()
     check_parity(network, graph, inputs)
     return graph
 
 
-def _captured(network: nn.Module, example: Mapping[str, Tensor]) -> onnx.ModelProto:
-    tensors, shapes = tuple(example.values()), torch.export.ShapesCollection()
-    batch = torch.export.Dim("batch")
-    for tensor in tensors:
-        shapes[tensor] = {0: batch}
-    program = torch.onnx.export(
-        network,
-        tensors,
-        input_names=list(example),
-        output_names=["quantiles"],
-        dynamic_shapes=shapes.dynamic_shapes(network, tensors),
-        opset_version=OPSET,
-        dynamo=True,
-        verbose=False,
-    )
-    assert program is not None
-    return program.model_proto
-
-
-def _traced(network: nn.Module, example: Mapping[str, Tensor]) -> onnx.ModelProto:
-    tensors, file = tuple(example.values()), io.BytesIO()
-    torch.onnx.export(
-        network,
-        tensors,
-        file,  # type: ignore[arg-type]
-        input_names=list(example),
-        output_names=["quantiles"],
-        dynamic_axes={name: {0: "batch"} for name in (*example, "quantiles")},
-        opset_version=OPSET,
-        dynamo=False,
-    )
-    model = onnx.load_from_string(file.getvalue())
-    # Tracing drops unused inputs and may lose the answer's shape. Triton insists on both.
-    for ports, declared in (
-        (model.graph.input, example),
-        (model.graph.output, {"quantiles": network(*tensors)}),
-    ):
-        del ports[:]
-        ports.extend(
-            onnx.helper.make_tensor_value_info(
-                name, onnx.TensorProto.FLOAT, ["batch", *t.shape[1:]]
-            )
-            for name, t in declared.items()
-        )
-    return model
+def _port(name: str, example: Tensor) -> onnx.ValueInfoProto:
+    shape: list[str | int] = ["batch", *example.shape[1:]]
+    return onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
 
 
 def check_parity(network: nn.Module, graph: bytes, inputs: Mapping[str, Singles]) -> None:

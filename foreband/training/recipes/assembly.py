@@ -133,7 +133,7 @@ class Assembly:
                 fit = self._fit_tuned
                 model = best_subset(fit, task, self.subsets) if self.subsets else fit(task)
             unseen = predict(model, examples, np.arange(len(examples))[newest])
-            graph = export(_Positional(model, list(examples.inputs)), examples.inputs, trace=True)
+            graph = export(_Positional(model, list(examples.inputs)), examples.inputs)
         finally:
             torch.set_num_threads(threads)
         return Fitted(graph, unseen, task.findings)
