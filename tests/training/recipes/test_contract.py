@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 from foreband.inference import OnnxBackend, TritonBackend
-from foreband.inference.preparers import prepare
 from foreband.schemas.settings import InferenceSettings
 from foreband.training.baselines import baselines
 from foreband.training.recipes.assembly import assemble
 from foreband.training.recipes.spec import builtin_names, merge, read_spec
-from tests.training.recipes.trial import CASES, TESTED, trial
+from tests.training.recipes.trial import CASES, TESTED, ask, trial
 
 PAPERS = [name for name in builtin_names() if name != "default"]
 
@@ -20,10 +19,6 @@ PAPERS = [name for name in builtin_names() if name != "default"]
 @pytest.fixture(params=CASES)
 def fitted(request):
     return trial(request.param)
-
-
-def ask(backend, model, inputs):
-    return backend.infer(model, inputs | prepare(model.manifest.prepare, inputs))
 
 
 @pytest.mark.parametrize("name", PAPERS)

@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 
 from foreband.inference import OnnxBackend, Repository
+from foreband.inference.preparers import prepare
 from foreband.stream.lineup import Lineup
 from foreband.training.history import History
 from foreband.training.recipes.assembly import assemble
@@ -33,11 +34,13 @@ TESTED = 100
 
 
 class Trial:
-    def __init__(self, name, case):
+    def __init__(self, name, case, frame=None):
         self.case = case
         module, _, signal = case["signal"].rpartition(":")
         make = getattr(import_module(f"tests.training.recipes.{module or 'signals'}"), signal)
-        self.frame = make(np.random.default_rng(0), case.get("rows", 700))
+        self.frame = (
+            make(np.random.default_rng(0), case.get("rows", 700)) if frame is None else frame
+        )
         self.settings = {"horizon": 2, "model": name} | case.get("settings", {})
         self.history = history(self.frame, **self.settings)
         self.test_from = int(self.frame.index[-TESTED].timestamp() * 1000)
@@ -63,6 +66,10 @@ class Trial:
         forecaster = self.history.forecaster()
         *_, last = map(forecaster.observe, self.history.batches())
         return {name: values[-9:] for name, values in last.inputs.items()}
+
+
+def ask(backend, model, inputs):
+    return backend.infer(model, inputs | prepare(model.manifest.prepare, inputs))
 
 
 @functools.cache

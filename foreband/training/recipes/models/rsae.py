@@ -120,7 +120,7 @@ class Rsae(Trained, frozen=True):
             state = coder.history(described.seen)
             codes, guesses = hindsight(described, state), coder.guess(state)
         names = task.view.candidates[: described.seen.lags.shape[1]]
-        task.findings["factors"] = describe(codes, guesses, described.seen.lags, names)
+        task.findings["latent_factors"] = describe(codes, guesses, described.seen.lags, names)
         return model
 
 
