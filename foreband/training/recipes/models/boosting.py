@@ -1,0 +1,48 @@
+"""Gradient-boosted trees, by XGBoost."""
+
+import json
+from typing import Annotated
+
+import msgspec
+import numpy as np
+import xgboost
+
+from foreband.stream.core.compiled import Singles
+from foreband.training.recipes.models._tabular import Choices, Tabular
+from foreband.training.recipes.models._trees import Tree, Trees
+from foreband.training.recipes.parts import Count, Positive
+from foreband.training.recipes.task import Task
+
+
+class Boosting(Tabular, frozen=True):
+    rounded = True
+    lines: Count = 20_000
+    trees: Annotated[tuple[Count, ...], msgspec.Meta(min_length=1)] = (50, 110, 200)
+    depth: Count = 4
+    rate: Positive = 0.08
+
+    def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
+        settings = {"max_depth": self.depth, "eta": self.rate, "base_score": 0, "nthread": 1}
+        booster = xgboost.train(
+            settings, xgboost.DMatrix(values, target, nthread=1), max(self.trees)
+        )
+        trees = boosted_trees(booster)
+        for count in self.trees:
+            yield {"trees": count}, Trees(trees[:count], self.depth)
+
+
+def boosted_trees(booster: xgboost.Booster) -> list[Tree]:
+    """The trees of a booster whose base score is zero."""
+    trees = []
+    for nodes in json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"][
+        "trees"
+    ]:
+        links = (
+            np.array(nodes[key]) for key in ("left_children", "right_children", "split_indices")
+        )
+        left, right, column = links
+        # One field holds a leaf's answer, or the least value that a split sends to the right.
+        numbers = np.array(nodes["split_conditions"], np.float32)
+        below = numbers - np.spacing(np.maximum(abs(numbers), np.float32(1e-30)))
+        trees.append(Tree(left, right, column, below.astype(float), numbers.astype(float)))
+    return trees

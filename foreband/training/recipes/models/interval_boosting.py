@@ -1,0 +1,184 @@
+"""A forecast of a period's low and high, by vector boosting and model averaging.
+
+A series has one value for each step, so a period is some steps, and its low and high are theirs.
+Each target is the close of one period. The forecast close is the median, and the forecast range
+sets the width of the intervals: the band from low to high has no coverage of its own.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated
+
+import msgspec
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from foreband.schemas.errors import DataError, SettingsError
+from foreband.stream.core.compiled import Floats, Integers
+from foreband.training.recipes.models._tabular import tensor
+from foreband.training.recipes.parts import Count, Learner, Model
+from foreband.training.recipes.residuals import by_horizon
+from foreband.training.recipes.task import Task
+from foreband.training.recipes.view import Seen, View
+from foreband.training.vector_boosting import average, boost
+
+_WIDTH = 3
+_RANGE, _CLOSE = 1, 2
+_LEAST = 8
+
+
+def describe(periods: Tensor) -> Tensor:
+    """From [..., steps] to the midpoint, the range and the close [..., 3]."""
+    low, high = periods.amin(dim=-1), periods.amax(dim=-1)
+    return torch.stack([(low + high) / 2, high - low, periods[..., -1]], dim=-1)
+
+
+class Periods(nn.Module):
+    """The past periods of each channel but `change`: [batch, blocks, 3].
+
+    The series' own come first, and within a channel the newest.
+    """
+
+    def __init__(self, view: View, length: int) -> None:
+        super().__init__()
+        self.length, self.count = length, view.lookback // length
+        self.channels = [0, *range(2, len(view.channels))]
+        self.names = [
+            f"{view.channels[k]}[period{-lag or ''}]"
+            for k in self.channels
+            for lag in range(self.count)
+        ]
+
+    def forward(self, seen: Seen) -> Tensor:
+        steps = seen.past[:, -self.count * self.length :, self.channels].transpose(1, 2)
+        periods = steps.reshape(-1, len(self.channels), self.count, self.length)
+        return describe(periods).flip(2).flatten(1, 2)
+
+
+class Candles(nn.Module):
+    """The midpoint, range and close of the period that ends at each target: [batch, horizon, 3].
+
+    `coefficients` [horizon, 1 + 3 * blocks, 3] are for the intercept, the past periods, and then a
+    block for each column of `Seen.ahead`, of which only the first place is used.
+    """
+
+    bias: Tensor
+    past: Tensor
+    ahead: Tensor
+
+    def __init__(self, view: View, periods: Periods, coefficients: Floats) -> None:
+        super().__init__()
+        self.view, self.periods = view, periods
+        end = 1 + _WIDTH * len(periods.names)
+        self.register_buffer("bias", tensor(coefficients[:, 0]))
+        self.register_buffer("past", tensor(np.hstack(list(coefficients[:, 1:end]))))
+        self.register_buffer("ahead", tensor(coefficients[:, end::_WIDTH]))
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        seen = self.view(inputs)
+        past = (self.periods(seen).flatten(1) @ self.past).reshape(-1, self.view.horizon, _WIDTH)
+        change = self.bias + past + (seen.ahead[..., None] * self.ahead).sum(dim=2)
+        candles: Tensor = change + _levels(seen.anchor)
+        return candles
+
+
+class Spread(nn.Module):
+    """Quantiles around the close: `multiples` [horizon, levels] of the range plus `floor`."""
+
+    floor: Tensor
+    multiples: Tensor
+
+    def __init__(self, candles: Candles, task: Task) -> None:
+        super().__init__()
+        self.candles = candles
+        forecast = task.predict(candles, task.check)
+        ranges = forecast[..., _RANGE].clip(min=0)
+        errors = task.examples.outcomes[task.check] - forecast[..., _CLOSE]
+        # A range forecast at zero, as least squares may give, must not close the intervals.
+        floor = np.array([abs(each).mean() for each in by_horizon(errors)]).clip(min=1e-6)
+        levels, ratios = task.examples.settings.levels, by_horizon(errors / (ranges + floor))
+        multiples = [np.quantile(each, levels) - np.median(each) for each in ratios]
+        self.register_buffer("floor", tensor(floor[:, None]))
+        self.register_buffer("multiples", tensor(multiples))
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        candles: Tensor = self.candles(inputs)
+        width = candles[..., _RANGE:_CLOSE].relu() + self.floor
+        return candles[..., _CLOSE:] + width * self.multiples
+
+
+class IntervalBoosting(Learner, frozen=True):
+    period: Annotated[int, msgspec.Meta(ge=2)] = 4
+    """In steps. `lookback` sets how many past periods are candidates."""
+    own: Count = 6
+    """The nested models take up to so many of the series' own periods, and then the drivers."""
+    drivers: Annotated[int, msgspec.Meta(ge=0)] = 6
+    rate: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.1
+    rounds: Count = 100
+    averaged: bool = True
+    """Otherwise the largest model stands alone."""
+    lines: Count = 4000
+    """The newest so many origins are learnt."""
+
+    def fit(self, task: Task) -> Model:
+        view, rows = task.view, task.learn[-self.lines :]
+        if self.period > view.lookback:
+            raise SettingsError(
+                f"model interval-boosting: a period of {self.period} steps is longer than the "
+                f"lookback of {view.lookback}"
+            )
+        periods, seen = Periods(view, self.period), task.seen(rows)
+        names = periods.names + view.columns[seen.lags.shape[1] :]
+        past = periods(seen)
+        path = torch.cat(
+            [seen.past[:, 1 - self.period :, 0], tensor(task.examples.outcomes[rows])], 1
+        )
+        candles = describe(path.unfold(1, self.period, 1)) - _levels(seen.anchor)
+
+        coefficients = []
+        task.findings["horizons"] = []
+        for horizon in range(view.horizon):
+            known = candles[:, horizon].isfinite().all(dim=1).numpy()
+            if known.sum() < _LEAST:
+                raise DataError(
+                    f"too little to train on: few periods of {self.period} steps have no gap; "
+                    "set a shorter `period` under [model]"
+                )
+            ahead = nn.functional.pad(seen.ahead[:, horizon, :, None], (0, _WIDTH - 1))
+            fitted, drivers, weights = self._regress(
+                torch.cat([past, ahead], dim=1).double().numpy()[known],
+                candles[:, horizon].double().numpy()[known],
+                periods.count,
+                task.examples.slot[rows][known],
+                horizon,
+            )
+            coefficients.append(fitted)
+            task.findings["horizons"].append(
+                {"drivers": [names[k] for k in drivers], "weights": weights.round(3).tolist()}
+            )
+            task.progress(1 / view.horizon)
+        return Spread(Candles(view, periods, np.array(coefficients)), task)
+
+    def _regress(
+        self, blocks: Floats, targets: Floats, own_blocks: int, slots: Integers, horizon: int
+    ) -> tuple[Floats, list[int], Floats]:
+        """One horizon's coefficients, the blocks that boosting chose, and the models' weights."""
+        own = min(self.own, own_blocks)
+        design = np.column_stack([np.ones(len(blocks)), blocks.reshape(len(blocks), -1)])
+        # Every model holds the newest period, so the drivers are judged on what that leaves.
+        first = design[:, : 1 + _WIDTH]
+        left = targets - first @ np.linalg.lstsq(first, targets)[0]
+        picks = boost(blocks[:, own_blocks:], left, self.rate, self.rounds).chosen(len(blocks))
+        drivers = [own_blocks + pick for pick in picks[: self.drivers]]
+
+        columns = [0, *(1 + _WIDTH * b + k for b in (*range(own), *drivers) for k in range(_WIDTH))]
+        sizes = range(1 + _WIDTH, len(columns) + 1, _WIDTH) if self.averaged else [len(columns)]
+        coefficients = np.zeros((design.shape[1], _WIDTH))
+        margin = own * self.period + horizon
+        coefficients[columns], weights = average(design[:, columns], targets, sizes, slots, margin)
+        return coefficients, drivers, weights
+
+
+def _levels(anchor: Tensor) -> Tensor:
+    """[batch, horizon, 3] What the midpoint, the range and the close are counted from."""
+    return torch.stack([anchor, 0 * anchor, anchor], dim=2)

@@ -1,0 +1,44 @@
+"""The mean of the nearest neighbours."""
+
+from typing import Annotated
+
+import msgspec
+from torch import Tensor, nn
+
+from foreband.stream.core.compiled import Singles
+from foreband.training.recipes.models._tabular import Choices, Tabular, tensor
+from foreband.training.recipes.parts import Count
+from foreband.training.recipes.task import Task
+
+
+class Neighbours(nn.Module):
+    """All lines that tie with the farthest neighbour count, so that their order does not matter."""
+
+    directions: Tensor
+    lengths: Tensor
+    target: Tensor
+
+    def __init__(self, values: Singles, target: Singles, count: int) -> None:
+        super().__init__()
+        self.count = min(count, len(target))
+        self.register_buffer("directions", tensor(2 * values.T))
+        self.register_buffer("lengths", tensor((values**2).sum(axis=1)))
+        self.register_buffer("target", tensor(target))
+
+    def forward(self, values: Tensor) -> Tensor:
+        # Minus the squared distance, but for the line's own length, which is the same for all.
+        nearness = values @ self.directions - self.lengths
+        near = (nearness >= nearness.topk(self.count, dim=1).values[:, -1:]).float()
+        return near @ self.target / near.sum(dim=1)
+
+
+class Knn(Tabular, frozen=True):
+    """The graph holds the `lines` that it learnt, in standardised form."""
+
+    rounded = True
+    lines: Count = 2000
+    neighbours: Annotated[tuple[Count, ...], msgspec.Meta(min_length=1)] = (3, 7, 15, 29)
+
+    def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
+        for count in self.neighbours:
+            yield {"neighbours": count}, Neighbours(values, target, count)

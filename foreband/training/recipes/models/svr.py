@@ -1,0 +1,47 @@
+"""Support-vector regression with a Gaussian kernel."""
+
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from sklearn.svm import SVR
+from torch import Tensor, nn
+
+from foreband.stream.core.compiled import Singles
+from foreband.training.recipes.models._tabular import Choices, Tabular, tensor
+from foreband.training.recipes.parts import Count, NonNegative, Positive
+from foreband.training.recipes.task import Task
+
+
+class SupportVectors(nn.Module):
+    vectors: Tensor
+    lengths: Tensor
+    weights: Tensor
+
+    def __init__(self, fitted: SVR) -> None:
+        super().__init__()
+        self.gamma, self.bias = float(fitted.gamma), float(fitted.intercept_[0])
+        # A flat target has no support vector, and a graph is better off with no empty tensor.
+        vectors = np.pad(fitted.support_vectors_, ((0, 1), (0, 0)))
+        self.register_buffer("vectors", tensor(vectors.T))
+        self.register_buffer("lengths", tensor((vectors**2).sum(axis=1)))
+        self.register_buffer("weights", tensor(np.append(fitted.dual_coef_, 0)))
+
+    def forward(self, values: Tensor) -> Tensor:
+        own = (values * values).sum(dim=1, keepdim=True)
+        distances = own + self.lengths - 2 * values @ self.vectors
+        return (-self.gamma * distances).exp() @ self.weights + self.bias
+
+
+class Svr(Tabular, frozen=True):
+    lines: Count = 2000
+    costs: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = (0.3, 1.0, 4.0)
+    epsilon: NonNegative = 0.1
+    """Errors within so many deviations of the target cost nothing."""
+    gamma: Positive = 0.5
+    """Divided by the number of columns."""
+
+    def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
+        for cost in self.costs:
+            model = SVR(C=cost, epsilon=self.epsilon, gamma=self.gamma / values.shape[1])
+            yield {"cost": cost}, SupportVectors(model.fit(values, target))

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+import torch
+
+from foreband.schemas.errors import SettingsError
+from foreband.training.recipes.models.interval_boosting import IntervalBoosting, describe
+from foreband.training.vector_boosting import average, boost, held_out_errors, simplex_weights
+from tests.training.recipes.signals import table
+from tests.training.recipes.tabular_signals import ranging
+from tests.training.recipes.tasks import task_on
+
+RANDOM = np.random.default_rng(0)
+BLOCKS = RANDOM.normal(size=(80, 8, 2)) + RANDOM.normal(size=(80, 1, 2)) / 2
+EXACT = BLOCKS[:, 5] @ [[1, 0.5], [-1, 2]]
+TARGETS = 3 + EXACT + BLOCKS[:, 1] + RANDOM.normal(0, 0.3, (80, 2))
+DESIGN, SLOTS = np.column_stack([np.ones(80), BLOCKS.reshape(80, -1)]), np.arange(80)
+
+
+def stormy(random, rows):
+    return table(load=random.normal(0, np.where(np.arange(rows) // 40 % 2, 4.0, 1.0)))
+
+
+def test_a_period_is_its_midpoint_range_and_close():
+    found = describe(torch.tensor([94.765, 58.455, 70]))
+    np.testing.assert_allclose(found, [76.61, 36.31, 70], rtol=1e-6)
+
+
+@pytest.mark.parametrize("rate", [0.1, 1])
+def test_boosting_matches_the_explicit_recursion_and_its_error_never_rises(rate):
+    found = boost(BLOCKS, TARGETS, rate, 12)
+    projections = [z @ np.linalg.pinv(z) for z in (BLOCKS - BLOCKS.mean(axis=0)).swapaxes(0, 1)]
+    hat = np.full((80, 80), 1 / 80)
+    for pick, error, freedom in zip(*found, strict=True):
+        left = TARGETS - hat @ TARGETS
+        assert pick == np.argmin([((left - p @ left) ** 2).sum() for p in projections])
+        hat += rate * projections[pick] @ (np.eye(80) - hat)
+        assert (error, freedom) == pytest.approx(
+            (((TARGETS - hat @ TARGETS) ** 2).mean(), hat.trace())
+        )
+    assert (np.diff(found.errors) <= 0).all()
+
+
+def test_the_planted_blocks_enter_first():
+    assert boost(BLOCKS, EXACT, 0.1, 50).chosen(80) == [5]
+    assert boost(BLOCKS, TARGETS, 0.1, 100).chosen(80)[:2] == [5, 1]
+
+
+def test_held_out_errors_equal_an_explicit_refit():
+    rest = np.r_[:13, 27:80]
+    fit = np.linalg.lstsq(DESIGN[rest, :5], TARGETS[rest])[0]
+    found = held_out_errors(DESIGN, TARGETS, [5], SLOTS, margin=3)[0, 16:24]
+    np.testing.assert_allclose(found, (TARGETS - DESIGN[:, :5] @ fit)[16:24], atol=1e-3)
+
+
+def test_weights_lie_on_the_simplex_and_beat_any_other_point_of_it():
+    errors = BLOCKS[:, :4, 0] * [1, 2, 3, 1] + 2 * BLOCKS[:, :1, 0]
+    weights = simplex_weights(errors)
+    others = np.vstack([np.eye(4), np.random.default_rng(1).dirichlet(np.ones(4) / 2, 2000)])
+    assert weights.min() >= 0
+    assert weights.sum() == pytest.approx(1)
+    assert ((errors @ weights) ** 2).sum() <= ((errors @ others.T) ** 2).sum(axis=0).min() + 1e-9
+
+
+def test_the_weight_goes_to_the_smallest_model_that_holds_the_drivers():
+    coefficients, weights = average(DESIGN, TARGETS, [3, 13, 17], SLOTS, margin=1)
+    assert weights.argmax() == 1
+    np.testing.assert_allclose(coefficients[11:13], [[1, 0.5], [-1, 2]], atol=0.15)
+
+
+def test_the_driver_of_the_next_period_is_named():
+    task = task_on(ranging, lookback=12)
+    IntervalBoosting(period=2).fit(task)
+    assert task.findings["horizons"][1]["drivers"][0].startswith("driver[period")
+
+
+def test_a_wider_range_gives_wider_intervals():
+    task = task_on(stormy, rows=1200)
+    quantiles = task.predict(IntervalBoosting().fit(task), task.check)[:, 0]
+    width = (quantiles[:, -2] - quantiles[:, 1]) * task.examples.scale[task.check]
+    wild = abs(task.examples.inputs["window"][task.check, 0, -10:]).mean(axis=1) > 0.7
+    assert width[wild].mean() > 1.5 * width[~wild].mean()
+
+
+def test_a_period_longer_than_the_lookback_is_refused():
+    with pytest.raises(SettingsError, match="longer than the lookback of 12"):
+        IntervalBoosting(period=13).fit(task_on(ranging, lookback=12))
