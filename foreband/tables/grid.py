@@ -36,12 +36,20 @@ class Grid:
 
 
 def lay_out(
-    times: WrittenTimes, groups: Integers, filled: Mask, options: ReadOptions, notes: Notes
+    times: WrittenTimes,
+    groups: Integers,
+    series: Integers,
+    filled: Mask,
+    options: ReadOptions,
+    notes: Notes,
 ) -> Grid:
-    """Rows with equal `groups` are one sequence; the `filled` ones have a reading."""
+    """Rows with equal `groups` are one sequence; the `filled` ones have a reading.
+
+    The step is judged by `series`, since one revision of the covariates may hold only some times.
+    """
     placed = to_utc(times, groups, options.timezone)
     given = Step.parse(options.step) if options.step else None
-    own = _own_step(placed.time, groups, filled) or given
+    own = _own_step(placed.time, series, filled) or given
     if own is None:
         raise DataError("one time alone does not tell the step; give --step")
     # Readings may come faster than the step that was asked for, and keep their own intervals.

@@ -104,7 +104,8 @@ def _read_cells(cells: pd.DataFrame, options: ReadOptions, notes: Notes) -> Tabl
     if targets.columns.empty:
         raise DataError(f"no column of numbers among {listing(cells.columns)}; see --target")
 
-    grid = lay_out(times, groups, targets.notna().any(axis=1).to_numpy(), options, notes)
+    owners = np.zeros_like(groups) if series is None else pd.factorize(series)[0]
+    grid = lay_out(times, groups, owners, targets.notna().any(axis=1).to_numpy(), options, notes)
     available_at = pd.Series(pd.NaT, cells.index, "datetime64[ns, UTC]")
     if revision is not None:
         order = options.date_order or times.stamps.date_order
