@@ -19,7 +19,6 @@ from foreband.training.history import History
 from foreband.training.recipe import Recipe
 from foreband.training.replay import replay
 from foreband.training.scores import pinball, relative_loss
-from foreband.training.train import train
 
 TASKS = AGAINST_PEERS | OTHERS
 
@@ -54,11 +53,11 @@ class Scorer:
         }
 
 
-def measure(task, folder, variants, scratch):
+def measure(task, folder, recipe, calibrators, scratch):
     began = time.monotonic()
     table, settings, (train_from, test_from, test_to) = task.load(folder)
     result = run_backtest(
-        table, settings, ["default"], train_from, test_from, test_to, repository=scratch
+        table, settings, [recipe], train_from, test_from, test_to, repository=scratch
     )
     scorer, run = Scorer(task, result, test_from, test_to), result.first
     row = {"loss": scorer.loss(run.quantiles), "seconds": round(time.monotonic() - began)}
@@ -67,21 +66,14 @@ def measure(task, folder, variants, scratch):
     row |= scorer.coverage(run.quantiles) | {"crossed": (np.diff(run.quantiles) < 0).sum()}
     row |= {name: scorer.loss(each) for name, each in (run.stages | result.naive).items()}
 
-    def rerun(model, **changes):
-        history = History(table, result.settings.changed(**changes), train_from, test_to)
-        return replay(history, Lineup(history.settings, OnnxBackend(), model), test_from).quantiles
-
-    if "calibrators" in variants:
-        for calibrator in ("split", "cqr", "aci", "pid"):
-            quantiles = rerun(Repository(scratch).open("default", 1), calibrator=calibrator)
-            row[calibrator] = scorer.loss(quantiles)
-            row |= {
-                f"{calibrator} {name}": share for name, share in scorer.coverage(quantiles).items()
-            }
-    if "ssa" in variants:
-        blind = Recipe("default", partial(default_recipe.fit, ssa=False))
-        model = train(History(table, settings, train_from, test_from), blind, Repository(scratch))
-        row["without SSA inputs"] = scorer.loss(rerun(model))
+    for calibrator in ("split", "cqr", "aci", "pid") if calibrators else ():
+        history = History(
+            table, result.settings.changed(calibrator=calibrator), train_from, test_to
+        )
+        lineup = Lineup(history.settings, OnnxBackend(), Repository(scratch).open("default", 1))
+        quantiles = replay(history, lineup, test_from).quantiles
+        row[calibrator] = scorer.loss(quantiles)
+        row |= {f"{calibrator} {name}": share for name, share in scorer.coverage(quantiles).items()}
     return row
 
 
@@ -89,12 +81,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
-    parser.add_argument("--also", nargs="*", choices=["ssa", "calibrators"], default=[])
+    parser.add_argument("--calibrators", action="store_true", help="replay with the others too")
+    parser.add_argument("--without-ssa", action="store_true", help="blank the network's SSA inputs")
     given = parser.parse_args()
+    recipe = Recipe("default", partial(default_recipe.fit, ssa=not given.without_ssa))
     ratios = []
     for name in given.tasks or TASKS:
         with tempfile.TemporaryDirectory() as scratch:
-            row = measure(TASKS[name], given.folder, given.also, Path(scratch))
+            row = measure(TASKS[name], given.folder, recipe, given.calibrators, Path(scratch))
         print(f"{name}:", ", ".join(f"{key} {value:.4g}" for key, value in row.items()), flush=True)
         ratios += [row["to best peer"]] if "to best peer" in row else []
     if ratios:

@@ -45,7 +45,7 @@ def stationary(series=20):
     """Daily and weekly waves, with noise that is correlated from hour to hour."""
     times = pd.date_range("2020-01-01", "2022-05-01", freq="h", tz="UTC")
     noise = pd.DataFrame(np.random.default_rng(0).normal(0, 10, (len(times), series)), times)
-    waves = 100 + 20 * np.sin(2 * np.pi * times.hour / 24) - 10 * (times.weekday > 4)
+    waves = 100 + 20 * np.sin(2 * np.pi * times.hour / 24) - 10 * (times.day_of_week > 4)
     frame = noise.ewm(alpha=0.2).mean().add(waves.to_numpy(), axis=0).add_prefix("s")
     settings = ForecastSettings()
     return (
@@ -64,10 +64,11 @@ def report(name, found, years):
 def main(folder):
     report("stationary", *alerts(*stationary()))
     table, settings, _ = AGAINST_PEERS["france-2020"].load(folder)
-    bounds = parse_bounds(settings, "2012-01-01", "2016-01-01", "2020-01-01")
-    report("France, 2016 to 2019", *alerts(table, settings, *bounds))
-    table, settings, bounds = AGAINST_PEERS["france-2020"].load(folder)
-    found, _ = alerts(table, settings, *bounds)
+    found, _ = alerts(
+        table, settings, *parse_bounds(settings, "2012-01-01", "2016-01-01", "2021-01-01")
+    )
+    report("France, 2016 to 2019", [alert for alert in found if alert[0].year < 2020], 4)
+    found = [alert for alert in found if alert[0].year == 2020]
     print("France, 2020:", ", ".join(f"{time:%d %b} {signal}" for time, signal in found))
     delays = [time - LOCKDOWN for time, _ in found if time >= LOCKDOWN]
     print("first alert after the lockdown began:", delays[0] if delays else "none")

@@ -43,7 +43,7 @@ def backtest(
     >>> frame = pd.DataFrame({"load": 100 + hours.hour}, index=hours)
     >>> result = backtest(frame, horizon=6, model="fallback")
     >>> result.scores["MAE"].round(1).to_dict()
-    {'fallback': 0.0, 'seasonal naive': 0.0, 'persistence': 5.7}
+    {'fallback': 0.0, 'seasonal naive': 0.0, 'persistence': 3.6}
     """
     said = ForecastSettings().changed(known=_tuple(known), past=_tuple(past), **settings)
     options = ReadOptions(

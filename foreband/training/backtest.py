@@ -24,7 +24,7 @@ from foreband.training import scores
 from foreband.training.baselines import baselines
 from foreband.training.examples import values_at
 from foreband.training.history import History, as_milliseconds
-from foreband.training.recipe import Progress, find_recipe
+from foreband.training.recipe import Progress, Recipe, find_recipe
 from foreband.training.replay import Replay, replay
 from foreband.training.retraining.rehearsal import Rehearsal
 from foreband.training.train import train
@@ -110,7 +110,7 @@ class Backtest:
 def run_backtest(
     table: Table,
     settings: ForecastSettings,
-    recipes: Sequence[str] = ("default",),
+    recipes: Sequence[str | Recipe] = ("default",),
     train_from: int | None = None,
     test_from: int | None = None,
     test_to: int | None = None,
@@ -127,8 +127,8 @@ def run_backtest(
     With `retraining`, the loop runs through the test period, and each recipe is also scored
     without it.
     """
-    found = {name: None if name == FALLBACK else find_recipe(name) for name in recipes}
-    if retraining and not any(found.values()):
+    found = [_recipe(each) for each in recipes]
+    if retraining and not any(found):
         raise SettingsError("--retrain needs a recipe, and the fallback is none")
     history = History(table, settings, train_from, test_to)
     if not len(history):
@@ -139,10 +139,9 @@ def run_backtest(
         raise DataError("there is no reading from --test-from up to --test-to")
     runs, frozen, events = {}, {}, []
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
-        for name, recipe in found.items():
-            model = None
+        for recipe in found:
+            name, model = recipe.name if recipe else FALLBACK, None
             if recipe:
-                name = recipe.name
                 earlier = History(
                     table, history.settings.changed(model=name), train_from, test_from
                 )
@@ -166,6 +165,12 @@ def run_backtest(
     first = next(iter(runs.values()))
     others, actual = frozen | baselines(history, first), _actual(table, history.settings, first)
     return Backtest(history.settings, runs, others, actual, events)
+
+
+def _recipe(given: str | Recipe) -> Recipe | None:
+    if isinstance(given, Recipe):
+        return given
+    return None if given == FALLBACK else find_recipe(given)
 
 
 def _actual(table: Table, settings: ForecastSettings, run: Replay) -> Floats:

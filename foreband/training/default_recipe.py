@@ -28,7 +28,7 @@ def fit(
     del parts
 
     settings = examples.settings
-    widths = summary.shape[1], steps.shape[2], features.candidates
+    widths = summary.shape[1], steps.shape[2], features.candidates, features.dates
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         networks = [

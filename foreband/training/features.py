@@ -63,6 +63,7 @@ class Features(nn.Module):
     """
 
     older: Tensor
+    newest: Tensor
     coarse: Tensor
     ahead: Tensor
     lags: Tensor
@@ -79,6 +80,8 @@ class Features(nn.Module):
         window, horizon = sizes.window, sizes.horizon
         self.recent = min(_RECENT, window)
         self.register_buffer("older", pooling(window - self.recent, _BINS))
+        newest = torch.arange(window - 1).flip(0)[:, None] < torch.tensor([3, 12, 47])
+        self.register_buffer("newest", newest / newest.sum(dim=0))
         self.register_buffer("coarse", pooling(window, 14))
         self.register_buffer("ahead", pooling(horizon, 12))
 
@@ -100,6 +103,10 @@ class Features(nn.Module):
             [examples.years > 1.5 or name not in YEARLY_FEATURES for name in calendar]
         )
         self.register_buffer("calendar_mask", (usable & seen[len(PATH_FEATURES) :]).float())
+
+        first = self.candidates + 1 + back.shape[1] + calendar.index(YEARLY_FEATURES[0])
+        self.dates = slice(first, first + len(YEARLY_FEATURES) - 1)
+        """The columns of `steps` that tell the time of year."""
 
         self.scaler = CovariateScaler(examples) if "covariates" in examples.inputs else None
         place, target = torch.arange(window + horizon)[:, None], window - 1 + ahead
@@ -134,8 +141,7 @@ class Features(nn.Module):
         lagged = values[:, self.lags]
         calendar = targets[..., paths:] * self.calendar_mask
         log_spread = torch.log(targets[..., paths - 1 : paths] + 0.02)
-        changes = (values[:, 1:] - values[:, :-1]).abs()
-        liveliness = torch.stack([changes[:, -count:].mean(dim=1) for count in (3, 12, 47)], dim=1)
+        liveliness = (values[:, 1:] - values[:, :-1]).abs() @ self.newest
         history = squash(values)
         summary = [
             history[:, -self.recent :],

@@ -42,7 +42,7 @@ class Dropout(nn.Module):
         self.generator: torch.Generator | None = None
 
     def forward(self, values: Tensor) -> Tensor:
-        if not self.training or not self.share:
+        if not self.training or not (self.share or self.noise):
             return values
         draw = torch.rand(values.shape, generator=self.generator)
         if self.noise:

@@ -33,6 +33,7 @@ class EncoderDecoder(Member):
         summary: int,
         steps: int,
         candidates: int,
+        dates: slice,
         horizon: int,
         levels: int,
         wide: int = 96,
@@ -40,11 +41,12 @@ class EncoderDecoder(Member):
         dropout: float = 0.1,
     ) -> None:
         super().__init__()
-        self.candidates = candidates
+        self.candidates, self.dates = candidates, dates
         # A few years hold few independent days, and a network soon learns to recognise each.
         # Blurring its view prevents that, while the linear skip keeps the fine detail.
         blur = Dropout(0.2, noise=0.35)
         self.encoder = nn.Sequential(blur, nn.Linear(summary, wide), nn.ReLU(), Dropout(dropout))
+        self.vague = Dropout(0.0, noise=0.5)
         self.skip = nn.Parameter(torch.zeros(horizon, summary))
         self.refiner = nn.Sequential(nn.Linear(wide, wide), nn.ReLU(), Dropout(dropout))
         self.shared = nn.Linear(wide, narrow)
@@ -75,7 +77,9 @@ class EncoderDecoder(Member):
         seen = [
             squash(fallback),
             squash(2 * departures),
-            steps[..., self.candidates :],
+            steps[..., self.candidates : self.dates.start],
+            self.vague(steps[..., self.dates]),  # the season, but not which heat wave it is
+            steps[..., self.dates.stop :],
             each[..., 1:],
         ]
         hidden = self.entry(torch.cat(seen, dim=2)) + self.shared(context)[:, None] + position

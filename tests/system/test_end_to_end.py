@@ -31,10 +31,19 @@ def by_level(forecast):
     return np.transpose([*lower, forecast["median"], *(each["upper"] for each in intervals)])
 
 
+def header(forecast):
+    return {name: part for name, part in forecast.items() if name not in ("median", "intervals")}
+
+
+def assert_same_numbers(found, expected):
+    """ONNX Runtime rounds by the size of the batch, which can move a last digit of 30,000.00."""
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.011)
+
+
 def test_the_worker_pipe_and_backtest_give_the_same_forecasts(kafka, triton, tmp_path):
     demand = load_taylor()[:1700]
     times = pd.date_range("2000-06-05", periods=len(demand), freq="30min", tz="UTC")
-    table = pd.DataFrame({"timestamp": times, "demand": demand, "working": times.weekday < 5})
+    table = pd.DataFrame({"timestamp": times, "demand": demand, "working": times.day_of_week < 5})
     file, models, out = tmp_path / "load.csv", tmp_path / "models", tmp_path / "out.parquet"
     table.astype({"working": int}).to_csv(file, index=False)
     reading = [file, "--target", "demand", "--known", "working"]
@@ -71,10 +80,12 @@ def test_the_worker_pipe_and_backtest_give_the_same_forecasts(kafka, triton, tmp
 
     lines = run("replay", *reading, "--stdout").stdout
     piped = run("pipe", "--repository", models, stdin=lines).stdout
-    assert [json.loads(line) for line in piped.splitlines()] == served
+    piped = [json.loads(line) for line in piped.splitlines()]
+    assert list(map(header, piped)) == list(map(header, served))
+    assert_same_numbers(list(map(by_level, piped)), list(map(by_level, served)))
 
     tested = [by_level(each) for each in served if pd.Timestamp(each["issued_at"]) >= TEST_FROM]
-    np.testing.assert_array_equal(np.concatenate(tested), pd.read_parquet(out).filter(regex="^q"))
+    assert_same_numbers(np.concatenate(tested), pd.read_parquet(out).filter(regex="^q"))
 
 
 def descendants(pid):

@@ -58,7 +58,7 @@ def test_a_seed_repeats_the_result_and_later_data_changes_no_earlier_forecast(re
 
 def test_naive_forecasts_repeat_the_right_readings():
     frame = heated_load(800)
-    frame["load"] = 10.0 + frame.index.hour + 50 * (frame.index.weekday == 6)
+    frame["load"] = 10.0 + frame.index.hour + 50 * (frame.index.day_of_week == 6)
     scores = foreband.backtest(frame, target="load", horizon=30, model="fallback").scores
     assert scores["MAE"]["seasonal naive"] == 0 < scores["MAE"]["persistence"]
 
