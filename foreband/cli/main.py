@@ -34,7 +34,7 @@ app.add_typer(models.models, name="models")
 
 _EXTRAS = {
     "train": ("onnx", "plotly", "pmdarima", "statsmodels", "torch"),
-    "papers": ("PyEMD", "lassonet", "shap", "sklearn", "xgboost"),
+    "papers": ("lassonet", "shap", "sklearn", "xgboost"),
 }
 
 

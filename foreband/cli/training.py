@@ -20,7 +20,7 @@ class Server(StrEnum):
 def train(
     file: FileFlags,
     forecast: ForecastFlags,
-    model: Annotated[str | None, flag("The recipe (default: default).", "RECIPE")] = None,
+    model: Annotated[str | None, flag("A recipe's name or .toml file.", "RECIPE")] = None,
     group: GroupName = None,
     train_from: TrainFrom = None,
     train_to: Annotated[str | None, flag("Leave out rows from this time on.", "TIME")] = None,
@@ -57,7 +57,9 @@ def train(
 def backtest(
     file: FileFlags,
     forecast: ForecastFlags,
-    model: Annotated[list[str] | None, flag("A recipe, or fallback. Repeatable.", "RECIPE")] = None,
+    model: Annotated[
+        list[str] | None, flag("A name or .toml file, or fallback. Repeatable.", "RECIPE")
+    ] = None,
     group: GroupName = None,
     train_from: TrainFrom = None,
     test_from: Annotated[str | None, flag("Default: the last quarter is tested.", "TIME")] = None,

@@ -127,7 +127,7 @@ def values_at(
     """Look up `wanted_slots` [n, k] of the series `wanted_rows` [n]. NaN if absent."""
     index = pd.Index((np.asarray(rows) << 40) + np.asarray(slots))
     found = index.get_indexer(((wanted_rows[:, None] << 40) + wanted_slots).ravel())
-    return np.take(np.append(values, np.nan), found.reshape(wanted_slots.shape))
+    return np.asarray(np.take(np.append(values, np.nan), found.reshape(wanted_slots.shape)))
 
 
 def _too_little(settings: ForecastSettings) -> DataError:

@@ -5,6 +5,7 @@ from, so the graph holds an encoder that has learnt to guess the code from histo
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,30 +25,34 @@ _DESCRIBED_ROWS = 2000
 
 
 def infer_code(
-    error: Callable[[Tensor], Tensor], start: Tensor, sparsity: float, step: float, rounds: int
+    error: Callable[[Tensor], Tensor], start: Tensor, penalty: float, step: float, rounds: int
 ) -> Tensor:
-    """Lower each row's energy, `error(code) + sparsity * |code|`, by proximal steps.
+    """Lower each row's energy, `error(code) + penalty * |code|`, by proximal steps.
 
     These land on exact zeros. A step that would raise a row's energy is halved instead.
     """
 
     def measure(code: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            free = code.detach().requires_grad_()
-            errors = error(free)
-            (slope,) = torch.autograd.grad(errors.sum(), free)
-        return errors.detach()[:, None] + sparsity * code.abs().sum(dim=1, keepdim=True), slope
+        errors, slope = _with_slope(error, code)
+        return errors[:, None] + penalty * code.abs().sum(dim=1, keepdim=True), slope
 
     code, size = start, torch.full((len(start), 1), step)
     energy, slope = measure(code)
     for _ in range(rounds):
         moved = code - size * slope
-        moved = moved.sign() * (moved.abs() - size * sparsity).relu()
+        moved = moved.sign() * (moved.abs() - size * penalty).relu()
         new_energy, new_slope = measure(moved)
         better = new_energy <= energy
         code, slope = moved.where(better, code), new_slope.where(better, slope)
         energy, size = new_energy.where(better, energy), size.where(better, size / 2)
     return code
+
+
+def _with_slope(error: Callable[[Tensor], Tensor], code: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        free = code.detach().requires_grad_()
+        errors = error(free)
+        return errors.detach(), torch.autograd.grad(errors.sum(), free)[0]
 
 
 class Coder(nn.Module):
@@ -79,8 +84,9 @@ class Rsae(Trained, frozen=True):
     dropout: Share = 0.2
     factors: Count = 16
     """The length of the code."""
-    sparsity: NonNegative = 0.2
-    """The L1 penalty, beside squared errors that count in usual distances from the anchor."""
+    sparsity: NonNegative = 0.5
+    """The L1 penalty, as a share of the one that would leave half of the rows with no code.
+    A fixed penalty would mean something else at each horizon and level of noise."""
     rounds: Count = 10
     step: Positive = 0.1
 
@@ -96,17 +102,14 @@ class Rsae(Trained, frozen=True):
             return (lesson.squared_error(points) / unit**2).mean(dim=1)
 
         def hindsight(lesson: Lesson, state: Tensor) -> Tensor:
-            return infer_code(
-                lambda code: error(lesson, code, state.detach()),
-                torch.zeros(len(lesson), self.factors),
-                self.sparsity,
-                self.step,
-                self.rounds,
-            )
+            own = partial(error, lesson, state=state.detach())
+            zero = torch.zeros(len(lesson), self.factors)
+            silencing = float(_with_slope(own, zero)[1].abs().amax(dim=1).median())
+            return infer_code(own, zero, self.sparsity * silencing, self.step, self.rounds)
 
         def loss(lesson: Lesson) -> Tensor:
             state = coder.history(lesson.seen)
-            guess = coder.guess(state)
+            guess: Tensor = coder.guess(state)
             served = error(lesson, guess, state)
             if not model.training:
                 return served.mean()

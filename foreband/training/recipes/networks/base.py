@@ -56,6 +56,7 @@ class Forecasting(nn.Module):
         return self.answer(self.encoder(seen), seen)
 
     def answer(self, context: Tensor, seen: Seen) -> Tensor:
+        change: Tensor
         change, gaps = self.head(context, seen.ahead)
         if self.levels == 1:
             return seen.anchor + (self.unit * change)[..., 0]
