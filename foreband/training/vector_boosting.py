@@ -91,7 +91,7 @@ def held_out_errors(
 def simplex_weights(errors: Floats) -> Floats:
     """[models] The shares of one that make `errors @ weights` shortest."""
     # The objective is homogeneous, so any pull towards a sum of one gives the right direction.
-    system = np.vstack([errors / max(np.linalg.norm(errors), 1e-12), np.ones(errors.shape[1])])
+    system = np.vstack([errors / (np.linalg.norm(errors) + 1e-12), np.ones(errors.shape[1])])
     weights = nnls(system, np.append(np.zeros(len(errors)), 1), maxiter=1000)[0]
     return np.asarray(weights / weights.sum())
 

@@ -52,8 +52,8 @@ def dragonflies(swarm: Swarm) -> Floats:
     """MODA. Separation, alignment and cohesion among neighbours; towards food, from an enemy."""
     positions, elapsed = swarm.positions, swarm.elapsed
     radius = 0.25 + 2 * elapsed
-    near = (abs(positions[:, None] - positions) <= radius).all(axis=2)
-    np.fill_diagonal(near, False)
+    distance = abs(positions[:, None] - positions).max(axis=2)
+    near = (distance <= radius) & ~np.eye(len(positions), dtype=bool)
     count = near.sum(axis=1, keepdims=True)
     share = near / np.maximum(count, 1)
     cohesion = share @ positions - positions
