@@ -1,0 +1,33 @@
+"""Two convolutions and a pooling over the sequences, then an LSTM and a dense layer."""
+
+from torch import Tensor, nn
+
+from foreband.training.recipes.networks.base import Network
+from foreband.training.recipes.networks.layers import dense
+from foreband.training.recipes.parts import Count
+from foreband.training.recipes.view import Seen
+
+
+class Convolved(nn.Module):
+    def __init__(self, channels: int, filters: int, hidden: int, dropout: float) -> None:
+        super().__init__()
+        self.convolutions = nn.Sequential()
+        for before, after in ((channels, filters), (filters, 2 * filters)):
+            padding = nn.ConstantPad1d((1, 0), 0.0)
+            self.convolutions.extend([padding, nn.Conv1d(before, after, 2), nn.ReLU()])
+        self.convolutions.append(nn.MaxPool1d(2, stride=1))
+        self.cell = nn.LSTM(2 * filters, hidden, batch_first=True)
+        self.dense = dense([hidden, filters], dropout=dropout)
+
+    def forward(self, seen: Seen) -> Tensor:
+        features = self.convolutions(seen.past.transpose(1, 2)).transpose(1, 2)
+        context: Tensor = self.dense(self.cell(features)[0][:, -1])
+        return context
+
+
+class CnnLstm(Network, frozen=True):
+    filters: Count = 32
+    """Of the first convolution, and the width of the dense layer. The second has twice as many."""
+
+    def encoder(self, seen: Seen) -> nn.Module:
+        return Convolved(seen.past.shape[2], self.filters, self.hidden, self.dropout)

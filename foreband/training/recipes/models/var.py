@@ -1,0 +1,198 @@
+"""Vector autoregression of the series and its covariates, and a network on what it leaves."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Annotated, cast
+
+import msgspec
+import numpy as np
+import torch
+from statsmodels.tsa.stattools import adfuller
+from torch import Tensor, nn
+
+from foreband.schemas.errors import SettingsError
+from foreband.stream.core.compiled import Floats, Integers
+from foreband.training.recipes.networks.base import Network
+from foreband.training.recipes.parts import Count, Learner, Model
+from foreband.training.recipes.spec import Spec
+from foreband.training.recipes.task import Task, predict
+from foreband.training.recipes.view import Seen, View
+
+_MOST_ROWS = 5000
+_FAR = 12.0
+
+
+class Channels(nn.Module):
+    """[batch, steps, channels] The series, then some covariates, each about its window's mean."""
+
+    def __init__(self, view: View, steps: int, covariates: list[int]) -> None:
+        super().__init__()
+        self.scaler, self.window = view.scaler, view.window
+        self.steps, self.covariates = steps, covariates
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        channels = inputs["window"][:, :1]
+        if self.scaler is not None and self.covariates:
+            scaled = self.scaler(inputs["covariates"])
+            values, mask = (each[:, self.covariates, : self.window] for each in scaled)
+            mean = values.sum(dim=2, keepdim=True) / mask.sum(dim=2, keepdim=True).clamp(min=1)
+            channels = torch.cat([channels, (values - mean) * mask], dim=1)
+        return channels[..., -self.steps :].transpose(1, 2)
+
+
+class Autoregression(nn.Module):
+    """`weights` are [1 + lags * channels, channels]: a constant, then the oldest lag first."""
+
+    differenced: Tensor
+
+    def __init__(
+        self, channels: Channels, differenced: list[bool], weights: Floats, horizon: int
+    ) -> None:
+        super().__init__()
+        count = len(differenced)
+        self.channels, self.lags = channels, (len(weights) - 1) // count
+        self.is_integrated = differenced[0]
+        self.register_buffer("differenced", torch.tensor(differenced).float())
+        self.step = nn.Conv1d(count, count, self.lags).requires_grad_(False)
+        self.step.weight[:] = torch.tensor(weights[1:].reshape(self.lags, count, count).T)
+        cast(Tensor, self.step.bias)[:] = torch.tensor(weights[0])
+        path = _unrolled(weights, horizon)
+        path = path.cumsum(axis=1) if self.is_integrated else path
+        self.path = nn.Linear(len(weights) - 1, horizon).requires_grad_(False)
+        self.path.weight[:], self.path.bias[:] = torch.tensor(path[1:].T), torch.tensor(path[0])
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        forecast: Tensor = self.path(self._stationary(inputs)[:, -self.lags :].flatten(1))
+        return forecast + inputs["window"][:, 0, -1:] if self.is_integrated else forecast
+
+    def residuals(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """[batch, steps, channels] Each value less its forecast from the step before."""
+        values = self._stationary(inputs).transpose(1, 2)
+        residuals: Tensor = values[..., self.lags :] - self.step(values[..., :-1])
+        return residuals.transpose(1, 2)
+
+    def _stationary(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        levels: Tensor = self.channels(inputs)
+        return levels[:, 1:] - self.differenced * levels[:, :-1]
+
+
+class ResidualView(nn.Module):
+    """A view whose sequences are the residuals, and whose anchor is the linear forecast."""
+
+    deviation: Tensor
+
+    def __init__(self, view: View, linear: Autoregression, deviation: Floats) -> None:
+        super().__init__()
+        self.view, self.linear = view, linear
+        self.register_buffer("deviation", torch.tensor(deviation).float().clamp(min=1e-3))
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Seen:
+        past = (self.linear.residuals(inputs) / self.deviation).clamp(-_FAR, _FAR)
+        return Seen(past, past.flatten(1), self.view(inputs).ahead, self.linear(inputs))
+
+
+class Var(Learner, frozen=True):
+    lags: Count = 48
+    """The most. Fewer are tried if the window or the table is short."""
+    correlation: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.3
+    """The least that a covariate must reach with the series, at one of those lags."""
+    residuals: Spec | None = None
+    """A network that reads the last `lookback` residuals, and corrects the forecast."""
+
+    def __post_init__(self) -> None:
+        if self.residuals is not None:
+            if not isinstance(network := Learner.of(self.residuals), Network):
+                raise SettingsError("model var: its residuals need a network, such as cnn-lstm")
+            self.residuals.update(network.table())
+
+    def fit(self, task: Task) -> Model:
+        view, settings, rows = task.view, task.examples.settings, task.learn[-_MOST_ROWS:]
+        lookback = min(view.lookback, view.window // 2)
+        most = min(self.lags, view.window - lookback - 1)
+        offered = [k for k, name in enumerate(settings.covariates) if name in view.channels]
+        levels = predict(Channels(view, most + 2, offered), task.examples, rows).astype(np.float64)
+        kept = [k for k in range(len(offered)) if _related(levels, k + 1) >= self.correlation]
+        covariates, levels = [offered[k] for k in kept], levels[..., [0, *(k + 1 for k in kept)]]
+
+        differenced = [_has_unit_root(each) for each in _histories(task, rows, covariates)]
+        values = levels[:, 1:] - np.array(differenced) * levels[:, :-1]
+        most = max(min(most, len(rows) // (5 * len(differenced))), 1)
+        lags = first_minimum(aic(values, lags) for lags in range(1, most + 1)) + 1
+        weights, errors = regress(values, lags)
+        names = ["value", *(settings.covariates[k] for k in covariates)]
+        task.findings["var"] = {"lags": lags, "channels": names, "differenced": differenced}
+
+        channels = Channels(view, lookback + lags + 1, covariates)
+        linear = Autoregression(channels, differenced, weights, settings.horizon)
+        if self.residuals is None:
+            task.progress(1.0)
+            return linear
+        residual_view = ResidualView(view, linear, errors.std(axis=0))
+        return Learner.of(self.residuals).fit(task.but(view=residual_view))
+
+
+def regress(values: Floats, lags: int) -> tuple[Floats, Floats]:
+    """Weights and errors, for the last step of `values` [rows, steps, channels] on those before."""
+    lagged = values[:, -1 - lags : -1].reshape(len(values), -1)
+    design = np.hstack([np.ones((len(values), 1)), lagged])
+    ridge = 1e-8 * len(values) * np.eye(design.shape[1])
+    weights = np.linalg.solve(design.T @ design + ridge, design.T @ values[:, -1]).astype(float)
+    return weights, values[:, -1] - design @ weights
+
+
+def aic(values: Floats, lags: int) -> float:
+    weights, errors = regress(values, lags)
+    covariance = errors.T @ errors / len(errors) + 1e-10 * np.eye(errors.shape[1])
+    return float(np.linalg.slogdet(covariance)[1] + 2 * weights.size / len(errors))
+
+
+def first_minimum(scores: Iterable[float]) -> int:
+    """The place after which they first stop falling. No more of them are computed than that needs.
+
+    >>> first_minimum([-5.3868, -5.3882, -5.3893, -5.3892])
+    2
+    >>> first_minimum([17.5311, 17.5303, 17.5304, 17.5266])
+    1
+    """
+    place, least = -1, np.inf
+    for score in scores:
+        if score >= least:
+            break
+        place, least = place + 1, score
+    return place
+
+
+def _related(levels: Floats, channel: int) -> float:
+    """The strongest correlation of the series' newest value with any lag of the channel."""
+    series, lagged = levels[:, -1, 0], levels[:, :, channel]
+    products = (series - series.mean()) @ lagged / len(series)
+    return float(np.max(np.abs(products) / (series.std() * lagged.std(axis=0) + 1e-12)))
+
+
+def _histories(task: Task, rows: Integers, covariates: list[int]) -> list[Floats]:
+    """Each channel in its own units, along the origins of the series that has the most."""
+    examples = task.examples
+    rows = rows[examples.series[rows] == np.bincount(examples.series[rows]).argmax()]
+    series = examples.centre[rows] + examples.scale[rows] * examples.inputs["window"][rows, 0, -1]
+    newest = [examples.inputs["covariates"][rows, k, :, task.view.window - 1] for k in covariates]
+    return [series, *(each[each[:, 1] > 0, 0].astype(np.float64) for each in newest)]
+
+
+def _has_unit_root(history: Floats) -> bool:
+    """The augmented Dickey-Fuller test does not reject one at 5%."""
+    if len(history) < 20 or not np.ptp(history):
+        return False
+    with warnings.catch_warnings(action="ignore"):  # of a new result type, which unpacks alike
+        _, p_value, *_ = adfuller((history - history.mean()) / history.std())
+    return bool(p_value > 0.05)
+
+
+def _unrolled(weights: Floats, horizon: int) -> Floats:
+    """[len(weights), horizon] The weights that give the first channel at each step ahead."""
+    count, basis = weights.shape[1], np.eye(len(weights))
+    lagged, path = basis[:, 1:], []
+    for _ in range(horizon):
+        following = basis[:, :1] * weights[0] + lagged @ weights[1:]
+        lagged = np.hstack([lagged[:, count:], following])
+        path.append(following[:, 0])
+    return np.stack(path, axis=1)
