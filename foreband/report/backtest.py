@@ -34,7 +34,7 @@ def write_report(result: Backtest, path: Path) -> None:
     page.table(result.scores)
     page.section(
         "Fan chart",
-        "Whole forecasts laid end to end, each beginning where the last one ended. Drag to zoom.",
+        "Whole forecasts laid end to end, each beginning where the last one ended. Drag the slider to see more.",
     )
     page.plots(_fan_chart(result))
     page.section(
@@ -126,6 +126,7 @@ def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
         chart.add_hline(coverage, line={"dash": "dot", "color": GREY})
         chart.update_yaxes(autorangeoptions={"include": [coverage - 0.1, min(coverage + 0.1, 1)]})
         chart.update_layout(legend={"orientation": "h", "y": 1.15})
+    charts[-1].update_xaxes(dtick="M1" if len(shares) < 15 else None, tickformat="%b<br>%Y")
     return charts
 
 

@@ -25,6 +25,8 @@ tbody th { text-align: left }
 _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 )
+# A plot is drawn before its neighbours exist, and so too wide.
+_FIT = "<script>document.querySelectorAll('.js-plotly-plot').forEach(Plotly.Plots.resize)</script>"
 
 
 def label(text: object) -> str:
@@ -67,7 +69,11 @@ class Page:
 
     def plots(self, *figures: go.Figure) -> None:
         """Side by side, where there is room."""
-        options = {"full_html": False, "include_plotlyjs": False, "config": {"displaylogo": False}}
+        options = {
+            "full_html": False,
+            "include_plotlyjs": False,
+            "config": {"displayModeBar": False},
+        }
         self._parts.append(
             f'<div class="row">{"".join(each.to_html(**options) for each in figures)}</div>'
         )
@@ -79,6 +85,6 @@ class Page:
             f"<title>{self._title}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script>"
         )
         body = "".join(self._parts)
-        html = f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>'
+        html = f'<!doctype html><html lang="en"><head>{head}</head><body>{body}{_FIT}</body></html>'
         with writing(path):
             path.write_text(html, encoding="utf-8")
