@@ -34,7 +34,7 @@ def write_report(result: Backtest, path: Path) -> None:
     page.table(result.scores)
     page.section(
         "Fan chart",
-        "Whole forecasts laid end to end, each beginning where the last one ended. Drag the slider to see more.",
+        "Whole forecasts, laid end to end. Drag the slider to see more.",
     )
     page.plots(_fan_chart(result))
     page.section(
