@@ -56,10 +56,10 @@ class Forecasting(nn.Module):
         return self.answer(self.encoder(seen), seen)
 
     def answer(self, context: Tensor, seen: Seen) -> Tensor:
-        change: Tensor
         change, gaps = self.head(context, seen.ahead)
         if self.levels == 1:
-            return seen.anchor + (self.unit * change)[..., 0]
+            points: Tensor = seen.anchor + (self.unit * change)[..., 0]
+            return points
         quantiles = spread_out(change, torch.exp((2 * gaps - 1).clamp(max=6)))
         return seen.anchor[..., None] + self.unit * quantiles
 
