@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from foreband.cli import files, models, service, topics, training
+from foreband.cli import explain, files, models, service, topics, training
 from foreband.cli.flags import with_flags
 from foreband.schemas.errors import ForebandError
 
@@ -21,6 +21,7 @@ for command in (
     service.demo,
     training.backtest,
     training.train,
+    explain.explain,
     files.inspect,
     service.serve,
     service.pipe,

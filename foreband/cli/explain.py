@@ -1,0 +1,84 @@
+"""The command that says why a model forecasts what it does."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from foreband.cli.flags import FileFlags, ForecastFlags, Model, flag
+from foreband.cli.printing import print_table, printable, progress_bar
+from foreband.schemas.errors import ModelError
+
+if TYPE_CHECKING:
+    from foreband.training.explaining.explanation import Explanation
+
+
+def explain(
+    file: FileFlags,
+    forecast: ForecastFlags,
+    model: Model = None,
+    version: Annotated[int | None, flag("Of the model (default the newest).", "N")] = None,
+    series: Annotated[str | None, flag("Default: the first by name.", "NAME")] = None,
+    at: Annotated[str | None, flag("The forecast's origin (default the newest).", "TIME")] = None,
+    ahead: Annotated[int, flag("Steps from the origin to the target (default 1).", "N")] = 1,
+    report: Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")] = None,
+    as_json: Annotated[bool, flag("Print JSON in place of tables.", None, "--json")] = False,
+) -> None:
+    """Say what a model leans on, and why it gave one forecast.
+
+    If the repository has no such model, the recipe is first trained on the rows up to the origin.
+
+    \b
+    foreband explain load.csv --target demand --known temperature --ahead 6 --report why.html
+    """
+    from foreband.inference import Repository
+    from foreband.tables.output import check_writable
+    from foreband.training.explaining import run
+    from foreband.training.history import History, parse_bounds
+
+    check_writable(report)
+    everything = forecast.settings(model=model)
+    settings = everything.group()
+    with tempfile.TemporaryDirectory() as scratch:
+        repository = Repository(everything.repository or scratch)
+        versions = repository.versions(settings.model)
+        if version is None:
+            version = max(versions, default=None)
+        elif version not in versions:
+            raise ModelError(f"--repository has no version {version} of model {settings.model!r}")
+        if version:
+            settings = settings.for_model(repository.open(settings.model, version).manifest)
+        table = file.read(settings)
+        question = run.Question.of(table, settings, series, parse_bounds(settings, at)[0], ahead)
+        if not version:
+            from foreband.training.recipe import find_recipe
+            from foreband.training.train import train
+
+            recipe, repository = find_recipe(model or settings.model), Repository(scratch)
+            history = History(table, settings, end=question.at + 1)
+            with progress_bar(f"no stored model; training {recipe.name}") as progress:
+                version = train(history, recipe, repository, progress=progress).version
+        found = run.explain(table, settings, repository, version, question)
+    if as_json:
+        print(json.dumps(found.plain()))
+    else:
+        _print(found)
+    if report:
+        from foreband.report.explanation import write_report
+
+        write_report(found, report)
+
+
+def _print(found: "Explanation") -> None:
+    from foreband.training.explaining import findings
+
+    tables = {
+        f"The model as a whole: SHAP at {len(found.sample)} earlier origins": found.importance,
+        "This forecast: SHAP, from the mean forecast to the published median": found.account,
+        "Predictive density, by level": found.distribution,
+        **findings.tables(found.model.manifest.findings),
+    }
+    print(printable(found.summary))
+    for title, table in tables.items():
+        print(f"\n{printable(title)}")
+        print_table(table.map(lambda cell: printable(cell) if isinstance(cell, str) else cell))

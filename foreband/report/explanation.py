@@ -1,0 +1,118 @@
+"""The page of `foreband explain`."""
+
+from pathlib import Path
+
+import pandas as pd
+import plotly.graph_objects as go
+
+from foreband.report.page import BLUE, GREY, ORANGE, Page, figure, label, number
+from foreband.training.explaining import findings
+from foreband.training.explaining.explanation import Explanation
+
+_BARS = 30
+
+
+def write_report(found: Explanation, path: Path) -> None:
+    page = Page("Foreband explanation", found.summary)
+    page.section(
+        "The model as a whole",
+        f"SHAP attributions of the median at horizon {found.horizon}, at {len(found.sample)} "
+        "earlier origins, in the series' units. They describe the model, not causes.",
+    )
+    page.plots(_bars(found.importance["mean |SHAP|"], "mean |SHAP|"))
+    page.plots(_strips(found))
+    page.table(found.importance)
+    page.section("This forecast", "From the model's mean forecast to the published median.")
+    page.plots(_waterfall(found))
+    page.table(found.account)
+    page.section("Predictive density", "Smoothed from the calibrated quantiles, which are marked.")
+    page.plots(_density(found))
+    page.table(found.distribution.T)
+    for title, table in findings.tables(found.model.manifest.findings).items():
+        _add_finding(page, title, table)
+    page.write(path)
+
+
+def _add_finding(page: Page, title: str, table: pd.DataFrame) -> None:
+    if title.startswith(findings.FEATURES):
+        page.section(title, "The selector's ranking on the training rows. Blue ones were kept.")
+        best = table[:_BARS]
+        colours = [BLUE if kept else GREY for kept in best["kept"]]
+        page.plots(_bars(best["score"], "score").update_traces(marker_color=colours))
+    elif title.startswith(findings.FACTORS):
+        page.section(
+            title,
+            "Each factor with the inputs that it follows, and their correlations. Factors are "
+            "inferred from outcomes; 'foreseen' says how well history foretold them.",
+        )
+        named = table.rename(index="factor {}".format)
+        page.plots(_bars(named["size"], "mean size"))
+    else:
+        page.section(title)
+    page.table(table)
+
+
+def _listing(names: pd.Index, x: str) -> go.Figure:
+    """A line for each name, from the top. Places are numbers, so no name is read as a date."""
+    return figure(x=x, height=110 + 24 * len(names)).update_layout(
+        showlegend=False,
+        yaxis={
+            "tickvals": list(range(len(names))),
+            "ticktext": [label(name) for name in names],
+            "range": [len(names) - 0.5, -0.5],
+            "zeroline": False,
+        },
+    )
+
+
+def _bars(values: pd.Series, x: str) -> go.Figure:
+    return _listing(values.index, x).add_bar(x=values.tolist(), orientation="h", hoverinfo="x")
+
+
+def _strips(found: Explanation) -> go.Figure:
+    chart = _listing(found.importance.index, "SHAP at each origin")
+    for place, name in enumerate(found.importance.index):
+        values = found.sample[name].tolist()
+        marker = {"color": BLUE, "opacity": 0.4}
+        chart.add_scatter(
+            x=values, y=[place] * len(values), mode="markers", marker=marker, hoverinfo="x"
+        )
+    return chart
+
+
+def _waterfall(found: Explanation) -> go.Figure:
+    amounts = found.account["amount"][1:]
+    chart = _listing(amounts.index, found.series).add_waterfall(
+        x=amounts.tolist(),
+        base=found.base,
+        orientation="h",
+        text=[number(amount) for amount in amounts],
+        textposition="outside",
+        cliponaxis=False,
+        hoverinfo="text",
+        increasing_marker_color=ORANGE,
+        decreasing_marker_color=BLUE,
+        connector_line={"color": GREY, "width": 1},
+    )
+    for name, value in (("mean", found.base), ("median", found.median)):
+        chart.add_vline(
+            value,
+            line={"dash": "dot", "color": GREY, "width": 1},
+            annotation={"text": f"{name} {number(value)}"},
+            annotation_position="top",
+        )
+    return chart
+
+
+def _density(found: Explanation) -> go.Figure:
+    (values, heights), marks = found.curve, found.distribution
+    chart = figure(x=found.series, y="density").update_layout(showlegend=False)
+    chart.add_scatter(x=values, y=heights, fill="tozeroy", name="density")
+    return chart.add_scatter(
+        x=marks["quantile"],
+        y=marks["density"],
+        text=marks.index,
+        mode="markers+text",
+        textposition="top center",
+        name="quantile",
+    )

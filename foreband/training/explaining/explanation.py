@@ -1,0 +1,96 @@
+"""What `foreband explain` found, as tables and as plain data."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from foreband.inference import ModelVersion
+from foreband.stream.core.compiled import Floats
+from foreband.training.density import density
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """Values are in the series' units. `base` and `shap` add up to `model_median`."""
+
+    model: ModelVersion
+    series: str
+    issued_at: datetime
+    target_time: datetime
+    horizon: int
+    base: float
+    shap: pd.Series
+    """For this forecast, by group, the largest first."""
+    model_median: float
+    sample: pd.DataFrame
+    """The attributions at earlier origins: a row for each, and a column for each group."""
+    quantiles: pd.Series
+    """As published, by level."""
+
+    @property
+    def median(self) -> float:
+        return float(self.quantiles[0.5])
+
+    @property
+    def summary(self) -> str:
+        text = (
+            f"Series {self.series}, {self.model}. Issued at {self.issued_at.isoformat()} "
+            f"for {self.target_time.isoformat()} (horizon {self.horizon})."
+        )
+        learnt_to = self.model.manifest.data_to
+        if learnt_to and datetime.fromisoformat(learnt_to) > self.issued_at:
+            text += f" The model was trained on later rows too, up to {learnt_to}."
+        return text
+
+    @cached_property
+    def importance(self) -> pd.DataFrame:
+        """The groups, ranked by their mean absolute attribution over the sample."""
+        size = self.sample.abs().mean().sort_values(ascending=False, kind="stable")
+        share = size / (size.sum() or 1)
+        return pd.DataFrame({"rank": range(1, len(size) + 1), "mean |SHAP|": size, "share": share})
+
+    @cached_property
+    def account(self) -> pd.DataFrame:
+        """From the base to the published median, with the total after each line."""
+        lines = {
+            "mean forecast at earlier origins": self.base,
+            **self.shap,
+            "compensation and limits": self.median - self.model_median,
+        }
+        amounts = pd.Series(lines)
+        return pd.DataFrame({"amount": amounts, "total": amounts.cumsum()})
+
+    @cached_property
+    def curve(self) -> tuple[Floats, Floats]:
+        """Values, and the predictive density at each."""
+        return density(self.quantiles.to_numpy(), self.quantiles.index.to_numpy())
+
+    @property
+    def distribution(self) -> pd.DataFrame:
+        """By level: the quantile, and the density there."""
+        heights = np.interp(self.quantiles, *self.curve)
+        table = pd.DataFrame({"quantile": self.quantiles, "density": heights})
+        return table.rename(index="{:g}".format)
+
+    def plain(self) -> dict[str, Any]:
+        """What `--json` prints. docs/explain.md describes it."""
+        return {
+            "model": self.model.name,
+            "model_version": self.model.version,
+            "series": self.series,
+            "issued_at": self.issued_at.isoformat(),
+            "target_time": self.target_time.isoformat(),
+            "horizon": self.horizon,
+            "importance": self.importance["mean |SHAP|"].to_dict(),
+            "base": self.base,
+            "shap": self.shap.to_dict(),
+            "model_median": self.model_median,
+            "median": self.median,
+            "quantiles": self.distribution["quantile"].to_dict(),
+            "density": {"values": self.curve[0].tolist(), "heights": self.curve[1].tolist()},
+            "findings": self.model.manifest.findings,
+        }
