@@ -7,7 +7,7 @@ import holidays
 import numpy as np
 
 from foreband.schemas.messages import to_datetime
-from foreband.schemas.step import DAY
+from foreband.schemas.step import DAY, HOUR
 from foreband.stream.core.compiled import Integers, Singles
 from foreband.stream.core.grid import MONDAY, Grid
 
@@ -90,7 +90,7 @@ class Calendar:
         """Hours by which the clock is ahead of where it stood on 1 January."""
         new_year = times.astype("datetime64[ms]").astype("datetime64[Y]")
         reference = new_year.astype("datetime64[ms]").astype(np.int64)
-        return np.asarray((local - times) - (self._grid.local(reference) - reference)) / (DAY / 24)
+        return np.asarray(((local - times) - (self._grid.local(reference) - reference)) / HOUR)
 
 
 def _waves(turns: np.ndarray, harmonics: int) -> list[np.ndarray]:
