@@ -4,6 +4,7 @@ import torch
 
 from foreband.schemas.errors import SettingsError
 from foreband.training.recipes.models.interval_boosting import IntervalBoosting, describe
+from foreband.training.recipes.task import predict
 from foreband.training.vector_boosting import average, boost, held_out_errors, simplex_weights
 from tests.training.recipes.signals import table
 from tests.training.recipes.tabular_signals import ranging
@@ -18,6 +19,13 @@ DESIGN, SLOTS = np.column_stack([np.ones(80), BLOCKS.reshape(80, -1)]), np.arang
 
 def stormy(random, rows):
     return table(load=random.normal(0, np.where(np.arange(rows) // 40 % 2, 4.0, 1.0)))
+
+
+def drifting(random, rows):
+    """The load follows the change of `driver`, whose level leaves the range that was learnt."""
+    driver = random.normal(0.5, 1, rows + 3).cumsum()
+    load = 100 + driver[2:-1] - driver[:-3] + random.normal(0, 0.1, rows)
+    return table(load=load, driver=driver[3:], calm=random.normal(size=rows))
 
 
 def test_a_period_is_its_midpoint_range_and_close():
@@ -71,6 +79,17 @@ def test_the_driver_of_the_next_period_is_named():
     task = task_on(ranging, lookback=12)
     IntervalBoosting(period=2).fit(task)
     assert task.findings["horizons"][1]["drivers"][0].startswith("driver[period")
+
+
+def test_a_driver_with_a_unit_root_acts_through_its_changes_alone():
+    task = task_on(drifting, lookback=12)
+    model = IntervalBoosting(period=2).fit(task)
+    assert task.findings["differenced"] == ["driver"]
+    assert task.findings["horizons"][0]["drivers"][0] == "driver[period]"
+    higher = task.examples[task.check]
+    higher.inputs["covariates"][:, 0, 0] += 200
+    moved = predict(model, higher, np.arange(len(higher)))
+    np.testing.assert_allclose(moved, task.predict(model, task.check), atol=0.01)
 
 
 def test_a_wider_range_gives_wider_intervals():

@@ -5,7 +5,8 @@ Each target is the close of one period. The forecast close is the median, and th
 sets the width of the intervals: the band from low to high has no coverage of its own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import compress
 from typing import Annotated
 
 import msgspec
@@ -19,6 +20,7 @@ from foreband.training.recipes.models._tabular import tensor
 from foreband.training.recipes.parts import Count, Learner, Model
 from foreband.training.recipes.residuals import by_horizon
 from foreband.training.recipes.task import Task
+from foreband.training.recipes.unit_roots import unit_roots
 from foreband.training.recipes.view import Seen, View
 from foreband.training.vector_boosting import average, boost
 
@@ -36,13 +38,18 @@ def describe(periods: Tensor) -> Tensor:
 class Periods(nn.Module):
     """The past periods of each channel but `change`: [batch, blocks, 3].
 
-    The series' own come first, and within a channel the newest.
+    The series' own come first, and within a channel the newest. A period of a channel that is
+    `differenced` is counted from the period before it, which leaves nothing of the oldest.
     """
 
-    def __init__(self, view: View, length: int) -> None:
+    differenced: Tensor
+
+    def __init__(self, view: View, length: int, differenced: Collection[str]) -> None:
         super().__init__()
         self.length, self.count = length, view.lookback // length
         self.channels = [0, *range(2, len(view.channels))]
+        flags = [k > 0 and view.channels[k] in differenced for k in self.channels]
+        self.register_buffer("differenced", tensor(flags)[:, None, None])
         self.names = [
             f"{view.channels[k]}[period{-lag or ''}]"
             for k in self.channels
@@ -52,7 +59,9 @@ class Periods(nn.Module):
     def forward(self, seen: Seen) -> Tensor:
         steps = seen.past[:, -self.count * self.length :, self.channels].transpose(1, 2)
         periods = steps.reshape(-1, len(self.channels), self.count, self.length)
-        return describe(periods).flip(2).flatten(1, 2)
+        blocks = describe(periods)
+        before = torch.cat([blocks[:, :, :1], blocks[:, :, :-1]], dim=2)
+        return (blocks - self.differenced * before).flip(2).flatten(1, 2)
 
 
 class Candles(nn.Module):
@@ -127,7 +136,11 @@ class IntervalBoosting(Learner, frozen=True):
                 f"model interval-boosting: a period of {self.period} steps is longer than the "
                 f"lookback of {view.lookback}"
             )
-        periods, seen = Periods(view, self.period), task.seen(rows)
+        # A regression on the level of a wandering driver fits by chance, and then runs off with it.
+        covariates = task.examples.settings.covariates
+        _, *wanders = unit_roots(task, rows, list(range(len(covariates))))
+        task.findings["differenced"] = differenced = list(compress(covariates, wanders))
+        periods, seen = Periods(view, self.period, differenced), task.seen(rows)
         names = periods.names + view.columns[seen.lags.shape[1] :]
         past = periods(seen)
         path = torch.cat(

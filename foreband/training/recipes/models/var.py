@@ -1,21 +1,20 @@
 """Vector autoregression of the series and its covariates, and a network on what it leaves."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Annotated, cast
 
 import msgspec
 import numpy as np
 import torch
-from statsmodels.tsa.stattools import adfuller
 from torch import Tensor, nn
 
 from foreband.schemas.errors import SettingsError
-from foreband.stream.core.compiled import Floats, Integers
+from foreband.stream.core.compiled import Floats
 from foreband.training.recipes.networks.base import Network
 from foreband.training.recipes.parts import Count, Learner, Model
 from foreband.training.recipes.spec import Spec
 from foreband.training.recipes.task import Task, predict
+from foreband.training.recipes.unit_roots import unit_roots
 from foreband.training.recipes.view import Seen, View
 
 _MOST_ROWS = 5000
@@ -114,7 +113,7 @@ class Var(Learner, frozen=True):
         kept = [k for k in range(len(offered)) if _related(levels, k + 1) >= self.correlation]
         covariates, levels = [offered[k] for k in kept], levels[..., [0, *(k + 1 for k in kept)]]
 
-        differenced = [_has_unit_root(each) for each in _histories(task, rows, covariates)]
+        differenced = unit_roots(task, rows, covariates)
         values = levels[:, 1:] - np.array(differenced) * levels[:, :-1]
         most = max(min(most, len(rows) // (5 * len(differenced))), 1)
         lags = first_minimum(aic(values, lags) for lags in range(1, most + 1)) + 1
@@ -167,24 +166,6 @@ def _related(levels: Floats, channel: int) -> float:
     series, lagged = levels[:, -1, 0], levels[:, :, channel]
     products = (series - series.mean()) @ lagged / len(series)
     return float(np.max(np.abs(products) / (series.std() * lagged.std(axis=0) + 1e-12)))
-
-
-def _histories(task: Task, rows: Integers, covariates: list[int]) -> list[Floats]:
-    """Each channel in its own units, along the origins of the series that has the most."""
-    examples = task.examples
-    rows = rows[examples.series[rows] == np.bincount(examples.series[rows]).argmax()]
-    series = examples.centre[rows] + examples.scale[rows] * examples.inputs["window"][rows, 0, -1]
-    newest = [examples.inputs["covariates"][rows, k, :, task.view.window - 1] for k in covariates]
-    return [series, *(each[each[:, 1] > 0, 0].astype(np.float64) for each in newest)]
-
-
-def _has_unit_root(history: Floats) -> bool:
-    """The augmented Dickey-Fuller test does not reject one at 5%."""
-    if len(history) < 20 or not np.ptp(history):
-        return False
-    with warnings.catch_warnings(action="ignore"):  # of a new result type, which unpacks alike
-        _, p_value, *_ = adfuller((history - history.mean()) / history.std())
-    return bool(p_value > 0.05)
 
 
 def _unrolled(weights: Floats, horizon: int) -> Floats:

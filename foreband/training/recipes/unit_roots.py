@@ -1,0 +1,32 @@
+"""Which channels wander, so that a regression should take their changes and not their levels."""
+
+import warnings
+
+import numpy as np
+from statsmodels.tsa.stattools import adfuller
+
+from foreband.stream.core.compiled import Floats, Integers
+from foreband.training.recipes.task import Task
+
+
+def unit_roots(task: Task, rows: Integers, covariates: list[int]) -> list[bool]:
+    """For the series, and then each of `covariates`, whether it has a unit root over `rows`."""
+    return [_has_unit_root(each) for each in _histories(task, rows, covariates)]
+
+
+def _histories(task: Task, rows: Integers, covariates: list[int]) -> list[Floats]:
+    """Each channel in its own units, along the origins of the series that has the most."""
+    examples = task.examples
+    rows = rows[examples.series[rows] == np.bincount(examples.series[rows]).argmax()]
+    series = examples.centre[rows] + examples.scale[rows] * examples.inputs["window"][rows, 0, -1]
+    newest = [examples.inputs["covariates"][rows, k, :, task.view.window - 1] for k in covariates]
+    return [series, *(each[each[:, 1] > 0, 0].astype(np.float64) for each in newest)]
+
+
+def _has_unit_root(history: Floats) -> bool:
+    """The augmented Dickey-Fuller test does not reject one at 5%."""
+    if len(history) < 20 or not np.ptp(history):
+        return False
+    with warnings.catch_warnings(action="ignore"):  # of a new result type, which unpacks alike
+        _, p_value, *_ = adfuller((history - history.mean()) / history.std())
+    return bool(p_value > 0.05)
