@@ -1,0 +1,247 @@
+"""The figures in docs/methods.md: `python -m benchmarks.methods DATA_FOLDER [TASK ...]`."""
+
+import argparse
+import tempfile
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.tasks import Task
+from foreband.inference import OnnxBackend, Repository
+from foreband.stream.core.errors import KEPT
+from foreband.stream.core.sizes import Sizes
+from foreband.stream.lineup import Lineup
+from foreband.training import scores
+from foreband.training.backtest import run_backtest
+from foreband.training.history import History
+from foreband.training.recipes.assembly import assemble
+from foreband.training.recipes.spec import builtin_names, merge, read_spec
+from foreband.training.replay import replay
+
+TIMED = 50
+"""Forecasts over which the cost of serving is taken."""
+
+
+def commodity(target, drivers, horizon=1, start="1980-01-01"):
+    return Task(
+        "commodities_worldbank_monthly.csv",
+        target,
+        f"{start} 2010-01-01 2025-01-01",
+        {"horizon": horizon, "past": tuple(drivers.split())},
+    )
+
+
+def oil(horizon):
+    periods = "2012-01-01 2021-01-01 2024-01-01"
+    return Task("oil_spot_daily.csv", "wti", periods, {"horizon": horizon, "past": ("brent",)})
+
+
+def sales(target, **settings):
+    periods = "1973-01-01 2010-01-01 2020-11-01"
+    return Task("us_electricity_sales_monthly.csv", target, periods, settings)
+
+
+TASKS = {
+    "copper": (
+        commodity("copper", "crude_brent gas_us gold iron_ore nickel silver aluminium"),
+        "qrnn qrlstm qrbilstm qrgru",
+    ),
+    "coal": (commodity("coal_australia", "crude_brent gas_us gas_europe iron_ore"), "kernel-huber"),
+    "cotton": (commodity("cotton", "crude_brent gas_us wheat gold copper"), "tcn-attention"),
+    "oil-months": (
+        commodity("crude_wti", "crude_brent gold copper gas_us", 12, "1982-01-01"),
+        "interval-boosting",
+    ),
+    "oil-22-days": (oil(22), "cqr-lstm cqr-tcn cqr-forest rsae"),
+    "oil-next-day": (oil(1), "ceemdan-lstm"),
+    "sales": (sales("total", horizon=3), "stl-combination"),
+    "home-sales": (
+        sales("residential", horizon=1, past=("commercial", "industrial")),
+        "tabular dt-svr",
+    ),
+    "load": (
+        Task(
+            "load_victoria_30min.csv.gz",
+            "demand",
+            "2013-12-01 2014-02-01 2014-02-22",
+            {
+                "horizon": 2,
+                "timezone": "Australia/Melbourne",
+                "country": "AU-VIC",
+                "past": ("temperature",),
+            },
+        ),
+        "vmd-lstm stl-combination",
+    ),
+    "price": (
+        Task(
+            "price_germany_dayahead_hourly.csv.gz",
+            "price",
+            "2017-01-01 2017-05-01 2017-06-15",
+            {"horizon": 1, "country": "DE", "past": ("load_forecast", "pv_wind_forecast")},
+        ),
+        "var-cnn-lstm",
+    ),
+    "solar": (
+        Task(
+            "solar_wind_plants_10min.csv.gz",
+            "pv_3",
+            "2020-06-01 2020-06-25 2020-07-05",
+            {"horizon": 3, "timezone": "Europe/Paris", "min": 0},
+        ),
+        "ssa-ensemble",
+    ),
+}
+"""Each task, and the recipes whose papers had data like it.
+
+`stl-combination` is on `load` too, to show what a second season does to it.
+"""
+
+
+class Score(NamedTuple):
+    losses: np.ndarray
+    """[origins] Each one's share of the loss."""
+    coverage: float
+    mae: float
+
+    @classmethod
+    def of(cls, quantiles, result):
+        actual, run, levels = result.actual, result.first, np.array(result.settings.levels)
+        losses = scores.pinball(quantiles, actual, levels)
+        summary = scores.summarise(quantiles, actual, run.series, levels)
+        shares = 2 * scores.loss_by_time(losses, actual, run.series, run.slot)
+        return cls(shares, summary["PICP"], summary["MAE"])
+
+    @property
+    def loss(self):
+        return self.losses.sum()
+
+    def over(self, other, horizon):
+        """The ratio of the losses, with a star if Diebold and Mariano's p is below 0.05."""
+        test = scores.diebold_mariano(self.losses - other.losses, horizon)
+        return f"{self.loss / other.loss:.2f}" + r"\*" * (test.p_value < 0.05)
+
+
+class Measured(NamedTuple):
+    published: Score
+    graph: Score
+    """Before the compensator, and the service's own compensation and calibration."""
+    naive: dict[str, Score]
+    training_seconds: float
+    serving_seconds: float
+
+
+def measure(table, settings, bounds, recipe):
+    seconds = []
+
+    @contextmanager
+    def clocked(_):
+        began = time.process_time()
+        yield lambda share: None
+        seconds.append(time.process_time() - began)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        result = run_backtest(table, settings, [recipe], *bounds, repository=folder, track=clocked)
+        serving = serving_seconds(table, result.settings.changed(model=recipe.name), bounds, folder)
+    return Measured(
+        Score.of(result.first.quantiles, result),
+        Score.of(result.first.stages["model"], result),
+        {name: Score.of(quantiles, result) for name, quantiles in result.naive.items()},
+        seconds[0],
+        serving,
+    )
+
+
+def serving_seconds(table, settings, bounds, folder):
+    """The median CPU time from a reading to its forecast, in a batch of one."""
+    times = History(table, settings, bounds[0], bounds[2]).time
+    # Enough earlier readings to fill the window and a compensator's errors.
+    start = times[-(Sizes.of(settings).window + KEPT + TIMED)]
+    stamps = []
+
+    def stamp(lineup, *_):
+        stamps.append(time.process_time())
+        return lineup
+
+    with closing(OnnxBackend()) as backend:
+        lineup = Lineup(settings, backend, Repository(folder).open(settings.model, 1))
+        replay(History(table, settings, start, bounds[2]), lineup, times[-TIMED], steer=stamp)
+    return np.median(np.diff(stamps))
+
+
+def rows(name, folder):
+    """Lines of Markdown: the task's, for the table of tasks, and then each recipe's result."""
+    task, recipes = TASKS[name]
+    table, settings, bounds = task.load(folder)
+    default = measure(table, settings, bounds, assemble("default", read_spec("default")))
+    best, naive = min(default.naive.items(), key=lambda each: each[1].loss)
+    yield line(
+        name,
+        len(naive.losses),
+        best,
+        f"{naive.loss:.4f}",
+        f"{naive.coverage:.0%}",
+        f"{default.published.loss:.4f}",
+        default.published.over(naive, settings.horizon),
+        f"{default.published.mae / naive.mae:.2f}",
+        f"{default.published.coverage:.0%}",
+        f"{default.graph.loss:.4f}",
+        *costs(default),
+    )
+    for recipe in recipes.split():
+        spec = read_spec(recipe)
+        whole, ablated = (
+            measure(table, settings, bounds, assemble(recipe, each))
+            for each in (spec, merge(spec, spec["ablation"]))
+        )
+        others = naive, default.published, ablated.published
+        yield line(
+            f"`{recipe}`",
+            name,
+            f"{whole.published.loss:.4f}",
+            *(whole.published.over(other, settings.horizon) for other in others),
+            f"{whole.published.mae / naive.mae:.2f}",
+            f"{whole.published.coverage:.0%} ({ablated.published.coverage:.0%})",
+            f"{whole.graph.loss:.4f} ({ablated.graph.loss:.4f})",
+            f"{whole.graph.coverage:.0%} ({ablated.graph.coverage:.0%})",
+            *map("{} ({})".format, costs(whole), costs(ablated)),
+        )
+
+
+def papers():
+    """The rows of the table of papers, from the recipes' own files."""
+    for name in builtin_names():
+        if "citation" in (spec := read_spec(name)):
+            yield line(f"`{name}`", spec["summary"], spec["citation"], spec["differs"])
+
+
+def costs(measured):
+    return f"{measured.training_seconds:.1f}", f"{1000 * measured.serving_seconds:.1f}"
+
+
+def line(*cells):
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", default=Path())
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
+    parser.add_argument("--papers", action="store_true", help="print the table of papers instead")
+    given = parser.parse_args()
+    if given.papers:
+        print(*papers(), sep="\n")
+        return
+    if unknown := set(given.tasks) - TASKS.keys():
+        parser.error(f"there is no task {unknown.pop()!r}; the tasks are: {', '.join(TASKS)}")
+    for name in given.tasks or TASKS:
+        for row in rows(name, given.folder):
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
