@@ -9,8 +9,7 @@ import numpy as np
 
 from foreband.inference.backend import Inputs, Tensor, infer_in_chunks, one_line, trial_inputs
 from foreband.inference.repository import GRAPH, ModelVersion
-from foreband.inference.triton_config import OUTPUT
-from foreband.inference.triton_model import open_session
+from foreband.inference.triton_model import open_session, run_session
 from foreband.schemas.errors import InferenceError, ModelError
 
 MAX_SESSIONS = 8
@@ -74,6 +73,6 @@ def _infer(session: Any, model: ModelVersion, inputs: Inputs) -> Tensor:
 
 def _run(session: Any, model: ModelVersion, tensors: dict[str, Tensor]) -> Tensor:
     try:
-        return np.asarray(session.run([OUTPUT], tensors)[0])
+        return np.asarray(run_session(session, tensors))
     except Exception as error:
         raise InferenceError(f"{model} failed: {one_line(error)}") from None

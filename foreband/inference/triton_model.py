@@ -7,6 +7,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+ROWS_AT_ONCE = 128
+"""Few enough for a network's intermediate tensors to stay in the processor's cache."""
+
 
 def open_session(graph: Path, threads: int = 1) -> Any:
     """An ONNX Runtime session on the CPU. Both back ends open theirs here, so they agree."""
@@ -18,6 +23,15 @@ def open_session(graph: Path, threads: int = 1) -> Any:
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.log_severity_level = 4  # a failure is raised, and need not be printed as well
     return onnxruntime.InferenceSession(graph.read_bytes(), options, ["CPUExecutionProvider"])
+
+
+def run_session(session: Any, inputs: dict[str, Any]) -> Any:
+    """The graph's quantiles for inputs [batch, ...], which hold at least one row."""
+    answers = []
+    for start in range(0, len(next(iter(inputs.values()))), ROWS_AT_ONCE):
+        rows = {name: tensor[start : start + ROWS_AT_ONCE] for name, tensor in inputs.items()}
+        answers += session.run(["quantiles"], rows)
+    return np.concatenate(answers)
 
 
 class TritonPythonModel:
@@ -33,7 +47,7 @@ class TritonPythonModel:
     def _answer(self, request: Any) -> Any:
         inputs = {tensor.name(): tensor.as_numpy() for tensor in request.inputs()}
         try:
-            (quantiles,) = self._session.run(["quantiles"], inputs)
+            quantiles = run_session(self._session, inputs)
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             return self._triton.InferenceResponse(error=self._triton.TritonError(str(error)))
         return self._triton.InferenceResponse([self._triton.Tensor("quantiles", quantiles)])
