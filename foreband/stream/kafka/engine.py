@@ -25,7 +25,7 @@ from aiokafka.errors import KafkaError
 from foreband.schemas.settings import Settings
 from foreband.schemas.step import milliseconds
 from foreband.stream.groups import Groups
-from foreband.stream.kafka import feeds
+from foreband.stream.kafka import feeds, heap
 from foreband.stream.kafka.connection import DENIED, Connection, Unreachable, close, denial
 from foreband.stream.kafka.health import Health
 from foreband.stream.kafka.membership import JOIN_SECONDS, Membership
@@ -82,6 +82,7 @@ class Engine:
 
     async def run(self) -> None:
         """Serve until cancelled, which lets a batch finish. Raises what only a person can mend."""
+        heap.collect_seldom()
         await self._off_loop(self._processor.warm_up)
         while True:
             try:
@@ -150,6 +151,7 @@ class Engine:
                 async with asyncio.timeout(feeds.STALL_SECONDS):
                     offset = await clients.member.committed(partition.source)
                 clients.member.seek(partition.source, offset or 0)
+            await self._off_loop(heap.give_back)
             clients.member.resume(*assigned)
             log.info("serving", extra={"partitions": numbers})
             await self._consume(clients, partitions)

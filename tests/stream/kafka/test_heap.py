@@ -1,0 +1,23 @@
+import gc
+import weakref
+
+from foreband.stream.kafka import heap
+
+
+class Knot:
+    def __init__(self):
+        self.itself = self
+
+
+def test_what_only_a_cycle_holds_is_freed_however_seldom_the_collector_runs():
+    usual = gc.get_threshold()
+    try:
+        heap.collect_seldom()
+        gc.collect()
+        knot = weakref.ref(Knot())
+        batch = [[] for _ in range(10_000)]
+        assert batch and knot() is not None
+        heap.give_back()
+        assert knot() is None
+    finally:
+        gc.set_threshold(*usual)
