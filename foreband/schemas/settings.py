@@ -111,7 +111,7 @@ class Settings(ForecastSettings):
     """HOST:PORT of Triton's gRPC service. Without it, models run in process."""
     prefix: Name = "foreband"
     host: str = "127.0.0.1"
-    port: int = Field(6066, ge=1, le=65535)
+    port: int = Field(6066, ge=0, le=65535)
     watch: tuple[str, ...] = Field((), max_length=20)
     """Series that get metrics with labels of their own."""
     input: InputSettings = InputSettings()

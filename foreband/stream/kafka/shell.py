@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import signal
+import socket
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
@@ -30,6 +31,9 @@ class Shell(faust.App):
     def __init__(self, name: str, host: str, port: int, routes: Iterable[RouteDef]) -> None:
         # Given the environment, Faust would let a stray WEB_BIND or WEB_PORT overrule these.
         loop = asyncio.get_running_loop()
+        if not port:  # Faust refuses port 0
+            with socket.create_server(("127.0.0.1", 0)) as probe:
+                port = probe.getsockname()[1]
         super().__init__(name, loop=loop, env={}, web_bind=host, web_port=port)
         self.web.blueprints = BlueprintManager([])  # Faust's own pages are about tables
         self.web.web_app.add_routes(routes)  # type: ignore[attr-defined]
