@@ -7,7 +7,7 @@ demo: .venv/.train
 	@exec $(BIN)/foreband demo $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -19,4 +19,6 @@ lint: .venv/.dev
 .venv/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --editable ".[$*]"
+	@echo "Compiling the core, which takes about a minute the first time"
+	@echo '{"series": "a", "time": "2026-01-01T00:00Z", "value": 1}' | $(BIN)/foreband pipe >/dev/null
 	touch $@
