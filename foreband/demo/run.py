@@ -18,10 +18,8 @@ from foreband.schemas.errors import ForebandError
 from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.settings import Settings
 from foreband.tables.records import Record, reading_records
-from foreband.training.backtest import Tracker
 from foreband.training.history import History
-from foreband.training.recipe import find_recipe
-from foreband.training.train import train
+from foreband.training.recipe import Tracker, find_recipe
 
 _TRAINING_SHARE = 2 / 3
 _READINGS_A_SECOND = 4.0
@@ -41,6 +39,8 @@ def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tr
         folder = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="foreband-demo-")))
         settings = settings.changed(port=_page_port(port), repository=folder / "models")
         if can_train:
+            from foreband.training.train import train  # it needs torch
+
             history = History(table, settings, end=to_milliseconds(live_from))
             with track("training on eight weeks of demand in England and Wales") as progress:
                 train(

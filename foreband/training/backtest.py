@@ -1,8 +1,8 @@
 """Train on one period and replay the next, beside naive forecasts."""
 
 import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -24,13 +24,10 @@ from foreband.training import scores
 from foreband.training.baselines import baselines
 from foreband.training.examples import values_at
 from foreband.training.history import History, as_milliseconds
-from foreband.training.recipe import Progress, Recipe, find_recipe
+from foreband.training.recipe import Recipe, Tracker, find_recipe
 from foreband.training.replay import Replay, replay
 from foreband.training.retraining.rehearsal import Rehearsal
 from foreband.training.train import train
-
-Tracker = Callable[[str], AbstractContextManager[Progress]]
-"""Opens a progress display for a named task."""
 
 _TEST_SHARE = 0.25
 

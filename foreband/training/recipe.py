@@ -1,6 +1,7 @@
 """What a recipe is: a way to fit a model on examples."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,8 @@ from foreband.training.examples import Examples
 
 Progress = Callable[[float], None]
 """Called with each further share of the work that is done."""
+Tracker = Callable[[str], AbstractContextManager[Progress]]
+"""Opens a progress display for a named task."""
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,12 @@ def test_help_has_an_example(command):
 
 
 @pytest.mark.parametrize(
-    ("module", "unwanted"), [("foreband.cli.main", "numpy"), ("foreband.stream.worker", "torch")]
+    ("module", "unwanted"),
+    [
+        ("foreband.cli.main", "numpy"),
+        ("foreband.stream.worker", "torch"),
+        ("foreband.demo.run", "torch"),
+    ],
 )
 def test_heavy_libraries_are_not_imported(module, unwanted):
     script = f"import sys, {module}; sys.exit({unwanted!r} in sys.modules)"
