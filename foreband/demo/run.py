@@ -17,6 +17,7 @@ from foreband.local.server import HOST, choose_ports
 from foreband.schemas.errors import ForebandError
 from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.settings import Settings
+from foreband.stream.core.sizes import Sizes
 from foreband.tables.records import Record, reading_records
 from foreband.training.history import History
 from foreband.training.recipe import Tracker, find_recipe
@@ -59,7 +60,11 @@ def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tr
                 )
             except ServerUnavailable as error:
                 _say(f"Running embedded: {error}")
-        asyncio.run(_replay(service, settings, records[:cut], records[cut:], audience, duration))
+        # Only a window: the model errs less on rows it has learnt, which narrows the intervals.
+        history_from = cut - Sizes.of(settings).window
+        asyncio.run(
+            _replay(service, settings, records[history_from:cut], records[cut:], audience, duration)
+        )
     print(audience.summary())
 
 
