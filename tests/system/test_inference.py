@@ -17,6 +17,7 @@ from foreband.schemas.errors import InferenceError, ModelError
 from foreband.schemas.settings import InferenceSettings
 from tests import models
 from tests.certificates import make_certificates
+from tests.system.harness import until
 
 
 @pytest.fixture
@@ -71,10 +72,11 @@ def test_the_pinned_version_answers_and_triton_counts_it(own_triton, repository,
     old, new = (models.publish(repository, seed=seed) for seed in (1, 2))
     backend.load(old)
     backend.load(new)
-    before = rows_served(own_triton)
     assert_serves(backend, old, rows=2100)
-    assert_serves(backend, new, rows=7)
-    assert rows_served(own_triton) == {1: before[1] + 2100, 2: before[2] + 7}
+    assert_serves(backend, new, rows=70)
+    # Triton counts a request only after it has answered, and loading adds a few trial rows.
+    until(lambda: (rows := rows_served(own_triton))[1] >= 2100 and rows[2] >= 70, 20)
+    assert rows_served(own_triton) == pytest.approx({1: 2100, 2: 70}, abs=9)
     with InferenceServerClient(own_triton.address) as client:
         sent = "foreband_files_sent" in client.get_model_config("default").config.parameters
     assert sent == (repository.path != own_triton.repository)
