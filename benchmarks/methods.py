@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+import foreband
 from benchmarks.tasks import Task
 from foreband.inference import OnnxBackend, Repository
 from foreband.stream.core.errors import KEPT
@@ -212,6 +214,38 @@ def rows(name, folder):
         )
 
 
+def band(folder):
+    """The rows in docs/regressions.md: next month's lowest and highest daily price of WTI."""
+    daily = pd.read_csv(folder / "oil_spot_daily.csv", index_col=0, parse_dates=True)["wti"]
+    months = daily.resample("MS").agg(low="min", high="max")
+    ways = {
+        "Both as targets": [{"target": ["low", "high"]}],
+        "Each with the other as `--past`": [
+            {"target": "low", "past": "high"},
+            {"target": "high", "past": "low"},
+        ],
+    }
+    test = {"horizon": 1, "test_from": "2010-01-01", "test_to": "2025-01-01"}
+    for recipe in ("interval-boosting", "default"):
+        for way, runs in ways.items():
+            found = pd.concat(
+                foreband.backtest(months, model=recipe, **test, **run).forecasts for run in runs
+            )
+            wide = found.assign(time=found["target_time"].dt.tz_localize(None)).pivot(
+                index="time", columns="series", values="q0.5"
+            )
+            covered = found["actual"].between(found["q0.05"], found["q0.95"]).mean()
+            yield line(f"`{recipe}`", way, *band_errors(wide, months), f"{covered:.0%}")
+    yield line("Last month's", "", *band_errors(months.shift().loc[wide.index], months), "")
+
+
+def band_errors(forecast, actual):
+    """The MAE of the low, the high and the range, and the count of bands that are upside down."""
+    low, high = (forecast[name] - actual[name][forecast.index] for name in ("low", "high"))
+    crossed = (forecast["low"] > forecast["high"]).sum()
+    return *(f"{each.abs().mean():.2f}" for each in (low, high, high - low)), crossed
+
+
 def papers():
     """The rows of the table of papers, from the recipes' own files."""
     for name in builtin_names():
@@ -232,7 +266,11 @@ def main():
     parser.add_argument("folder", type=Path, nargs="?", default=Path())
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
     parser.add_argument("--papers", action="store_true", help="print the table of papers instead")
+    parser.add_argument("--band", action="store_true", help="measure lows and highs instead")
     given = parser.parse_args()
+    if given.band:
+        print(*band(given.folder), sep="\n")
+        return
     if given.papers:
         print(*papers(), sep="\n")
         return

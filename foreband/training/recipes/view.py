@@ -64,6 +64,35 @@ class _Column(NamedTuple):
     """In the flattened sequences, or among the features of a target."""
 
 
+class WindowScaler(nn.Module):
+    """Standardises each covariate by the origin's own window, as the core does the series.
+
+    A deviation counts as at least half of the usual one in `examples`, so that a flag which rested
+    for a whole window does not then loom large.
+    """
+
+    floor: Tensor
+
+    def __init__(self, examples: Examples) -> None:
+        super().__init__()
+        self.window = examples.sizes.window
+        _, deviations = self._moments(torch.from_numpy(examples.inputs["covariates"]).double())
+        usual = deviations.square().mean(dim=0).sqrt()
+        self.register_buffer("floor", torch.where(usual > 0, usual / 2, torch.inf).float())
+
+    def forward(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """Values and their mask, each [batch, covariates, window + horizon]."""
+        values, mask = covariates[:, :, 0], covariates[:, :, 1]
+        mean, deviation = self._moments(covariates)
+        return (values - mean) / torch.maximum(deviation, self.floor) * mask, mask
+
+    def _moments(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        values, mask = covariates[:, :, 0, : self.window], covariates[:, :, 1, : self.window]
+        count = mask.sum(dim=2, keepdim=True).clamp(min=1)
+        mean = (mask * values).sum(dim=2, keepdim=True) / count
+        return mean, ((mask * (values - mean) ** 2).sum(dim=2, keepdim=True) / count).sqrt()
+
+
 class View(nn.Module):
     """Makes `Seen`, with the scaling that `examples` suggest. Give it training rows alone.
 
@@ -87,7 +116,7 @@ class View(nn.Module):
 
         covariates = settings.covariates if inputs.covariates else ()
         self.known = len(settings.known) if covariates else 0
-        self.scaler = CovariateScaler(examples) if covariates else None
+        self.scaler: nn.Module | None = CovariateScaler(examples) if covariates else None
         self.indicators = (
             indicators.Indicators(self.window, self.lookback) if inputs.indicators else None
         )
@@ -142,6 +171,13 @@ class View(nn.Module):
         view._ahead = [column for k, column in enumerate(self._ahead, first) if k in kept]
         view._lags = view._lags or self._lags[:1]  # graphs are better off with no empty tensor
         view._channels = sorted({0, 1, *(column.channel for column in view._lags + view._ahead)})
+        return view
+
+    def by_window(self, examples: Examples) -> Self:
+        """A view whose covariates are scaled by a `WindowScaler`. Give it training rows alone."""
+        view = copy.deepcopy(self)
+        if view.scaler is not None:
+            view.scaler = WindowScaler(examples)
         return view
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Seen:

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy.signal import lfilter
 
+import foreband
 from foreband.schemas.errors import SettingsError
 from foreband.training.recipes.models.interval_boosting import IntervalBoosting, describe
 from foreband.training.recipes.task import predict
+from foreband.training.recipes.view import WindowScaler
 from foreband.training.vector_boosting import average, boost, held_out_errors, simplex_weights
 from tests.training.recipes.signals import table
 from tests.training.recipes.tabular_signals import ranging
@@ -26,6 +29,13 @@ def drifting(random, rows):
     driver = random.normal(0.5, 1, rows + 3).cumsum()
     load = 100 + driver[2:-1] - driver[:-3] + random.normal(0, 0.1, rows)
     return table(load=load, driver=driver[3:], calm=random.normal(size=rows))
+
+
+def booming(random, rows):
+    """A price and its twin keep to a range while they are learnt, and then both treble."""
+    price = 20 + lfilter([1], [1, -0.8], random.normal(size=rows))
+    price *= np.interp(np.arange(rows), [0.86 * rows, rows], [1, 3])
+    return table(load=price, twin=price + random.normal(0, 0.2, rows))
 
 
 def test_a_period_is_its_midpoint_range_and_close():
@@ -92,6 +102,39 @@ def test_a_driver_with_a_unit_root_acts_through_its_changes_alone():
     np.testing.assert_allclose(moved, task.predict(model, task.check), atol=0.01)
 
 
+def test_a_driver_that_starts_to_trend_does_not_drag_the_forecast_away():
+    task = task_on(booming, rows=1500, horizon=6, lookback=12)
+
+    def error(learner):
+        quantiles = task.predict(learner.fit(task), task.check)
+        medians = quantiles[..., quantiles.shape[2] // 2]
+        return np.nanmean(abs(task.examples.outcomes[task.check] - medians))
+
+    # Both expect the price to fall back, as it always had. The twin must add nothing to that.
+    assert error(IntervalBoosting()) < 1.1 * error(IntervalBoosting(drivers=0))
+    assert task.findings["differenced"] == []  # nothing in the learnt rows gives it away
+
+
+def test_a_drivers_level_and_units_in_service_do_not_matter():
+    task = task_on(ranging, lookback=12)
+    model, grown = IntervalBoosting(period=2).fit(task), task.examples[task.check]
+    grown.inputs["covariates"][:, :, 0] = 30 * grown.inputs["covariates"][:, :, 0] + 500
+    moved = predict(model, grown, np.arange(len(grown)))
+    np.testing.assert_allclose(moved, task.predict(model, task.check), atol=1e-3)
+
+
+def test_a_flag_that_rested_for_a_window_stays_in_proportion_and_a_constant_is_ignored():
+    def flagged(random, rows):
+        return table(load=random.normal(size=rows), flag=np.arange(rows) % 400 // 380, flat=0.1)
+
+    examples = task_on(flagged, rows=1200).examples
+    covariates = torch.zeros(1, *examples.inputs["covariates"].shape[1:])
+    covariates[:, :, 1], covariates[:, :, 0, -1] = 1, 1
+    flag, flat = WindowScaler(examples)(covariates)[0][0, :, -1]
+    assert 1 < flag < 20
+    assert flat == 0
+
+
 def test_a_wider_range_gives_wider_intervals():
     task = task_on(stormy, rows=1200)
     quantiles = task.predict(IntervalBoosting().fit(task), task.check)[:, 0]
@@ -103,3 +146,19 @@ def test_a_wider_range_gives_wider_intervals():
 def test_a_period_longer_than_the_lookback_is_refused():
     with pytest.raises(SettingsError, match="longer than the lookback of 12"):
         IntervalBoosting(period=13).fit(task_on(ranging, lookback=12))
+
+
+def test_low_and_high_are_forecast_and_each_can_draw_on_the_other():
+    random = np.random.default_rng(0)
+    swing = random.normal(size=701)
+    frame = table(load=90 + swing[:-1] + random.normal(0, 0.1, 700), high=100 + swing[1:])
+    frame = frame.rename(columns={"load": "low"})
+    options = {"horizon": 1, "model": "interval-boosting"}
+    both = foreband.backtest(frame, target=["low", "high"], **options).forecasts
+    band = both.pivot(index="target_time", columns="series", values="q0.5")
+    np.testing.assert_allclose(band[["low", "high"]].mean(), [90, 100], atol=0.5)
+    assert (band["low"] < band["high"]).all()
+
+    apart = (both["q0.5"] - both["actual"])[both["series"] == "low"].abs().mean()
+    joint = foreband.backtest(frame, target="low", past="high", **options).scores["MAE"].iloc[0]
+    assert joint < 0.3 * apart  # the low follows the high of the step before

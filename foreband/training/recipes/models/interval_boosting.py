@@ -130,7 +130,11 @@ class IntervalBoosting(Learner, frozen=True):
     """The newest so many origins are learnt."""
 
     def fit(self, task: Task) -> Model:
-        view, rows = task.view, task.learn[-self.lines :]
+        rows = task.learn[-self.lines :]
+        # The series is in units of its own window. A driver in fixed units that moves with it earns
+        # large weights that cancel the series' own, until a trend pulls the two scales apart.
+        view = task.view.by_window(task.examples[rows[:: len(rows) // 1000 + 1]])
+        task = task.but(view=view)
         if self.period > view.lookback:
             raise SettingsError(
                 f"model interval-boosting: a period of {self.period} steps is longer than the "
