@@ -27,9 +27,10 @@ def write_report(result: Backtest, path: Path) -> None:
     coverage = 1 - 2 * settings.levels[reference_level(np.array(settings.levels))]
     page.section(
         "Scores",
-        "Loss is twice the mean pinball loss over the mean absolute reading. PICP, PINAW and the "
-        f"interval score are for the {coverage:.0%} interval. DM tests the first row against each "
-        "other: below zero, the first is better.",
+        "Loss is twice the mean pinball loss over the mean absolute reading. PICP, PINAW, the "
+        f"interval score and AIS are for the {coverage:.0%} interval. DS is the share of moves "
+        "from the last reading whose direction the median got right, ties apart. DM tests the "
+        "first row against each other: below zero, the first is better.",
     )
     page.table(result.scores)
     page.section(

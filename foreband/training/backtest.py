@@ -42,6 +42,8 @@ class Backtest:
     naive: dict[str, Floats]
     actual: Floats
     """[origins, horizon]"""
+    last: Floats
+    """[origins] The reading at the origin itself."""
     events: list[ModelEvent] = field(default_factory=list)
     """With retraining: the jobs and the changes of role, as the models topic would have them."""
 
@@ -82,6 +84,7 @@ class Backtest:
         levels = np.array(self.settings.levels)
         rows = [
             scores.summarise(each, self.actual, self.first.series, levels)
+            | scores.directions(each[..., len(levels) // 2], self.actual, self.last)
             for each in forecasts.values()
         ]
         return pd.DataFrame(rows, index=list(forecasts))
@@ -160,8 +163,8 @@ def run_backtest(
                     runs[name] = replay(history, lineup, test_from, progress, loop.steer)
                 events += loop.events
     first = next(iter(runs.values()))
-    others, actual = frozen | baselines(history, first), _actual(table, history.settings, first)
-    return Backtest(history.settings, runs, others, actual, events)
+    others, path = frozen | baselines(history, first), _actual(table, history.settings, first)
+    return Backtest(history.settings, runs, others, path[:, 1:], path[:, 0], events)
 
 
 def _recipe(given: str | Recipe) -> Recipe | None:
@@ -171,7 +174,7 @@ def _recipe(given: str | Recipe) -> Recipe | None:
 
 
 def _actual(table: Table, settings: ForecastSettings, run: Replay) -> Floats:
-    """The table's own values, spikes and all, and also where they lie past the test period."""
+    """[origins, 1 + horizon] The table's own values, spikes and all, even past the test period."""
     readings = table.readings
     slots, on_grid = Grid(settings).snap(as_milliseconds(readings["time"]))
     rows = readings["series"].map({name: row for row, name in enumerate(run.names)})
@@ -187,5 +190,5 @@ def _actual(table: Table, settings: ForecastSettings, run: Replay) -> Floats:
         )
         used = cells["value"] - before[:, 0]
         cells["value"] = used.where(used >= 0)
-    targets = run.slot[:, None] + np.arange(1, settings.horizon + 1)
+    targets = run.slot[:, None] + np.arange(settings.horizon + 1)
     return values_at(cells["row"], cells["slot"], cells["value"], run.series, targets)

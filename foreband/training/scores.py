@@ -35,6 +35,7 @@ def summarise(
     cells = pd.DataFrame(actual)
     highest, lowest = cells.max(axis=1).groupby(series), cells.min(axis=1).groupby(series)
     spans = (highest.transform("max") - lowest.transform("min")).replace(0, np.nan).to_numpy()
+    interval_score = _mean(width + outside / levels[index])
     return {
         "loss": relative_loss(pinball(quantiles, actual, levels), actual, series),
         "MAE": _mean(error),
@@ -42,8 +43,19 @@ def summarise(
         "MAPE": 100 * _mean(error / np.where(actual == 0, np.nan, np.abs(actual))),
         "PICP": _mean(np.where(known, outside == 0, np.nan)),
         "PINAW": _mean(width / spans[:, None]),
-        "interval score": _mean(width + outside / levels[index]),
+        "interval score": interval_score,
+        "AIS": -4 * float(levels[index]) * interval_score,
     }
+
+
+def directions(medians: Numbers, actual: Floats, last: Floats) -> dict[str, float]:
+    """Directional symmetry of `medians` [origins, horizon], seen from the `last` values [origins].
+
+    Where the forecast or the reading stays put, there is a tie. Counting ties as hits would give
+    a forecast of no change a perfect score, so their share is given apart.
+    """
+    agreement = np.sign(medians - last[:, None]) * np.sign(actual - last[:, None])
+    return {"DS": _mean((agreement[agreement != 0] + 1) / 2), "ties": _mean(1 - abs(agreement))}
 
 
 class Comparison(NamedTuple):

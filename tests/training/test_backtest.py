@@ -61,6 +61,8 @@ def test_naive_forecasts_repeat_the_right_readings():
     frame["load"] = 10.0 + frame.index.hour + 50 * (frame.index.day_of_week == 6)
     scores = foreband.backtest(frame, target="load", horizon=30, model="fallback").scores
     assert scores["MAE"]["seasonal naive"] == 0 < scores["MAE"]["persistence"]
+    assert scores["DS"]["seasonal naive"] == 1 > scores["DS"]["persistence"]
+    assert 0 < scores["ties"]["seasonal naive"] < 1 / 30  # a day later, but not on or after Sunday
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from foreband.training.scores import diebold_mariano, summarise
+from foreband.training.scores import diebold_mariano, directions, summarise
 
 
 def test_scores_worked_by_hand():
@@ -18,6 +18,7 @@ def test_scores_worked_by_hand():
             "PICP": 0.5,
             "PINAW": 1,
             "interval score": 4 + 20 * 3 / 2,
+            "AIS": -0.2 * 4 - 4 * 3 / 2,
         }
     )
 
@@ -38,3 +39,18 @@ def test_diebold_mariano_keeps_its_size_on_overlapping_horizons_and_finds_a_real
     assert rejected(12) < 0.11
     assert rejected(1) > rejected(12)
     assert rejected(12, gap=2.0) > 0.95
+
+
+def test_ais_is_the_interval_score_times_minus_twice_alpha():
+    quantiles, levels = np.array([[[8.0, 10, 12]]]), np.array([0.05, 0.5, 0.95])
+    scores = summarise(quantiles, np.array([[13.0]]), np.array([0]), levels)
+    assert (scores["AIS"], scores["interval score"]) == pytest.approx((-4.8, 24))
+
+
+def test_directional_symmetry_of_a_worked_example_and_its_ties():
+    last, actual = np.array([1.0, 2, 3, 2]), np.array([[2], [3], [2], [np.nan]])
+    found = directions(np.array([[1.5], [1.8], [2.5], [9]]), actual, last)
+    assert found == pytest.approx({"DS": 2 / 3, "ties": 0})
+    found = directions(np.array([[1.0], [1.8], [2.5], [9]]), actual, last)
+    assert found == pytest.approx({"DS": 1 / 2, "ties": 1 / 3})
+    assert np.isnan(directions(last[:, None], actual, last)["DS"])
