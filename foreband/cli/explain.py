@@ -23,6 +23,9 @@ def explain(
     ahead: Annotated[int, flag("Steps from the origin to the target (default 1).", "N")] = 1,
     report: Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")] = None,
     as_json: Annotated[bool, flag("Print JSON in place of tables.", None, "--json")] = False,
+    interactions: Annotated[
+        bool, flag("Add SHAP interactions between groups.", None, "--interactions")
+    ] = False,
 ) -> None:
     """Say what a model leans on, and why it gave one forecast.
 
@@ -58,7 +61,7 @@ def explain(
             history = History(table, settings, end=question.at + 1)
             with progress_bar(f"no stored model; training {recipe.name}") as progress:
                 version = train(history, recipe, repository, progress=progress).version
-        found = run.explain(table, settings, repository, version, question)
+        found = run.explain(table, settings, repository, version, question, interactions)
     if as_json:
         print(json.dumps(found.plain()))
     else:
@@ -75,10 +78,13 @@ def _print(found: "Explanation") -> None:
     tables = {
         f"The model as a whole: SHAP at {len(found.sample)} earlier origins": found.importance,
         "This forecast: SHAP, from the mean forecast to the published median": found.account,
+        "This forecast: SHAP interactions": found.pairs,
         "Predictive density, by level": found.distribution,
         **findings.tables(found.model.manifest.findings),
     }
     print(printable(found.summary))
     for title, table in tables.items():
+        if table is None:
+            continue
         print(f"\n{printable(title)}")
         print_table(table.map(lambda cell: printable(cell) if isinstance(cell, str) else cell))

@@ -25,6 +25,13 @@ def write_report(found: Explanation, path: Path) -> None:
     page.section("This forecast", "From the model's mean forecast to the published median.")
     page.plots(_waterfall(found))
     page.table(found.account)
+    if (pairs := found.pairs) is not None:
+        page.section(
+            "Interactions",
+            "What two groups add only together, half in each of their cells. The diagonal holds "
+            "the rest, so a row adds up to its group's attribution.",
+        )
+        page.table(pairs)
     page.section("Predictive density", "Smoothed from the calibrated quantiles, which are marked.")
     page.plots(_density(found))
     page.table(found.distribution.T)

@@ -1,6 +1,7 @@
 """Shapley values of a model's median, by the shap library's permutation explainer."""
 
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class Attribution(NamedTuple):
     """The mean of the model's medians at the background's origins."""
     values: Floats
     """[groups]"""
+    background: Integers
 
 
 @dataclass
@@ -54,8 +56,33 @@ class BlackBox:
             batch_size=2 * count + 1,
             silent=True,
         )
-        values, dust = found.values[0], _ROUNDING * self.inputs[UNITS][origin, 1]
-        return Attribution(float(found.base_values[0]), np.where(abs(values) < dust, 0, values))
+        values = found.values[0]
+        return Attribution(float(found.base_values[0]), self._tidy(values, origin), background)
+
+    def interactions(
+        self, origin: int, found: Attribution, among: Integers, permutations: int
+    ) -> Floats:
+        """[among, among] SHAP interaction values. A row adds up to its group's value in `found`.
+
+        The library has them for trees alone. Here a pair takes its first group's place in a random
+        order, and is added to the groups before it, and then to those after it.
+        """
+        random, count = np.random.default_rng(origin), len(self.groups.names)
+        places = np.array([random.permutation(count) for _ in range(permutations)])
+        places = np.vstack([places, -places])
+        matrix = np.zeros((len(among), len(among)))
+        for i, j in combinations(range(len(among)), 2):
+            present = np.repeat((places < places[:, among[[i]]])[:, None], 4, axis=1)
+            present[..., among[[i, j]]] = [[1, 1], [1, 0], [0, 1], [0, 0]]
+            picks = np.where(present[:, :, None], origin, found.background[:, None])
+            medians = self.medians(picks.reshape(-1, count)).reshape(picks.shape[:-1])
+            both, first, second, neither = medians.mean(axis=(0, 2))
+            matrix[i, j] = matrix[j, i] = (both - first - second + neither) / 2
+        matrix = self._tidy(matrix, origin)
+        return np.asarray(matrix + np.diag(found.values[among] - matrix.sum(axis=1)))
+
+    def _tidy(self, values: Floats, origin: int) -> Floats:
+        return np.where(abs(values) < _ROUNDING * self.inputs[UNITS][origin, 1], 0, values)
 
     def medians(self, picks: Integers) -> Floats:
         """[lines] from `picks` [lines, groups], the origin from which each group is taken."""

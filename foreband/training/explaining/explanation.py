@@ -30,6 +30,8 @@ class Explanation:
     """The attributions at earlier origins: a row for each, and a column for each group."""
     quantiles: pd.Series
     """As published, by level."""
+    interactions: pd.DataFrame | None = None
+    """For this forecast, between the largest groups. A row adds up to its group's `shap`."""
 
     @property
     def median(self) -> float:
@@ -64,6 +66,15 @@ class Explanation:
         amounts = pd.Series(lines)
         return pd.DataFrame({"amount": amounts, "total": amounts.cumsum()})
 
+    @property
+    def pairs(self) -> pd.DataFrame | None:
+        """`interactions` with numbers for its columns, so that it fits a terminal."""
+        if self.interactions is None:
+            return None
+        numbers = [str(k) for k in range(1, len(self.interactions) + 1)]
+        rows = [f"{k} {name}" for k, name in zip(numbers, self.interactions, strict=True)]
+        return pd.DataFrame(self.interactions.to_numpy(), rows, numbers)
+
     @cached_property
     def curve(self) -> tuple[Floats, Floats]:
         """Values, and the predictive density at each."""
@@ -93,4 +104,4 @@ class Explanation:
             "quantiles": self.distribution["quantile"].to_dict(),
             "density": {"values": self.curve[0].tolist(), "heights": self.curve[1].tolist()},
             "findings": self.model.manifest.findings,
-        }
+        } | ({} if self.interactions is None else {"interactions": self.interactions.to_dict()})

@@ -39,6 +39,8 @@ _ASKED, _ASKED_SPARINGLY = 2000, 200
 _USUAL_GROUPS = 16
 """With more groups than this, fewer origins are attributed."""
 _LEAST = 8
+_PAIRED = 8
+"""Interactions are found among so many groups, those with the largest attributions."""
 
 
 class Question(NamedTuple):
@@ -85,6 +87,7 @@ def explain(
     repository: Repository,
     version: int,
     question: Question,
+    interactions: bool = False,
 ) -> Explanation:
     """Explain a version of the model that `settings` name. No later reading is looked at."""
     series, at, ahead = question
@@ -96,11 +99,13 @@ def explain(
         asked = _ASKED_SPARINGLY if manifest.prepare or manifest.compensator else _ASKED
         recalled = recall(history, Lineup(settings, backend, model), asked + settings.horizon)
         box = BlackBox(model, backend, recalled.inputs, Groups.of(settings, ahead), ahead)
-        (base, values), sample = _attribute(box, _SPARING if manifest.prepare else _FULL)
+        effort = _SPARING if manifest.prepare else _FULL
+        found, sample = _attribute(box, effort)
+        pairs = _interactions(box, found, effort) if interactions else None
 
     # The replay ran the model by the service's own route, so this checks the black box as well.
     median = float(recalled.answer[ahead - 1, len(settings.levels) // 2])
-    total, scale = base + values.sum(), recalled.inputs[UNITS][:, 1].max()
+    total, scale = found.base + found.values.sum(), recalled.inputs[UNITS][:, 1].max()
     if not np.isclose(total, median, rtol=1e-9, atol=1e-3 * scale):
         raise ModelError(f"the attributions add up to {total:g}, but {model} says {median:g}")
     issued_at, target_time = (
@@ -114,11 +119,12 @@ def explain(
         issued_at=issued_at,
         target_time=target_time,
         horizon=ahead,
-        base=base,
-        shap=pd.Series(values, names).sort_values(key=abs, ascending=False, kind="stable"),
+        base=found.base,
+        shap=pd.Series(found.values, names).sort_values(key=abs, ascending=False, kind="stable"),
         model_median=median,
         sample=pd.DataFrame(sample, columns=names),
         quantiles=pd.Series(recalled.published[ahead - 1], settings.levels),
+        interactions=pairs,
     )
 
 
@@ -135,6 +141,12 @@ def _attribute(box: BlackBox, effort: _Effort) -> tuple[Attribution, Floats]:
     others = random.permutation(np.arange(newest // 4, newest))[:count].tolist()
     sample = [attribute(origin, effort.their_background, 1).values for origin in others]
     return attribute(newest, effort.background, effort.permutations), np.array(sample)
+
+
+def _interactions(box: BlackBox, found: Attribution, effort: _Effort) -> pd.DataFrame:
+    among = np.argsort(-abs(found.values), kind="stable")[:_PAIRED]
+    names, newest = [box.groups.names[k] for k in among], len(box.inputs[UNITS]) - 1
+    return pd.DataFrame(box.interactions(newest, found, among, effort.permutations), names, names)
 
 
 def _only(table: Table, series: str) -> Table:

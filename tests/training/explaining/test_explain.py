@@ -75,6 +75,18 @@ def test_attributions_add_up(found, prepared):
     assert found["target_time"] == "2024-01-22T14:00:00+00:00"
 
 
+def test_interactions_are_symmetric_add_up_and_change_nothing_else(found, stored):
+    asked = explained(*stored, "--at", AT, "--ahead", 2, "--interactions")
+    matrix = pd.DataFrame(asked.pop("interactions"))
+    assert asked == found
+    assert list(matrix) == list(found["shap"])[:8]
+    np.testing.assert_array_equal(matrix, matrix.T)
+    assert matrix.sum().to_dict() == pytest.approx({name: found["shap"][name] for name in matrix})
+    # The model is linear, but its answer is multiplied by the window's spread.
+    row = matrix["temperature (covariate)"].abs()
+    assert row["level and spread of the window"] > 0.01 > 10 * row["recent readings"]
+
+
 def test_the_quantiles_are_those_that_a_backtest_publishes(found, folder):
     periods = ["--test-from", "2024-01-20", "--out", folder / "out.parquet"]
     foreband("backtest", folder / "load.csv", *KNOWN, "--model", folder / "line.toml", *periods)
@@ -103,12 +115,13 @@ def test_later_rows_change_nothing(prepared, frame, folder):
 
 
 def test_tables_and_page_keep_names_as_text(stored, folder):
-    text = foreband("explain", *stored, "--report", folder / "why.html")
+    text = foreband("explain", *stored, "--interactions", "--report", folder / "why.html")
+    assert "SHAP interactions" in text
     assert "Issued at 2024-01-25T21:00" in text  # the newest origin with its known covariates
     assert "Selected features" in text and "temperature[target]" in text
     assert "\x1b" not in text and r"<img src=x>\x1b[2J (covariate)" in text
     body = (folder / "why.html").read_text().partition("</head>")[2]
-    assert "&lt;img src=x&gt;" in body
+    assert "&lt;img src=x&gt;" in body and "<h2>Interactions</h2>" in body
     assert "<img src=x" not in body and r"\u003cimg src=x" not in body
     assert body.count("Plotly.newPlot") == 5
 
