@@ -1,5 +1,10 @@
+import json
+
 import numpy as np
 import pytest
+import torch
+import xgboost
+from lassonet.model import LassoNet
 from sklearn.metrics import mutual_info_score
 
 from foreband.schemas.errors import DataError
@@ -76,6 +81,46 @@ def test_tree_importances_are_shares():
     scores = selection.tree(Candidates.of(NAMES, np.transpose(x), x[0] + error)).scores
     assert scores.min() >= 0
     assert scores.sum() == pytest.approx(1)
+
+
+def test_lassonet_prox_of_a_worked_example():
+    network = LassoNet(1, 2, 1)
+    network.skip.weight.data = torch.tensor([[1.0]])
+    network.layers[0].weight.data = torch.tensor([[3], [0.5]])
+    network.prox(lambda_=0.5, M=1)
+    assert network.skip.weight.item() == pytest.approx(1.75)
+    assert network.layers[0].weight.flatten().tolist() == pytest.approx([1.75, 0.5])
+
+
+def test_each_step_of_the_lassonet_selector_keeps_the_hierarchy(monkeypatch):
+    prox, excess = LassoNet.prox, []
+
+    def watched(network, **settings):
+        prox(network, **settings)
+        largest = network.layers[0].weight.abs().amax(dim=0)
+        excess.append((largest - 0.5 * network.skip.weight[0].abs()).max().item())
+
+    monkeypatch.setattr(LassoNet, "prox", watched)
+    *x, _ = noise(100)
+    selection.lassonet(Candidates.of(NAMES, np.transpose(x), abs(x[5])), hierarchy=0.5, epochs=3)
+    assert max(excess) == pytest.approx(0, abs=1e-6)
+
+
+def test_xgboost_ranks_by_the_gain_of_a_worked_example(monkeypatch):
+    fit, boosters = xgboost.XGBRegressor.fit, []
+
+    def watched(model, *rows):
+        boosters.append(fit(model, *rows).get_booster())
+        return model
+
+    monkeypatch.setattr(xgboost.XGBRegressor, "fit", watched)
+    # Of the four rows that are learnt, each side has a gradient of 4 in size and a Hessian of 2.
+    values = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0, 0], [0, 1.0]])
+    candidates = Candidates(("a", "b"), values, 2 - 4 * values[:, 1], ("a", "b"), 0)
+    assert selection.xgboost(candidates, trees=1).scores.tolist() == [0, 1]
+    root = json.loads(boosters[0].get_dump(with_stats=True, dump_format="json")[0])
+    # The library leaves out the formula's factor of a half, which changes no rank.
+    assert root["gain"] / 2 == pytest.approx(16 / 3)
 
 
 def test_grey_grades_of_a_worked_example():
