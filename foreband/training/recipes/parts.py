@@ -39,6 +39,8 @@ def convert(table: Any, shape: type[_T], place: str) -> _T:
 
 class Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     package: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]] = ()
+    """Libraries that it imports only as it works. `of` imports them, to fail before any work."""
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> Self:
@@ -62,7 +64,10 @@ class Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             and issubclass(found, cls)
             and found.__module__ == modules[kind]
         )
-        return convert(options, shape, f"{role} {kind}")
+        part = convert(options, shape, f"{role} {kind}")
+        for library in part.needs:
+            import_module(library)
+        return part
 
     def table(self) -> dict[str, Any]:
         """The inverse of `of`, with every default written out."""

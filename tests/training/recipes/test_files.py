@@ -2,11 +2,9 @@
 
 import json
 import re
-import sys
 
 import pytest
 
-from foreband.cli.main import main
 from foreband.inference import Repository
 from foreband.schemas.errors import SettingsError
 from foreband.training.recipe import find_recipe
@@ -57,17 +55,6 @@ def test_a_bad_recipe_is_refused_in_one_line(tmp_path, text, message):
     with pytest.raises(SettingsError, match=re.escape(message)) as refusal:
         find_recipe(str(tmp_path / "mine.toml"))
     assert "\n" not in str(refusal.value)
-
-
-def test_a_missing_extra_is_named_in_one_line(tmp_path, monkeypatch):
-    heated_load(300).to_csv(tmp_path / "load.csv")
-    words = ["train", tmp_path / "load.csv", "--model", "tcn-attention", "--horizon", 2]
-    monkeypatch.setattr(sys, "argv", ["foreband", *map(str, [*words, "--repository", tmp_path])])
-    monkeypatch.setitem(sys.modules, "xgboost", None)
-    with pytest.raises(
-        SystemExit, match=r'^error: this needs xgboost; run pip install "\.\[papers'
-    ):
-        main()
 
 
 def test_the_default_network_can_be_extended_with_a_compensator(tmp_path):

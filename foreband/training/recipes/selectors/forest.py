@@ -6,6 +6,8 @@ from foreband.training.selection import Candidates, Selection, forest
 
 
 class Forest(Ranked, frozen=True):
+    needs = ("sklearn",)
+
     trees: Count = 50
 
     def rank(self, candidates: Candidates) -> Selection:

@@ -5,5 +5,7 @@ from foreband.training.selection import Candidates, Selection, lasso
 
 
 class Lasso(Ranked, frozen=True):
+    needs = ("sklearn",)
+
     def rank(self, candidates: Candidates) -> Selection:
         return lasso(candidates)

@@ -6,6 +6,8 @@ from foreband.training.selection import Candidates, Selection, lassonet
 
 
 class LassoNet(Ranked, frozen=True):
+    needs = ("lassonet",)
+
     hidden: Count = 16
     hierarchy: Positive = 10.0
     epochs: Count = 15

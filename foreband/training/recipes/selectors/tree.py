@@ -6,6 +6,8 @@ from foreband.training.selection import Candidates, Selection, tree
 
 
 class Tree(Ranked, frozen=True):
+    needs = ("sklearn",)
+
     depth: Count = 6
 
     def rank(self, candidates: Candidates) -> Selection:

@@ -8,6 +8,8 @@ from foreband.training.selection import Candidates, Selection, xgboost
 
 
 class Xgboost(Ranked, frozen=True):
+    needs = ("xgboost", "sklearn")
+
     trees: Count = 60
     importance: Literal["total_gain", "gain", "weight"] = "total_gain"
 
