@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 
-from foreband.schemas.errors import DataError
 from foreband.training.examples import Examples
 from foreband.training.recipes.residuals import with_quantiles
 from foreband.training.recipes.task import Task
@@ -85,5 +84,9 @@ def test_cqr_scores_each_row_by_models_that_never_learnt_it(task, blocks):
 def test_blocks_have_no_target_in_common(task):
     first, second, third = (task.examples.slot[rows] for rows in disjoint_blocks(task, 3))
     assert first.max() + 4 <= second.min() and second.max() + 4 <= third.min()
-    with pytest.raises(DataError, match="fewer `blocks`"):
-        disjoint_blocks(task, 300)
+
+
+@pytest.mark.parametrize(("rows", "count"), [(5, 1), (21, 1), (22, 2), (32, 2), (33, 3)])
+def test_few_rows_get_as_many_blocks_as_they_hold(task, rows, count):
+    # A block needs 8 rows, and each but the last loses 3 to the gap before the next.
+    assert len(disjoint_blocks(task.but(learn=task.learn[:rows]), 3)) == count

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from foreband.schemas.errors import DataError
 from foreband.stream.core.compiled import Floats, Integers, Singles
 from foreband.training.recipes.parts import Count, Model, Tuner
 from foreband.training.recipes.residuals import Offset, by_horizon
@@ -32,6 +31,7 @@ class EnsembleCqr(Tuner, frozen=True):
     """
 
     blocks: Count = 3
+    """A table too short for so many gets as many as it holds."""
     scores: Count = 2000
     """The newest so many rows set the bounds."""
 
@@ -54,21 +54,19 @@ class EnsembleCqr(Tuner, frozen=True):
         return Offset(Mean(models), corrections(errors, task.examples.settings.levels))
 
 
-def disjoint_blocks(task: Task, count: int) -> list[Integers]:
-    """The rows to learn from, cut by time into blocks that have no target in common."""
+def disjoint_blocks(task: Task, most: int) -> list[Integers]:
+    """The rows to learn from, cut by time into up to `most` blocks with no target in common."""
     slots, horizon = task.examples.slot[task.learn], task.examples.settings.horizon
-    starts = slots[np.arange(count) * len(slots) // count]
-    ends = [*(starts[1:] - horizon), slots[-1]]
-    blocks = [
-        task.learn[(slots >= start) & (slots <= end)]
-        for start, end in zip(starts, ends, strict=True)
-    ]
-    if min(map(len, blocks)) < _LEAST_BLOCK:
-        raise DataError(
-            f"too little to train on for {count} blocks at horizon {horizon}; "
-            "give more rows, or set fewer `blocks` under [tuner]"
-        )
-    return blocks
+    for count in range(min(most, len(slots) // _LEAST_BLOCK), 1, -1):
+        starts = slots[np.arange(count) * len(slots) // count]
+        ends = [*(starts[1:] - horizon), slots[-1]]
+        blocks = [
+            task.learn[(slots >= start) & (slots <= end)]
+            for start, end in zip(starts, ends, strict=True)
+        ]
+        if min(map(len, blocks)) >= _LEAST_BLOCK:
+            return blocks
+    return [task.learn]
 
 
 def corrections(errors: Singles, levels: Sequence[float]) -> Floats:
