@@ -28,19 +28,33 @@ def distance_from_the_true_front(name, scores):
     return np.linalg.norm(true[non_dominated(true), None] - scores, axis=2).min(axis=1).mean()
 
 
+# On ZDT1, 2 and 3: the worst of five medians of five seeds each (0 to 24), rounded up. A median,
+# since on the concave ZDT2 a swarm now and then loses most of the front. Random search with as
+# many evaluations gets 0.15, 0.26 and 0.15.
+BARS = {
+    "mossa": (0.035, 0.06, 0.05),
+    "moda": (0.02, 0.025, 0.025),
+    "moalo": (0.05, 0.035, 0.04),
+    "momvo": (0.025, 0.025, 0.025),
+    "mogoa": (0.03, 0.1, 0.045),
+    "mogwo": (0.02, 0.025, 0.025),
+}
+
+
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.parametrize("optimiser", OPTIMISERS)
-def test_the_zdt_fronts_are_found_more_closely_than_by_random_search(optimiser, name):
-    front = optimise(optimiser, zdt(name), np.zeros(4), np.ones(4), iterations=200, archive=60)
-    drawn = zdt(name)(np.random.default_rng(0).random((50 * 201, 4)))
-    found = distance_from_the_true_front(name, front.scores)
-    assert found < distance_from_the_true_front(name, drawn)
-    assert found < 0.1
-
-    assert len(front.scores) <= 60
-    assert ((front.positions >= 0) & (front.positions <= 1)).all()
-    np.testing.assert_allclose(zdt(name)(front.positions), front.scores)
-    assert (np.diff(front.scores[np.argsort(front.scores[:, 0]), 1]) < 0).all()
+def test_the_zdt_fronts_are_found(optimiser, name):
+    distances = []
+    for seed in range(5):
+        front = optimise(
+            optimiser, zdt(name), np.zeros(4), np.ones(4), iterations=200, archive=60, seed=seed
+        )
+        distances.append(distance_from_the_true_front(name, front.scores))
+        assert len(front.scores) <= 60
+        assert ((front.positions >= 0) & (front.positions <= 1)).all()
+        np.testing.assert_allclose(zdt(name)(front.positions), front.scores)
+        assert (np.diff(front.scores[np.argsort(front.scores[:, 0]), 1]) < 0).all()
+    assert np.median(distances) < BARS[optimiser][list(SHAPES).index(name)]
 
 
 @pytest.mark.parametrize("optimiser", OPTIMISERS)
