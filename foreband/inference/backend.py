@@ -57,13 +57,15 @@ def infer_in_chunks(
     usable = np.flatnonzero(finite)
     for start in range(0, len(usable), MAX_BATCH):
         rows = usable[start : start + MAX_BATCH]
-        answer = run({name: tensor[rows] for name, tensor in tensors.items()})
+        # Unbroken rows are passed as a slice, which copies nothing.
+        index = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+        answer = run({name: tensor[index] for name, tensor in tensors.items()})
         if answer.shape != (len(rows), *shape) or answer.dtype != np.float32:
             raise InferenceError(
                 f"{model} answered with {answer.dtype} {list(answer.shape)}, "
                 f"not float32 {[len(rows), *shape]}"
             )
-        quantiles[rows] = answer
+        quantiles[index] = answer
     return quantiles
 
 

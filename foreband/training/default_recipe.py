@@ -2,11 +2,12 @@
 
 import torch
 
+from foreband.training.ensemble import Ensemble
 from foreband.training.examples import Examples
 from foreband.training.export import export
 from foreband.training.features import Features
 from foreband.training.fitting import Fitting, Schedule
-from foreband.training.network import EncoderDecoder, Ensemble
+from foreband.training.network import EncoderDecoder
 from foreband.training.recipe import Fitted, Progress
 
 MEMBERS = 4
@@ -24,7 +25,10 @@ def fit(
     with torch.no_grad():
         columns = (torch.from_numpy(values).split(1024) for values in examples.inputs.values())
         parts = [features(*batch) for batch in zip(*columns, strict=True)]
-    summary, steps = (torch.cat(part) for part in zip(*parts, strict=True))
+    summary, steps = (
+        torch.cat([x.movedim(-1, 0) for x in part]).contiguous()
+        for part in zip(*parts, strict=True)
+    )
     del parts
 
     settings = examples.settings

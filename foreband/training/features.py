@@ -17,7 +17,8 @@ _BINS = 120
 
 def squash(values: Tensor) -> Tensor:
     """Leave usual standardised values nearly alone, and keep a spike from swamping a layer."""
-    return values / torch.sqrt(1 + (values / 6) ** 2)
+    sixth = values / 6
+    return values / torch.sqrt(1 + sixth * sixth)
 
 
 def pooling(length: int, bins: int) -> Tensor:
@@ -57,8 +58,9 @@ class CovariateScaler(nn.Module):
 class Features(nn.Module):
     """From the core's inputs to what the default network's members read.
 
-    `summary` [batch, features] describes the origin. `steps` [batch, horizon, features] describes
-    each target, and begins with `candidates` columns that are forecasts in their own right.
+    `summary` [features, batch] describes the origin. `steps` [horizon, features, batch] describes
+    each target, and begins with `candidates` features that are forecasts in their own right.
+    With the batch last, ONNX Runtime slices, joins and gathers whole runs of memory at a time.
     Without `ssa`, the SSA parts and forecast are blanked, to measure what they add.
     """
 
@@ -68,6 +70,7 @@ class Features(nn.Module):
     ahead: Tensor
     lags: Tensor
     origin_lags: Tensor
+    last: Tensor
     same_phase: Tensor
     calendar_mask: Tensor
     covariate_views: Tensor
@@ -78,7 +81,7 @@ class Features(nn.Module):
         self.ssa = ssa
         sizes = examples.sizes
         window, horizon = sizes.window, sizes.horizon
-        self.recent = min(_RECENT, window)
+        self.horizon, self.recent, self.has_older = horizon, min(_RECENT, window), window > _RECENT
         self.register_buffer("older", pooling(window - self.recent, _BINS))
         newest = torch.arange(window - 1).flip(0)[:, None] < torch.tensor([3, 12, 47])
         self.register_buffer("newest", newest / newest.sum(dim=0))
@@ -92,6 +95,7 @@ class Features(nn.Module):
         back = torch.stack([cycle, cycle + periods[0], long], dim=1)
         self.register_buffer("lags", (window - 1 + ahead[:, None] - back).clamp(min=0))
         self.register_buffer("origin_lags", (window - 1 - back).clamp(min=0))
+        self.register_buffer("last", torch.full((horizon, 1), window - 1))
         same_phase = (torch.arange(window)[:, None] - (window - 1 + ahead)) % periods[0] == 0
         self.register_buffer("same_phase", same_phase / same_phase.sum(dim=0))
         self.candidates = len(PATH_FEATURES) - 1 + 2 * back.shape[1] + 2
@@ -106,7 +110,7 @@ class Features(nn.Module):
 
         first = self.candidates + 1 + back.shape[1] + calendar.index(YEARLY_FEATURES[0])
         self.dates = slice(first, first + len(YEARLY_FEATURES) - 1)
-        """The columns of `steps` that tell the time of year."""
+        """The features of `steps` that tell the time of year."""
 
         self.scaler = CovariateScaler(examples) if "covariates" in examples.inputs else None
         place, target = torch.arange(window + horizon)[:, None], window - 1 + ahead
@@ -135,38 +139,41 @@ class Features(nn.Module):
         if not self.ssa:
             parts = 0 * parts
             targets = targets * torch.tensor([name != "ssa" for name in TARGET_FEATURES])
-        values, observed = window[:, 0], window[:, 1]
-        horizon, paths = targets.shape[1], len(PATH_FEATURES)
-        last = values[:, -1:, None].expand(-1, horizon, 1)
-        lagged = values[:, self.lags]
-        calendar = targets[..., paths:] * self.calendar_mask
-        log_spread = torch.log(targets[..., paths - 1 : paths] + 0.02)
-        liveliness = (values[:, 1:] - values[:, :-1]).abs() @ self.newest
+        horizon, paths = self.horizon, len(PATH_FEATURES)
+        values, observed = window[:, 0].t(), window[:, 1].t()
+        targets = targets.flatten(1).t().reshape(horizon, len(TARGET_FEATURES), -1)
+        lagged = values[self.lags]
+        calendar = targets[:, paths:] * self.calendar_mask[:, None]
+        liveliness = self.newest.t() @ (values[1:] - values[:-1]).abs()
         history = squash(values)
         summary = [
-            history[:, -self.recent :],
-            history[:, : -self.recent] @ self.older if len(self.older) else history[:, :0],
-            4 * (history[:, -6:] - history[:, -7:-1]),
+            history[-self.recent :],
+            self.older.t() @ history[: -self.recent] if self.has_older else history[:0],
+            4 * (history[-6:] - history[-7:-1]),
             torch.log(liveliness + 0.02),
-            1 - observed @ self.coarse,
-            1 - observed[:, -3:],
-            parts[:, :, -8:].flatten(1),
-            squash(targets[..., 0]) @ self.ahead,
-            calendar[:, 0],
+            1 - self.coarse.t() @ observed,
+            1 - observed[-3:],
+            parts[:, :, -8:].flatten(1).t(),
+            self.ahead.t() @ squash(targets[:, 0]),
+            calendar[0],
         ]
+        last = values[self.last]
         steps = [
-            targets[..., : paths - 1],
+            targets[:, : paths - 1],
             lagged,
-            lagged - values[:, self.origin_lags] + last,
-            (values @ self.same_phase)[..., None],
+            lagged - values[self.origin_lags] + last,
+            (self.same_phase.t() @ values)[:, None],
             last,
-            log_spread,
-            1 - observed[:, self.lags],
+            torch.log(targets[:, paths - 1 : paths] + 0.02),
+            1 - observed[self.lags],
             calendar,
         ]
         if self.scaler is not None:
             scaled, mask = self.scaler(covariates)
-            summary.append((scaled @ self.covariate_summary).flatten(1))
+            summary.append((scaled @ self.covariate_summary).flatten(1).t())
             views = (scaled @ self.covariate_views).unflatten(2, (horizon, -1))
-            steps += [views.transpose(1, 2).flatten(2), 1 - mask[:, :, -horizon:].transpose(1, 2)]
-        return torch.cat(summary, dim=1), torch.cat(steps, dim=2).clamp(-50, 50)
+            steps += [
+                views.permute(2, 1, 3, 0).flatten(1, 2),
+                1 - mask[:, :, -horizon:].permute(2, 1, 0),
+            ]
+        return torch.cat(summary), torch.cat(steps, dim=1).clamp(-50, 50)

@@ -1,12 +1,10 @@
-"""The default recipe's network: a small ensemble of dense encoder-decoders."""
-
-from collections.abc import Sequence
+"""A member of the default recipe, as it is trained. `ensemble` merges them for serving."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from foreband.training.features import Features, squash
+from foreband.training.features import squash
 from foreband.training.fitting import Dropout, Member
 
 
@@ -94,16 +92,3 @@ class EncoderDecoder(Member):
         )
         median = median + 0.05 * functional.linear(summary, skip)[..., None]
         return spread_out(median, torch.exp((gaps + log_spread - 0.4).clamp(max=6)))
-
-
-class Ensemble(nn.Module):
-    """What is exported: the features, then the mean of the members' quantiles."""
-
-    def __init__(self, features: Features, members: Sequence[nn.Module]) -> None:
-        super().__init__()
-        self.features = features
-        self.members = nn.ModuleList(members)
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        features = self.features(*inputs)
-        return torch.stack([member(*features) for member in self.members]).mean(dim=0)
