@@ -1,7 +1,8 @@
 """A shard: the series of one partition, or of one `pipe`. Messages in, messages out, no I/O."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from foreband.schemas.errors import RecordError
 from foreband.schemas.messages import Alert, Reading
-from foreband.stream import writing
+from foreband.stream import forecast_text, writing
 from foreband.stream.core import idleness
 from foreband.stream.core.batches import Answer, Issued, Observed, Readings
 from foreband.stream.core.forecaster import Forecaster
@@ -62,6 +63,11 @@ class Shard:
     def forecaster_of(self, series: str) -> Forecaster:
         return self.forecasters[self.groups.group_of(series)]
 
+    def expect(self, series: Iterable[str]) -> None:
+        """Say which series are about to be restored."""
+        for group, count in Counter(map(self.groups.group_of, series)).items():
+            self.forecasters[group].expected = count
+
     def observe(self, readings: Sequence[Reading], now: int, room: float = math.inf) -> Batch:
         """The first half. At most `room` new series are taken on."""
         batch = Batch()
@@ -110,7 +116,7 @@ class Shard:
             forecaster, positions = self.forecasters[group], batch.positions[group]
             forecaster.keep_models([answer.key for answer in answers.get(group, ())])
             issued = output.issued[group] = forecaster.issue(observed, answers.get(group, ()))
-            encoded = writing.forecasts(forecaster, issued)
+            encoded = forecast_text.forecasts(forecaster, issued)
             output.forecasts += [
                 Published(positions[i], observed.readings.series[i], forecast)
                 for i, forecast in zip(observed.advancing.tolist(), encoded, strict=True)

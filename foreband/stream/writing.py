@@ -1,27 +1,18 @@
-"""From the core's arrays to messages: forecasts, alerts, and the reasons for refusing a reading."""
+"""From the core's arrays to alerts, and to the reasons for refusing a reading."""
 
 import hashlib
 from collections.abc import Iterator
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from foreband.schemas.errors import RecordError
-from foreband.schemas.messages import (
-    FALLBACK,
-    Alert,
-    AlertKind,
-    Exceedance,
-    Forecast,
-    Interval,
-    Status,
-    to_datetime,
-)
+from foreband.schemas.messages import Alert, AlertKind, to_datetime
 from foreband.stream.core.batches import Issued, Observed
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.intake import Verdict
 from foreband.stream.core.learning import Finding
+from foreband.stream.forecast_text import model_of
 
 REFUSALS = ("off_grid", "in_future", "too_late")
 """The core's reasons for a dead letter, beside the decoders'."""
@@ -31,62 +22,6 @@ _ALERTS: dict[int, AlertKind] = {
     Finding.LEVEL_SHIFT: "level_shift",
     Finding.NEWLY_STUCK: "stuck",
 }
-_encode = msgspec.json.Encoder().encode
-
-
-def forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
-    """The forecast of each origin, as JSON."""
-    settings, observed = forecaster.settings, issued.observed
-    series, pages, middle = observed.readings.series, observed.pages, len(settings.coverages)
-    # The series of a fleet report the same times, so each set of target times is written once.
-    times: dict[int, tuple[Any, Any]] = {}
-    for line in np.unique(pages.origin).tolist():
-        labels = [
-            to_datetime(time) for time in pages.time[line : line + 1 + settings.horizon].tolist()
-        ]
-        times[line] = msgspec.Raw(_encode(labels[0])), msgspec.Raw(_encode(labels[1:]))
-    models, chances = _models(issued), issued.sightings.exceedance
-    step = forecaster.grid.step.iso
-    encoded: list[bytes] = []
-    for reading, line, source, warm, quantiles in zip(
-        observed.advancing.tolist(),
-        pages.origin.tolist(),
-        issued.source.tolist(),
-        issued.warm.tolist(),
-        issued.quantiles.transpose(0, 2, 1),
-        strict=True,
-    ):
-        by_level = quantiles.tolist()
-        forecast = Forecast(
-            schema_version=1,
-            series=series[reading],
-            issued_at=times[line][0],
-            step=step,
-            status=status(warm, source),
-            model=models[source][0],
-            model_version=models[source][1],
-            target_times=times[line][1],
-            median=by_level[middle],
-            intervals=[
-                Interval(coverage, by_level[middle - k], by_level[middle + k])
-                for k, coverage in enumerate(settings.coverages, 1)
-            ],
-            unit=settings.unit,
-        )
-        if chances is not None and settings.capacity is not None:
-            forecast.exceedance = Exceedance(settings.capacity, chances[len(encoded)].tolist())
-        encoded.append(_encode(forecast))
-    return encoded
-
-
-def _models(issued: Issued) -> list[tuple[str, int]]:
-    """The name and version for each value of `issued.source`."""
-    names = [answer.key.rpartition(":") for answer in issued.answers]
-    return [*((name, int(version)) for name, _, version in names), (FALLBACK, 0)]
-
-
-def status(warm: bool, source: int) -> Status:
-    return "warming_up" if not warm else "fallback" if source < 0 else "ok"
 
 
 def alert(group: str, series: str, time: int, kind: AlertKind, **evidence: float | str) -> Alert:
@@ -123,7 +58,7 @@ def _about_forecasts(
         return group, forecaster.roster.names[observed.origins.row[origin]], label(origin)
 
     for origin, signal, surprise in seen.drifts:
-        model, version = _models(issued)[issued.source[origin]]
+        model, version = model_of(issued, issued.source[origin])
         yield (
             observed.advancing[origin],
             alert(

@@ -112,6 +112,8 @@ def missed(issued: Singles, lower: int, outcome: float, width: float) -> float:
 def put_in_order(quantiles: Floats) -> None:
     """Replace `quantiles` by the nearest ascending sequence, pooling those that cross."""
     for end in range(1, len(quantiles)):
+        if quantiles[end - 1] <= quantiles[end]:
+            continue
         start, total = end, quantiles[end]
         while start and quantiles[start - 1] > total / (end - start + 1):
             start -= 1

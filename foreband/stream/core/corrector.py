@@ -13,6 +13,7 @@ from foreband.stream.core.calendar import Pages
 from foreband.stream.core.compensation import SIGNALS
 from foreband.stream.core.compiled import Flags, Floats, Singles, clamp, kernel, routine
 from foreband.stream.core.observer import Origins
+from foreband.stream.core.prefetching import prefetch
 from foreband.stream.core.seasons import phase
 from foreband.stream.core.sizes import Sizes
 
@@ -134,6 +135,8 @@ def _correct(
 ) -> None:
     for n in range(len(origins.row)):
         row = origins.row[n]
+        if n + 1 < len(origins.row) and origins.row[n + 1] != row:
+            _prefetch(state, origins.row[n + 1], origins.slot[n + 1])
         if state.started[row] and not np.isnan(origins.reading[n]):
             _score(state, sizes, plan, origins, pages, n, out.scores)
         if answered[n]:
@@ -143,6 +146,14 @@ def _correct(
             _issue(state, sizes, plan, origins, pages, n, raw[n], notes, out)
             _finish(out.quantiles[n], plan, centre, scale)
             state.started[row] = True
+
+
+@routine
+def _prefetch(state: Corrector, row: int, slot: int) -> None:
+    ledger.prefetch_due(state.ledger, row, slot)
+    prefetch(state.tracker.offsets, row)
+    prefetch(state.compensation.weights, row)
+    prefetch(state.compensation.moments, row)
 
 
 @routine
@@ -282,9 +293,15 @@ def _issue(
 
 
 @routine
+def decimals_of(scale: float) -> float:
+    """How many digits a forecast has after its point. It is negative for large units."""
+    return float(_DIGITS - np.floor(np.log10(scale)))
+
+
+@routine
 def _finish(quantiles: Floats, plan: Plan, centre: float, scale: float) -> None:
     """Go back to the series' units, drop digits that mean nothing, and apply the limits last."""
-    decimals = _DIGITS - np.floor(np.log10(scale))
+    decimals = decimals_of(scale)
     power = 10.0 ** abs(decimals)
     for h in range(quantiles.shape[0]):
         for q in range(quantiles.shape[1]):

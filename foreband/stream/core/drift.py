@@ -29,6 +29,8 @@ _USUAL_MISSES = 0.1
 """Intervals that were too wide, and now miss as often as they should, are no drift."""
 _ALLOWANCE = 1.0
 _THRESHOLD = 5.0
+_FORGOTTEN = 0.5
+"""More than the test's own slow forgetting can add to a rise."""
 
 
 class Drift(NamedTuple):
@@ -83,6 +85,11 @@ def watch(
         if periods[n] - state.alerted[rows[n]] >= cool_down and _has_risen(surprises[n, signal]):
             state.alerted[rows[n]] = periods[n]
             yield Finding(n, SIGNALS[signal], round(float(surprises[n, signal, -3:].mean()), 2))
+
+
+def warm_up() -> None:
+    """Load River now. It takes a second, which the first suspicion would otherwise wait for."""
+    _has_risen(np.zeros(RECENT, np.float32))
 
 
 def _has_risen(surprises: Singles) -> bool:
@@ -152,4 +159,14 @@ def _close(state: Drift, row: int, signal: int, surprises: Singles) -> bool:
         surprises[period] = (
             0.0 if np.isnan(surprise) else clamp(surprise, -_MOST_SURPRISE, _MOST_SURPRISE)
         )
-    return bool(surprises[-1] > _ALLOWANCE)
+    return _could_fire(surprises)
+
+
+@routine
+def _could_fire(surprises: Singles) -> bool:
+    """False only where the test is sure to find nothing, which spares most calls to it."""
+    lowest_mean = rise = 0.0
+    for surprise in surprises:
+        lowest_mean += min(surprise, 0.0) / (PERIODS - RECENT)
+        rise += max(surprise - lowest_mean - _ALLOWANCE, 0.0)
+    return bool(surprises[-1] > _ALLOWANCE and rise > _THRESHOLD - _FORGOTTEN)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.stream.core import ledger
-from foreband.stream.core.compiled import Floats, Singles, clamp, routine
+from foreband.stream.core.compiled import Floats, Singles, clamp, kernel, routine
 from foreband.stream.core.seasons import phase, short_phases
 from foreband.stream.core.sizes import Sizes
 
@@ -43,6 +43,21 @@ def initial(sizes: Sizes) -> Fallback:
 def quantile_shape(levels: Floats) -> Floats:
     """Quantiles [levels] of a logistic error whose mean absolute value is 1."""
     return np.log(levels / (1 - levels)) / math.log(4)
+
+
+def quantiles(median: Singles, spread: Singles, levels: Floats) -> Singles:
+    """[origins, horizon, levels] From the blend and its expected absolute error."""
+    shape = quantile_shape(levels).astype(np.float32)
+    out = np.empty((*median.shape, len(levels)), np.float32)
+    _spread_out(median.flatten(), spread.flatten(), shape, out.reshape(-1, len(levels)))
+    return out
+
+
+@kernel
+def _spread_out(median: Singles, spread: Singles, shape: Singles, out: Singles) -> None:
+    for n in range(len(out)):
+        for q in range(len(shape)):
+            out[n, q] = median[n] + spread[n] * shape[q]
 
 
 @routine

@@ -9,14 +9,13 @@ import numpy as np
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK
 from foreband.schemas.step import milliseconds
-from foreband.stream.core import corrector, covariates, errors, intake, observer, roster
+from foreband.stream.core import corrector, covariates, errors, fallback, intake, observer, roster
 from foreband.stream.core.batches import Answer, Issued, Observed, Readings
 from foreband.stream.core.calendar import Calendar
 from foreband.stream.core.calibration import FALLBACK_RATES, MODEL_RATES, reference_level
 from foreband.stream.core.compiled import NEVER, Flags, Integers, Singles
 from foreband.stream.core.conformal import METHODS
 from foreband.stream.core.covariates import CovariateStore
-from foreband.stream.core.fallback import quantile_shape
 from foreband.stream.core.grid import Grid
 from foreband.stream.core.intake import Verdict
 from foreband.stream.core.lookout import Lookout
@@ -54,6 +53,8 @@ class Forecaster:
         self.grid = Grid(settings)
         self.sizes = Sizes.of(settings)
         self.roster = roster.Roster()
+        self.expected = 0
+        """How many series will be loaded, if that is known. Their arrays then need not grow."""
         self._calendar = Calendar(self.grid, settings.country, settings.horizon)
         grace = self.sizes.window - 1
         if settings.grace is not None:
@@ -137,8 +138,9 @@ class Forecaster:
             source[published] = index
             waiting &= ~published
 
-        median, spread = origins.targets[:, :, :1], origins.targets[:, :, _SPREAD, None]
-        own = median + spread * quantile_shape(self.plan.levels).astype(np.float32)
+        own = fallback.quantiles(
+            origins.targets[:, :, 0], origins.targets[:, :, _SPREAD], self.plan.levels
+        )
         results[FALLBACK] = self._correct(FALLBACK, observed, own, np.ones_like(waiting), waiting)
         quantiles = results[FALLBACK].quantiles
         for index, answer in enumerate(answers):
@@ -181,7 +183,7 @@ class Forecaster:
                 self._errors_of(name.removeprefix("errors:"))
         self.roster.enrol([series])
         for name, rows in self._components().items():
-            rows.reserve(len(self.roster.names))
+            rows.reserve(max(len(self.roster.names), self.expected))
             rows.load(self.roster.rows[series], stored.get(name, {}))
 
     def _components(self) -> Mapping[str, Rows[Any]]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.stream.core.compiled import NEVER, Floats, Integers, Singles, clamp, routine
+from foreband.stream.core.prefetching import prefetch
 
 DEPTH = 24
 """The most forecasts in flight for one horizon. Longer horizons record every second or third
@@ -68,6 +69,16 @@ def due(ledger: Ledger, row: int, slot: int, ahead: int) -> tuple[int, int]:
     origin = slot - ahead
     place = origin % ledger.origin.shape[1]
     return entry_of(origin, ahead) if ledger.origin[row, place] == origin else -1, place
+
+
+@routine
+def prefetch_due(ledger: Ledger, row: int, slot: int) -> None:
+    """Start loading what `slot` will score. Its own forecast then takes the same entries."""
+    prefetch(ledger.origin, row)
+    prefetch(ledger.centre, row)
+    prefetch(ledger.scale, row)
+    for ahead in range(1, ledger.origin.shape[1] + 1):
+        prefetch(ledger.entries[row], entry_of(slot - ahead, ahead))
 
 
 @routine

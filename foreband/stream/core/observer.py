@@ -10,6 +10,7 @@ from foreband.stream.core import (
     fallback,
     guard,
     learning,
+    ledger,
     seasons,
     ssa,
     trial,
@@ -19,6 +20,7 @@ from foreband.stream.core.compiled import Flags, Floats, Integers, Singles, kern
 from foreband.stream.core.fallback import ANCHORED, BLEND, DRIFT, LAST, PATHS, PROFILE, SSA
 from foreband.stream.core.intake import Steps, Verdict
 from foreband.stream.core.learning import Finding, Sample
+from foreband.stream.core.prefetching import prefetch
 from foreband.stream.core.sizes import Sizes
 
 PATH_FEATURES = ("fallback", "profile", "anchored", "ssa", "envelope", "clear_sky", "spread")
@@ -72,6 +74,7 @@ class _Scratch(NamedTuple):
     filled: Floats
     unit: Floats
     work: Floats
+    covariance: Floats
     path: Floats
     paths: Floats
     spread: Floats
@@ -118,6 +121,7 @@ def observe(
         filled=np.empty(sizes.window),
         unit=np.empty(sizes.window),
         work=np.empty(sizes.window),
+        covariance=np.empty((sizes.ssa_lag, sizes.ssa_lag)),
         path=np.empty(sizes.ssa_lag + horizon),
         paths=np.empty((horizon, PATHS)),
         spread=np.empty(horizon),
@@ -141,6 +145,8 @@ def _observe(
     n = len(rows[:0])  # zero, but not a literal, for which numba would compile `_describe` twice
     for i in range(len(rows)):
         row, slot, value = rows[i], steps.slot[i], steps.value[i]
+        if i + 1 < len(rows) and rows[i + 1] != row:
+            _prefetch(state, rows[i + 1], steps.slot[i + 1])
         if steps.verdict[i] == Verdict.REPAIR.value:
             findings[i] = learning.repair(state, row, sizes, slot, value).value
         elif steps.verdict[i] == Verdict.ADVANCE.value:
@@ -156,6 +162,14 @@ def _observe(
             if state.trial.following[row]:
                 _follow_trial(state.trial, origins, n)
             n += 1
+
+
+@routine
+def _prefetch(state: Observer, row: int, slot: int) -> None:
+    prefetch(state.window.values, row)
+    prefetch(state.ssa.basis, row)
+    prefetch(state.fallback.error, row)
+    ledger.prefetch_due(state.fallback.ledger, row, slot)
 
 
 @routine
@@ -258,7 +272,7 @@ def _run_experts(
     # With less, the subspace is degenerate, and rounding alone would decide where it turns.
     informed = observed >= sizes.ssa_lag
     if informed:
-        ssa.update(state.ssa, row, unit, scratch.work)
+        ssa.update(state.ssa, row, unit, scratch.covariance, scratch.work)
     ssa.decompose(state.ssa, row, unit, parts, scratch.path)
     ssa.extend(state.ssa, row, scratch.path, 2 * reach, scratch.work)
 

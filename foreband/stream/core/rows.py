@@ -18,6 +18,8 @@ class Rows(Generic[State]):
         self.state = initial
         self._initial = dict(_leaves(initial))
         self._arrays: dict[str, NDArray[Any]] = {}
+        self._bytes: list[tuple[str, memoryview, bytes]] = []
+        """Each array that is not empty: its name, its memory, and a fresh row."""
         self._capacity = 0
         self.reserve(1)
 
@@ -27,13 +29,21 @@ class Rows(Generic[State]):
             return
         # Zeroed pages take no memory until they are written, so doubling wastes none.
         capacity = max(count, 2 * self._capacity)
+        self._bytes.clear()  # or every old array would last until all had grown
         for name, fresh in self._initial.items():
             grown = np.zeros((capacity, *fresh.shape[1:]), fresh.dtype)
             if self._capacity:
                 grown[: self._capacity] = self._arrays[name]
+            # Pages that are about to be needed are got here, where numpy lets other threads run.
+            grown[self._capacity : count] = 0
             self._arrays[name] = grown
         self._capacity = capacity
         self.state = _rebuild(self.state, self._arrays)
+        self._bytes = [
+            (name, array.data.cast("B"), self._initial[name].tobytes())
+            for name, array in self._arrays.items()
+            if array.size
+        ]
 
     def reset(self, rows: list[int]) -> None:
         index = np.array(rows, np.int64)
@@ -42,18 +52,18 @@ class Rows(Generic[State]):
 
     def dump(self, row: int) -> dict[str, bytes]:
         """One row as the bytes of each array, by dotted name."""
-        return {name: array[row].tobytes() for name, array in self._arrays.items() if array.size}
+        return {
+            name: memory[row * len(fresh) : (row + 1) * len(fresh)].tobytes()
+            for name, memory, fresh in self._bytes
+        }
 
     def load(self, row: int, stored: Mapping[str, bytes]) -> None:
         """The inverse of `dump`. An array that is newer than the stored state starts fresh."""
-        for name, array in self._arrays.items():
-            fresh = self._initial[name]
-            if name not in stored:
-                array[row] = fresh[0]
-            elif len(stored[name]) == fresh.nbytes:
-                array[row] = np.ndarray(fresh.shape[1:], fresh.dtype, stored[name])
-            else:
-                raise StateError(f"stored {name} has {len(stored[name])} bytes, not {fresh.nbytes}")
+        for name, memory, fresh in self._bytes:
+            data, size = stored.get(name, fresh), len(fresh)
+            if len(data) != size:
+                raise StateError(f"stored {name} has {len(data)} bytes, not {size}")
+            memory[row * size : (row + 1) * size] = data
 
 
 def _leaves(state: Any, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:

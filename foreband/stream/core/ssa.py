@@ -30,18 +30,16 @@ def initial(sizes: Sizes) -> Ssa:
 
 
 @vector_routine
-def update(ssa: Ssa, row: int, values: Floats, scratch: Floats) -> None:
-    """One orthogonal iteration on `values` [span]. `scratch` needs room for `span` numbers."""
+def update(ssa: Ssa, row: int, values: Floats, covariance: Floats, scratch: Floats) -> None:
+    """One orthogonal iteration on `values` [span]. The last two are room: [lag, lag] and [lag]."""
     rank, lag = ssa.basis.shape[1:]
-    count = len(values) - lag + 1
+    weight = 1 / (len(values) - lag + 1)
+    _sum_lagged_products(values, covariance)
     for k in range(rank):
         vector = ssa.basis[row, k]
-        for start in range(count):
-            scratch[start] = 0.0
+        _multiply(covariance, vector, scratch)
         for j in range(lag):
-            _add(scratch[:count], vector[j] / count, values[j : j + count])
-        for j in range(lag):
-            vector[j] = _INERTIA * vector[j] + _dot(scratch[:count], values[j : j + count])
+            vector[j] = _INERTIA * vector[j] + weight * scratch[j]
         for _ in range(2):  # once leaves errors as large as the spread of the eigenvalues
             for stronger in range(k):
                 _add(vector, -_dot(vector, ssa.basis[row, stronger]), ssa.basis[row, stronger])
@@ -93,6 +91,37 @@ def extend(ssa: Ssa, row: int, path: Floats, reach: float, scratch: Floats) -> N
         path[target] = clamp(
             gain * _dot(recurrence, path[target - lag + 1 : target]), -reach, reach
         )
+
+
+@vector_routine
+def _sum_lagged_products(values: Floats, out: Floats) -> None:
+    """The lag covariance [lag, lag], times the number of lagged vectors."""
+    lag = len(out)
+    count = len(values) - lag + 1
+    for j in range(lag):
+        out[0, j] = out[j, 0] = _dot(values[:count], values[j : j + count])
+    # Each sum is the one above it on its diagonal, with one product dropped and one taken on.
+    late = values[count:]
+    for i in range(lag - 1):
+        above, below, dropped, taken = out[i], out[i + 1, 1:], values[i], late[i]
+        for j in range(lag - 1):
+            below[j] = above[j] - dropped * values[j] + taken * late[j]
+
+
+@vector_routine
+def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
+    """Four lines at a time, since one is too short to be worth a loop's set-up."""
+    count = len(matrix)
+    for start in range(0, count, 4):
+        i = min(start, count - 4)
+        four = matrix[i : i + 4]
+        first = second = third = fourth = 0.0
+        for j in range(len(vector)):
+            first += four[0, j] * vector[j]
+            second += four[1, j] * vector[j]
+            third += four[2, j] * vector[j]
+            fourth += four[3, j] * vector[j]
+        out[i], out[i + 1], out[i + 2], out[i + 3] = first, second, third, fourth
 
 
 @routine

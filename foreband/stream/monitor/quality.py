@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.stream import writing
+from foreband.stream import forecast_text
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.compiled import Integers
 from foreband.stream.core.intake import Verdict
@@ -70,7 +70,7 @@ def _throughput(groups: Mapping[str, Sums]) -> list[Metric]:
         for outcome, verdicts in _OUTCOMES.items():
             readings.add_metric([group, outcome], sums.verdicts[verdicts].sum())
         for warm, by_model in product((0, 1), repeat=2):
-            status = writing.status(bool(warm), source=0 if by_model else -1)
+            status = forecast_text.status(bool(warm), source=0 if by_model else -1)
             source = "model" if by_model else "fallback"
             forecasts.add_metric([group, status, source], sums.forecasts[warm, by_model])
     return [readings, forecasts]

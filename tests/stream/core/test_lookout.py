@@ -7,6 +7,7 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Reading
 from foreband.schemas.settings import Settings
 from foreband.schemas.step import DAY, HOUR
+from foreband.stream.core import drift
 from foreband.stream.core.batches import Answer
 from foreband.stream.core.capacity import exceedance
 from foreband.stream.core.fallback import quantile_shape
@@ -97,3 +98,13 @@ def test_a_group_with_a_capacity_gets_probabilities_and_one_alert_for_each_peak(
     assert days[-30:] == list(range(10, 40)) and alerts[-1].group == "feeders"
     other = run(values[:5], series="pv-1", settings=settings)[0][-1]
     assert "exceedance" not in other and len(other["median"]) == 6
+
+
+def test_river_is_spared_only_the_surprises_in_which_it_finds_nothing():
+    random = np.random.default_rng(0)
+    spreads, means = random.uniform(0.3, 3, (2, 3000, 1))
+    runs = np.float32(random.normal(means - 2, spreads, (3000, drift.RECENT)).clip(-4, 4))
+    could = np.array([drift._could_fire.py_func(run) for run in runs])
+    risen = np.array([run[-1] > 1 and drift._has_risen(run) for run in runs])
+    assert risen.sum() > 50 and could[risen].all()
+    assert (~could & (runs[:, -1] > 1)).sum() > 50

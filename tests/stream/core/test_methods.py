@@ -5,6 +5,9 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from statsmodels.tsa.seasonal import MSTL
 
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.stream.core import ssa
+from foreband.stream.core.sizes import Sizes
 from tests.stream.piping import WEEK, Run, load
 
 
@@ -24,6 +27,18 @@ def test_online_ssa_agrees_with_batch_ssa_on_the_same_window():
         errors.append(unit * parts[origin, :2].sum(axis=0) - basis.T @ basis @ lagged[-1])
     # The noise that both leave out has a deviation of 2, and the signal one of 16.
     assert np.std(errors) < 0.4
+
+
+@pytest.mark.parametrize("step", ["1h", "1d", "1mo", "2h"])
+def test_an_ssa_update_is_one_orthogonal_iteration(step):
+    sizes = Sizes.of(ForecastSettings(step=step))
+    state, lag = ssa.initial(sizes), sizes.ssa_lag
+    values = np.random.default_rng(0).normal(size=sizes.ssa_span)
+    lagged = sliding_window_view(values, lag)
+    covariance = lagged.T @ lagged / len(lagged) + 1e-4 * np.eye(lag)
+    basis, triangle = np.linalg.qr(covariance @ state.basis[0].T)
+    ssa.update.py_func(state, 0, values, np.empty((lag, lag)), np.empty(lag))
+    np.testing.assert_allclose(state.basis[0].T, basis * np.sign(np.diag(triangle)), atol=1e-12)
 
 
 def test_the_incremental_split_agrees_with_mstl():
