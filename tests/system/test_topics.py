@@ -1,13 +1,15 @@
 import asyncio
 
 import pytest
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.admin import NewTopic
 from aiokafka.record.memory_records import MemoryRecords
 
 from foreband.schemas.errors import SettingsError
+from foreband.stream.kafka import feeds
+from foreband.stream.kafka.clients import publish
 from foreband.stream.kafka.topics import ensure_topics
-from tests.system.harness import Deployment, until
+from tests.system.harness import Deployment, readings, until
 
 
 def deployment_with(kafka, folder, name, partitions, **config):
@@ -65,3 +67,25 @@ def test_state_is_read_past_a_marker_that_compaction_has_emptied(kafka, tmp_path
     asyncio.run(abort())
     until(is_emptied, 60)
     assert {record.value for record in service.records("state")} == {b"kept"}
+
+
+def test_polls_give_each_reading_once_in_order_and_within_their_bound(kafka, tmp_path):
+    service, sent = Deployment(kafka, tmp_path), readings("a", range(90))
+
+    async def poll_while_publishing():
+        await publish(service.settings, sent[:1])
+        topic, batches = service.settings.topic("readings"), []
+        count = service.settings.kafka.partitions
+        async with service.connection.consumer() as consumer, asyncio.timeout(60):
+            feeds.wait_for_polls(consumer)
+            consumer.assign([TopicPartition(topic, number) for number in range(count)])
+            publishing = asyncio.create_task(publish(service.settings, sent[1:], rate=200))
+            while sum(map(len, batches)) < len(sent):
+                batches.append([r.value for _, some in await feeds.poll(consumer, 7) for r in some])
+                await asyncio.sleep(0.03)
+            await publishing
+        return batches
+
+    batches = asyncio.run(poll_while_publishing())
+    assert [value for batch in batches for value in batch] == [value for *_, value in sent]
+    assert max(map(len, batches)) <= 7

@@ -15,7 +15,6 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import aclosing
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -29,15 +28,15 @@ from foreband.stream.kafka import feeds, heap
 from foreband.stream.kafka.connection import DENIED, Connection, Unreachable, close, denial
 from foreband.stream.kafka.health import Health
 from foreband.stream.kafka.membership import JOIN_SECONDS, Membership
-from foreband.stream.kafka.partition import Memory, Newest, Partition
+from foreband.stream.kafka.partition import Memory, Partition
 from foreband.stream.kafka.processor import Processor, Round, Work
 from foreband.stream.kafka.reporter import Reporter
+from foreband.stream.kafka.restorer import Restorer
 from foreband.stream.kafka.topics import Topics, ensure_topics
 from foreband.stream.kafka.writer import TRANSACTION_SECONDS, TransactionFailed, Writer
 from foreband.stream.lineup import Lineup
 
 _Result = TypeVar("_Result")
-_POLL_MS = 250
 _RETRY_SECONDS = 0.5
 _METADATA_MS = 10_000
 _NO_PARTITION = TopicPartition("", 0)
@@ -74,9 +73,10 @@ class Engine:
         self._group_id = settings.topic("workers")
         self._connection = Connection(settings)
         self._processor = Processor(settings, groups, lineups)
-        # One thread, so that a restore that was given up never runs beside a batch.
+        # One thread, so that covariates are never learnt in the middle of a batch.
         self._core = ThreadPoolExecutor(1, "core")
         self._busy = asyncio.Lock()
+        self._restorer = Restorer(self._connection)
         self._memories: dict[int, Memory] = {}
         self._covariates_read: dict[TopicPartition, int] = {}
 
@@ -114,6 +114,7 @@ class Engine:
             metadata_max_age_ms=_METADATA_MS,
         )
         async with consumer() as idle, consumer() as covariates, in_group as member:
+            feeds.wait_for_polls(member)
             clients = _Clients(topics, member, idle, covariates)
             if any(group.covariates for group in self._groups.settings.values()):
                 topic, count = self._settings.topic("covariates"), topics.partitions["covariates"]
@@ -145,9 +146,8 @@ class Engine:
         try:
             self.health.progress("fencing the last owners", TRANSACTION_SECONDS)
             await _all(partition.writer.start() for partition in partitions)
+            await _all(self._restore(clients, p) for p in partitions if p.source.topic == readings)
             for partition in partitions:
-                if partition.source.topic == readings:
-                    await self._restore(clients, partition)
                 async with asyncio.timeout(feeds.STALL_SECONDS):
                     offset = await clients.member.committed(partition.source)
                 clients.member.seek(partition.source, offset or 0)
@@ -159,27 +159,22 @@ class Engine:
             await close(*(partition.writer.stop() for partition in partitions))
 
     async def _restore(self, clients: _Clients, partition: Partition) -> None:
-        number, started = partition.source.partition, time.monotonic()
+        number = partition.source.partition
         state = TopicPartition(self._settings.topic("state"), number)
         await self._pulse(clients, "restoring state")
         end = (await feeds.end_offsets(clients.idle, [state]))[state]
         memory = self._memories.get(number)
         if memory is None or memory.end != end:
-            stale, memory, newest = memory, Memory(self._groups), Newest()
+            stale, memory = memory, Memory(self._groups)
             if stale:
                 memory.suspects = stale.suspects
                 self._reporter.dropped(number, stale.shard)
             partition.memory = stale = None
             self._memories[number] = memory
-            async with aclosing(feeds.read_state(self._connection, state, end)) as batches:
-                async for records in batches:
-                    newest.add(records)
-                    await self._pulse(clients, "restoring state")
-            for values in newest.drain():
-                await self._off_loop(memory.log.restore, values)
-                await self._pulse(clients, "restoring state")
+            pulse = partial(self._pulse, clients, "restoring state")
+            seconds = await self._restorer.fill(memory, state, end, pulse)
             memory.end = end
-            self._reporter.restored(number, memory.shard, time.monotonic() - started)
+            self._reporter.restored(number, memory.shard, seconds)
         partition.memory = memory
 
     async def _pulse(self, clients: _Clients, doing: str | None) -> None:
@@ -191,8 +186,8 @@ class Engine:
         member, by_source = clients.member, {each.source: each for each in partitions}
         heard_at = _now()
         while True:
-            polled = await member.getmany(timeout_ms=_POLL_MS, max_records=self._processor.most)
-            for source, records in polled.items():
+            polled = await feeds.poll(member, self._processor.most)
+            for source, records in polled:
                 by_source[source].backlog += records
             fetched = [member.last_poll_timestamp(source) or 0 for source in by_source]
             heard_at = _now() if polled or not partitions else max(heard_at, *fetched)

@@ -16,7 +16,12 @@ def collect_seldom() -> None:
 
 
 def give_back() -> None:
-    """Return what a restore has freed to the system. glibc would keep it for good."""
+    """Return what a restore has freed to the system. glibc would keep it for good.
+
+    What is left is set aside until the next call, so that no batch waits on a walk through it.
+    """
+    gc.unfreeze()
     gc.collect()
+    gc.freeze()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -41,12 +41,12 @@ class Outbox:
         start = forecast.index(_ISSUED_AT) + len(_ISSUED_AT)
         issued_at, key = forecast[start : forecast.index(b'"', start)], series.encode()
         headers = self._headers(b"foreband.forecast", b"%b/%b" % (issued_at, key), issued_at)
-        self._add("forecasts", _hash(key), (key, forecast, headers))
+        self._add("forecasts", hash_key(key), (key, forecast, headers))
 
     def alert(self, alert: Alert) -> None:
         key = alert.series.encode()
         headers = self._headers(b"foreband.alert", alert.id.encode(), _encode(alert.time)[1:-1])
-        self._add("alerts", _hash(key), (key, _encode(alert), headers))
+        self._add("alerts", hash_key(key), (key, _encode(alert), headers))
 
     def dead_letter(self, record: ConsumerRecord, error: RecordError, now: int) -> None:
         key, original, reason = record.key, record.value or b"", str(error)
@@ -119,6 +119,6 @@ def _common_headers(settings: Settings) -> list[tuple[str, bytes]]:
 
 
 @lru_cache(maxsize=2**18)
-def _hash(key: bytes) -> int:
+def hash_key(key: bytes) -> int:
     """As Java clients hash a key."""
     return int(murmur2(key)) & 0x7FFFFFFF

@@ -2,7 +2,6 @@
 
 import uuid
 from collections import deque
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from aiokafka import ConsumerRecord, TopicPartition
@@ -12,8 +11,6 @@ from foreband.stream.kafka.writer import Writer
 from foreband.stream.promotion.tally import Tally
 from foreband.stream.shard import Shard
 from foreband.stream.state.log import StateLog
-
-_RESTORE_SERIES = 256
 
 
 class Memory:
@@ -47,28 +44,3 @@ class Partition:
     def __post_init__(self) -> None:
         number = self.source.partition
         self.tally = Tally(number, f"{number}-{uuid.uuid4().hex[:12]}")
-
-
-class Newest:
-    """The newest value of each live key of a state partition."""
-
-    def __init__(self) -> None:
-        self._by_series: dict[bytes, dict[bytes, bytes]] = {}
-
-    def add(self, records: Iterable[ConsumerRecord]) -> None:
-        for record in records:
-            series = record.key.partition(b"\0")[0]
-            values = self._by_series.setdefault(series, {})
-            if record.value is not None:
-                values[record.key] = record.value
-            else:
-                values.pop(record.key, None)
-                if not values:
-                    del self._by_series[series]
-
-    def drain(self) -> Iterator[dict[bytes, bytes]]:
-        """Whole series, a few at a time, so that the records are freed as the shard grows."""
-        while self._by_series:
-            count = min(len(self._by_series), _RESTORE_SERIES)
-            parts = (self._by_series.popitem()[1] for _ in range(count))
-            yield {key: value for part in parts for key, value in part.items()}

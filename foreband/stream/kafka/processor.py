@@ -14,6 +14,7 @@ from foreband.schemas.errors import ForebandError, InferenceError, RecordError
 from foreband.schemas.messages import DEFAULT_GROUP, Alert, Reading
 from foreband.schemas.settings import Settings
 from foreband.stream import writing
+from foreband.stream.core import drift
 from foreband.stream.core.batches import Answer
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.outbox import Outbox
@@ -84,6 +85,7 @@ class Processor:
 
     def warm_up(self) -> None:
         """Compile the kernels, and fit the size of a batch to that of a series' state."""
+        drift.warm_up()
         for settings in self.groups.settings.values():
             groups = Groups({DEFAULT_GROUP: settings})
             for name in settings.covariates:
@@ -189,8 +191,7 @@ class Processor:
 
     def _observe(self, work: Work, memory: Memory, memories: Collection[Memory], now: int) -> None:
         shard = memory.shard
-        unmet = {each.series: each for each in reversed(work.readings)}
-        unmet = {series: first for series, first in unmet.items() if series not in shard}
+        unmet = {each.series: each for each in reversed(work.readings) if each.series not in shard}
         room = self.settings.limits.series - sum(len(each.shard) for each in memories)
         work.batch = shard.observe(work.readings, now, room)
         for position, error in sorted(work.batch.refused, key=lambda refusal: refusal[0]):

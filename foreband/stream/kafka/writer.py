@@ -54,11 +54,12 @@ class Writer:
             async with asyncio.timeout(TRANSACTION_SECONDS):
                 await producer.begin_transaction()
                 steps = [self._send(*place, records) for place, records in outbox.records.items()]
-                if offset is not None:
-                    offsets = {self._source: offset}
-                    steps.append(producer.send_offsets_to_transaction(offsets, self._group))
                 # aiokafka would commit even if a batch had failed, so each is awaited first.
                 ends = await asyncio.gather(*steps)
+                # Not beside the batches: a broker that must verify two writes of one transaction at
+                # once fails the first, and the retry takes longer than this wait.
+                if offset is not None:
+                    await producer.send_offsets_to_transaction({self._source: offset}, self._group)
                 await producer.commit_transaction()
         except DENIED:
             raise

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from foreband.schemas.errors import StateError
 from foreband.schemas.forecast_settings import ForecastSettings, describe
 from foreband.stream.core.batches import Answer, Issued, Readings
+from foreband.stream.core.compiled import Singles
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.intake import Verdict
 from foreband.stream.shard import Output, Shard
@@ -21,8 +22,10 @@ from foreband.stream.state.migration import migrate
 from foreband.stream.state.records import Entry, Snapshot, StoredAnswer, pack, unpack
 
 RING = 32
-"""Inputs between two snapshots of a series."""
-_REPLAY_BATCH = 2048
+"""A series' journal keys. Their number is part of the stored format."""
+_SNAPSHOT_EVERY = 16
+"""Inputs. With more, less is written, and a restore has more to take again."""
+_REPLAY_BATCH = 512
 
 Change = tuple[bytes, bytes | None]
 """A key and its value. None is a tombstone."""
@@ -114,7 +117,7 @@ class StateLog:
             stagger = zlib.crc32(series.encode())
             if (
                 series not in self._current
-                or (before + stagger) // RING < (after + stagger) // RING
+                or (before + stagger) // _SNAPSHOT_EVERY < (after + stagger) // _SNAPSHOT_EVERY
             ):
                 self._current.add(series)
                 yield self.snapshot(series)
@@ -177,24 +180,30 @@ def _replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> Non
         silence=np.array([entry.silence for entry in entries], bool),
     )
     observed = forecaster.observe(readings, replay=True)
-    shape = (forecaster.settings.horizon, len(forecaster.settings.levels))
+    shape = (len(observed.advancing), forecaster.settings.horizon, len(forecaster.settings.levels))
     # A series that has no entry from a model in this batch must still be scored against it.
-    answers = {
-        key: _unanswered(key, len(observed.advancing), shape) for key in forecaster.model_keys
-    }
+    recorded: dict[str, dict[int, StoredAnswer]] = {key: {} for key in forecaster.model_keys}
     for n, i in enumerate(observed.advancing.tolist()):
         for stored in entries[i].answers:
-            if answer := answers.get(stored.key):
-                answer.quantiles[n] = np.ndarray(shape, "<f4", stored.quantiles)
-                np.asarray(answer.serves)[n] = stored.serves
-                if stored.foreseen:
-                    np.asarray(answer.foreseen)[n] = np.ndarray(shape[0], "<f4", stored.foreseen)
-    forecaster.issue(observed, list(answers.values()))
+            if stored.key in recorded:
+                recorded[stored.key][n] = stored
+    forecaster.issue(observed, [_answer(key, each, shape) for key, each in recorded.items()])
 
 
-def _unanswered(key: str, count: int, shape: tuple[int, int]) -> Answer:
-    quantiles = np.full((count, *shape), np.nan, np.float32)
-    return Answer(key, quantiles, np.zeros(count, bool), foreseen=quantiles[..., 0].copy())
+def _answer(key: str, recorded: Mapping[int, StoredAnswer], shape: tuple[int, ...]) -> Answer:
+    """A model's answer to a batch, from what is recorded for some of its origins."""
+    serves = np.zeros(shape[0], bool)
+    serves[list(recorded)] = [stored.serves for stored in recorded.values()]
+    quantiles = _stacked({n: stored.quantiles for n, stored in recorded.items()}, shape)
+    foreseen = {n: stored.foreseen for n, stored in recorded.items() if stored.foreseen}
+    return Answer(key, quantiles, serves, foreseen=_stacked(foreseen, shape[:2]))
+
+
+def _stacked(lines: Mapping[int, bytes], shape: tuple[int, ...]) -> Singles:
+    missing = np.full(shape[1:], np.nan, "<f4").tobytes()
+    return np.ndarray(
+        shape, "<f4", bytearray().join(lines.get(n, missing) for n in range(shape[0]))
+    )
 
 
 def _stored_settings(snapshot: Snapshot) -> ForecastSettings:

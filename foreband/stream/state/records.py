@@ -1,7 +1,8 @@
 """The stored form of state. docs/state.md describes it; a change needs a new `STATE_FORMAT`."""
 
 import zlib
-from typing import TypeVar
+from functools import cache
+from typing import TypeVar, cast
 
 import msgspec
 
@@ -12,6 +13,7 @@ STATE_FORMAT = 1
 
 _Record = TypeVar("_Record", bound=msgspec.Struct)
 _encode = msgspec.msgpack.Encoder().encode
+_decoder = cache(msgspec.msgpack.Decoder)
 
 
 class Snapshot(msgspec.Struct, gc=False):
@@ -60,6 +62,6 @@ def unpack(packed: bytes, kind: type[_Record]) -> _Record:
             f"{STATE_FORMAT}, so upgrade Foreband"
         )
     try:
-        return msgspec.msgpack.decode(body, type=kind)
+        return cast(_Record, _decoder(kind).decode(body))
     except msgspec.DecodeError as error:
         raise StateError(f"the state is damaged: {error}") from None

@@ -19,5 +19,12 @@ def test_what_only_a_cycle_holds_is_freed_however_seldom_the_collector_runs():
         assert batch and knot() is not None
         heap.give_back()
         assert knot() is None
+
+        kept = Knot()
+        heap.give_back()
+        knot, kept = weakref.ref(kept), None
+        heap.give_back()
+        assert knot() is None
     finally:
+        gc.unfreeze()
         gc.set_threshold(*usual)

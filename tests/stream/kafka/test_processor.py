@@ -6,8 +6,9 @@ from aiokafka import ConsumerRecord, TopicPartition
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
-from foreband.stream.kafka.partition import Memory, Newest, Partition
+from foreband.stream.kafka.partition import Memory, Partition
 from foreband.stream.kafka.processor import Processor
+from foreband.stream.kafka.restorer import Newest
 from foreband.stream.kafka.topics import Topics
 
 NAMES = ("forecasts", "alerts", "dead-letters", "state")

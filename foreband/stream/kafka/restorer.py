@@ -1,0 +1,78 @@
+"""From partitions of the state topic back to memory."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import aclosing
+
+from aiokafka import ConsumerRecord, TopicPartition
+
+from foreband.stream.kafka import feeds
+from foreband.stream.kafka.connection import Connection
+from foreband.stream.kafka.partition import Memory
+
+_RESTORE_SERIES = 256
+
+
+class Restorer:
+    """Restores two partitions at a time, since the kernels let go of Python's lock.
+
+    More would gain little, and each one's records are held until they are loaded.
+    """
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._turns, self._reading = asyncio.Semaphore(2), asyncio.Lock()
+
+    async def fill(
+        self, memory: Memory, state: TopicPartition, end: int, pulse: Callable[[], Awaitable[None]]
+    ) -> float:
+        """Bring an empty `memory` to offset `end`. Returns the seconds since its turn came."""
+        async with self._turns:
+            newest, started = Newest(), time.monotonic()
+            async with (
+                self._reading,
+                aclosing(feeds.read_state(self._connection, state, end)) as feed,
+            ):
+                async for records in feed:
+                    newest.add(records)
+                    await pulse()
+            memory.shard.expect(newest.series)
+            for values in newest.drain():
+                loading = asyncio.ensure_future(asyncio.to_thread(memory.log.restore, values))
+                try:
+                    await asyncio.shield(loading)
+                finally:
+                    # A restore that is given up must not run on beside a later batch.
+                    await asyncio.wait([loading])
+                await pulse()
+        return time.monotonic() - started
+
+
+class Newest:
+    """The newest value of each live key of a state partition."""
+
+    def __init__(self) -> None:
+        self._by_series: dict[bytes, dict[bytes, bytes]] = {}
+
+    def add(self, records: Iterable[ConsumerRecord]) -> None:
+        for record in records:
+            series = record.key.partition(b"\0")[0]
+            values = self._by_series.setdefault(series, {})
+            if record.value is not None:
+                values[record.key] = record.value
+            else:
+                values.pop(record.key, None)
+                if not values:
+                    del self._by_series[series]
+
+    @property
+    def series(self) -> list[str]:
+        return [key.decode(errors="replace") for key in self._by_series]
+
+    def drain(self) -> Iterator[dict[bytes, bytes]]:
+        """Whole series, a few at a time, so that the records are freed as the shard grows."""
+        while self._by_series:
+            count = min(len(self._by_series), _RESTORE_SERIES)
+            parts = (self._by_series.popitem()[1] for _ in range(count))
+            yield {key: value for part in parts for key, value in part.items()}
