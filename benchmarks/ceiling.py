@@ -1,11 +1,13 @@
 """The ceiling: Foreband's transactions around no computation. Settings come from `FOREBAND_*`."""
 
 import asyncio
+from collections import defaultdict
 from types import SimpleNamespace
 
 from aiokafka import TopicPartition
 
 from foreband.schemas.settings import load_settings
+from foreband.stream.kafka import feeds
 from foreband.stream.kafka.connection import Connection
 from foreband.stream.kafka.topics import ensure_topics
 from foreband.stream.kafka.writer import Writer
@@ -32,7 +34,9 @@ async def serve(settings):
     async with connection.consumer() as consumer:
         consumer.assign(sources)
         while True:
-            polled = await consumer.getmany(timeout_ms=250, max_records=MOST_READINGS)
+            polled = defaultdict(list)
+            for source, records in await feeds.poll(consumer, MOST_READINGS):
+                polled[source] += records
             await asyncio.gather(*(commit(writers[s], s.partition, r) for s, r in polled.items()))
 
 

@@ -14,6 +14,7 @@ from foreband.inference import OnnxBackend
 from foreband.schemas.messages import DEFAULT_GROUP, Reading, to_datetime
 from foreband.schemas.step import DAY
 from foreband.stream.groups import Groups
+from foreband.stream.kafka.outbox import hash_key
 from foreband.stream.lineup import Lineup
 from foreband.stream.shard import Shard
 from foreband.stream.state.log import RING, StateLog
@@ -55,9 +56,9 @@ class Originals:
         fit = partial(default_recipe.fit, schedule=fitting.Schedule(steps=200))
         train.train(self._training, Recipe("default", fit), repository)
 
-    def warm(self, repository):
-        """What a compacted state topic would hold after the warm-up, by key."""
-        shard = Shard(Groups({DEFAULT_GROUP: self.settings}))
+    def warm(self, repository, settings):
+        """What the compacted state topic of a worker with `settings` would hold, by key."""
+        shard = Shard(Groups.of(settings))
         log, newest = StateLog(shard), {}
         lineup = Lineup.newest(self.settings, OnnxBackend(), repository)
         for hour in range(-WARM_HOURS, 0):
@@ -85,7 +86,7 @@ class Fleet:
     def __init__(self, originals, size, partitions):
         self._originals, self._partitions, self.sent = originals, partitions, 0
         sources = len(originals.names)
-        self.names = [_copy_name(originals.names[n % sources], n) for n in range(size)]
+        self.names = [_copy_name(originals.names[n % sources], n, partitions) for n in range(size)]
 
     def state(self, newest, journals=True):
         """(partition, key, value) of each copy's state, from that of `Originals.warm`."""
@@ -111,8 +112,9 @@ class Fleet:
         return records
 
 
-def _copy_name(original, number):
-    """Snapshots are staggered by name, and a copy must keep its original's turn."""
+def _copy_name(original, number, partitions):
+    """A name that hashes to its partition, and keeps its original's turn for a snapshot."""
     turn = zlib.crc32(original.encode()) % RING
-    names = (f"{original}/{number}-{salt}" for salt in count())
-    return next(name for name in names if zlib.crc32(name.encode()) % RING == turn)
+    names = (f"{original}/{number}-{salt}".encode() for salt in count())
+    timed = (name for name in names if zlib.crc32(name) % RING == turn)
+    return next(name for name in timed if (hash_key(name) - number) % partitions == 0).decode()
