@@ -87,4 +87,4 @@ def _print(found: "Explanation") -> None:
         if table is None:
             continue
         print(f"\n{printable(title)}")
-        print_table(table.map(lambda cell: printable(cell) if isinstance(cell, str) else cell))
+        print_table(table)

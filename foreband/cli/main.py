@@ -7,6 +7,7 @@ import sys
 import typer
 
 from foreband.cli import explain, files, models, service, topics, training
+from foreband.cli.analyze import analyze
 from foreband.cli.flags import with_flags
 from foreband.schemas.errors import ForebandError
 
@@ -31,11 +32,12 @@ for command in (
     models.retrainer,
 ):
     app.command()(with_flags(command))
+app.add_typer(analyze, name="analyze")
 app.add_typer(models.models, name="models")
 
 _EXTRAS = {
-    "train": ("onnx", "plotly", "pmdarima", "statsmodels", "torch"),
-    "papers": ("lassonet", "shap", "sklearn", "xgboost"),
+    "train": ("onnx", "plotly", "pmdarima", "scipy", "statsmodels", "torch"),
+    "papers": ("lassonet", "networkx", "shap", "sklearn", "xgboost"),
 }
 
 

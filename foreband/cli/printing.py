@@ -14,7 +14,13 @@ def printable(text: str) -> str:
 
 
 def print_table(table: "pd.DataFrame") -> None:
-    safe = table.rename(index=lambda name: printable(str(name)), columns=printable)
+    def spelt(cell: object) -> object:
+        return printable(cell) if isinstance(cell, str) else cell
+
+    if not len(table):
+        print("(none)")
+        return
+    safe = table.map(spelt).rename(index=spelt, columns=spelt)
     print(
         safe.to_string(
             float_format=lambda value: f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}",

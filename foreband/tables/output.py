@@ -33,8 +33,14 @@ def write_frame(frame: pd.DataFrame, path: Path) -> None:
         if ".csv" not in path.name.lower():
             frame.to_parquet(path, index=False)
             return
-        texts = {name: frame[name].map(as_text) for name in frame if frame[name].dtype == "str"}
-        frame.assign(**texts).to_csv(path, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
+        safe = frame.set_axis(range(frame.shape[1]), axis=1)
+        for place, cells in safe.items():
+            if cells.dtype.kind == "O":
+                safe[place] = cells.map(
+                    lambda cell: as_text(cell) if isinstance(cell, str) else cell
+                )
+        header = [as_text(str(name)) for name in frame.columns]
+        safe.to_csv(path, header=header, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
 
 
 def as_text(name: str) -> str:

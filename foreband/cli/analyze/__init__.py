@@ -1,0 +1,14 @@
+"""`foreband analyze`: a command for each study."""
+
+import typer
+
+from foreband.cli.analyze import markets, records, states
+from foreband.cli.flags import with_flags
+
+analyze = typer.Typer(
+    help="Offline studies of risk, drivers and alerts.\n\n\b\n"
+    "foreband analyze tail-risk oil.csv --target brent --report risk.html",
+    no_args_is_help=True,
+)
+for command in (*markets.COMMANDS, *states.COMMANDS, *records.COMMANDS):
+    analyze.command()(with_flags(command))

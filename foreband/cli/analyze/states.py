@@ -1,0 +1,5 @@
+"""Commands for the studies that sum up many indicators."""
+
+from collections.abc import Callable
+
+COMMANDS: tuple[Callable[..., None], ...] = ()

@@ -1,0 +1,90 @@
+"""A study as an HTML page."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import plotly.graph_objects as go
+
+from foreband.analysis.study import Chart, Study
+from foreband.report.page import BLUE, GREY, Page, figure, label
+
+_ROW_PIXELS = 22
+
+
+def write_report(study: Study, path: Path) -> None:
+    page = Page(study.title, study.summary)
+    for section in study.sections.values():
+        page.section(section.heading, section.caption)
+        if len(section.excerpt):
+            page.table(section.excerpt)
+        if charts := [chart for chart in section.charts if chart.frame.size]:
+            page.plots(*map(_drawn, charts))
+    page.write(path)
+
+
+def _drawn(chart: Chart) -> go.Figure:
+    rows = chart.frame.index.nunique() if chart.kind in ("heatmap", "spans") else 0
+    height = 560 if chart.kind == "network" else max(320, 110 + _ROW_PIXELS * rows)
+    drawn = figure(chart.title, chart.x, chart.y, height)
+    drawn.add_traces(list(_TRACES[chart.kind](chart)))
+    if rows:
+        drawn.update_yaxes(type="category", autorange="reversed")
+    if chart.kind == "network":
+        drawn.update_layout(xaxis_visible=False, yaxis_visible=False)
+    return drawn
+
+
+def _axis(index: pd.Index) -> Any:
+    is_text = index.dtype.kind not in "iufM"
+    return [label(each) for each in index] if is_text else index
+
+
+def _columns(trace: Callable[..., Any], chart: Chart) -> Iterator[Any]:
+    for name, values in chart.frame.items():
+        yield trace(x=_axis(chart.frame.index), y=values, name=label(name))
+
+
+def _heatmap(chart: Chart) -> Iterator[Any]:
+    frame = chart.frame
+    is_signed = (frame < 0).any(axis=None)
+    colours = {"colorscale": "RdBu", "zmid": 0} if is_signed else {"colorscale": "Blues"}
+    yield go.Heatmap(x=_axis(frame.columns), y=_axis(frame.index), z=frame, **colours)
+
+
+def _spans(chart: Chart) -> Iterator[Any]:
+    for name, span in chart.frame.iterrows():
+        ends = {"x": [span["start"], span["end"]], "y": [label(name)] * 2}
+        yield go.Scatter(**ends, line={"color": BLUE, "width": 7}, name="", showlegend=False)
+
+
+def _network(chart: Chart) -> Iterator[Any]:
+    nodes = chart.frame
+    if chart.edges is not None:
+        for edge in chart.edges.itertuples():
+            ends = nodes.loc[[edge.source, edge.target]]
+            line = {"color": GREY, "width": 0.3 + 3 * edge.weight / chart.edges["weight"].max()}
+            quiet = {"opacity": 0.4, "hoverinfo": "skip", "showlegend": False}
+            yield go.Scatter(x=ends["x"], y=ends["y"], mode="lines", line=line, **quiet)
+    for cluster, members in nodes.groupby("cluster"):
+        yield go.Scatter(
+            x=members["x"],
+            y=members["y"],
+            mode="markers+text",
+            text=[label(name) for name in members.index],
+            textposition="top center",
+            marker_size=8 + 20 * (members["size"] / nodes["size"].max()) ** 0.5,
+            name=f"cluster {label(cluster)}",
+        )
+
+
+_TRACES: dict[str, Callable[[Chart], Iterator[Any]]] = {
+    "lines": partial(_columns, partial(go.Scatter, mode="lines", line_width=1)),
+    "points": partial(_columns, partial(go.Scatter, mode="markers")),
+    "bars": partial(_columns, go.Bar),
+    "heatmap": _heatmap,
+    "spans": _spans,
+    "network": _network,
+}
