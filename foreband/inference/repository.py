@@ -87,15 +87,23 @@ class Repository:
             raise ModelError(f"cannot publish to {folder}: {error.strerror}") from None
         return self.open(name, version)
 
-    def _add(
-        self, name: str, manifest: Manifest, contents: dict[str, bytes], target: Target
-    ) -> int:
+    def check(self, name: str, manifest: Manifest) -> None:
+        """Raise ModelError if a version with these shapes could not be published."""
         folder, newest = self._folder(name), self._newest_readable(name)
         if newest and (theirs := _shapes(newest.manifest)) != (ours := _shapes(manifest)):
             raise ModelError(
                 f"{newest} has {theirs}, but the new version has {ours}; all versions of a model "
                 "share their shapes, so publish under another name or in another repository"
             )
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise ModelError(f"cannot publish to {folder}: {nearest} is a file, or is read-only")
+
+    def _add(
+        self, name: str, manifest: Manifest, contents: dict[str, bytes], target: Target
+    ) -> int:
+        folder, newest = self._folder(name), self._newest_readable(name)
+        self.check(name, manifest)
         staging = folder / ".staging"
         shutil.rmtree(staging, ignore_errors=True)  # left by a publisher that was killed
         staging.mkdir()

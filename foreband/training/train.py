@@ -1,6 +1,7 @@
 """From history to a published model version."""
 
 import numpy as np
+from msgspec.structs import replace
 
 from foreband.inference import ModelVersion, Repository, Target
 from foreband.schemas.forecast_settings import FIXED_BY_MODEL
@@ -30,10 +31,6 @@ def train(
     examples = Examples.of(history, seed)[-(recipe.rows or 0) :]
     preparers = settle(recipe.prepare, examples)
     examples = examples.prepared(preparers)
-    fitted = recipe.fit(examples, seed, progress)
-    newest = examples[examples.split()[1]]
-    limits = newest.limits[:, None]
-    quantiles = np.clip(fitted.validation, limits[..., :1], limits[..., 1:])
     manifest = Manifest(
         recipe=recipe.name,
         spec=recipe.spec,
@@ -46,6 +43,14 @@ def train(
         data_to=to_datetime(int(history.time.max())).isoformat(),
         series_count=len(np.unique(examples.series)),
         seed=seed,
+    )
+    repository.check(settings.model, manifest)  # now, and not after minutes of work
+    fitted = recipe.fit(examples, seed, progress)
+    newest = examples[examples.split()[1]]
+    limits = newest.limits[:, None]
+    quantiles = np.clip(fitted.validation, limits[..., :1], limits[..., 1:])
+    manifest = replace(
+        manifest,
         validation=_validation_scores(newest, quantiles),
         calibration=_starting_calibration(newest, quantiles),
         findings=fitted.findings,
