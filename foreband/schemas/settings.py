@@ -3,12 +3,15 @@
 They come from a TOML file, `FOREBAND_*` variables and flags, with the last winning.
 """
 
+import difflib
+import logging
+import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, FilePath, SecretStr, ValidationError, model_validator
+from pydantic import BaseModel, Field, FilePath, SecretStr, ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
 from foreband.schemas.errors import SettingsError
@@ -152,6 +155,7 @@ class _Environment(BaseSettings, Settings):
 def load_settings(config: Path | None = None, **flags: Any) -> Settings:
     """Merge the file, the environment and the flags. A flag that is None was not given."""
     given = {name: value for name, value in flags.items() if value is not None}
+    _warn_of_misspelt_variables()
     try:
         environment = EnvSettingsSource(_Environment)()
     except ValueError as error:
@@ -160,6 +164,25 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
         return Settings(**_merge(_merge(_read_toml(config), environment), given))
     except ValidationError as error:
         raise SettingsError(describe(error)) from None
+
+
+def _warn_of_misspelt_variables() -> None:
+    """Only near misses, since Kubernetes sets many a variable for a service named `foreband`."""
+    known = list(_variables(Settings))
+    for name in os.environ:
+        rest = name.upper().removeprefix("FOREBAND_")
+        if rest != name.upper() and rest not in known:
+            for near in difflib.get_close_matches(rest, known, n=1, cutoff=0.85):
+                logging.getLogger(__name__).warning(
+                    "warning: %r is not a setting; did you mean FOREBAND_%s?", name, near
+                )
+
+
+def _variables(section: type[BaseModel]) -> Iterator[str]:
+    for name, field in section.model_fields.items():
+        yield name.upper()
+        if isinstance(field.default, BaseModel):
+            yield from (f"{name.upper()}__{inner}" for inner in _variables(type(field.default)))
 
 
 def _read_toml(path: Path | None) -> dict[str, Any]:

@@ -87,3 +87,19 @@ def test_secrets_never_reach_errors(load, toml, variables):
     with pytest.raises(SettingsError) as caught:
         load(toml, variables)
     assert SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("variable", "meant"),
+    [
+        ("BROKER", "BROKERS"),
+        ("KAFKA_PASSWORD", "KAFKA__PASSWORD"),
+        ("KAFKA__PASSWORD", None),
+        ("TRITON_SERVICE_HOST", None),
+        ("RETRAINER_PORT_6067_TCP", None),
+    ],
+)
+def test_a_misspelt_variable_is_pointed_out(load, caplog, variable, meant):
+    load("", {variable: SECRET})
+    assert caplog.text.endswith(f"did you mean FOREBAND_{meant}?\n") if meant else not caplog.text
+    assert SECRET not in caplog.text
