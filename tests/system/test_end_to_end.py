@@ -14,6 +14,7 @@ import pytest
 from pmdarima.datasets import load_taylor
 
 from tests.commands import command, run
+from tests.docs.shown import DEMOS
 from tests.system.harness import Deployment, until
 
 HORIZON = 12
@@ -108,7 +109,8 @@ def is_alive(pid):
 def test_the_demo_serves_its_page_and_leaves_nothing_after_ctrl_c(tmp_path):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     environment = os.environ | {"TMPDIR": str(tmp_path)}
-    with subprocess.Popen(command("demo"), cwd=tmp_path, env=environment, **pipes) as demo:
+    (shown,) = (command(*line.split()[1:]) for line in DEMOS)
+    with subprocess.Popen(shown, cwd=tmp_path, env=environment, **pipes) as demo:
         try:
             page = demo.stdout.readline().removeprefix("Live page: ").strip()
             assert " ok: next " in demo.stdout.readline()

@@ -1,0 +1,50 @@
+"""The commands and code that the manual and `--help` show."""
+
+import re
+from pathlib import Path
+
+import typer.main
+
+from foreband.cli.main import app
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_SERVICES = re.compile(r"foreband (stack|serve|retrainer|tail|models|replay(?!.*--stdout))\b")
+
+
+def commands_in(text):
+    """Each line that begins with `foreband` or `curl`, joined with its continuations."""
+    joined = re.sub(r"\\\n\s*", "", text)
+    lines = re.findall(r"^\s*((?:foreband|curl) .*?)(?:\s+# .*)?$", joined, re.M)
+    return [" ".join(line.split()) for line in lines]
+
+
+def code_in(language):
+    """Each fenced block, by its page and its number there."""
+    return {
+        f"{page.stem}-{number}": block
+        for page in PAGES
+        for number, block in enumerate(
+            re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S), 1
+        )
+    }
+
+
+def every_command(group=None, path=()):
+    """Typer's commands, by the words that call them."""
+    group = group or typer.main.get_command(app)
+    for name, command in group.commands.items():
+        if hasattr(command, "commands"):
+            yield from every_command(command, (*path, name))
+        else:
+            yield (*path, name), command
+
+
+def _everything():
+    texts = [page.read_text() for page in PAGES] + [each.help for _, each in every_command()]
+    return list(dict.fromkeys(line for text in texts for line in commands_in(text)))
+
+
+ON_SERVERS = [line for line in _everything() if _SERVICES.match(line) or line.startswith("curl")]
+DEMOS = [line for line in _everything() if line.startswith("foreband demo")]
+OFFLINE = [line for line in _everything() if line not in ON_SERVERS + DEMOS]
