@@ -76,7 +76,7 @@ def backtest(
     """
     from foreband.stream.promotion.wording import describe
     from foreband.tables.output import check_writable, write_frame
-    from foreband.training.backtest import run_backtest
+    from foreband.training.backtest import DQ_COLUMNS, run_backtest
     from foreband.training.history import parse_bounds
 
     check_writable(out, report)
@@ -95,7 +95,9 @@ def backtest(
     )
     if out:
         write_frame(result.forecasts, out)
-    print_table(result.scores)
+    print_table(result.scores.drop(columns=DQ_COLUMNS))
+    print("\nMisses of the interval. A small DQ p: too many, too few, or foreseeable.")
+    print_table(result.misses)
     for event in result.events:
         print(f"{event.model}: {describe(event)}")
     if report:

@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from foreband.report.page import BLUE, GREY, Page, figure, label
 from foreband.stream.core.calibration import reference_level
 from foreband.stream.core.compiled import Floats
-from foreband.training.backtest import Backtest
+from foreband.training.backtest import DQ_COLUMNS, Backtest
 
 _FAN_SERIES = 12
 _FAN_STEPS = 3000
@@ -32,7 +32,15 @@ def write_report(result: Backtest, path: Path) -> None:
         "from the last reading whose direction the median got right, ties apart. DM tests the "
         "first row against each other: below zero, the first is better.",
     )
-    page.table(result.scores)
+    page.table(result.scores.drop(columns=DQ_COLUMNS))
+    page.section(
+        "Dynamic-quantile test",
+        f"Readings should fall below the {coverage:.0%} interval {(1 - coverage) / 2:.1%} of the "
+        "time, as often above it, and without warning. A small DQ p says that the misses were too "
+        "many or too few, or followed from earlier misses or the interval's width. Bounds on a "
+        "physical limit are left out. A dash means too few forecasts that do not overlap.",
+    )
+    page.table(result.misses)
     page.section(
         "Fan chart",
         "Whole forecasts, laid end to end. Drag the slider to see more.",

@@ -16,12 +16,14 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import RetrainingSettings
+from foreband.stream.core.calibration import reference_level
 from foreband.stream.core.compiled import Floats
 from foreband.stream.core.grid import Grid
 from foreband.stream.lineup import Lineup
 from foreband.tables import Table
 from foreband.training import scores
 from foreband.training.baselines import baselines
+from foreband.training.dynamic_quantile import interval_test
 from foreband.training.examples import values_at
 from foreband.training.history import History, as_milliseconds
 from foreband.training.recipe import Recipe, Tracker, find_recipe
@@ -29,6 +31,7 @@ from foreband.training.replay import Replay, replay
 from foreband.training.retraining.rehearsal import Rehearsal
 from foreband.training.train import train
 
+DQ_COLUMNS = ["DQ", "DQ p"]
 _TEST_SHARE = 0.25
 
 
@@ -64,21 +67,49 @@ class Backtest:
     @cached_property
     def scores(self) -> pd.DataFrame:
         """A row for each recipe and naive forecast, with a test of the first recipe against it."""
-        forecasts = {name: run.quantiles for name, run in self.runs.items()} | self.naive
-        table = self._summary(forecasts)
+        table = self._summary(self._compared)
         ours = self._loss_by_time(self.first.quantiles)
         tests = [
             scores.diebold_mariano(ours - self._loss_by_time(theirs), self.settings.horizon)
-            for theirs in forecasts.values()
+            for theirs in self._compared.values()
         ]
-        return table.assign(
+        table = table.assign(
             DM=[test.statistic for test in tests], p=[test.p_value for test in tests]
         )
+        return table.join(self.misses.loc[1][DQ_COLUMNS])
+
+    @cached_property
+    def misses(self) -> pd.DataFrame:
+        """The dynamic-quantile test of each forecast, at the first horizon and the last."""
+        rows = {
+            (ahead, name): self._misses(quantiles, ahead)
+            for ahead in sorted({1, self.settings.horizon})
+            for name, quantiles in self._compared.items()
+        }
+        index = pd.MultiIndex.from_tuples(list(rows), names=["horizon", None])
+        return pd.DataFrame(list(rows.values()), index, ["below", "above", *DQ_COLUMNS])
 
     @cached_property
     def stages(self) -> pd.DataFrame:
         """The first recipe's scores after each stage."""
         return self._summary(self.first.stages)
+
+    @property
+    def _compared(self) -> dict[str, Floats]:
+        return {name: run.quantiles for name, run in self.runs.items()} | self.naive
+
+    def _misses(self, quantiles: Floats, ahead: int) -> list[float]:
+        settings, run, actual = self.settings, self.first, self.actual[:, ahead - 1]
+        index = reference_level(np.array(settings.levels))
+        chosen = quantiles[:, ahead - 1, [index, len(settings.levels) // 2, -1 - index]]
+        # A bound on a physical limit is not meant to miss at its level. Leaving out by the bound,
+        # which was known at the origin, keeps the test fair; leaving out by the reading would not.
+        limits = [limit for limit in (settings.min, settings.max) if limit is not None]
+        bounds = chosen[:, ::2]
+        bounds[np.isin(bounds, np.array(limits, bounds.dtype))] = np.nan
+        beyond = pd.DataFrame((actual[:, None] - bounds) * [-1, 1])
+        test = interval_test(chosen, actual, settings.levels[index], run.series, run.slot, ahead)
+        return [*((beyond > 0).sum() / beyond.count()), test.statistic, test.p_value]
 
     def _summary(self, forecasts: dict[str, Floats]) -> pd.DataFrame:
         levels = np.array(self.settings.levels)
