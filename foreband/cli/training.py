@@ -96,7 +96,7 @@ def backtest(
     if out:
         write_frame(result.forecasts, out)
     print_table(result.scores.drop(columns=DQ_COLUMNS))
-    print("\nMisses of the interval. A small DQ p: too many, too few, or foreseeable.")
+    print("\nDynamic-quantile test. Small p: too many, too few or foreseeable misses.")
     print_table(result.misses)
     for event in result.events:
         print(f"{event.model}: {describe(event)}")

@@ -65,4 +65,6 @@ def interval_test(
         tests = [dynamic_quantile(hits[lines[k]], rate, reach[lines[k]]) for k in strands.values()]
         if tested := [test for test in tests if np.isfinite(test.statistic)]:
             sides.append(np.mean(tested, axis=0))
+        elif len(lines) * rate >= _LEAST_HITS:
+            return _UNTESTED  # a pass by the other bound alone would be taken for both
     return DynamicQuantile(*np.sum(sides, axis=0).tolist()) if sides else _UNTESTED

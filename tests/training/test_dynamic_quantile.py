@@ -56,6 +56,14 @@ def test_ignoring_the_overlap_would_reject_a_true_interval():
     assert rejections(6, 1, told=1) > 0.9
 
 
+def test_one_bound_does_not_answer_for_another_whose_strands_are_too_short():
+    actual, slot = np.random.default_rng(0).normal(size=600), np.arange(600)
+    quantiles = np.tile([0, 0, -Z], (600, 1))
+    quantiles[300:, 0] = np.nan
+    assert np.isnan(interval_test(quantiles, actual, 0.05, 0 * slot, slot, 4).p_value)
+    assert interval_test(quantiles, actual, 0.05, 0 * slot, slot, 3).p_value < 0.001
+
+
 def hourly(values):
     return pd.DataFrame({"load": values}, pd.date_range("2024", periods=len(values), freq="h"))
 
