@@ -58,7 +58,7 @@ TASKS = {
         "interval-boosting",
     ),
     "oil-22-days": (oil(22), "cqr-lstm cqr-tcn cqr-forest rsae"),
-    "oil-next-day": (oil(1), "ceemdan-lstm"),
+    "oil-next-day": (oil(1), "ceemdan-lstm caviar"),
     "sales": (sales("total", horizon=3), "stl-combination"),
     "home-sales": (
         sales("residential", horizon=1, past=("commercial", "industrial")),

@@ -1,0 +1,86 @@
+"""A CAViaR recursion for each level, run over the changes in the origin's window."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from foreband.stream.core.compiled import Floats
+from foreband.training.caviar import FORMS, Caviar, advance, fit_caviar
+from foreband.training.recipes.bands import bands, observed
+from foreband.training.recipes.models._tabular import tensor
+from foreband.training.recipes.parts import Count, Learner, Model
+from foreband.training.recipes.task import Task
+
+
+def _changes(window: Tensor, lookback: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The last value, the window's mean absolute change, and the newest changes in that unit."""
+    values = window[:, 0]
+    changes = values[:, 1:] - values[:, :-1]
+    unit = changes.abs().mean(dim=1, keepdim=True).clamp(min=1e-3)
+    return values[:, -1:], unit, changes[:, -lookback:] / unit
+
+
+class Recursion(nn.Module):
+    """`models` [bands][levels] give each horizon's change, in units of its `growth` [horizon]."""
+
+    coefficients: Tensor
+    starts: Tensor
+    levels: Tensor
+    growth: Tensor
+
+    def __init__(
+        self, models: list[list[Caviar]], band_of: list[int], growth: Floats, lookback: int
+    ) -> None:
+        super().__init__()
+        self.form, self.band_of, self.lookback = FORMS.index(models[0][0].form), band_of, lookback
+        coefficients = np.array([[model.padded for model in band] for band in models])
+        starts = np.array([[model.start for model in band] for band in models])
+        self.register_buffer("coefficients", tensor(coefficients.transpose(2, 0, 1)))
+        self.register_buffer("starts", tensor(starts))
+        self.register_buffer("levels", tensor(np.array([model.level for model in models[0]])))
+        self.register_buffer("growth", tensor(growth[:, None]))
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        last, unit, changes = _changes(inputs["window"], self.lookback)
+        quantiles, b = self.starts, self.coefficients.unbind()
+        for change in changes[..., None, None].unbind(dim=1):
+            quantiles = advance(self.form, b, self.levels, quantiles, change)
+        return last[..., None] + unit[..., None] * self.growth * quantiles[:, self.band_of]
+
+
+class CaviarLearner(Learner, frozen=True):
+    form: Literal["symmetric", "asymmetric", "garch", "adaptive", "constant"] = "asymmetric"
+    """`constant` has no recursion: a quantile is a fixed multiple of the window's mean change."""
+    lookback: Count = 64
+    """The recursion starts afresh so many changes before each origin."""
+    lines: Count = 3000
+    bands: Count = 3
+    starts: Count = 100
+
+    def fit(self, task: Task) -> Model:
+        # Nothing is stopped or chosen, so the check rows are left to a combiner or a tuner.
+        rows = np.sort(np.random.default_rng(task.seed).permutation(task.learn)[: self.lines])
+        window = torch.from_numpy(task.examples.inputs["window"][rows])
+        last, unit, changes = (each.double().numpy() for each in _changes(window, self.lookback))
+        moves = (task.examples.outcomes[rows] - last) / unit
+        known = np.isfinite(moves)
+        growth = (np.nansum(np.abs(moves), axis=0) / known.sum(axis=0).clip(min=1)).clip(min=1e-3)
+        groups, levels = bands(len(growth), self.bands), task.examples.settings.levels
+        models = []
+        for band in groups:
+            cells = np.argwhere(known & np.isin(np.arange(len(growth)), observed(task, rows, band)))
+            line, ahead = np.random.default_rng(task.seed).permutation(cells)[: self.lines].T
+            returns, outcomes = changes[line].T, (moves[line, ahead] / growth[ahead])[None]
+            models.append([self._fit(level, returns, outcomes, task.seed) for level in levels])
+            task.progress(1 / len(groups))
+        band_of = [place for place, band in enumerate(groups) for _ in band]
+        return Recursion(models, band_of, growth, self.lookback)
+
+    def _fit(self, level: float, returns: Floats, outcomes: Floats, seed: int) -> Caviar:
+        usual = float(np.quantile(outcomes, level))
+        if self.form == "constant":
+            return Caviar("symmetric", level, usual, np.array([usual]))
+        return fit_caviar(self.form, level, usual, returns, outcomes, self.starts, seed)
