@@ -1,5 +1,141 @@
 """Commands for the studies of returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+from foreband.cli.analyze.output import OutputFlags
+from foreband.cli.flags import FileFlags, flag
+from foreband.schemas.errors import DataError, SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from foreband.analysis import Study
+
+Columns = list[str] | None
+
+
+@dataclass
+class ClockFlags:
+    step: Annotated[str | None, flag("Such as 1h, 1d, 1bd (trading day), 1mo.", "STEP")] = None
+    timezone: Annotated[str | None, flag("Of the calendar, and of times with none.", "ZONE")] = None
+
+    def read(self, file: FileFlags) -> tuple["pd.DataFrame", str]:
+        """A column for each series, by local time, and the step."""
+        from foreband.schemas.forecast_settings import ForecastSettings
+
+        said = {name: value for name, value in vars(self).items() if value}
+        settings = ForecastSettings().changed(**said)
+        table = file.read(settings)
+        wide = table.readings.pivot(index="time", columns="series", values="value")
+        wide = wide.tz_convert(settings.timezone).rename_axis(index="timestamp", columns=None)
+        return wide, table.step
+
+
+def tail_risk(
+    file: FileFlags,
+    clock: ClockFlags,
+    output: OutputFlags,
+    returns: Annotated[
+        bool, flag("The column holds returns, not prices.", None, "--returns")
+    ] = False,
+    level: Annotated[float, flag("The probability of each tail (default 0.05).", "SHARE")] = 0.05,
+    test_from: Annotated[str | None, flag("Default: the last quarter is tested.", "TIME")] = None,
+) -> None:
+    """Forecast both tails of one series' returns with CAViaR, and backtest them.
+
+    \b
+    foreband analyze tail-risk oil.csv --target brent --test-from 2015-01-01 --report risk.html
+    """
+
+    def work() -> "Study":
+        from foreband.analysis.tails import tail_risk
+
+        frame, _ = clock.read(file)
+        if frame.shape[1] != 1:
+            raise DataError(f"name one series with --target, of: {', '.join(frame.columns)}")
+        return tail_risk(frame.iloc[:, 0], returns=returns, level=level, test_from=test_from)
+
+    output.show(work)
+
+
+def mediation(
+    file: FileFlags,
+    clock: ClockFlags,
+    output: OutputFlags,
+    cause: Annotated[str, flag("Whose effect is split.", "COLUMN")],
+    channel: Annotated[list[str], flag("What it may pass through. Repeatable.", "COLUMN")],
+    outcome: Annotated[str, flag("What it acts on.", "COLUMN")],
+    control: Annotated[Columns, flag("Held fixed in every fit. Repeatable.", "COLUMN")] = None,
+    lags: Annotated[int, flag("Of the outcome and the channel (default 1).", "N")] = 1,
+    growth: Annotated[Columns, flag("Use its log change. Repeatable.", "COLUMN")] = None,
+    risk_level: Annotated[
+        float | None, flag("Use the tail risk of cause and channels, such as 0.05.", "SHARE")
+    ] = None,
+    regime: Annotated[
+        str | None, flag("Repeat the study for each of its labels.", "COLUMN")
+    ] = None,
+    regime_var: Annotated[
+        str | None, flag("Find the regimes by a VAR on these columns.", "PRICE,DEMAND,MONEY")
+    ] = None,
+) -> None:
+    """Test whether a cause, or its tail risk, reaches an outcome through a channel.
+
+    \b
+    foreband analyze mediation prices.csv --cause oil --channel copper --outcome cpi \\
+        --growth cpi --risk-level 0.05
+    """
+
+    def work() -> "Study":
+        from foreband.analysis.channels import mediation
+
+        drivers = regime_var.split(",") if regime_var else []
+        names = [outcome, cause, *channel, *(control or ()), *drivers]
+        return mediation(
+            _columns(file, clock, list(dict.fromkeys(names)), regime),
+            cause=cause,
+            channel=channel,
+            outcome=outcome,
+            control=control or (),
+            lags=lags,
+            growth=growth or (),
+            risk_level=risk_level,
+            regime=regime,
+            regime_var=drivers,
+        )
+
+    output.show(work)
+
+
+def _columns(
+    file: FileFlags, clock: ClockFlags, names: list[str], regime: str | None
+) -> "pd.DataFrame":
+    """The named columns of numbers, and the column of labels."""
+    if file.series_column:
+        return clock.read(file)[0]
+    if file.target:
+        raise SettingsError("--target is for a long table; here --cause and the rest name columns")
+    with _speaking_of("--target", "the study's column"):
+        frame, step = clock.read(replace(file, target=names))
+    if regime and regime not in frame:
+        # The reader takes text only as names of series, so read one column as a series a label.
+        by_label = replace(file, target=names[:1], series_column=regime)
+        with _speaking_of("--series-column", "--regime"):
+            split, _ = replace(clock, step=step).read(by_label)
+        frame[regime] = split.dropna(how="all").idxmax(axis=1)
+    return frame
+
+
+@contextmanager
+def _speaking_of(theirs: str, ours: str) -> Iterator[None]:
+    """Keep the reader's errors from naming a flag that the user did not give."""
+    try:
+        yield
+    except DataError as error:
+        message = str(error).replace(theirs, ours).replace("names no series", "names no regime")
+        raise DataError(message) from None
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (tail_risk, mediation)
