@@ -14,7 +14,7 @@ from foreband.stream.core.calendar import YEARLY_FEATURES
 from foreband.stream.core.observer import PATH_FEATURES, TARGET_FEATURES
 from foreband.training.examples import Examples
 from foreband.training.features import CovariateScaler
-from foreband.training.recipes import indicators
+from foreband.training.recipes import indicators, sessions
 
 _FAR = 12.0
 """Features are cut off at this many deviations, so that a spike cannot swamp a model."""
@@ -38,6 +38,9 @@ class Inputs(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     indicators: bool = False
     components: tuple[str, ...] = ()
     """Decomposers whose output, [components, places] up to the origin, joins the sequences."""
+    open: str | msgspec.UnsetType = msgspec.UNSET
+    """The past covariate that holds the open, where the series is the close. It adds the overnight
+    and intraday moves. Unset, it stays out of manifests, which older releases can then retrain."""
 
 
 class Seen(NamedTuple):
@@ -120,7 +123,10 @@ class View(nn.Module):
         self.indicators = (
             indicators.Indicators(self.window, self.lookback) if inputs.indicators else None
         )
+        opens = "" if inputs.open is msgspec.UNSET else inputs.open
+        self.sessions = sessions.Sessions(examples, opens) if opens else None
         self._names = ["value", "change", *covariates, *indicators.NAMES * inputs.indicators]
+        self._names += sessions.NAMES * bool(opens)
         self._names += [f"{name}_{k}" for name, shape in shapes.items() for k in range(shape[1])]
         self._channels = list(range(len(self._names)))
         self._lags = [
@@ -213,6 +219,8 @@ class View(nn.Module):
             channels.append(self.scaler(inputs["covariates"])[0][..., : self.window])
         if self.indicators is not None:
             channels.append(self.indicators(values))
+        if self.sessions is not None:
+            channels.append(self.sessions(inputs))
         channels += [inputs[name] for name in self.inputs.components]
         return torch.cat([part[..., -self.lookback :] for part in channels], dim=1).transpose(1, 2)
 
