@@ -11,7 +11,8 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,8 @@ from foreband.tables.cells import Notes, listing
 from foreband.tables.options import ReadOptions
 
 Row = list[str] | list[str | float]
+Guess = Callable[[list[str]], str]
+"""From the lines of a text to its delimiter."""
 
 _MAX_UNPACKED_BYTES = 2**31
 _UNPACKERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
@@ -30,7 +33,7 @@ _UNPACKERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
+DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -55,11 +58,19 @@ class Sheet:
 
 def open_file(path: Path, options: ReadOptions, notes: Notes) -> pd.DataFrame | list[Sheet]:
     """The frame in a Parquet file, or the sheets of any other."""
+    return open_content(read_content(path), path, options, notes, _guess_delimiter)
+
+
+def read_content(path: Path) -> bytes:
+    """The bytes of a file, unpacked."""
+    with _reading(path):
+        return _unpack(path.read_bytes())
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        content = _unpack(path.read_bytes())
-        if content.startswith(b"PAR1"):
-            notes.append(("format", "Parquet"))
-            return pd.read_parquet(io.BytesIO(content))
+        yield
     except (
         OSError,
         EOFError,
@@ -71,12 +82,22 @@ def open_file(path: Path, options: ReadOptions, notes: Notes) -> pd.DataFrame | 
     ) as error:
         cause = getattr(error, "strerror", None) or " ".join(str(error).split())
         raise DataError(f"cannot read {path}: {cause}") from None
+
+
+def open_content(
+    content: bytes, path: Path, options: ReadOptions, notes: Notes, guess: Guess
+) -> pd.DataFrame | list[Sheet]:
+    """As `open_file`, for bytes that were read from `path`."""
+    if content.startswith(b"PAR1"):
+        notes.append(("format", "Parquet"))
+        with _reading(path):
+            return pd.read_parquet(io.BytesIO(content))
     if content.startswith(b"PK\x03\x04"):
         notes.append(("format", "xlsx"))
         return _worksheets(content, options.sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
-    return [_split(_decode(content, options.encoding, notes), notes)]
+    return [_split(_decode(content, options.encoding, notes), notes, guess)]
 
 
 def _unpack(content: bytes) -> bytes:
@@ -142,12 +163,12 @@ def _guess_encoding(content: bytes) -> str:
     return "utf-8" if sound >= broken else "cp1252"
 
 
-def _split(text: str, notes: Notes) -> Sheet:
+def _split(text: str, notes: Notes, guess: Guess) -> Sheet:
     declared = re.match(r'"?sep=([^"\r\n ])"?\s', text, re.IGNORECASE)
     lines = io.StringIO(text, newline="").readlines()
     reader = csv.reader(lines)
     try:
-        delimiter = declared[1] if declared else _guess_delimiter(lines)
+        delimiter = declared[1] if declared else guess(lines)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         rows: dict[int, Row] = {}
         line = 1
@@ -157,7 +178,7 @@ def _split(text: str, notes: Notes) -> Sheet:
             rows[line], line = row, reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"cannot split the text near line {reader.line_num}: {error}") from None
-    notes.append(("delimiter", _DELIMITERS.get(delimiter, delimiter)))
+    notes.append(("delimiter", DELIMITERS.get(delimiter, delimiter)))
     return Sheet(rows, delimiter=delimiter)
 
 
@@ -165,7 +186,7 @@ def _guess_delimiter(lines: list[str]) -> str:
     """The comma comes last, because it also occurs within numbers."""
     sample = [line.strip(" \r\n") for line in lines[:500] if re.search(r"\d\d", line)]
     counts = {}
-    for delimiter in _DELIMITERS:
+    for delimiter in DELIMITERS:
         rows = (next(csv.reader([line], delimiter=delimiter)) for line in sample)
         counts[delimiter] = sum(len(row) > 1 and any(map(_FIGURES.fullmatch, row)) for row in rows)
     return next(name for name, count in counts.items() if count >= 0.6 * max(counts.values()))

@@ -1,5 +1,135 @@
 """Commands for the studies of dated, tagged records."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+from typer import Argument
+
+from foreband.cli.analyze.output import OutputFlags
+from foreband.cli.flags import flag
+from foreband.schemas.errors import DataError, SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from foreband.analysis import Study
+
+_DRIFT_WITHIN = "7d"
+"""Drift is judged day by day, so series notice one change some days apart."""
+
+
+class _Records(NamedTuple):
+    frame: "pd.DataFrame"
+    columns: dict[str, str]
+    """The arguments `time`, `tags` and `separator`."""
+    remarks: list[str]
+    are_alerts: bool
+
+    def study(self, function: Callable[..., "Study"], **options: Any) -> "Study":
+        study = function(self.frame, **self.columns, **options)
+        return replace(study, summary=" ".join([*self.remarks, study.summary]))
+
+
+@dataclass
+class RecordFlags:
+    file: Annotated[Path, Argument(metavar="FILE", help="Saved alerts, CSV, Parquet or xlsx.")]
+    kind: Annotated[
+        list[str] | None, flag("Of alerts, or all. Repeatable; default drift.", "KIND")
+    ] = None
+    tags: Annotated[str | None, flag("Default: series, tags or keywords.", "COLUMN")] = None
+    separator: Annotated[str | None, flag("Between a cell's tags (default ;).", "TEXT")] = None
+    time: Annotated[str | None, flag("Holds times, dates or years.", "COLUMN")] = None
+    timezone: Annotated[str, flag("Of the calendar, and of times with none.", "ZONE")] = "UTC"
+    date_order: Annotated[str | None, flag("Where dates are ambiguous.", "dmy|mdy|ymd")] = None
+    missing: Annotated[list[str] | None, flag("A cell that means no value.", "TEXT")] = None
+    encoding: Annotated[str | None, flag("Such as cp1252.", "NAME")] = None
+    sheet: Annotated[str | None, flag("Of a workbook.", "NAME")] = None
+
+    def read(self) -> _Records:
+        from foreband.tables import ReadOptions
+        from foreband.tables.alerts import json_lines, of_kinds, read_alerts
+        from foreband.tables.sources import read_content
+        from foreband.tables.tagged import find_records
+
+        names = ("time", "timezone", "date_order", "encoding", "sheet")
+        said = {name: getattr(self, name) for name in names}
+        options = ReadOptions(**said, missing=tuple(self.missing or ()))
+        remarks: list[str] = []
+        if not (content := read_content(self.file)).strip():
+            raise DataError(f"{self.file} is empty")
+        if (text := json_lines(content)) is not None:
+            frame = of_kinds(read_alerts(text, remarks), self.kind or (), remarks)
+            frame = frame.assign(time=frame["time"].dt.tz_convert(self.timezone))
+            time, tags, separator = self.time or "time", self.tags or "series", ""
+        elif self.kind:
+            raise SettingsError(f"--kind is for saved alerts, and {self.file} is a table")
+        else:
+            frame, time, tags = find_records(content, self.file, self.tags, options, remarks)
+            separator = ";"
+        separator = separator if self.separator is None else self.separator
+        columns = {"time": time, "tags": tags, "separator": separator}
+        return _Records(frame, columns, remarks, text is not None)
+
+
+def bursts(
+    records: RecordFlags,
+    output: OutputFlags,
+    period: Annotated[str | None, flag("To count in, such as 1d, 1w or 1y.", "LENGTH")] = None,
+    ratio: Annotated[float, flag("A burst's rate over the usual (default 2).", "N")] = 2.0,
+    cost: Annotated[float, flag("Of starting a burst; more finds fewer (default 1).", "N")] = 1.0,
+) -> None:
+    """Find when alerts, or any dated and tagged records, come in bursts.
+
+    \b
+    foreband analyze bursts alerts.jsonl --report bursts.html
+    foreband analyze bursts papers.csv --time year --tags keywords
+    """
+
+    def work() -> "Study":
+        from foreband.analysis.bursting import bursts
+
+        return records.read().study(bursts, period=period, ratio=ratio, cost=cost)
+
+    output.show(work)
+
+
+def cooccurrence(
+    records: RecordFlags,
+    output: OutputFlags,
+    within: Annotated[
+        str | None, flag("Records this close are together (drift: 7d).", "LENGTH")
+    ] = None,
+    min_count: Annotated[int, flag("Pair no tag that is rarer (default 2).", "N")] = 2,
+    terms: Annotated[str | None, flag("Its words label the clusters.", "COLUMN")] = None,
+    citations: Annotated[str | None, flag("Adds the h-index and the like.", "COLUMN")] = None,
+    reference_year: Annotated[
+        int | None, flag("For citations a year. Default: the last year + 1.", "YEAR")
+    ] = None,
+) -> None:
+    """Find which series drift together, or which tags of any records come together.
+
+    \b
+    foreband analyze cooccurrence alerts.jsonl --report together.html
+    foreband analyze cooccurrence papers.csv --tags authors --citations cited
+    """
+
+    def work() -> "Study":
+        from foreband.analysis.cooccurring import cooccurrence
+
+        read = records.read()
+        is_drift = read.are_alerts and (read.frame["kind"] == "drift").all()
+        return read.study(
+            cooccurrence,
+            within=within or (_DRIFT_WITHIN if is_drift else None),
+            min_count=min_count,
+            terms=terms or ("cause" if read.are_alerts else None),
+            citations=citations,
+            reference_year=reference_year,
+        )
+
+    output.show(work)
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (bursts, cooccurrence)

@@ -1,0 +1,178 @@
+"""Dated, tagged records as a sparse matrix, and the periods that they are counted in."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from foreband.schemas.errors import DataError, SettingsError
+from foreband.tables.cells import Integers, find_column, spell
+from foreband.tables.options import ReadOptions
+from foreband.tables.tagged import read_dates
+
+_UNITS = {"min": "m", "h": "h", "d": "D", "w": "D", "mo": "M", "y": "Y"}
+_USUAL_PERIODS = ("1min", "1h", "1d", "1w", "1mo", "1y")
+_USUAL_COUNT = 400
+_MONDAY = 4
+"""The first, in days since 1970."""
+Times = np.ndarray[Any, np.dtype[np.datetime64]]
+
+
+@dataclass(frozen=True)
+class Period:
+    """A length of the calendar. Periods are numbered from 1970, and weeks begin on Monday.
+
+    >>> week = Period.parse("1w", "--period")
+    >>> week.label(week.number(np.array(["2026-03-01T12:00"], "datetime64[s]")))
+    ['2026-02-23']
+    """
+
+    name: str
+    unit: str
+    """NumPy's."""
+    size: int
+    shift: int
+
+    @classmethod
+    def parse(cls, text: str, flag: str) -> Self:
+        if not (match := re.fullmatch(r"([1-9]\d{0,3}) ?(min|h|d|w|mo|y)", str(text).lower())):
+            raise SettingsError(f"{flag} {text!r} is no length; write 30min, 6h, 1d, 1w, 1mo or 1y")
+        is_week = match[2] == "w"
+        size = int(match[1]) * (7 if is_week else 1)
+        return cls(match[1] + match[2], _UNITS[match[2]], size, _MONDAY * is_week)
+
+    @classmethod
+    def suiting(cls, times: Times) -> Self:
+        """The shortest usual one that gives a few hundred at most, and that the dates can tell."""
+        periods = [cls.parse(name, "") for name in _USUAL_PERIODS]
+        whole = [
+            at
+            for at, period in enumerate(periods)
+            if (period.start(period.number(times)) == times).all()
+        ]
+        few = (
+            p for p in periods[max(whole, default=0) :] if np.ptp(p.number(times)) < _USUAL_COUNT
+        )
+        return next(few, periods[-1])
+
+    @property
+    def length(self) -> np.timedelta64:
+        """In seconds. A month or a year has its mean length."""
+        return np.array(self.size, f"timedelta64[{self.unit}]").astype("timedelta64[s]")[()]  # type: ignore[return-value]
+
+    def number(self, times: Times) -> Integers:
+        return (times.astype(f"datetime64[{self.unit}]").astype(np.int64) - self.shift) // self.size
+
+    def start(self, numbers: Integers) -> Times:
+        return (numbers * self.size + self.shift).astype(f"datetime64[{self.unit}]")
+
+    def label(self, numbers: Integers) -> list[str]:
+        return self.spelt(self.start(numbers))
+
+    def spelt(self, times: Times) -> list[str]:
+        """In ISO 8601, and no finer than this period needs."""
+        unit = "m" if self.unit == "h" else self.unit
+        return [str(time) for time in times.astype(f"datetime64[{unit}]")]
+
+
+@dataclass(frozen=True)
+class Tagged:
+    """The records that have a date and a tag, in time order."""
+
+    records: pd.DataFrame
+    times: Times
+    """[records] By the local clock."""
+    tags: pd.Index
+    """The commonest first."""
+    holds: sparse.csr_array
+    """[records, tags] One where a record has a tag."""
+    left_out: int
+
+    @classmethod
+    def of(cls, records: pd.DataFrame, time: str, tags: str, separator: str) -> Self:
+        if not isinstance(records, pd.DataFrame) or records.empty:
+            raise DataError("there are no records; give a table with a row for each")
+        if time in records.index.names and time not in records:
+            records = records.reset_index()
+        records = records.rename(columns=str).set_axis(
+            records.index.to_flat_index().rename(records.index.name or "row")
+        )
+        if records.columns.has_duplicates:
+            raise DataError("some columns share a name; rename them")
+        dates = records[find_column(records, time, "--time")]
+        if not pd.api.types.is_datetime64_any_dtype(dates):
+            dates = read_dates(dates, ReadOptions())
+        times = dates.dt.tz_localize(None).to_numpy("datetime64[s]")
+        dated = np.flatnonzero(~np.isnat(times))
+        order = dated[np.argsort(times[dated], kind="stable")]
+        names, holds = split_tags(
+            records[find_column(records, tags, "--tags")].iloc[order], separator
+        )
+        tagged = holds.sum(axis=1) > 0
+        if not tagged.any():
+            raise DataError(f"no record has both a date in {time!r} and a tag in {tags!r}")
+        kept = order[tagged]
+        return cls(records.iloc[kept], times[kept], names, holds[tagged], len(records) - len(kept))
+
+    def gathered(self, groups: Integers, count: int) -> sparse.csr_array:
+        """[count, tags] How many records have each tag, given the group of each record."""
+        records = np.arange(len(groups))
+        members = sparse.csr_array((np.ones_like(records), (groups, records)), (count, len(groups)))
+        return members @ self.holds
+
+    def counts(self) -> pd.DataFrame:
+        """For each tag, its records and their percentage of all."""
+        records = self.holds.sum(axis=0)
+        return pd.DataFrame(
+            {"records": records, "percent": 100 * records / len(self.times)}, self.tags
+        )
+
+    def description(self) -> str:
+        first, last = Period.suiting(self.times).spelt(self.times[[0, -1]])
+        lacking = f", and {self.left_out} more with no date or no tag" if self.left_out else ""
+        return f"{len(self.times)} records with {len(self.tags)} tags, {first} to {last}{lacking}."
+
+
+def split_tags(cells: pd.Series, separator: str) -> tuple[pd.Index, sparse.csr_array]:
+    """The tags, commonest first, and [cells, tags] with a one where a cell holds a tag.
+
+    A cell is a list, or text. Text that is divided by a separator was typed by people, so its case
+    and spacing are ignored, and a tag gets its commonest spelling.
+
+    >>> split_tags(pd.Series(["SVR; load", "Load;svr;SVR", ["load"], None]), ";")[0].tolist()
+    ['load', 'SVR']
+    """
+    spellings: dict[str, Counter[str]] = {}
+    held: list[tuple[int, str]] = []
+    for row, cell in enumerate(cells):
+        is_list = pd.api.types.is_list_like(cell)
+        parts = [spell(part) for part in (cell if is_list else [cell]) if not pd.isna(part)]
+        if separator and not is_list:
+            parts = [" ".join(part.split()) for text in parts for part in text.split(separator)]
+        keyed = [(part.casefold() if separator else part, part) for part in parts if part.strip()]
+        for key, part in keyed:
+            spellings.setdefault(key, Counter())[part] += 1
+        held += [(row, key) for key in dict(keyed)]
+    counts = Counter(key for _, key in held)
+    places = {key: at for at, key in enumerate(sorted(counts, key=lambda k: (-counts[k], k)))}
+    where = np.array([(row, places[key]) for row, key in held], np.int64).reshape(-1, 2).T
+    holds = sparse.csr_array(
+        (np.ones(len(held), np.int64), tuple(where)), (len(cells), len(places))
+    )
+    return pd.Index([spellings[key].most_common(1)[0][0] for key in places], name="tag"), holds
+
+
+def some(names: pd.Index, width: int = 44) -> str:
+    """As many names as fit in about `width` characters.
+
+    >>> some(pd.Index(["north", "south", "east"]), 13)
+    'north, south +1'
+    """
+    fitting = max(int((np.cumsum([len(name) + 2 for name in names[:width]]) <= width + 2).sum()), 1)
+    return ", ".join(names[:fitting]) + (
+        f" +{len(names) - fitting}" if len(names) > fitting else ""
+    )

@@ -1,0 +1,88 @@
+"""Alerts that were saved as JSON lines, by `tail` or from the stderr of `pipe`."""
+
+import codecs
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import msgspec
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.schemas.messages import Alert
+from foreband.tables.cells import listing
+
+_START = '{"schema_version"'
+_DECODER = msgspec.json.Decoder(Alert)
+
+
+def json_lines(content: bytes) -> str | None:
+    """The text, if some early line is a JSON object. Windows' shell saves output as UTF-16."""
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if content.startswith((b"PAR1", b"PK\x03\x04")):
+        return None
+    # A file may be cut within a character.
+    text = content.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    return text if re.search(r'(?m)^\s*\{\s*"\w+"\s*:', text[:65536]) else None
+
+
+def read_alerts(text: str, remarks: list[str]) -> pd.DataFrame:
+    """Each alert once: `time` (UTC), `series`, `group`, `kind`, and `cause`, such as "drift shape".
+
+    `remarks` gains a sentence on the lines that were left out.
+    """
+    alerts: dict[str, tuple[int, Alert]] = {}
+    left_out: Counter[str] = Counter()
+    damaged = []
+    for number, line in enumerate(text.split("\n"), 1):
+        # Appending to a file that was cut puts a whole message behind the stump.
+        stump, start, rest = line.strip().rpartition(_START)
+        if stump.startswith("{"):
+            damaged.append(number)
+        if not (message := start + rest):
+            continue
+        try:
+            alert = _DECODER.decode(message)
+        except msgspec.DecodeError:
+            if message.startswith("{") and not _is_other_message(message):
+                damaged.append(number)
+            else:
+                left_out["lines that are no alerts"] += 1
+            continue
+        if alerts.setdefault(alert.id, (number, alert))[0] != number:
+            left_out["repeated alerts"] += 1
+    if not alerts:
+        raise DataError("the file holds no alerts; save some with foreband tail --topic alerts")
+    said = [f"{what} ({count})" for what, count in left_out.items()]
+    said += [f"what is cut or damaged on line {listing(damaged, 5)}"] * bool(damaged)
+    if said:
+        remarks.append(f"Left out: {'; '.join(said)}.")
+    rows = [
+        (a.time, a.series, a.group, a.kind, f"{a.kind} {a.evidence.get('signal', '')}".strip())
+        for _, a in alerts.values()
+    ]
+    lines = pd.Index([number for number, _ in alerts.values()], name="line")
+    frame = pd.DataFrame(rows, lines, ["time", "series", "group", "kind", "cause"])
+    return frame.assign(time=pd.to_datetime(frame["time"], utc=True))
+
+
+def _is_other_message(line: str) -> bool:
+    """Whether a line is whole, and a dead letter, a forecast or a log entry."""
+    try:
+        return "evidence" not in msgspec.json.decode(line)
+    except msgspec.DecodeError:
+        return False
+
+
+def of_kinds(alerts: pd.DataFrame, kinds: Sequence[str], remarks: list[str]) -> pd.DataFrame:
+    """The alerts of these kinds, or `all`. By default those of drift, if there are any."""
+    counts = alerts["kind"].value_counts()
+    held = ", ".join(f"{count} {kind}" for kind, count in counts.items())
+    if absent := [kind for kind in kinds if kind not in (*counts.index, "all")]:
+        raise DataError(f"--kind {absent[0]!r}: the file has no such alerts; it holds {held}")
+    chosen = kinds or ["drift" if "drift" in counts else "all"]
+    if "all" in chosen or set(chosen) == set(counts.index):
+        remarks.append(f"Alerts: {held}.")
+        return alerts
+    remarks.append(f"Alerts: {held}. Only {' and '.join(chosen)} alerts are used; see --kind.")
+    return alerts[alerts["kind"].isin(chosen)]

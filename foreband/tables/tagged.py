@@ -1,0 +1,131 @@
+"""Tables of dated, tagged records: any number at one time, and perhaps with no figures."""
+
+import csv
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.tables.cells import as_text, find_column, listing, spell, words
+from foreband.tables.grid import to_utc
+from foreband.tables.options import ReadOptions
+from foreband.tables.sources import DELIMITERS, Sheet, open_content
+from foreband.tables.stamps import TIME_WORD, looks_dated, looks_like_time_number, read_stamps
+from foreband.tables.time_columns import WrittenTimes
+from foreband.tables.zones import to_index, zone_of_column
+
+_USUAL_TAGS = ("tags", "tag", "keywords", "author keywords", "keyword", "series")
+_HEADER_WITHIN = 50
+
+
+def find_records(
+    raw: bytes, path: Path, tags: str | None, options: ReadOptions, remarks: list[str]
+) -> tuple[pd.DataFrame, str, str]:
+    """The cells with their times parsed, and the names of the time column and the tags column."""
+    content = open_content(raw, path, options, [], partial(_delimiter, tags))
+    if isinstance(content, list):
+        cells = _under_header(content, tags)
+    else:
+        cells = content.reset_index(drop=not any(content.index.names)).rename(columns=str)
+        cells.index = pd.RangeIndex(1, len(cells) + 1, name="row")
+    usual = (name for said in _USUAL_TAGS for name in cells.columns if words(name) == said)
+    if not (tags := tags or next(usual, None)):
+        raise DataError(f"name the column of tags with --tags, among {listing(cells.columns)}")
+    tags = find_column(cells, tags, "--tags")
+    if cells.empty:
+        raise DataError("the table has no rows")
+    if options.missing:
+        cells = cells.map(lambda cell: None if spell(cell).strip() in options.missing else cell)
+    if options.time:
+        time = find_column(cells, options.time, "--time")
+    else:
+        time = _time_column(cells.drop(columns=tags))
+        remarks.append(f"Dates are from the column {time!r}.")
+    return cells.assign(**{time: read_dates(cells[time], options)}), time, tags
+
+
+def read_dates(cells: pd.Series, options: ReadOptions) -> pd.Series:
+    """Times, dates or bare years, as times in the zone of `options`. An empty cell is NaT."""
+    said = (as_text(cells) != "").to_numpy(bool)
+    times = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[ms]")
+    if said.any():
+        stamps = read_stamps(cells[said], options.date_order)
+        written = WrittenTimes(stamps, [], [], zone_of_column(str(cells.name), options.timezone))
+        times[said] = to_index(to_utc(written, np.zeros_like(stamps.day), options.timezone).time)
+    utc = pd.Series(times, cells.index, name=cells.name).dt.tz_localize("UTC")
+    return utc.dt.tz_convert(ZoneInfo(options.timezone))
+
+
+def _is_header(row: Iterable[str], tags: str | None) -> bool:
+    """Whether a row names the tags, among other columns."""
+    wanted = {name.replace(" ", "") for name in ([words(tags)] if tags else _USUAL_TAGS)}
+    names = [words(name).replace(" ", "") for name in row if name.strip()]
+    return len(names) > 1 and not wanted.isdisjoint(names)
+
+
+def _delimiter(tags: str | None, lines: list[str]) -> str:
+    """The header's, since the rows are full of the marks that divide tags."""
+    for line in lines[:_HEADER_WITHIN]:
+        rows = {mark: next(csv.reader([line], delimiter=mark)) for mark in DELIMITERS}
+        if marks := [mark for mark, row in rows.items() if _is_header(row, tags)]:
+            return max(marks, key=lambda mark: len(rows[mark]))
+    return max(DELIMITERS, key=lambda mark: sum(mark in line for line in lines[:_HEADER_WITHIN]))
+
+
+def _under_header(sheets: list[Sheet], tags: str | None) -> pd.DataFrame:
+    found = []
+    widest: list[str] = []
+    for sheet in sheets:
+        for line, row in list(sheet.rows.items())[:_HEADER_WITHIN]:
+            names = [" ".join(spell(cell).split()) for cell in row]
+            widest = max(widest, list(filter(None, names)), key=len)
+            if _is_header(names, tags):
+                found.append((sheet, line, names))
+                break
+    if not found:
+        problem = f"--tags {tags!r}: no such column" if tags else "name a column with --tags"
+        raise DataError(
+            f"{problem}; there are {listing(widest)}" if widest else "the file is empty"
+        )
+    if len(found) > 1:
+        titles = listing(sheet.name for sheet, _, _ in found)
+        raise DataError(f"the sheets {titles} each hold a table; choose one with --sheet")
+    return _cut(*found[0])
+
+
+def _cut(sheet: Sheet, header: int, names: list[str]) -> pd.DataFrame:
+    body = {}
+    for line, row in sheet.rows.items():
+        texts = [spell(cell).strip() for cell in row]
+        if line <= header or not any(texts) or texts == names:
+            continue
+        if sheet.delimiter and any(texts[len(names) :]):
+            raise DataError(
+                f"line {line} has {len(row)} cells, but the header has {len(names)}; "
+                "put quotes around any value that holds the delimiter"
+            )
+        body[line] = [*row, *[""] * len(names)][: len(names)]
+    index = pd.Index(list(body), name="line" if sheet.delimiter else "row")
+    apart = [
+        name if name and name not in names[:at] else f"{name or 'column'} {at + 1}"
+        for at, name in enumerate(names)
+    ]
+    return pd.DataFrame(list(body.values()), index, apart, object)
+
+
+def _time_column(cells: pd.DataFrame) -> str:
+    """Of those with dates or years: one named like a time, then the fullest, then the first."""
+    ranked = []
+    for at, name in enumerate(cells.columns):
+        sample = [text for cell in cells[name].dropna()[:200] if (text := spell(cell).strip())]
+        is_named = bool(TIME_WORD.search(words(name))) or words(name) == "py"
+        is_dated = sum(map(looks_dated, sample)) > len(sample) / 2
+        if is_dated or (is_named and sum(map(looks_like_time_number, sample)) > len(sample) / 2):
+            ranked.append((not is_named, -len(sample), at, str(name)))
+    if not ranked:
+        raise DataError(f"none of {listing(cells.columns)} holds dates; name one with --time")
+    return min(ranked)[-1]
