@@ -2,7 +2,7 @@
 
 import typer
 
-from foreband.cli.analyze import markets, records, states
+from foreband.cli.analyze import markets, prices, records, states
 from foreband.cli.flags import with_flags
 
 analyze = typer.Typer(
@@ -10,5 +10,5 @@ analyze = typer.Typer(
     "foreband analyze tail-risk oil.csv --target brent --report risk.html",
     no_args_is_help=True,
 )
-for command in (*markets.COMMANDS, *states.COMMANDS, *records.COMMANDS):
+for command in (*markets.COMMANDS, *states.COMMANDS, *prices.COMMANDS, *records.COMMANDS):
     analyze.command()(with_flags(command))

@@ -1,0 +1,56 @@
+"""The command for the study of opening and closing prices."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from foreband.cli.analyze.markets import ClockFlags
+from foreband.cli.analyze.output import OutputFlags
+from foreband.cli.flags import FileFlags, flag
+from foreband.schemas.errors import DataError
+
+if TYPE_CHECKING:
+    from foreband.analysis import Study
+
+
+def overnight(
+    file: FileFlags,
+    output: OutputFlags,
+    timezone: Annotated[str | None, flag("Of the exchange, where dates have one.", "ZONE")] = None,
+    factors: Annotated[Path | None, flag("Daily returns: market, smb, hml, mom.", "FILE")] = None,
+    portfolios: Annotated[int, flag("In each monthly sort (default 5).", "N")] = 5,
+    open_hours: Annotated[
+        float | None, flag("From open to close. Adds the difference per hour.", "HOURS")
+    ] = None,
+    min_price: Annotated[float | None, flag("Leave out what is cheaper.", "PRICE")] = None,
+) -> None:
+    """Split daily returns into overnight and intraday, and test which part signals foretell.
+
+    \b
+    foreband analyze overnight futures.csv --min-price 1 --report overnight.html
+    foreband analyze overnight stocks.csv --series-column ticker --open-hours 6.5
+    """
+
+    def work() -> "Study":
+        from foreband.analysis.night_and_day import overnight
+
+        clock = ClockFlags(timezone=timezone)
+        prices, _ = clock.read(file)
+        try:
+            returns = (
+                clock.read(FileFlags(factors, date_order=file.date_order))[0] if factors else None
+            )
+        except DataError as error:
+            raise DataError(f"--factors: {error}") from None
+        return overnight(
+            prices,
+            factors=returns,
+            portfolios=portfolios,
+            open_hours=open_hours,
+            min_price=min_price,
+        )
+
+    output.show(work)
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (overnight,)
