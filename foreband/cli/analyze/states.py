@@ -1,5 +1,142 @@
 """Commands for the studies that sum up many indicators."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+from foreband.cli.analyze.markets import ClockFlags
+from foreband.cli.analyze.output import OutputFlags
+from foreband.cli.flags import FileFlags, flag
+from foreband.schemas.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from foreband.analysis import Study
+
+
+@dataclass
+class BarFlags:
+    open: Annotated[str | None, flag("Opening prices.", "COLUMN")] = None
+    high: Annotated[str | None, flag("Highest prices.", "COLUMN")] = None
+    low: Annotated[str | None, flag("Lowest prices.", "COLUMN")] = None
+    volume: Annotated[str | None, flag("Traded volume.", "COLUMN")] = None
+    settlement: Annotated[str | None, flag("Settlement prices.", "COLUMN")] = None
+
+    def read(self, file: FileFlags, clock: ClockFlags) -> "pd.DataFrame":
+        """The one target as `close`, and these columns under the names of their flags."""
+        bars, _ = clock.read(file)
+        if bars.shape[1] != 1:
+            raise DataError(
+                f"the file gives {bars.shape[1]} series; name one column of closes with --target"
+            )
+        bars.columns = ["close"]
+        for role, name in vars(self).items():
+            if name:
+                bars[role] = clock.read(replace(file, target=[name]))[0].iloc[:, 0]
+        return bars
+
+
+def risk_state(
+    file: FileFlags,
+    clock: ClockFlags,
+    bars: BarFlags,
+    output: OutputFlags,
+    window: Annotated[
+        int | None, flag("Returns in a spectrum. Default: a day's own, or 110 of daily rows.", "N")
+    ] = None,
+    ahead: Annotated[int, flag("Days from a prediction to its target (default 1).", "N")] = 1,
+    test_from: Annotated[str | None, flag("Default: the later half is tested.", "TIME")] = None,
+    refit: Annotated[int, flag("Days between fits (default 250).", "N")] = 250,
+    evening: Annotated[str | None, flag("Later rows count for the next day.", "HH:MM")] = None,
+    differences: Annotated[
+        bool, flag("In place of log returns, for prices of 0 or less.", None, "--differences")
+    ] = False,
+) -> None:
+    """Label days normal or risk by their multifractal spectra, and predict the labels.
+
+    The labels come from a mixture model. Classifiers are tested on later days, beside baselines.
+
+    \b
+    foreband analyze risk-state copper.csv --target close --high high --low low --volume volume
+    """
+
+    def work() -> "Study":
+        from foreband.analysis.risk_states import risk_state
+
+        return risk_state(
+            bars.read(file, clock),
+            window=window,
+            ahead=ahead,
+            test_from=test_from,
+            refit=refit,
+            evening=evening,
+            differences=differences,
+        )
+
+    output.show(work)
+
+
+def factor_index(
+    file: FileFlags,
+    clock: ClockFlags,
+    output: OutputFlags,
+    reverse: Annotated[list[str] | None, flag("Lower is better. Repeatable.", "COLUMN")] = None,
+    anchor: Annotated[
+        list[str] | None, flag("Fixes a factor's place and sign. Repeatable.", "COLUMN")
+    ] = None,
+    factors: Annotated[int | None, flag("Default: those with eigenvalues above 1.", "N")] = None,
+    normalize: Annotated[
+        bool, flag("Kaiser's normalisation (default on).", None, "--normalize/--no-normalize")
+    ] = True,
+    at: Annotated[str | None, flag("Use only this cross-section of a panel.", "TIME")] = None,
+    fit_until: Annotated[str | None, flag("Later rows are scored, not fitted.", "TIME")] = None,
+) -> None:
+    """Rank countries, sites or times by one index of many correlated indicators.
+
+    Each --target is an indicator. With --series-column, the table is a panel.
+
+    \b
+    foreband analyze factor-index countries.csv --series-column country --reverse co2 --at 2019
+    """
+
+    def work() -> "Study":
+        from foreband.analysis.factors import factor_index
+
+        table, _ = clock.read(file)
+        if file.series_column and len(file.target or ()) != 1:
+            table = _panel(table, file.target)
+        return factor_index(
+            table,
+            reverse=reverse or (),
+            anchor=anchor or (),
+            factors=factors,
+            normalize=normalize,
+            at=at,
+            fit_until=fit_until,
+        )
+
+    output.show(work)
+
+
+def _panel(wide: "pd.DataFrame", targets: list[str] | None) -> "pd.DataFrame":
+    """Columns `series/indicator` as rows (series, time). Other names are the indicators' own."""
+    import pandas as pd
+
+    names, first = set(wide.columns), wide.columns[0]
+    # Either part may hold a slash, so find the cut at which each series has every indicator.
+    for cut in (place + 1 for place in reversed(range(len(first))) if first[place] == "/"):
+        found = targets or [name[cut:] for name in wide if name.startswith(first[:cut])]
+        found = list(dict.fromkeys(found))
+        ending = f"/{max(found, key=len)}"
+        owners = [name.removesuffix(ending) for name in wide if name.endswith(ending)]
+        if len(found) > 1 and names == {f"{owner}/{name}" for owner in owners for name in found}:
+            parts = {
+                owner: wide[[f"{owner}/{name}" for name in found]].set_axis(found, axis=1)
+                for owner in owners
+            }
+            return pd.concat(parts, names=["series"])
+    return wide
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (risk_state, factor_index)
