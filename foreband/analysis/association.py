@@ -51,11 +51,8 @@ def pair_tests(present: sparse.csr_array) -> pd.DataFrame:
     a thousand tags, each keeps only its least likely partners.
     """
     count = present.shape[1]
-    sizes, size_of = np.unique(present.sum(axis=1), return_inverse=True)
-    frequencies, kind_of = np.unique(present.sum(axis=0), return_inverse=True)
-    alike = np.bincount(kind_of)
-    chance = _chances(sizes, np.bincount(size_of), frequencies, alike)
-    variance = np.maximum((chance * (1 - chance)) @ alike, 1e-12)[:, None]
+    chance, size_of, kind_of = _chances(present)
+    variance = np.maximum((chance * (1 - chance)) @ np.bincount(kind_of), 1e-12)[:, None]
     by_tag, order = present.T.tocsr(), np.argsort(kind_of, kind="stable")
     rank = np.argsort(order)
     found = [np.empty((0, 5))]
@@ -95,15 +92,49 @@ def tails(chances: Floats, most: int) -> Floats:
     return at_least
 
 
-def _chances(sizes: Integers, occasions: Integers, frequencies: Integers, tags: Integers) -> Floats:
-    """[sizes, frequencies] The chance that a tag is at an occasion, which gives both their totals.
+def met_at(members: sparse.csr_array) -> Integers:
+    """The occasions with half of the `members` [tags, occasions], and with at least two."""
+    return np.flatnonzero(members.sum(axis=0) >= max(2, members.shape[0] / 2))
+
+
+def grown(present: sparse.csr_array, clusters: list[Integers], level: float) -> list[Integers]:
+    """Each cluster, with the tags that come to its meetings more often than chance explains.
+
+    Among thousands of tags few pairs stand out, but a group's meetings are a far sharper sign than
+    one member's occasions. `level` bounds the chance of any false addition. A later cluster is
+    taken in whole if most of it comes, and is otherwise left alone.
+    """
+    if not clusters:
+        return []
+    chance, size_of, kind_of = _chances(present)
+    by_tag, free = present.T.tocsr(), np.ones(present.shape[1], bool)
+    free[np.concatenate(clusters)] = False
+    waiting, done = clusters, []
+    while waiting:
+        members, *waiting = waiting
+        met = met_at(by_tag[members])
+        came = present[met].sum(axis=0)
+        p = tails(chance[size_of[met]], int(came.max()))[kind_of, came]
+        joins = p * len(p) * len(clusters) <= level
+        taken = [each for each in waiting if joins[each].mean() > 0.5]
+        waiting = [each for each in waiting if joins[each].mean() <= 0.5]
+        done.append(np.sort(np.concatenate([members, np.flatnonzero(joins & free), *taken])))
+        free &= ~joins
+    return done
+
+
+def _chances(present: sparse.csr_array) -> tuple[Floats, Integers, Integers]:
+    """The chance that a tag is at an occasion, such that both have their totals on average.
 
     This is the bipartite configuration model: the odds are a factor of the occasion times one of
-    the tag. There are so many `occasions` of each size, and so many `tags` of each frequency.
+    the tag. Returns [sizes, frequencies], each occasion's row in that, and each tag's column.
     """
+    sizes, size_of = np.unique(present.sum(axis=1), return_inverse=True)
+    frequencies, kind_of = np.unique(present.sum(axis=0), return_inverse=True)
+    occasions, tags = np.bincount(size_of), np.bincount(kind_of)
     pull = frequencies / frequencies.sum()
     room = sizes[:, None].astype(float)
     for _ in range(_ROUNDS):
         room = (sizes / ((pull / (1 + room * pull)) @ tags))[:, None]
         pull = frequencies / (occasions @ (room / (1 + room * pull)))
-    return np.asarray(room * pull / (1 + room * pull))
+    return room * pull / (1 + room * pull), size_of, kind_of

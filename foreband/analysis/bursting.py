@@ -78,6 +78,7 @@ def bursts(
         periods=np.diff(by_tag.indptr),
         h_index=[h_index(row) for row in np.split(by_tag.data, by_tag.indptr[1:-1])],
         bursts=np.bincount(own["row"], minlength=len(tagged.tags)),
+        latest=labels[np.maximum.reduceat(by_tag.indices, by_tag.indptr[:-1])],
     )
 
     widths = tails(each[["periods"]].to_numpy() / count, int(active.max()))[0]

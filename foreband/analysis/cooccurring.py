@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import xlogy
 
-from foreband.analysis.association import occasions_of, pair_tests
+from foreband.analysis.association import grown, met_at, occasions_of, pair_tests
 from foreband.analysis.citations import citation_sections
 from foreband.analysis.study import Chart, Section, Study
 from foreband.analysis.tagging import Period, Tagged, some, split_tags
@@ -68,7 +68,8 @@ def cooccurrence(
     links = pairs[pairs["q"] <= _FALSE_DISCOVERIES]
     graph = nx.from_pandas_edgelist(links, "tag", "other", "cosine")
     groups = nx.community.louvain_communities(graph, "cosine", seed=0) if len(links) else []
-    clusters = [np.array(each) for each in sorted(map(sorted, groups), key=lambda g: (-len(g), g))]
+    seeds = _largest_first([np.array(sorted(group)) for group in groups])
+    clusters = _largest_first(grown(present, seeds, _FALSE_DISCOVERIES))
     cluster_of = np.zeros(len(tagged.tags), np.int64)
     for number, members in enumerate(clusters, 1):
         cluster_of[members] = number
@@ -117,6 +118,10 @@ def cooccurrence(
     return Study("Co-occurrence", summary, sections | cited, named)
 
 
+def _largest_first(clusters: list[Integers]) -> list[Integers]:
+    return sorted(clusters, key=lambda members: (-len(members), members[0]))
+
+
 def _pairs(present: sparse.csr_array, paired: Integers) -> pd.DataFrame:
     chosen = present[:, paired]
     pairs = pair_tests(chosen[chosen.sum(axis=1) > 0])
@@ -154,9 +159,8 @@ def _clusters(
     by_tag, starts, lines = present.T.tocsr(), occasions["start"].to_numpy(), []
     years = np.array([int(start[:4]) for start in starts])
     for members, silhouette in zip(clusters, silhouettes(by_tag, clusters), strict=True):
-        there = by_tag[members].sum(axis=0)
-        met = starts[there >= max(2, len(members) / 2)]
-        year = np.average(years, weights=there)
+        met = starts[met_at(by_tag[members])]
+        year = np.average(years, weights=by_tag[members].sum(axis=0))
         latest = met[-1] if len(met) else None
         lines.append(
             (len(members), len(met), latest, silhouette, year, some(tagged.tags[members], 30))
@@ -204,10 +208,14 @@ def _labels(
 
 
 def _network(graph: nx.Graph, links: pd.DataFrame, tags: pd.DataFrame) -> Chart:
-    """The tags of the surest links."""
+    """The tags of the surest links, with each cluster as a ring in a grid."""
     shown = pd.unique(links[["tag", "other"]].to_numpy().ravel())[:_CHARTED].tolist()
     part = nx.Graph(graph.subgraph(shown))
-    places = nx.spring_layout(part, k=3 / len(shown) ** 0.5, weight="cosine", seed=0)
+    rings = pd.Series(shown).groupby(tags["cluster"].to_numpy()[shown])
+    places: dict[int, Floats] = {}
+    for at, (_, ring) in enumerate(rings):
+        row, column = divmod(at, int(np.ceil(rings.ngroups**0.5)))
+        places |= nx.circular_layout(ring.tolist(), 0.3, (column, -row))
     nodes = pd.DataFrame([places[tag] for tag in shown], tags.index[shown], ["x", "y"])
     nodes = nodes.assign(size=tags["occasions"], cluster=tags["cluster"])
     edges = pd.DataFrame(

@@ -1,6 +1,7 @@
 """Dated, tagged records as a sparse matrix, and the periods that they are counted in."""
 
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Self
@@ -152,7 +153,8 @@ def split_tags(cells: pd.Series, separator: str) -> tuple[pd.Index, sparse.csr_a
         is_list = pd.api.types.is_list_like(cell)
         parts = [spell(part) for part in (cell if is_list else [cell]) if not pd.isna(part)]
         if separator and not is_list:
-            parts = [" ".join(part.split()) for text in parts for part in text.split(separator)]
+            text = unicodedata.normalize("NFC", "".join(parts)).replace("\0", "")
+            parts = [" ".join(part.split()) for part in text.split(separator)]
         keyed = [(part.casefold() if separator else part, part) for part in parts if part.strip()]
         for key, part in keyed:
             spellings.setdefault(key, Counter())[part] += 1

@@ -34,7 +34,7 @@ def read_alerts(text: str, remarks: list[str]) -> pd.DataFrame:
     alerts: dict[str, tuple[int, Alert]] = {}
     left_out: Counter[str] = Counter()
     damaged = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         # Appending to a file that was cut puts a whole message behind the stump.
         stump, start, rest = line.strip().rpartition(_START)
         if stump.startswith("{"):

@@ -5,7 +5,7 @@ from scipy import sparse
 from sklearn.metrics import silhouette_samples
 
 from foreband.analysis import cooccurrence
-from foreband.analysis.association import pair_tests
+from foreband.analysis.association import grown, pair_tests
 from foreband.analysis.cooccurring import silhouettes
 from foreband.schemas.errors import DataError, SettingsError
 
@@ -55,6 +55,14 @@ def test_counts_are_those_of_the_symmetric_matrix_and_within_either_frequency():
         np.testing.assert_array_equal(pairs["together"], matrix[pairs[a], pairs[b]])
         assert (pairs["together"] <= present.sum(axis=0)[pairs[a]]).all()
     assert pairs["expected"].sum() == pytest.approx(pairs["together"].sum(), rel=0.02)
+
+
+def test_a_cluster_takes_in_the_tags_and_clusters_that_come_to_its_meetings():
+    present = np.random.default_rng(0).random((200, 300)) < 0.05
+    present[:10, :6] = present[10:20, 6:9] = True
+    seeds = [np.array(pair) for pair in ([0, 1], [6, 7], [2, 3])]
+    found = grown(sparse.csr_array(present.astype(int)), seeds, 0.05)
+    assert [each.tolist() for each in found] == [[0, 1, 2, 3, 4, 5], [6, 7, 8]]
 
 
 def test_silhouettes_agree_with_scikit_learn():

@@ -27,7 +27,7 @@ def overnight(
     """Split daily returns into overnight and intraday, and test which part signals foretell.
 
     \b
-    foreband analyze overnight futures.csv --min-price 1 --report overnight.html
+    foreband analyze overnight futures_ohlc_daily.csv --min-price 1 --report overnight.html
     foreband analyze overnight stocks.csv --series-column ticker --open-hours 6.5
     """
 

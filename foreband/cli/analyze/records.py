@@ -120,11 +120,12 @@ def cooccurrence(
 
         read = records.read()
         is_drift = read.are_alerts and (read.frame["kind"] == "drift").all()
+        has_causes = read.are_alerts and read.frame["cause"].nunique() > 1
         return read.study(
             cooccurrence,
             within=within or (_DRIFT_WITHIN if is_drift else None),
             min_count=min_count,
-            terms=terms or ("cause" if read.are_alerts else None),
+            terms=terms or ("cause" if has_causes else None),
             citations=citations,
             reference_year=reference_year,
         )
