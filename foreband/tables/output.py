@@ -35,7 +35,9 @@ def write_frame(frame: pd.DataFrame, path: Path) -> None:
             return
         safe = frame.set_axis(range(frame.shape[1]), axis=1)
         for place, cells in safe.items():
-            if cells.dtype.kind == "O":
+            if isinstance(cells.dtype, pd.DatetimeTZDtype):
+                safe[place] = cells.dt.tz_convert("UTC")
+            elif cells.dtype.kind == "O":
                 safe[place] = cells.map(
                     lambda cell: as_text(cell) if isinstance(cell, str) else cell
                 )
