@@ -6,13 +6,13 @@ from typing import Any
 from foreband.analysis.study import Study
 
 _MODULES = {
-    "tail_risk": "tails",
-    "mediation": "channels",
-    "risk_state": "risk_states",
-    "overnight": "night_and_day",
-    "factor_index": "factors",
-    "bursts": "bursting",
-    "cooccurrence": "cooccurring",
+    "tail_risk": "risk.tails",
+    "mediation": "risk.channels",
+    "risk_state": "states.risk_states",
+    "overnight": "trading.night_and_day",
+    "factor_index": "indices.factors",
+    "bursts": "records.bursting",
+    "cooccurrence": "records.cooccurring",
 }
 __all__ = ["Study", *_MODULES]
 

@@ -37,7 +37,7 @@ app.add_typer(models.models, name="models")
 
 _EXTRAS = {
     "train": ("onnx", "plotly", "pmdarima", "scipy", "statsmodels", "torch"),
-    "papers": ("lassonet", "networkx", "shap", "sklearn", "xgboost"),
+    "papers": ("lassonet", "networkx", "shap", "sklearn", "talib", "xgboost"),
 }
 
 

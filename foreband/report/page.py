@@ -60,7 +60,11 @@ class Page:
         self._parts = [f"<h1>{self._title}</h1><p>{escape(note)}</p>"]
 
     def section(self, heading: str, note: str = "") -> None:
-        self._parts.append(f"<h2>{escape(heading)}</h2><p>{escape(note)}</p>")
+        self._parts.append(f"<h2>{escape(heading)}</h2>")
+        self.note(note)
+
+    def note(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
 
     def table(self, frame: pd.DataFrame) -> None:
         self._parts.append(

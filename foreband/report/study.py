@@ -20,6 +20,8 @@ def write_report(study: Study, path: Path) -> None:
         page.section(section.heading, section.caption)
         if len(section.excerpt):
             page.table(section.excerpt)
+        else:
+            page.note("There are none.")
         if charts := [chart for chart in section.charts if chart.frame.size]:
             page.plots(*map(_drawn, charts))
     page.write(path)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
+from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
 from foreband.cli.flags import FileFlags, flag
 from foreband.schemas.errors import DataError, SettingsError
@@ -15,23 +16,6 @@ if TYPE_CHECKING:
     from foreband.analysis import Study
 
 Columns = list[str] | None
-
-
-@dataclass
-class ClockFlags:
-    step: Annotated[str | None, flag("Such as 1h, 1d, 1bd (trading day), 1mo.", "STEP")] = None
-    timezone: Annotated[str | None, flag("Of the calendar, and of times with none.", "ZONE")] = None
-
-    def read(self, file: FileFlags) -> tuple["pd.DataFrame", str]:
-        """A column for each series, by local time, and the step."""
-        from foreband.schemas.forecast_settings import ForecastSettings
-
-        said = {name: value for name, value in vars(self).items() if value}
-        settings = ForecastSettings().changed(**said)
-        table = file.read(settings)
-        wide = table.readings.pivot(index="time", columns="series", values="value")
-        wide = wide.tz_convert(settings.timezone).rename_axis(index="timestamp", columns=None)
-        return wide, table.step
 
 
 def tail_risk(
@@ -51,7 +35,7 @@ def tail_risk(
     """
 
     def work() -> "Study":
-        from foreband.analysis.tails import tail_risk
+        from foreband.analysis.risk.tails import tail_risk
 
         frame, _ = clock.read(file)
         if frame.shape[1] != 1:
@@ -89,7 +73,7 @@ def mediation(
     """
 
     def work() -> "Study":
-        from foreband.analysis.channels import mediation
+        from foreband.analysis.risk.channels import mediation
 
         drivers = regime_var.split(",") if regime_var else []
         names = [outcome, cause, *channel, *(control or ()), *drivers]

@@ -1,6 +1,7 @@
 """The flags that every study shares, and what they do."""
 
 import json
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ from foreband.cli.printing import print_table, printable
 
 if TYPE_CHECKING:
     from foreband.analysis import Study
+
+_COLUMNS = 100
 
 
 @dataclass
@@ -36,7 +39,11 @@ class OutputFlags:
         if self.as_json:
             print(json.dumps(study.plain()))
             return
-        print(printable(study.summary))
+        print(_wrapped(study.summary))
         for section in study.sections.values():
-            print(f"\n{printable(section.heading)}. {printable(section.caption)}".rstrip())
+            print("\n" + _wrapped(f"{section.heading}. {section.caption}"))
             print_table(section.excerpt)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), _COLUMNS, break_on_hyphens=False)

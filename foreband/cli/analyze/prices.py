@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from foreband.cli.analyze.markets import ClockFlags
+from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
 from foreband.cli.flags import FileFlags, flag
 from foreband.schemas.errors import DataError
@@ -32,7 +32,7 @@ def overnight(
     """
 
     def work() -> "Study":
-        from foreband.analysis.night_and_day import overnight
+        from foreband.analysis.trading.night_and_day import overnight
 
         clock = ClockFlags(timezone=timezone)
         prices, _ = clock.read(file)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated
 
-from foreband.cli.analyze.markets import ClockFlags
+from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
 from foreband.cli.flags import FileFlags, flag
 from foreband.schemas.errors import DataError
@@ -62,7 +62,7 @@ def risk_state(
     """
 
     def work() -> "Study":
-        from foreband.analysis.risk_states import risk_state
+        from foreband.analysis.states.risk_states import risk_state
 
         return risk_state(
             bars.read(file, clock),
@@ -101,7 +101,7 @@ def factor_index(
     """
 
     def work() -> "Study":
-        from foreband.analysis.factors import factor_index
+        from foreband.analysis.indices.factors import factor_index
 
         table, _ = clock.read(file)
         if file.series_column and len(file.target or ()) != 1:

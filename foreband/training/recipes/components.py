@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from foreband.schemas.errors import SettingsError
 from foreband.stream.core.compiled import Singles
 from foreband.training.examples import Examples, values_at
+from foreband.training.recipes.overnight import WHOLE
 from foreband.training.recipes.parts import Learner, Model, Selector
 from foreband.training.recipes.residuals import point
 from foreband.training.recipes.task import Task
 from foreband.training.recipes.view import View
 
-_WHOLE = "whole"
 """The input under which a component's model may see the series itself."""
 
 
@@ -65,7 +65,7 @@ class Swap(nn.Module):
             **inputs,
             **{name: inputs[name] / self.unit for name in self.forecasts},
             "window": torch.stack([component, window[:, 1]], dim=1),
-            _WHOLE: window[:, :1],
+            WHOLE: window[:, :1],
         }
 
 
@@ -120,10 +120,10 @@ def fit_component(
     inputs = msgspec.structs.replace(
         task.view.inputs,
         anchor="last" if persists else "mean",
-        components=(*task.view.inputs.components, *[_WHOLE] * whole),
+        components=(*task.view.inputs.components, *[WHOLE] * whole),
     )
     view = View(examples[: int(task.learn.max()) + 1], inputs)
-    allowed = {*task.view.channels, f"{_WHOLE}_0"}
+    allowed = {*task.view.channels, f"{WHOLE}_0"}
     view = view.keeping({k for k, name in enumerate(view.sources) if name in allowed})
     task = task.but(examples=examples, view=view)
     return OnComponent(swap, learner.fit(task if selector is None else selector.narrow(task)))

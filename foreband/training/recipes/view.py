@@ -14,7 +14,7 @@ from foreband.stream.core.calendar import YEARLY_FEATURES
 from foreband.stream.core.observer import PATH_FEATURES, TARGET_FEATURES
 from foreband.training.examples import Examples
 from foreband.training.features import CovariateScaler
-from foreband.training.recipes import indicators, sessions
+from foreband.training.recipes import indicators, overnight
 
 _FAR = 12.0
 """Features are cut off at this many deviations, so that a spike cannot swamp a model."""
@@ -124,9 +124,9 @@ class View(nn.Module):
             indicators.Indicators(self.window, self.lookback) if inputs.indicators else None
         )
         opens = "" if inputs.open is msgspec.UNSET else inputs.open
-        self.sessions = sessions.Sessions(examples, opens) if opens else None
+        self.sessions = overnight.Sessions(examples, opens) if opens else None
         self._names = ["value", "change", *covariates, *indicators.NAMES * inputs.indicators]
-        self._names += sessions.NAMES * bool(opens)
+        self._names += overnight.NAMES * bool(opens)
         self._names += [f"{name}_{k}" for name, shape in shapes.items() for k in range(shape[1])]
         self._channels = list(range(len(self._names)))
         self._lags = [

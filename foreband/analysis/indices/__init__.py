@@ -1,0 +1,1 @@
+"""One index from many indicators."""

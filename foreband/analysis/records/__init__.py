@@ -1,0 +1,1 @@
+"""Bursts and clusters in dated, tagged records."""

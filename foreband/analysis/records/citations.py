@@ -1,0 +1,79 @@
+"""Citation indicators of records and of their tags."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from foreband.analysis.records.tagging import Tagged, some
+from foreband.analysis.study import Chart, Section
+from foreband.schemas.errors import SettingsError
+from foreband.tables.cells import fault, find_column
+from foreband.tables.numbers import read_numbers
+from foreband.tables.options import ReadOptions
+
+_LEAST_PLACED = 5
+
+
+def h_index(counts: ArrayLike) -> int:
+    """The largest h such that h of the counts are h or more.
+
+    >>> h_index([10, 8, 5, 4, 3])
+    4
+    """
+    falling = np.sort(counts)[::-1]
+    return int((falling > np.arange(len(falling))).sum())
+
+
+def citation_sections(
+    tagged: Tagged, column: str, reference_year: int | None
+) -> dict[str, Section]:
+    """`impact` and `cited`. An empty cell is no citation, as databases write it."""
+    column = find_column(tagged.records, column, "--citations")
+    cells = tagged.records[[column]]
+    counts = (
+        read_numbers(cells, [column], ReadOptions(decimal="."), [])[column].fillna(0).to_numpy()
+    )
+    if (wrong := (counts < 0) | (counts % 1 != 0)).any():
+        raise fault(cells[column], wrong, "is not a count of citations")
+    years = tagged.times.astype("datetime64[Y]").astype(int) + 1970
+    reference = years.max() + 1 if reference_year is None else reference_year
+    if reference <= years.max():
+        raise SettingsError(f"--reference-year must be after the last record's, {years.max()}")
+    cited = pd.DataFrame(
+        {"year": years, "citations": counts.astype(int), "annual": counts / (reference - years)},
+        tagged.records.index,
+    )
+    record, tag = tagged.holds.nonzero()
+    impact = (
+        cited.iloc[record]
+        .groupby(tagged.tags[tag])
+        .agg(
+            records=("citations", "size"),
+            citations=("citations", "sum"),
+            each=("citations", "mean"),
+            top=("citations", "max"),
+            h_index=("citations", h_index),
+            year=("year", "mean"),
+            annual=("annual", "mean"),
+        )
+        .sort_values(["h_index", "citations"], ascending=False, kind="stable")
+    )
+    year, annual = cited["year"].mean(), cited["annual"].mean()
+    age = np.where(impact["year"] > year, "newer", "older")
+    pull = np.where(impact["annual"] > annual, ", more", ", less")
+    placed = impact["records"] >= _LEAST_PLACED
+    impact["quadrant"] = pd.Series(np.char.add(age, pull), impact.index).where(placed)
+    plane = impact[placed].pivot_table("annual", ["year", "tag"], "quadrant").droplevel("tag")
+    held = np.split(tagged.holds.indices, tagged.holds.indptr[1:-1])
+    names = tagged.tags.to_numpy()
+    cited["tags"] = [some(names[np.sort(each)]) for each in held]
+    note = (
+        f"annual is the mean of citations / ({reference} - year). Tags with {_LEAST_PLACED} "
+        f"records are placed against the means of all: year {year:.2f}, annual {annual:.2f}."
+    )
+    chart = Chart("points", "Age and pull of each tag", plane, "mean year", "annual citations")
+    most = cited.sort_values("citations", ascending=False, kind="stable")
+    return {
+        "impact": Section("Citations of each tag", note, impact, (chart,), 15),
+        "cited": Section("Most cited records", "", most, shown=5),
+    }

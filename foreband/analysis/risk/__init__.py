@@ -1,0 +1,1 @@
+"""Tail risk, and the channels through which it passes."""

@@ -1,0 +1,1 @@
+"""Risk states from multifractal spectra, and their classifiers."""

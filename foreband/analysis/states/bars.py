@@ -1,0 +1,117 @@
+"""Price bars: their checks, their trading days, and their technical indicators."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import talib
+
+from foreband.analysis.checks import finite
+from foreband.schemas.errors import DataError, SettingsError
+
+_SUMMED_UP = {
+    "open": "first",
+    "high": "max",
+    "low": "min",
+    "close": "last",
+    "volume": "sum",
+    "settlement": "last",
+}
+_MORNING = pd.Timedelta(hours=6)
+"""A night session ends before this."""
+
+
+def checked_bars(prices: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    """The rows that have a close, in time order. Gaps are filled from that row or earlier ones."""
+    bars = prices.to_frame("close") if isinstance(prices, pd.Series) else prices
+    if "close" not in bars or bars.columns.has_duplicates:
+        raise DataError("the prices need one column called 'close', and no name twice")
+    if (
+        not isinstance(bars.index, pd.DatetimeIndex)
+        or bars.index.hasnans
+        or not bars.index.is_unique
+    ):
+        raise DataError("the prices need an index of times, with none missing or repeated")
+    bars = bars.filter(items=list(_SUMMED_UP)).dropna(subset="close").sort_index()
+    for _, values in bars.items():
+        finite(values)
+    bars = bars.astype(float)
+    close = bars["close"]
+    if close.nunique() < 2:
+        raise DataError("the price is empty or never changes; choose another column")
+    bars = bars.reindex(columns=bars.columns.union(["open", "high", "low"]))
+    bars["open"] = bars["open"].fillna(close.shift()).fillna(close)
+    ends = bars[["open", "close"]]
+    stand_ins = {"high": ends.max(axis=1), "low": ends.min(axis=1), "settlement": close}
+    return bars.fillna(stand_ins).fillna(0.0)
+
+
+def changes(close: pd.Series, differences: bool) -> pd.Series:
+    """Log returns, or plain differences. The first is NaN."""
+    if not differences and (close <= 0).any():
+        at = (close <= 0).idxmax()
+        raise DataError(
+            f"the price is {close[at]:g} at {at:%Y-%m-%d %H:%M}, so it has no log return; "
+            "give --differences"
+        )
+    return (close if differences else np.log(close)).diff()
+
+
+def trading_days(times: pd.DatetimeIndex, evening: str | None) -> pd.DatetimeIndex:
+    """The local date that each bar counts for, or NaT if that day has not closed.
+
+    Bars from `evening` on count for the next date with a daytime session: Friday night for Monday.
+    """
+    wall = times.tz_localize(None)
+    days = wall.normalize()
+    if evening is not None:
+        cut = _clock(evening)
+        sessions = days[(wall - days >= _MORNING) & (wall - days < cut)].unique()
+        days = sessions.insert(len(sessions), pd.NaT)[(sessions + cut).searchsorted(wall, "right")]
+    closes = pd.Series(wall - days).groupby(days).max()
+    if len(closes) > 1 and closes.iloc[-1] < closes.iloc[:-1].tail(20).median():
+        return days.where(days != closes.index[-1])
+    return days
+
+
+def _clock(text: str) -> pd.Timedelta:
+    try:
+        time = datetime.datetime.strptime(text, "%H:%M")
+    except ValueError:
+        time = datetime.datetime.min
+    if time.hour < 12:
+        raise SettingsError(f"--evening takes a time from 12:00 to 23:59, not {text!r}")
+    return pd.Timedelta(hours=time.hour, minutes=time.minute)
+
+
+def daily(bars: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFrame:
+    return bars.groupby(days).agg({name: _SUMMED_UP[name] for name in bars})
+
+
+def indicators(bars: pd.DataFrame, differences: bool) -> pd.DataFrame:
+    """The bars and their indicators, each from its own row and earlier ones. The first are NaN."""
+    opening, high, low, close = (np.array(bars[name]) for name in ("open", "high", "low", "close"))
+    k, d = talib.STOCH(high, low, close, fastk_period=9)
+    made = {
+        "return": changes(bars["close"], differences),
+        "MA5": talib.SMA(close, 5),
+        "MA10": talib.SMA(close, 10),
+        "MACD": talib.MACD(close)[0],
+        "SAR": talib.SAR(high, low),
+        "BOP": talib.BOP(opening, high, low, close),
+        "ATR": talib.ATR(high, low, close),
+        "MOM": talib.MOM(close),
+        "K": k,
+        "D": d,
+        "J": 3 * k - 2 * d,
+        "ROCP": talib.ROCP(close),
+        "CCI": talib.CCI(high, low, close),
+        "RSI": talib.RSI(close),
+        "WILLR": talib.WILLR(high, low, close),
+    }
+    if "volume" in bars:
+        volume = np.array(bars["volume"])
+        made |= {"MFI": talib.MFI(high, low, close, volume), "OBV": talib.OBV(close, volume)}
+    if "settlement" in bars:
+        made["previous settlement"] = bars["settlement"].shift()
+    return bars.assign(**made)

@@ -1,0 +1,1 @@
+"""Overnight and intraday returns."""
