@@ -2,15 +2,19 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pandas as pd
 
+from foreband.schemas.step import DAY
+from foreband.stream.writing import alert
 from tests.docs.shown import code_in
-from tests.stream.piping import load
+from tests.stream.piping import START, load
 
 
 def load_table():
@@ -27,6 +31,48 @@ def prices(names, times):
     return pd.DataFrame(paths, times.rename("timestamp"), names)
 
 
+def bars(times, prefix=""):
+    close = prices(["close"], times)["close"]
+    opening = close.shift().bfill() * np.random.default_rng(3).lognormal(0, 0.004, len(times))
+    ends = pd.DataFrame({"open": opening, "close": close})
+    more = {"high": 1.01 * ends.max(axis=1), "low": 0.99 * ends.min(axis=1)}
+    return ends.assign(**more, volume=(1000 * close / opening).round()).add_prefix(prefix)
+
+
+def study_tables():
+    """By the names under which each is used."""
+    random, days = np.random.default_rng(2), pd.bdate_range("2020-04-01", "2021-03-31")
+    goods = ["crude_brent", "copper", "gold", "wheat", "oil", "cpi"]
+    places = pd.MultiIndex.from_product([list("ABCDEFGHIJKLMNOPQRST"), [2007, 2019]])
+    wealth = random.normal(size=(len(places), 1)) + 0.5 * random.normal(size=(len(places), 3))
+    words = [";".join(random.choice(list("abcdef"), 2, replace=False)) for _ in range(80)]
+    papers = {"keywords": words, "authors": words[::-1], "cited": random.integers(0, 50, 80)}
+    wind = pd.date_range("2020-01-01", periods=144 * 125, freq="10min", tz="UTC")
+    return {
+        "oil.csv oil_spot_daily.csv": prices(["brent"], pd.bdate_range("2014-01", "2015-07")),
+        "prices.csv commodities_worldbank_monthly.csv": prices(
+            goods, pd.date_range("2003-01", periods=200, freq="MS")
+        ),
+        "copper.csv": bars(days),
+        "futures_ohlc_daily.csv": bars(days, "crude_").join(bars(days, "copper_")),
+        "stocks.csv": pd.concat({name: bars(days) for name in "AB"}, names=["ticker"]),
+        "countries.csv gapminder.csv": pd.DataFrame(
+            wealth, places.set_names(["country", "year"]), ["life", "income", "co2"]
+        ),
+        "papers.csv": pd.DataFrame(papers, pd.Index(random.integers(2005, 2019, 80), name="year")),
+        "solar_wind_plants_10min.csv.gz": prices(["eo_1"], wind),
+        "load_pjm_10zones_hourly.csv.gz": load_table(),
+    }
+
+
+def alerts():
+    weeks = np.random.default_rng(4).integers(0, 50, 60).tolist()
+    return [
+        alert("default", f"feeder-{n % 7}", START + 7 * DAY * week, "drift", signal="loss")
+        for n, week in enumerate(weeks)
+    ]
+
+
 def lay_out(folder):
     for name in ("load.csv", "export.csv"):
         load_table().to_csv(folder / name)
@@ -34,8 +80,13 @@ def lay_out(folder):
     band.assign(high=1.1 * band["low"] + np.arange(240) % 3).to_csv(folder / "months.csv")
     reading = {"series": "feeder-7", "time": "2026-03-01T12:00:00Z", "value": 412.5}
     (folder / "readings.jsonl").write_text(json.dumps(reading))
-    (recipe,) = (text for text in code_in("toml").values() if text.startswith("# feeders.toml"))
-    (folder / "feeders.toml").write_text(recipe)
+    for text in code_in("toml").values():
+        if named := re.match(r"# (\w+\.toml)", text):
+            (folder / named[1]).write_text(text)
+    for names, table in study_tables().items():
+        for name in names.split():
+            table.to_csv(folder / name)
+    (folder / "alerts.jsonl").write_bytes(b"\n".join(map(msgspec.json.encode, alerts())))
 
 
 def environment(**settings):

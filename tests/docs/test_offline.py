@@ -10,7 +10,7 @@ import pytest
 from foreband.inference import Repository
 from foreband.schemas.settings import load_settings
 from foreband.training.recipe import find_recipe
-from tests.docs.desk import lay_out, load_table, type_in
+from tests.docs.desk import lay_out, load_table, study_tables, type_in
 from tests.docs.shown import OFFLINE, PAGES, code_in, commands_in, every_command
 
 
@@ -60,6 +60,12 @@ def test_the_python_backtest_runs(folder, monkeypatch):
     names = {"frame": load_table()}
     exec(code_in("python")["backtest-1"], names)
     assert len(names["result"].forecasts) > 48
+
+
+def test_the_python_study_runs():
+    names = {"prices": study_tables()["copper.csv"]["close"]}
+    exec(code_in("python")["analysis-1"], names)
+    assert names["study"]["lower"]["chosen"].sum() == 1
 
 
 def test_a_model_can_be_published_as_shown(folder, monkeypatch):
