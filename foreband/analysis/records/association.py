@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from foreband.analysis.records.tagging import Times
+from foreband.analysis.records.tagging import Period, Times
 from foreband.stream.core.compiled import Floats
 from foreband.tables.cells import Integers
 
@@ -15,17 +15,17 @@ _LEAST_TOGETHER = 2
 _ROUNDS = 500
 
 
-def occasions_of(times: Times, within: np.timedelta64) -> Integers:
+def occasions_of(times: Times, within: Period) -> Integers:
     """Number the occasion of each of the ascending `times`. An occasion is shorter than `within`.
 
     The fullest stretch is taken first, and so on, so that no edge of a calendar week parts alerts
     that are an hour apart. Tags play no part, so the choice cannot favour a pair.
 
-    >>> occasions_of(np.array([0, 6, 7, 8, 20], "datetime64[D]"), np.timedelta64(7, "D"))
+    >>> occasions_of(np.array([0, 6, 7, 8, 20], "datetime64[D]"), Period.parse("7d", ""))
     array([0, 1, 1, 1, 2])
     """
     distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
-    before, ends = np.append(0, counts.cumsum()), np.searchsorted(distinct, distinct + within)
+    before, ends = np.append(0, counts.cumsum()), np.searchsorted(distinct, within.after(distinct))
     waiting = [(int(before[at] - before[end]), at, int(end)) for at, end in enumerate(ends)]
     heapq.heapify(waiting)
     taken, opens = np.zeros(len(distinct), bool), np.zeros(len(distinct), bool)

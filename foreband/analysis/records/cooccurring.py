@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from foreband.analysis.records.association import grown, met_at, occasions_of, pair_tests
 from foreband.analysis.records.citations import citation_sections
-from foreband.analysis.records.tagging import Period, Tagged, some, split_tags
+from foreband.analysis.records.tagging import Period, Tagged, counted, some, split_tags
 from foreband.analysis.study import Chart, Section, Study
 from foreband.schemas.errors import SettingsError
 from foreband.stream.core.compiled import Floats
@@ -58,7 +58,7 @@ def cooccurrence(
         length = Period.suiting(tagged.times)
     occasion = np.arange(len(tagged.times))
     if length is not None:
-        occasion = occasions_of(tagged.times, length.length)
+        occasion = occasions_of(tagged.times, length)
     present = (tagged.gathered(occasion, occasion[-1] + 1) > 0).astype(np.int64)
     frequency = present.sum(axis=0)
 
@@ -84,7 +84,8 @@ def cooccurrence(
     sections = {
         "clusters": Section(
             "Clusters",
-            "met counts the occasions with half of the members, and at least two.",
+            "met counts the occasions with at least half of the members, and at least two. "
+            "The table of tags gives every tag's cluster, and is whole in --json.",
             table,
             (_network(graph, links, each),) if clusters else (),
             15,
@@ -105,15 +106,19 @@ def cooccurrence(
     }
     meeting = "in one record" if length is None else f"within {length.name}"
     found = "No pair meets more often than the sizes of the occasions explain."
+    if (frequency >= min_count).sum() < 2:
+        found = (
+            f"No two tags have {min_count} occasions each, so none were paired; see --min-count."
+        )
     if clusters:
         found = (
             f"Pairs that meet more often than chance explains: {len(links)}. Clusters: "
-            f"{len(clusters)}; the largest is {some(tagged.tags[clusters[0]], 80)}."
-        )
+            f"{len(clusters)}; the largest is {some(tagged.tags[clusters[0]], 80)}"
+        ).removesuffix(".") + "."
     summary = (
-        f"{tagged.description()} Tags meet {meeting}, on {len(occasions)} occasions. "
-        f"The widest has {occasions['tags'].max()} tags, and the largest connected group "
-        f"{_largest_component(present)}. {found}"
+        f"{tagged.description()} Tags meet {meeting}, on {counted(len(occasions), 'occasion')}. "
+        f"The widest has {counted(occasions['tags'].max(), 'tag')}, and the largest connected "
+        f"group {_largest_component(present)}. {found}"
     )
     return Study("Co-occurrence", summary, sections | cited, named)
 

@@ -50,20 +50,26 @@ class Period:
     def suiting(cls, times: Times) -> Self:
         """The shortest usual one that gives a few hundred at most, and that the dates can tell."""
         periods = [cls.parse(name, "") for name in _USUAL_PERIODS]
-        whole = [
-            at
-            for at, period in enumerate(periods)
-            if (period.start(period.number(times)) == times).all()
-        ]
-        few = (
-            p for p in periods[max(whole, default=0) :] if np.ptp(p.number(times)) < _USUAL_COUNT
-        )
-        return next(few, periods[-1])
+        told = periods[periods.index(cls.grain(times)) :]
+        return next((p for p in told if np.ptp(p.number(times)) < _USUAL_COUNT), periods[-1])
+
+    @classmethod
+    def grain(cls, times: Times) -> Self:
+        """The longest usual one at whose starts all the times lie, such as 1y for bare years."""
+        periods = [cls.parse(name, "") for name in reversed(_USUAL_PERIODS)]
+        return next((p for p in periods if (p.start(p.number(times)) == times).all()), periods[-1])
 
     @property
     def length(self) -> np.timedelta64:
         """In seconds. A month or a year has its mean length."""
         return np.array(self.size, f"timedelta64[{self.unit}]").astype("timedelta64[s]")[()]  # type: ignore[return-value]
+
+    def after(self, times: Times) -> Times:
+        """Each time one period on. Months and years are the calendar's, whose lengths vary."""
+        if not (months := {"M": 1, "Y": 12}.get(self.unit, 0) * self.size):
+            return np.asarray(times + self.length)
+        month = times.astype("datetime64[M]")
+        return np.asarray(np.minimum(month + months + (times - month), month + months + 1))
 
     def number(self, times: Times) -> Integers:
         return (times.astype(f"datetime64[{self.unit}]").astype(np.int64) - self.shift) // self.size
@@ -135,7 +141,12 @@ class Tagged:
     def description(self) -> str:
         first, last = Period.suiting(self.times).spelt(self.times[[0, -1]])
         lacking = f", and {self.left_out} more with no date or no tag" if self.left_out else ""
-        return f"{len(self.times)} records with {len(self.tags)} tags, {first} to {last}{lacking}."
+        size = f"{counted(len(self.times), 'record')} with {counted(len(self.tags), 'tag')}"
+        return f"{size}, {first} to {last}{lacking}."
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def split_tags(cells: pd.Series, separator: str) -> tuple[pd.Index, sparse.csr_array]:
@@ -173,8 +184,11 @@ def some(names: pd.Index, width: int = 44) -> str:
 
     >>> some(pd.Index(["north", "south", "east"]), 13)
     'north, south +1'
+    >>> some(pd.Index(["Kim, S.", "Li, Na"]))
+    'Kim, S.; Li, Na'
     """
     fitting = max(int((np.cumsum([len(name) + 2 for name in names[:width]]) <= width + 2).sum()), 1)
-    return ", ".join(names[:fitting]) + (
+    mark = "; " if any("," in name for name in names[:fitting]) else ", "
+    return mark.join(names[:fitting]) + (
         f" +{len(names) - fitting}" if len(names) > fitting else ""
     )

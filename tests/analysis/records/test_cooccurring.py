@@ -101,3 +101,12 @@ def test_the_published_shares_and_citations_a_paper():
 @pytest.mark.parametrize("tags", [["a"], ["a", "a"], ["a;b", "a;b"], ["a", "b", "c"]])
 def test_tiny_tables_give_no_clusters(tags):
     assert cooccurrence(pd.DataFrame({"time": 2020, "series": tags}))["clusters"].empty
+
+
+@pytest.mark.parametrize(("frequency", "length"), [("YS", "1y"), ("MS", "1mo")])
+def test_a_short_year_or_month_does_not_take_in_the_next(frequency, length):
+    times = pd.date_range("2000-01-01", periods=24, freq=frequency)
+    study = cooccurrence(pd.DataFrame({"time": times, "series": ["even", "odd"] * 12}))
+
+    assert f"within {length}, on 24 occasions" in study.summary
+    assert study["pairs"].empty
