@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from foreband.cli.flags import FileFlags, ForecastFlags, Model, flag
-from foreband.cli.printing import print_table, printable, progress_bar
+from foreband.cli.flags import FileFlags, ForecastFlags, Model, flag, speaking_of
+from foreband.cli.printing import print_table, printable, progress_bar, wrapped
 from foreband.schemas.errors import ModelError
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def explain(
     from foreband.training.explaining import run
     from foreband.training.history import History, parse_bounds
 
-    check_writable(report)
+    check_writable(report, inputs=[file.file])
     everything = forecast.settings(model=model)
     settings = everything.group()
     with tempfile.TemporaryDirectory() as scratch:
@@ -51,7 +51,10 @@ def explain(
             raise ModelError(f"--repository has no version {version} of model {settings.model!r}")
         if version:
             settings = settings.for_model(repository.open(settings.model, version).manifest)
-        table = file.read(settings)
+        # The quote opens a column's name.
+        flags = dict.fromkeys(("--known '", "--past '"), "the stored model's covariate '")
+        with speaking_of(flags if version else {}):
+            table = file.read(settings)
         question = run.Question.of(table, settings, series, parse_bounds(settings, at)[0], ahead)
         if not version:
             from foreband.training.recipe import find_recipe
@@ -82,7 +85,7 @@ def _print(found: "Explanation") -> None:
         "Predictive density, by level": found.distribution,
         **findings.tables(found.model.manifest.findings),
     }
-    print(printable(found.summary))
+    print(wrapped(found.summary))
     for title, table in tables.items():
         if table is None:
             continue

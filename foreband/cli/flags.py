@@ -2,12 +2,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
+
+from foreband.schemas.errors import DataError
 
 if TYPE_CHECKING:
     from foreband.schemas.forecast_settings import ForecastSettings
@@ -112,6 +115,18 @@ class FileFlags:
         options["step"] = settings.step if "step" in settings.model_fields_set else None
         options |= {name: getattr(settings, name) for name in ("known", "past", "timezone")}
         return ReadOptions(**options)
+
+
+@contextmanager
+def speaking_of(names: dict[str, str]) -> Iterator[None]:
+    """Keep the reader's errors from naming a flag that the user did not give."""
+    try:
+        yield
+    except DataError as error:
+        message = str(error)
+        for theirs, ours in names.items():
+            message = message.replace(theirs, ours)
+        raise DataError(message) from None
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,11 +1,14 @@
 """Text for a terminal."""
 
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_COLUMNS = 100
 
 
 def printable(text: str) -> str:
@@ -14,19 +17,20 @@ def printable(text: str) -> str:
 
 
 def print_table(table: "pd.DataFrame") -> None:
+    from foreband.tables.display import readable
+
     def spelt(cell: object) -> object:
         return printable(cell) if isinstance(cell, str) else cell
 
     if not len(table):
         print("(none)")
         return
-    safe = table.map(spelt).rename(index=spelt, columns=spelt)
-    print(
-        safe.to_string(
-            float_format=lambda value: f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}",
-            na_rep="-",
-        )
-    )
+    safe = readable(table).map(spelt).rename(index=spelt, columns=spelt)
+    print("\n".join(line.rstrip() for line in safe.to_string().splitlines()))
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), _COLUMNS, break_on_hyphens=False)
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """Commands that fit models."""
 
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 from foreband.cli.flags import FileFlags, ForecastFlags, GroupName, flag
-from foreband.cli.printing import print_table, progress_bar
+from foreband.cli.printing import print_table, progress_bar, wrapped
 from foreband.schemas.errors import SettingsError
 
 Seed = Annotated[int, flag("The same seed gives the same model (default 0).", "N")]
@@ -79,7 +80,7 @@ def backtest(
     from foreband.training.backtest import DQ_COLUMNS, run_backtest
     from foreband.training.history import parse_bounds
 
-    check_writable(out, report)
+    check_writable(out, report, inputs=[file.file])
     everything = forecast.settings()
     settings = everything.group(group)
     bounds = parse_bounds(settings, train_from, test_from, test_to)
@@ -95,6 +96,7 @@ def backtest(
     )
     if out:
         write_frame(result.forecasts, out)
+    print(wrapped(result.summary), file=sys.stderr)
     print_table(result.scores.drop(columns=DQ_COLUMNS))
     print("\nDynamic-quantile test. Small p: too many, too few or foreseeable misses.")
     print_table(result.misses)

@@ -16,19 +16,13 @@ _FAN_STEPS = 3000
 
 
 def write_report(result: Backtest, path: Path) -> None:
-    settings, run = result.settings, result.first
-    issued = _local(result, run.times[:, 0])
-    page = Page(
-        "Backtest",
-        f"{len(run.slot):,} forecasts of {len(np.unique(run.series))} series, issued from "
-        f"{issued.min():%Y-%m-%d} to {issued.max():%Y-%m-%d}, {settings.horizon} steps of "
-        f"{settings.step} ahead. Times are in {settings.timezone}.",
-    )
+    settings, page = result.settings, Page("Backtest", result.summary)
     coverage = 1 - 2 * settings.levels[reference_level(np.array(settings.levels))]
     page.section(
         "Scores",
-        "Loss is twice the mean pinball loss over the mean absolute reading. PICP, PINAW, the "
-        f"interval score and AIS are for the {coverage:.0%} interval. DS is the share of moves "
+        "Loss is twice the mean pinball loss over the mean absolute reading. PICP (coverage), "
+        f"PINAW (width), the interval score and AIS are for the {coverage:.0%} interval. "
+        "DS is the share of moves "
         "from the last reading whose direction the median got right, ties apart. DM tests the "
         "first row against each other: below zero, the first is better.",
     )

@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 import plotly.graph_objects as go
 
-from foreband.report.page import BLUE, GREY, ORANGE, Page, figure, label, number
+from foreband.report.page import BLUE, GREY, ORANGE, Page, figure, label
+from foreband.tables.display import number
 from foreband.training.explaining import findings
 from foreband.training.explaining.explanation import Explanation
 
@@ -34,7 +35,7 @@ def write_report(found: Explanation, path: Path) -> None:
         page.table(pairs)
     page.section("Predictive density", "Smoothed from the calibrated quantiles, which are marked.")
     page.plots(_density(found))
-    page.table(found.distribution.T)
+    page.table(found.distribution)
     for title, table in findings.tables(found.model.manifest.findings).items():
         _add_finding(page, title, table)
     page.write(path)

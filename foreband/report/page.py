@@ -7,9 +7,11 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
+from foreband.tables.display import readable
 from foreband.tables.output import writing
 
 BLUE, ORANGE, GREY = "#2563eb", "#ea580c", "#64748b"
+COLOURS = (BLUE, ORANGE, "#16a34a", "#9333ea", "#0891b2")
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #0f172a; background: #fff;
@@ -20,7 +22,8 @@ p { color: #475569; margin: .2rem 0 .8rem }
 .row > div { flex: 1 1 320px; min-width: 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; border: 0 }
 th, td { padding: .3rem .8rem; text-align: right; border: 0; border-bottom: 1px solid #e2e8f0 }
-tbody th { text-align: left }
+tbody th, thead tr + tr th { text-align: left; white-space: nowrap }
+.row + .row { margin-top: 1rem }
 """
 _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
@@ -34,10 +37,6 @@ def label(text: object) -> str:
     return escape(str(text), quote=False)
 
 
-def number(value: float) -> str:
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
 def figure(title: str = "", x: str = "", y: str = "", height: int = 320) -> go.Figure:
     return go.Figure(
         layout={
@@ -47,7 +46,7 @@ def figure(title: str = "", x: str = "", y: str = "", height: int = 320) -> go.F
             "xaxis": {"title": label(x)},
             "yaxis": {"title": label(y)},
             "margin": {"l": 50, "r": 15, "t": 45, "b": 45},
-            "colorway": [BLUE, ORANGE, "#16a34a", "#9333ea", "#0891b2", GREY],
+            "colorway": [*COLOURS, GREY],
         }
     )
 
@@ -67,9 +66,7 @@ class Page:
         self._parts.append(f"<p>{escape(text)}</p>")
 
     def table(self, frame: pd.DataFrame) -> None:
-        self._parts.append(
-            f'<div class="row">{frame.to_html(float_format=number, na_rep="-")}</div>'
-        )
+        self._parts.append(f'<div class="row">{readable(frame).to_html()}</div>')
 
     def plots(self, *figures: go.Figure) -> None:
         """Side by side, where there is room."""

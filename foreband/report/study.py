@@ -9,7 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from foreband.analysis.study import Chart, Study
-from foreband.report.page import BLUE, GREY, Page, figure, label
+from foreband.report.page import BLUE, COLOURS, GREY, Page, figure, label
 
 _ROW_PIXELS = 22
 
@@ -29,11 +29,11 @@ def write_report(study: Study, path: Path) -> None:
 
 def _drawn(chart: Chart) -> go.Figure:
     rows = chart.frame.index.nunique() if chart.kind in ("heatmap", "spans") else 0
-    height = 560 if chart.kind == "network" else max(320, 110 + _ROW_PIXELS * rows)
+    height = 110 + _ROW_PIXELS * max(rows, 5) if rows else 560 if chart.kind == "network" else 320
     drawn = figure(chart.title, chart.x, chart.y, height)
     drawn.add_traces(list(_TRACES[chart.kind](chart)))
     if rows:
-        drawn.update_yaxes(type="category", autorange="reversed")
+        drawn.update_yaxes(type="category", range=[rows - 0.5, -0.5])
     if chart.kind == "network":
         drawn.update_layout(xaxis_visible=False, yaxis_visible=False)
     return drawn
@@ -70,15 +70,20 @@ def _network(chart: Chart) -> Iterator[Any]:
             line = {"color": GREY, "width": 0.3 + 3 * edge.weight / chart.edges["weight"].max()}
             quiet = {"opacity": 0.4, "hoverinfo": "skip", "showlegend": False}
             yield go.Scatter(x=ends["x"], y=ends["y"], mode="lines", line=line, **quiet)
-    for cluster, members in nodes.groupby("cluster"):
+    for at, (cluster, members) in enumerate(nodes.groupby("cluster")):
+        # Names go outside their ring, clear of its links.
+        is_low = members["y"] < members["y"].mean() - 1e-6
         yield go.Scatter(
             x=members["x"],
             y=members["y"],
             mode="markers+text",
             text=[label(name) for name in members.index],
-            textposition="top center",
+            textposition=["bottom center" if low else "top center" for low in is_low],
+            marker_color=COLOURS[at % len(COLOURS)] if cluster else GREY,
+            marker_opacity=1,
+            cliponaxis=False,
             marker_size=8 + 20 * (members["size"] / nodes["size"].max()) ** 0.5,
-            name=f"cluster {label(cluster)}",
+            name=f"cluster {label(cluster)}" if cluster else "no cluster",
         )
 
 

@@ -33,7 +33,7 @@ def read_alerts(text: str, remarks: list[str]) -> pd.DataFrame:
     """
     alerts: dict[str, tuple[int, Alert]] = {}
     left_out: Counter[str] = Counter()
-    damaged = []
+    damaged, cause = [], ""
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         # Appending to a file that was cut puts a whole message behind the stump.
         stump, start, rest = line.strip().rpartition(_START)
@@ -43,16 +43,19 @@ def read_alerts(text: str, remarks: list[str]) -> pd.DataFrame:
             continue
         try:
             alert = _DECODER.decode(message)
-        except msgspec.DecodeError:
+        except msgspec.DecodeError as error:
             if message.startswith("{") and not _is_other_message(message):
                 damaged.append(number)
+                cause = cause or f" (line {number}: {error})"
             else:
                 left_out["lines that are no alerts"] += 1
             continue
         if alerts.setdefault(alert.id, (number, alert))[0] != number:
             left_out["repeated alerts"] += 1
     if not alerts:
-        raise DataError("the file holds no alerts; save some with foreband tail --topic alerts")
+        raise DataError(
+            f"the file holds no alerts{cause}; save lines with foreband tail --topic alerts"
+        )
     said = [f"{what} ({count})" for what, count in left_out.items()]
     said += [f"what is cut or damaged on line {listing(damaged, 5)}"] * bool(damaged)
     if said:

@@ -62,15 +62,21 @@ def words(name: object) -> str:
 
 def find_column(cells: pd.DataFrame, name: str, flag: str) -> str:
     """The column that the user means by `name`: case, spacing and accents may differ."""
+    if (found := column_meant(cells, name)) not in cells.columns:
+        raise DataError(f"{flag} {name!r}: no such column; there are {listing(cells.columns)}")
+    return found
+
+
+def column_meant(cells: pd.DataFrame, name: str) -> str:
+    """As `find_column`, but `name` itself if no one column is like it."""
     if name in cells.columns:
         return name
-    alike = [str(column) for column in cells.columns if _squeeze(column) == _squeeze(name)]
-    if len(alike) != 1:
-        raise DataError(f"{flag} {name!r}: no such column; there are {listing(cells.columns)}")
-    return alike[0]
+    alike = [column for column in cells.columns if squeezed(str(column)) == squeezed(str(name))]
+    return alike[0] if len(alike) == 1 else name
 
 
-def _squeeze(name: str) -> str:
+def squeezed(name: str) -> str:
+    """What is left of a column's name when case and spacing are ignored."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 

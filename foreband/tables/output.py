@@ -1,7 +1,7 @@
 """Writing results to files."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,9 +10,15 @@ import pandas as pd
 from foreband.schemas.errors import DataError
 
 
-def check_writable(*paths: Path | None) -> None:
-    """Fail now, and not after minutes of work."""
-    for path in filter(None, paths):
+def check_writable(*paths: Path | None, inputs: Iterable[Path | None]) -> None:
+    """Fail now, and not after minutes of work. No result may replace an input, or another."""
+    named = list(filter(None, paths))
+    if len({os.path.realpath(path) for path in named}) < len(named):
+        raise DataError(f"--out and --report both name {named[0]}; give each its own file")
+    read = [source for source in inputs if source and os.access(source, os.R_OK)]
+    for path in named:
+        if os.access(path, os.F_OK) and any(map(path.samefile, read)):
+            raise DataError(f"writing {path} would replace the input; choose another name")
         if path.is_dir() or not os.access(path.absolute().parent, os.W_OK):
             raise DataError(
                 f"cannot write {path}: it is a folder, or its folder is missing or read-only"

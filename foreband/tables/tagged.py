@@ -45,7 +45,12 @@ def find_records(
     else:
         time = _time_column(cells.drop(columns=tags))
         remarks.append(f"Dates are from the column {time!r}.")
-    return cells.assign(**{time: read_dates(cells[time], options)}), time, tags
+    # A row with no tag is left out, so a total or a footer needs no date.
+    untagged = cells[tags].map(lambda cell: isinstance(cell, str) and not cell.strip())
+    spare = cells[time][untagged | cells[tags].isna()]
+    footers = [line for line, cell in spare.items() if not looks_dated(spell(cell).strip())]
+    dates = cells[time].mask(cells.index.isin(footers))
+    return cells.assign(**{time: read_dates(dates, options)}), time, tags
 
 
 def read_dates(cells: pd.Series, options: ReadOptions) -> pd.Series:

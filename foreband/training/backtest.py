@@ -21,6 +21,7 @@ from foreband.stream.core.compiled import Floats
 from foreband.stream.core.grid import Grid
 from foreband.stream.lineup import Lineup
 from foreband.tables import Table
+from foreband.tables.cells import listing
 from foreband.training import scores
 from foreband.training.baselines import baselines
 from foreband.training.dynamic_quantile import interval_test
@@ -53,6 +54,28 @@ class Backtest:
     @property
     def first(self) -> Replay:
         return next(iter(self.runs.values()))
+
+    @property
+    def summary(self) -> str:
+        """What was tested, and what would mislead."""
+        settings, run = self.settings, self.first
+        issued = pd.to_datetime(run.times[:, 0], unit="ms", utc=True).tz_convert(settings.timezone)
+        names = [run.names[index] for index in np.unique(run.series)]
+        text = (
+            f"{len(run.slot):,} forecasts of {len(names)} series ({listing(names, 5)}), issued "
+            f"from {issued.min():%Y-%m-%d} to {issued.max():%Y-%m-%d}, {settings.horizon} steps of "
+            f"{settings.step} ahead. Times are in {settings.timezone}."
+        )
+        low = -np.inf if settings.min is None else settings.min
+        high = np.inf if settings.max is None else settings.max
+        if beyond := int(((self.last < low) | (self.last > high)).sum()):
+            text += f" Readings beyond --min or --max, which no forecast can reach: {beyond:,}."
+        elif not np.ptp(self.naive["persistence"], axis=-1).any():
+            text += (
+                " The naive forecasts had no errors before the test to give their intervals a "
+                "width, so compare with them by MAE, or give a later --test-from."
+            )
+        return text
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from foreband.inference import ModelVersion, Repository, Target
+from foreband.schemas.errors import SettingsError
 from foreband.schemas.forecast_settings import FIXED_BY_MODEL
 from foreband.schemas.manifest import Manifest
 from foreband.schemas.messages import to_datetime
@@ -16,6 +17,9 @@ from foreband.training.recipe import Progress, Recipe
 from foreband.training.recipes.decomposers import settle
 from foreband.training.scores import pinball, relative_loss
 
+_SEEDS = 2**64
+"""PyTorch takes no more."""
+
 
 def train(
     history: History,
@@ -27,6 +31,8 @@ def train(
     progress: Progress = lambda share: None,
 ) -> ModelVersion:
     """Fit `recipe`, and publish it as the next version of the model named in the settings."""
+    if not 0 <= seed < _SEEDS:
+        raise SettingsError(f"--seed must be from 0 to {_SEEDS - 1}")
     settings = history.settings
     examples = Examples.of(history, seed)[-(recipe.rows or 0) :]
     preparers = settle(recipe.prepare, examples)

@@ -9,7 +9,7 @@ from foreband.analysis.indices.factor_model import anchored, bartlett, component
 from foreband.analysis.indices.indicator_table import checked, filled, independent, times_of
 from foreband.analysis.study import Chart, Section, Study
 from foreband.schemas.errors import DataError, SettingsError
-from foreband.tables.cells import listing
+from foreband.tables.cells import column_meant, listing
 from foreband.tables.reader import parse_time
 
 _MOST_LINES = 6
@@ -98,7 +98,8 @@ def factor_index(
 
 
 def _named(names: Sequence[str], flag: str, table: pd.DataFrame) -> list[str]:
-    names = list(dict.fromkeys([names] if isinstance(names, str) else map(str, names)))
+    said = [names] if isinstance(names, str) else map(str, names)
+    names = list(dict.fromkeys(column_meant(table, name) for name in said))
     for name in names:
         if name not in table:
             raise SettingsError(f"--{flag} {name!r} is not among {listing(table.columns)}")

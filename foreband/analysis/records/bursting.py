@@ -9,7 +9,7 @@ from scipy import sparse
 from foreband.analysis.records.association import tails
 from foreband.analysis.records.citations import h_index
 from foreband.analysis.records.kleinberg import find_bursts, rate_gains, share_gains
-from foreband.analysis.records.tagging import Period, Tagged, some
+from foreband.analysis.records.tagging import Period, Tagged, counted, some
 from foreband.analysis.study import Chart, Section, Study
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.stream.core.compiled import Floats
@@ -57,7 +57,7 @@ def bursts(
     count = int(np.ptp(numbers)) + 1
     if count not in _PERIODS:
         raise DataError(
-            f"the records span {count} periods of {length.name}, and bursts need "
+            f"the records span {counted(count, 'period')} of {length.name}, and bursts need "
             f"{_PERIODS[0]} to {_PERIODS[-1]}; see --period"
         )
     periods = numbers[0] + np.arange(count)
@@ -95,21 +95,21 @@ def bursts(
     sections = {
         "bursts": Section(
             "Bursts of one tag",
-            "Its share of the records rose, so a rise of all tags at once is none.",
+            "The tag's share of the records rose. A rise of all tags at once does not count.",
             own_table,
             (Chart("spans", "The strongest bursts", spans),),
             15,
         ),
         "surges": Section(
             "Surges of all records",
-            "Their number rose. With many tags, look for a common cause.",
+            "The number of records rose. If many tags took part, look for a common cause.",
             surge_table,
             (Chart("lines", f"In each period of {length.name}", volume),),
             10,
         ),
         "peaks": Section(
             "Periods with the most tags",
-            "p bounds the chance that independent tags would crowd any period so.",
+            "A small p says that independent tags would hardly crowd any period so.",
             peaks,
         ),
         "tags": Section(
@@ -121,9 +121,14 @@ def bursts(
         ),
     }
     summary = (
-        f"{tagged.description()} In {count} periods of {length.name}, seen in hindsight. "
-        + _finding(own_table, surge_table, peaks, len(tagged.tags))
+        f"{tagged.description()} They are counted in {count} periods of {length.name}, and seen in "
+        f"hindsight. {_finding(own_table, surge_table, peaks, len(tagged.tags))}"
     )
+    if length.length < (grain := Period.grain(tagged.times)).length:
+        summary += (
+            f" The dates are only exact to {grain.name}, so each looks like a surge; "
+            f"give --period {grain.name}."
+        )
     return Study("Bursts", summary, sections, _rows(tagged, hits, own, labels))
 
 

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from foreband.analysis.records.tagging import Tagged, some
 from foreband.analysis.study import Chart, Section
-from foreband.schemas.errors import SettingsError
+from foreband.schemas.errors import DataError, SettingsError
 from foreband.tables.cells import fault, find_column
 from foreband.tables.numbers import read_numbers
 from foreband.tables.options import ReadOptions
@@ -30,9 +30,11 @@ def citation_sections(
     """`impact` and `cited`. An empty cell is no citation, as databases write it."""
     column = find_column(tagged.records, column, "--citations")
     cells = tagged.records[[column]]
-    counts = (
-        read_numbers(cells, [column], ReadOptions(decimal="."), [])[column].fillna(0).to_numpy()
-    )
+    try:
+        numbers = read_numbers(cells, [column], ReadOptions(decimal="."), [])[column]
+    except DataError as error:
+        raise DataError(str(error).replace("columns with --target", "other --citations")) from None
+    counts = numbers.fillna(0).to_numpy()
     if (wrong := (counts < 0) | (counts % 1 != 0)).any():
         raise fault(cells[column], wrong, "is not a count of citations")
     years = tagged.times.astype("datetime64[Y]").astype(int) + 1970

@@ -9,6 +9,7 @@ from foreband.analysis.risk import regimes, tail_models
 from foreband.analysis.risk.baron_kenny import Paths
 from foreband.analysis.study import Chart, Section, Study
 from foreband.schemas.errors import DataError, SettingsError
+from foreband.tables.cells import column_meant
 
 Names = str | Sequence[str]
 
@@ -48,8 +49,11 @@ def mediation(
     >>> study["effects"][["mediation", "role"]].to_numpy().tolist()
     [['partial', 'buffer']]
     """
-    channels, controls, growing = _listed(channel), _listed(control), _listed(growth)
-    used, drivers = [cause, *channels, outcome, *controls], _listed(regime_var)
+    cause, outcome = column_meant(frame, cause), column_meant(frame, outcome)
+    channels, controls, growing, drivers = (
+        _listed(frame, names) for names in (channel, control, growth, regime_var)
+    )
+    used = [cause, *channels, outcome, *controls]
     risky = [] if risk_level is None else [cause, *channels]
     _check_options(used, channels, growing, risky, lags, regime, drivers)
     for name in (*used, *drivers, *filter(None, [regime])):
@@ -95,8 +99,8 @@ Found = dict[tuple[str, str, str], tuple[int, Paths | str]]
 """By tail, channel and regime: the count of rows, and the fit or why there is none."""
 
 
-def _listed(names: Names) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
+def _listed(frame: pd.DataFrame, names: Names) -> list[str]:
+    return [column_meant(frame, name) for name in ([names] if isinstance(names, str) else names)]
 
 
 def _label(cell: object) -> str:
@@ -220,8 +224,8 @@ def _tables(found: Found, by_tail: bool) -> dict[str, Section]:
         tested = {"a": paths.a, "b": paths.b, "total": paths.total, "direct": paths.direct}
         details.append(
             {"a": paths.a.value, "b": paths.b.value}
-            | {f"{name} p": round(each.p_value, 4) for name, each in tested.items()}
-            | {"Sobel p": round(paths.indirect.p_value, 4)}
+            | {f"{name} p": each.p_value for name, each in tested.items()}
+            | {"Sobel p": paths.indirect.p_value}
         )
     index = pd.MultiIndex.from_tuples(list(found), names=["tail", "channel", "regime"])
     index = index if by_tail else index.droplevel("tail")

@@ -11,6 +11,7 @@ from foreband.stream.core.compiled import Floats
 from foreband.training.caviar import FORMS, Caviar, fit_caviar
 from foreband.training.scores import pinball
 
+_FEW = 3
 _LONG_GAP = 10
 """In usual steps. Weekends and holidays are shorter."""
 _VALIDATION_SHARE = 0.25
@@ -33,9 +34,12 @@ def when(time: object) -> str:
 
 def logarithm(prices: pd.Series) -> pd.Series:
     if len(bad := prices[prices <= 0]):
+        remedy = f"leave that value out (--missing={bad.iloc[0]:g})"
+        if bad.nunique() > _FEW:
+            remedy = f"{len(bad)} values are not. If they are returns, tail-risk takes --returns"
         raise DataError(
             f"{prices.name!r} is {bad.iloc[0]:g} at {when(bad.index[0])}, and a price must be "
-            f"positive; leave that value out (--missing={bad.iloc[0]:g}), or give returns"
+            f"positive; {remedy}"
         )
     return prices.transform("log")
 

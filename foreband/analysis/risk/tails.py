@@ -72,6 +72,8 @@ def tail_risk(
         f"from {when(moves.index[cut])} to {when(moves.index[-1])}. "
     )
     summary += " ".join(_verdict(side, tail) for side, tail in tails.items())
+    if returns and (moves > 0).all():
+        summary += " Every value is positive, so if these are prices, leave out --returns."
     chart = Chart("lines", "The chosen quantiles in the test", rows.iloc[cut:, :3], y=unit)
     notes = {
         "lower": f"Hits should be {level:.3g} of the test. The form with the least validation "

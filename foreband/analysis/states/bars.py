@@ -40,6 +40,8 @@ def checked_bars(prices: pd.Series | pd.DataFrame) -> pd.DataFrame:
     if close.nunique() < 2:
         raise DataError("the price is empty or never changes; choose another column")
     bars = bars.reindex(columns=bars.columns.union(["open", "high", "low"]))
+    if (bars["high"] < bars["low"]).sum() > (bars["high"] > bars["low"]).sum():
+        raise DataError("the high is mostly below the low; swap --high and --low")
     bars["open"] = bars["open"].fillna(close.shift()).fillna(close)
     ends = bars[["open", "close"]]
     stand_ins = {"high": ends.max(axis=1), "low": ends.min(axis=1), "settlement": close}

@@ -72,7 +72,7 @@ def risk_state(
     sections = {
         "scores": Section(
             "Predicting the state",
-            "Higher is better, but for brier. The last four rows are baselines.",
+            "Higher is better, but a lower brier is. The last four rows are baselines.",
             scores,
             (Chart("bars", "Skill on later days", scores[["f1", "g_mean"]]),),
         ),
@@ -161,7 +161,7 @@ def _states(rows: pd.DataFrame) -> Section:
     by_width = named.pivot(columns="state", values="asymmetry").set_axis(rows["width"])
     return Section(
         "The model-labelled states",
-        "Means over the tested days. Volatility is per row.",
+        "Means over the days predicted from. Volatility is per row.",
         table,
         (
             Chart("points", "Width of the spectrum", by_day, y="width"),

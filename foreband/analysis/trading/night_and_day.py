@@ -126,7 +126,8 @@ def _split(daily: Fields, monthly: Fields) -> Section:
         parts = {p: daily[p].mean(axis=1) if name == _ALL else daily[p][name] for p in PARTS}
         growth = np.log1p(pd.DataFrame(parts).dropna()).cumsum()
         charts.append(Chart("lines", f"Growth of {name}", growth, y="log return"))
-    note = "Mean percent a month. stale is the percent of days whose open equals a close."
+    note = "Mean percent a month, each with its t. "
+    note += "stale is the percent of days whose open equals a close."
     return Section("The split", note, table.rename_axis("instrument"), tuple(charts), 15)
 
 
@@ -192,7 +193,7 @@ def _regressions(signals: Fields, monthly: Fields, open_hours: float | None) -> 
 
 def _extent(monthly: Fields) -> str:
     counts = monthly["total"].count(axis=1)
-    return f"the table has at most {counts.max()} for {(counts > 0).sum()}"
+    return f"the table has {(counts > 0).sum()} months, with at most {counts.max()} in any"
 
 
 def _description(fields: Fields, daily: Fields, split: pd.DataFrame) -> str:

@@ -1,13 +1,12 @@
 """Commands for the studies of returns."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
-from foreband.cli.flags import FileFlags, flag
+from foreband.cli.flags import FileFlags, flag, speaking_of
 from foreband.schemas.errors import DataError, SettingsError
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ def tail_risk(
             raise DataError(f"name one series with --target, of: {', '.join(frame.columns)}")
         return tail_risk(frame.iloc[:, 0], returns=returns, level=level, test_from=test_from)
 
-    output.show(work)
+    output.show(work, file.file)
 
 
 def mediation(
@@ -74,11 +73,15 @@ def mediation(
 
     def work() -> "Study":
         from foreband.analysis.risk.channels import mediation
+        from foreband.tables.cells import squeezed
 
-        drivers = regime_var.split(",") if regime_var else []
+        drivers = [name.strip() for name in regime_var.split(",")] if regime_var else []
         names = [outcome, cause, *channel, *(control or ()), *drivers]
+        # Columns take the names that they are asked for by, so ask for each by one spelling.
+        spellings = {squeezed(name): name for name in reversed(names)}
+        once = [spellings[squeezed(name)] for name in names]
         return mediation(
-            _columns(file, clock, list(dict.fromkeys(names)), regime),
+            _columns(file, clock, list(dict.fromkeys(once)), regime),
             cause=cause,
             channel=channel,
             outcome=outcome,
@@ -90,7 +93,7 @@ def mediation(
             regime_var=drivers,
         )
 
-    output.show(work)
+    output.show(work, file.file)
 
 
 def _columns(
@@ -101,25 +104,15 @@ def _columns(
         return clock.read(file)[0]
     if file.target:
         raise SettingsError("--target is for a long table; here --cause and the rest name columns")
-    with _speaking_of("--target", "the study's column"):
+    with speaking_of({"--target": "the study's column"}):
         frame, step = clock.read(replace(file, target=names))
     if regime and regime not in frame:
         # The reader takes text only as names of series, so read one column as a series a label.
         by_label = replace(file, target=names[:1], series_column=regime)
-        with _speaking_of("--series-column", "--regime"):
+        with speaking_of({"--series-column": "--regime", "names no series": "names no regime"}):
             split, _ = replace(clock, step=step).read(by_label)
         frame[regime] = split.dropna(how="all").idxmax(axis=1)
     return frame
-
-
-@contextmanager
-def _speaking_of(theirs: str, ours: str) -> Iterator[None]:
-    """Keep the reader's errors from naming a flag that the user did not give."""
-    try:
-        yield
-    except DataError as error:
-        message = str(error).replace(theirs, ours).replace("names no series", "names no regime")
-        raise DataError(message) from None
 
 
 COMMANDS: tuple[Callable[..., None], ...] = (tail_risk, mediation)

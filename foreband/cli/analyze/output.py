@@ -1,19 +1,16 @@
 """The flags that every study shares, and what they do."""
 
 import json
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.flags import flag
-from foreband.cli.printing import print_table, printable
+from foreband.cli.printing import print_table, wrapped
 
 if TYPE_CHECKING:
     from foreband.analysis import Study
-
-_COLUMNS = 100
 
 
 @dataclass
@@ -22,12 +19,12 @@ class OutputFlags:
     report: Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")] = None
     out: Annotated[Path | None, flag("Write the full result, as Parquet or CSV.", "FILE")] = None
 
-    def show(self, work: Callable[[], "Study"]) -> None:
+    def show(self, work: Callable[[], "Study"], *inputs: Path | None) -> None:
         """Check the places to write to, and only then do the work."""
         from foreband.analysis.study import flat
         from foreband.tables.output import check_writable, write_frame
 
-        check_writable(self.report, self.out)
+        check_writable(self.report, self.out, inputs=inputs)
         if self.report:
             from foreband.report.study import write_report
         study = work()
@@ -39,11 +36,7 @@ class OutputFlags:
         if self.as_json:
             print(json.dumps(study.plain()))
             return
-        print(_wrapped(study.summary))
+        print(wrapped(study.summary))
         for section in study.sections.values():
-            print("\n" + _wrapped(f"{section.heading}. {section.caption}"))
+            print("\n" + wrapped(f"{section.heading}. {section.caption}"))
             print_table(section.excerpt)
-
-
-def _wrapped(text: str) -> str:
-    return textwrap.fill(printable(text), _COLUMNS, break_on_hyphens=False)

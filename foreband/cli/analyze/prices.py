@@ -50,7 +50,7 @@ def overnight(
             min_price=min_price,
         )
 
-    output.show(work)
+    output.show(work, file.file, factors)
 
 
 COMMANDS: tuple[Callable[..., None], ...] = (overnight,)

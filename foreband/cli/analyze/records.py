@@ -92,7 +92,7 @@ def bursts(
 
         return records.read().study(bursts, period=period, ratio=ratio, cost=cost)
 
-    output.show(work)
+    output.show(work, records.file)
 
 
 def cooccurrence(
@@ -130,7 +130,7 @@ def cooccurrence(
             reference_year=reference_year,
         )
 
-    output.show(work)
+    output.show(work, records.file)
 
 
 COMMANDS: tuple[Callable[..., None], ...] = (bursts, cooccurrence)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
-from foreband.cli.flags import FileFlags, flag
+from foreband.cli.flags import FileFlags, flag, speaking_of
 from foreband.schemas.errors import DataError
 
 if TYPE_CHECKING:
@@ -25,15 +25,16 @@ class BarFlags:
 
     def read(self, file: FileFlags, clock: ClockFlags) -> "pd.DataFrame":
         """The one target as `close`, and these columns under the names of their flags."""
+        from foreband.tables.cells import listing
+
         bars, _ = clock.read(file)
         if bars.shape[1] != 1:
-            raise DataError(
-                f"the file gives {bars.shape[1]} series; name one column of closes with --target"
-            )
+            raise DataError(f"name one column of closes with --target, of {listing(bars.columns)}")
         bars.columns = ["close"]
         for role, name in vars(self).items():
             if name:
-                bars[role] = clock.read(replace(file, target=[name]))[0].iloc[:, 0]
+                with speaking_of({"--target": f"--{role}"}):
+                    bars[role] = clock.read(replace(file, target=[name]))[0].iloc[:, 0]
         return bars
 
 
@@ -74,7 +75,7 @@ def risk_state(
             differences=differences,
         )
 
-    output.show(work)
+    output.show(work, file.file)
 
 
 def factor_index(
@@ -116,7 +117,7 @@ def factor_index(
             fit_until=fit_until,
         )
 
-    output.show(work)
+    output.show(work, file.file)
 
 
 def _panel(wide: "pd.DataFrame", targets: list[str] | None) -> "pd.DataFrame":

@@ -1,0 +1,63 @@
+"""Tables as people read them, in a terminal or on a page."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+_MOST_DECIMALS = 6
+_LEAST_P = 0.0001
+
+
+def readable(table: pd.DataFrame) -> pd.DataFrame:
+    """Every cell as text, with a dash for none, and each column's decimal points in line.
+
+    >>> table = pd.DataFrame({"MAE": [139.42, 375, None], "DM p": [0.25, 1e-30, None]})
+    >>> readable(table).to_numpy().tolist()
+    [['139.4', '0.2500'], ['375.0', '<0.0001'], ['-', '-']]
+    """
+    columns = {at: _column(cells) for at, (_, cells) in enumerate(table.items())}
+    return pd.DataFrame(columns, table.index).set_axis(table.columns, axis=1)
+
+
+def number(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def _column(cells: pd.Series) -> list[str]:
+    if cells.dtype.kind != "f":
+        return [_cell(cell) for cell in cells]
+    values = cells.to_numpy(float, na_value=np.nan)
+    if str(cells.name).rpartition(" ")[2] in ("p", "q", "p_value") and not (values > 1).any():
+        return [f"<{_LEAST_P}" if 0 <= p < _LEAST_P else _fixed(p, 4) for p in values]
+    decimals = _decimals(values[np.isfinite(values)])
+    return [_fixed(value, decimals) for value in values]
+
+
+def _cell(cell: object) -> str:
+    if pd.api.types.is_scalar(cell) and pd.isna(cell):
+        return "-"
+    return number(cell) if isinstance(cell, float) else str(cell)
+
+
+def _decimals(values: np.ndarray) -> int:
+    """Four digits of the largest, three of a middling one, and more where those would all agree."""
+    if (values % 1 == 0).all():
+        return 0
+
+    def showing(digits: int, size: float) -> int:
+        return digits - 1 - math.floor(math.log10(size))
+
+    sizes = np.abs(values[values != 0])
+    usual = max(showing(4, sizes.max()), showing(3, float(np.median(sizes))))
+    apart = showing(2, spread) if (spread := np.ptp(values)) else usual
+    return min(max(usual, min(apart, usual + 1), 0), _MOST_DECIMALS)
+
+
+def _fixed(value: float, decimals: int) -> str:
+    if math.isnan(value):
+        return "-"
+    # What is too small for the column's decimals must not pass for zero.
+    if value and abs(value) < 10**-decimals:
+        return f"{value:.2g}"
+    return f"{value + 0:.{decimals}f}" if abs(value) < 1e12 else number(value)
