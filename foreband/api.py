@@ -7,9 +7,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.settings import RetrainingSettings
 from foreband.tables import ReadOptions, from_frame
+from foreband.tables.output import check_writable
 from foreband.training.backtest import Backtest, run_backtest
 from foreband.training.history import parse_bounds
 
@@ -45,6 +47,11 @@ def backtest(
     >>> result.scores["MAE"].round(1).to_dict()
     {'fallback': 0.0, 'seasonal naive': 0.0, 'persistence': 3.6}
     """
+    if not isinstance(frame, pd.DataFrame | pd.Series):
+        raise DataError(f"backtest takes a DataFrame, not {type(frame).__name__}; read it first")
+    if not _tuple(model):
+        raise SettingsError("model needs at least one recipe, or 'fallback'")
+    check_writable(Path(report) if report else None, inputs=())
     said = ForecastSettings().changed(known=_tuple(known), past=_tuple(past), **settings)
     options = ReadOptions(
         targets=_tuple(target),
@@ -72,5 +79,7 @@ def backtest(
     return result
 
 
-def _tuple(names: Names) -> tuple[str, ...]:
+def _tuple(names: Names | None) -> tuple[str, ...]:
+    if names is None:
+        return ()
     return (names,) if isinstance(names, str) else tuple(names)

@@ -26,7 +26,9 @@ def print_table(table: "pd.DataFrame") -> None:
         print("(none)")
         return
     safe = readable(table).map(spelt).rename(index=spelt, columns=spelt)
-    print("\n".join(line.rstrip() for line in safe.to_string().splitlines()))
+    # Some headings are two words, so two spaces divide them.
+    text = safe.to_string(col_space=[len(str(name)) + 1 for name in safe.columns])
+    print("\n".join(line.rstrip() for line in text.splitlines()))
 
 
 def wrapped(text: str) -> str:

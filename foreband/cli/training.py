@@ -98,7 +98,8 @@ def backtest(
         write_frame(result.forecasts, out)
     print(wrapped(result.summary), file=sys.stderr)
     print_table(result.scores.drop(columns=DQ_COLUMNS))
-    print("\nDynamic-quantile test. Small p: too many, too few or foreseeable misses.")
+    print("\nDynamic-quantile test. Small p: too many, too few or foreseeable misses.", end=" ")
+    print("A dash: too short a test.")
     print_table(result.misses)
     for event in result.events:
         print(f"{event.model}: {describe(event)}")

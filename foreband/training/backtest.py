@@ -36,7 +36,7 @@ DQ_COLUMNS = ["DQ", "DQ p"]
 _TEST_SHARE = 0.25
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
     """What a backtest found. `forecasts` and `scores` are the public part."""
 
@@ -50,6 +50,9 @@ class Backtest:
     """[origins] The reading at the origin itself."""
     events: list[ModelEvent] = field(default_factory=list)
     """With retraining: the jobs and the changes of role, as the models topic would have them."""
+
+    def __repr__(self) -> str:
+        return f"<Backtest: {self.summary}>"
 
     @property
     def first(self) -> Replay:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import foreband
 from foreband.cli.main import app
 from foreband.schemas.errors import ForebandError
 from tests.frames import heated_load
@@ -110,3 +111,12 @@ def test_a_columns_case_does_not_matter(line, table, tidy, sloppy):
         json.loads(run(f"analyze {line} {each} --json").stdout) for each in (tidy, sloppy)
     )
     assert one[table] and one[table] == other[table]
+
+
+def test_the_same_holds_in_python():
+    with pytest.raises(ForebandError, match="takes a DataFrame"):
+        foreband.backtest("load.csv")
+    with pytest.raises(ForebandError, match="at least one recipe"):
+        foreband.backtest(heated_load(300), model=[])
+    result = foreband.backtest(heated_load(300), model="fallback", known=None)
+    assert repr(result).startswith("<Backtest: 150 forecasts of 2 series")

@@ -72,7 +72,7 @@ def risk_state(
     sections = {
         "scores": Section(
             "Predicting the state",
-            "Higher is better, but a lower brier is. The last four rows are baselines.",
+            "Higher is better, except for brier. The last four rows are baselines.",
             scores,
             (Chart("bars", "Skill on later days", scores[["f1", "g_mean"]]),),
         ),
