@@ -1,5 +1,6 @@
 """The retraining loop, and manual control of which version serves."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -85,12 +86,15 @@ def list_versions(flags: ModelFlags) -> None:
     foreband models list --brokers 127.0.0.1:9092 --repository models
     """
     from foreband.stream.kafka.clients import read_standings
+    from foreband.stream.models import missing_models
     from foreband.stream.promotion.wording import describe
 
     settings = flags.settings()
     standings = read_standings(settings)
     named = {settings.group(name).model for name in (None, *settings.groups)}
     names = [flags.model] if flags.model else sorted(named | standings.keys())
+    for cause in missing_models(settings) if settings.repository else ():
+        print(printable(f"warning: {cause}"), file=sys.stderr)
     width = max(len("model"), *map(len, names))
     print(f"{'model':<{width}}  version  {'role':<10}  latest")
     for name in names:

@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Annotated
 
 from foreband.cli.flags import Config, FileFlags, GridFlags, KafkaFlags, flag
+from foreband.schemas.errors import SettingsError
 
 
 class Topic(StrEnum):
@@ -35,6 +36,8 @@ def replay(
     from foreband.stream.kafka.clients import publish
     from foreband.tables.records import covariate_records, reading_records
 
+    if rate is not None and not rate >= 0:
+        raise SettingsError("--rate must not be negative; leave it out for no limit")
     settings = grid.settings(kafka)
     table = file.read(settings)
     groups = set(map(Groups.of(settings).group_of, table.readings["series"].unique()))
@@ -62,23 +65,17 @@ def tail(
     import asyncio
     from contextlib import aclosing, suppress
 
-    import msgspec
-
     from foreband.stream.kafka.clients import follow
 
-    def wanted(message: bytes) -> bool:
-        with suppress(msgspec.DecodeError, AttributeError):
-            return not series or msgspec.json.decode(message).get("series") in series
-        return False
-
     async def print_messages(left: float) -> None:
-        async with aclosing(follow(settings, topic.value, from_start)) as messages:
+        async with aclosing(follow(settings, topic.value, from_start, series or ())) as messages:
             while left > 0:
-                if wanted(message := await anext(messages)):
-                    sys.stdout.buffer.write(message + b"\n")
-                    sys.stdout.flush()
-                    left -= 1
+                sys.stdout.buffer.write(await anext(messages) + b"\n")
+                sys.stdout.flush()
+                left -= 1
 
+    if count is not None and count < 0:
+        raise SettingsError("--count must not be negative; leave it out for no limit")
     settings = GridFlags(config).settings(kafka)
     with suppress(KeyboardInterrupt):
         asyncio.run(print_messages(float("inf") if count is None else count))

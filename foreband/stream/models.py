@@ -102,6 +102,18 @@ class Lineups:
         return known[1]
 
 
+def missing_models(settings: Settings) -> list[str]:
+    """What the settings ask for in vain. A model may yet come, so none of it is an error."""
+    if settings.repository is None:
+        return ["Triton is not used without --repository"] if settings.triton else []
+    repository = Repository(settings.repository)
+    return [
+        f"there is no model {name!r} in {repository.path}"
+        for name in sorted({settings.group(group).model for group in (None, *settings.groups)})
+        if not repository.versions(name)
+    ]
+
+
 def champions_groups(settings: Settings, repository: Repository, standings: Standings) -> Groups:
     """The groups, completed from their champions' manifests and not from the newest version's."""
     groups = dict(Groups.of(settings).settings)

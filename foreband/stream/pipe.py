@@ -20,6 +20,7 @@ from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
 from foreband.stream.lineup import Lineup
+from foreband.stream.models import missing_models
 from foreband.stream.shard import Batch, Output, Shard
 from foreband.stream.state.file import StateFile
 
@@ -161,6 +162,8 @@ def run_pipe(settings: Settings, state: Path | None) -> None:
         stopping = stack.enter_context(_stop_signals())
         pipe = stack.enter_context(closing(Pipe(settings)))
         file = stack.enter_context(StateFile(state, pipe.shard)) if state else None
+        for cause in missing_models(settings):
+            log.warning("warning: %s, so the fallback serves", cause)
 
         def checkpoint() -> None:
             pipe.shard.expire(_now(), most=len(pipe.shard))

@@ -1,6 +1,7 @@
 """The worker: a Faust app that hosts the engine, the web server and the watch on the models."""
 
 import asyncio
+import logging
 from contextlib import closing
 from functools import partial
 
@@ -12,10 +13,12 @@ from foreband.stream.kafka.model_topic import ModelTopic
 from foreband.stream.kafka.reporter import Reporter
 from foreband.stream.kafka.shell import Shell
 from foreband.stream.logs import log_as_json
-from foreband.stream.models import Lineups, champions_groups
+from foreband.stream.models import Lineups, champions_groups, missing_models
 from foreband.stream.monitor import Monitor, routes
 
 _LOOK_SECONDS = 1.0
+
+log = logging.getLogger(__name__)
 
 
 class _Regroup(Exception):
@@ -33,6 +36,8 @@ def run_worker(settings: Settings) -> None:
     log_as_json()
     with closing(open_backend(settings)) as backend:
         groups = Groups.of(settings)
+        for cause in missing_models(settings):
+            log.warning("the fallback serves for want of a model", extra={"cause": cause})
         while True:
             try:
                 return asyncio.run(_run(settings, groups, backend))

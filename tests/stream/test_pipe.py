@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from foreband.inference import Repository
+from foreband.local.server import choose_ports
 from foreband.schemas.settings import Settings
 from foreband.stream.pipe import Pipe
 from foreband.stream.state.file import StateFile
@@ -64,6 +65,16 @@ def test_untidy_input_is_answered_and_dead_letters_say_where(launch):
     ]
     assert base64.b64decode(letters[0]["original"]) == b"nonsense"
     assert len(letters[1]["original"]) < 400_000
+
+
+def test_a_model_that_is_asked_for_in_vain_is_named(launch, tmp_path):
+    for settings, cause in [
+        ({"repository": str(tmp_path / "modles")}, f"no model 'default' in {tmp_path}/modles"),
+        ({"triton": f"127.0.0.1:{choose_ports(0, 0)[0]}"}, "without --repository"),
+    ]:
+        process = launch(**settings)
+        assert cause in process.communicate(b"")[1].decode()
+        assert process.returncode == 0
 
 
 def test_each_line_is_answered_at_once_and_state_outlives_signals(launch):

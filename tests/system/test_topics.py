@@ -1,4 +1,5 @@
 import asyncio
+from contextlib import aclosing
 
 import pytest
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -7,8 +8,9 @@ from aiokafka.record.memory_records import MemoryRecords
 
 from foreband.schemas.errors import SettingsError
 from foreband.stream.kafka import feeds
-from foreband.stream.kafka.clients import publish
+from foreband.stream.kafka.clients import follow, publish
 from foreband.stream.kafka.topics import ensure_topics
+from tests.commands import run
 from tests.system.harness import Deployment, readings, until
 
 
@@ -42,6 +44,39 @@ def test_more_replicas_than_brokers_is_refused(kafka, tmp_path):
     service = Deployment(kafka, tmp_path, kafka={"replication": 3})
     with pytest.raises(SettingsError, match=r"cannot create the topic .*replicat"):
         asyncio.run(ensure_topics(service.connection))
+
+
+def test_a_worker_says_which_settings_have_no_effect(kafka, tmp_path):
+    with deployment_with(kafka, tmp_path, "readings", 3) as service:
+        worker = service.worker(kafka={"partitions": 12})
+        until(lambda: "exist with 3 partitions, not 12" in worker.process.output())
+        assert f"there is no model '{service.settings.model}'" in worker.process.output()
+
+
+def test_a_reader_is_told_of_an_unknown_prefix_and_of_a_missing_model(kafka, tmp_path):
+    settings = Deployment(kafka, tmp_path).settings
+    where = "--brokers", settings.brokers, "--prefix", settings.prefix
+    assert "no topics with the prefix" in run("models", "list", *where).stderr
+    again = run("models", "list", *where, "--repository", tmp_path).stderr
+    assert again == f"warning: there is no model 'default' in {tmp_path}\n"
+
+
+def test_a_series_is_followed_by_its_key_where_a_record_names_none(kafka, tmp_path):
+    service = Deployment(kafka, tmp_path)
+    wanted = [b'{"kind": "malformed"}', b"power value=1 0", b'{"series": 7}']
+    keyed = [
+        (b"8", b"{}"),
+        (b"7", b'{"series": "8"}'),
+        *zip([b"7", b"7", None], wanted, strict=True),
+    ]
+    service.produce([("readings", *record) for record in keyed], partition=lambda key: 0)
+
+    async def first_three():
+        following = follow(service.settings, "readings", True, ["7"])
+        async with asyncio.timeout(30), aclosing(following) as values:
+            return [await anext(values) for _ in wanted]
+
+    assert asyncio.run(first_three()) == wanted
 
 
 def test_state_is_read_past_a_marker_that_compaction_has_emptied(kafka, tmp_path):

@@ -4,10 +4,11 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable
+from contextlib import asynccontextmanager, suppress
 
-from aiokafka import AIOKafkaProducer, TopicPartition
+import msgspec
+from aiokafka import AIOKafkaProducer, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError
 
 from foreband.schemas.errors import ForebandError
@@ -20,6 +21,8 @@ from foreband.stream.promotion.standing import Standings
 
 _UNCONFIRMED = 10_000
 _CONFIRM_SECONDS = 30
+
+log = logging.getLogger(__name__)
 
 
 async def publish(
@@ -54,24 +57,46 @@ async def publish(
     return count
 
 
-async def follow(settings: Settings, topic_name: str, from_start: bool) -> AsyncGenerator[bytes]:
-    """The committed records of a topic such as `forecasts`, without end."""
+async def follow(
+    settings: Settings, topic_name: str, from_start: bool, series: Collection[str] = ()
+) -> AsyncGenerator[bytes]:
+    """The committed records of a topic such as `forecasts`, without end: all, or some series'."""
     async with (
         connected(settings) as (connection, topics),
         connection.consumer(auto_offset_reset="earliest" if from_start else "latest") as consumer,
     ):
+        _warn_if_new(settings, topics)
         topic = settings.topic(topic_name)
         consumer.assign([TopicPartition(topic, n) for n in range(topics.partitions[topic_name])])
         async for record in consumer:
-            if record.value is not None:
+            if record.value is not None and (not series or _series_of(record) in series):
                 yield record.value
+
+
+def _series_of(record: ConsumerRecord) -> str:
+    """A dead letter names no series, and a reading need not. Their key does."""
+    with suppress(ValueError, RecursionError, AttributeError):
+        if (named := msgspec.json.decode(record.value).get("series")) is not None:
+            return str(named)
+    return bytes(record.key or b"").decode(errors="replace")
+
+
+def _warn_if_new(settings: Settings, topics: Topics) -> None:
+    """Whoever comes to read and finds no topics has probably mistaken the prefix."""
+    if topics.are_new:
+        log.warning(
+            "warning: there were no topics with the prefix %r, so empty ones were created; "
+            "see --prefix and --brokers",
+            settings.prefix,
+        )
 
 
 def read_standings(settings: Settings) -> Standings:
     """What the models topic says now."""
 
     async def read() -> Standings:
-        async with connected(settings), ModelTopic(settings).opened() as topic:
+        async with connected(settings) as (_, topics), ModelTopic(settings).opened() as topic:
+            _warn_if_new(settings, topics)
             return topic.standings
 
     return asyncio.run(read())

@@ -100,6 +100,9 @@ class Engine:
     async def _take_part(self) -> None:
         self.health.progress("waiting for the brokers", JOIN_SECONDS)
         topics, consumer = await ensure_topics(self._connection), self._connection.consumer
+        kafka, found = self._settings.kafka, topics.partitions["readings"]
+        if "partitions" in kafka.model_fields_set and kafka.partitions != found:
+            self._reporter.other_partitions(kafka.partitions, found)
         # Or the earliest readings would get the fallback, and the models' calibration be dropped.
         self.health.progress("loading the models", math.inf)
         await self._lined_up.wait()

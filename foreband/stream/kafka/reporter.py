@@ -27,6 +27,10 @@ class Reporter:
     def waiting(self, cause: str) -> None:
         self._warn("waiting for the brokers", cause=cause)
 
+    def other_partitions(self, asked: int, found: int) -> None:
+        cause = f"the topics exist with {found} partitions, not {asked}; another prefix starts anew"
+        self._warn("kafka.partitions has no effect", cause=cause)
+
     def serving(self, lineups: Mapping[str, Lineup]) -> None:
         for group, lineup in lineups.items():
             for role, model in (("champion", lineup.champion), ("challenger", lineup.challenger)):

@@ -43,6 +43,8 @@ class Topics:
     partitions: Mapping[str, int]
     largest: Mapping[str, int]
     """The bytes of the largest batch that each takes."""
+    are_new: bool = False
+    """None of them was there before."""
 
 
 async def ensure_topics(connection: Connection) -> Topics:
@@ -53,9 +55,12 @@ async def ensure_topics(connection: Connection) -> Topics:
     try:
         async with asyncio.timeout(_CREATE_SECONDS):
             await admin.start()
-            while len(partitions := await _partitions(admin, settings)) < len(_CONFIGS):
+            partitions = await _partitions(admin, settings)
+            are_new = not partitions
+            while len(partitions) < len(_CONFIGS):
                 await _create(admin, settings, partitions)
                 await asyncio.sleep(0.1)  # brokers hear of a new topic a moment later
+                partitions = await _partitions(admin, settings)
             configs = await _configs(admin, settings)
     finally:
         await close(admin.close())
@@ -70,7 +75,7 @@ async def ensure_topics(connection: Connection) -> Topics:
             f"{settings.topic('state')} would lose old state; set its cleanup.policy to compact"
         )
     largest = {name: int(config.get(_LARGEST, _MEBIBYTE)) for name, config in configs.items()}
-    return Topics(partitions, largest)
+    return Topics(partitions, largest, are_new)
 
 
 async def _partitions(admin: Any, settings: Settings) -> dict[str, int]:

@@ -15,6 +15,8 @@ def describe(event: ModelEvent) -> str:
         case events.Undecided(figures=figures):
             time = figures.time
             text = f"version {event.version} stays in shadow (p = {figures.p_value:.2g})"
+        case events.Promoted(by="promote" | "rollback"):
+            text = f"version {event.version} became the champion: {event.reason}"
         case events.Promoted() | events.Rejected():
             time = event.figures.time if event.figures else None
             verb = "promoted" if isinstance(event, events.Promoted) else "rejected"
