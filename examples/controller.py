@@ -8,11 +8,13 @@ It prints a command whenever its decision for a series changes.
 import argparse
 import asyncio
 import json
+import sys
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer
+from aiokafka.errors import KafkaConnectionError
 
 COVERAGE = 0.9
 """A reading should exceed this interval's upper bound one time in twenty."""
@@ -32,19 +34,25 @@ def decide(forecast: dict[str, Any], limit: float, now: datetime) -> str | None:
 
 async def control(brokers: str, topic: str, limit: float) -> None:
     commands: dict[str, str] = {}
-    async with AIOKafkaConsumer(
+    consumer = AIOKafkaConsumer(
         topic,
         bootstrap_servers=brokers,
         group_id=f"{topic}.controller",
         auto_offset_reset="earliest",
         isolation_level="read_committed",  # or it would act on forecasts that were aborted
-    ) as consumer:
+    )
+    try:
+        await consumer.start()
         async for record in consumer:
             forecast = json.loads(record.value)
             series, command = forecast["series"], decide(forecast, limit, datetime.now(UTC))
             if command and command != commands.get(series):
                 commands[series] = command
                 print(json.dumps({"series": series, "command": command}), flush=True)
+    except KafkaConnectionError:
+        sys.exit(f"error: cannot reach Kafka at {brokers}; see --brokers")
+    finally:
+        await consumer.stop()
 
 
 if __name__ == "__main__":

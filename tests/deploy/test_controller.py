@@ -1,10 +1,12 @@
 """The example's decision. tests/system/test_operations.py runs it on a real topic."""
 
+import asyncio
 from datetime import UTC, datetime
 
 import pytest
 
-from examples.controller import decide
+from examples.controller import control, decide
+from foreband.local.server import choose_ports
 
 NOW = datetime(2026, 3, 1, 13, 5, tzinfo=UTC)
 
@@ -23,3 +25,8 @@ def test_it_acts_on_the_near_upper_bound_of_a_fresh_forecast(upper, changes, com
     intervals = [{"coverage": 0.9, "upper": upper}, {"coverage": 0.95, "upper": [999] * 5}]
     forecast = {"issued_at": "2026-03-01T12:00:00Z", "status": "ok", "intervals": intervals}
     assert decide(forecast | changes, 100, NOW) == command
+
+
+def test_brokers_that_are_down_give_one_line():
+    with pytest.raises(SystemExit, match="cannot reach Kafka"):
+        asyncio.run(control(f"127.0.0.1:{choose_ports(0, 0)[0]}", "forecasts", 100))
