@@ -5,6 +5,7 @@ metadata:
 spec:
   scaleTargetRef: {name: foreband-worker}
   # Never none: only a running worker notices that a series is silent.
+  # KEDA sees lag and not memory, so keep enough workers to hold every series (docs/deployment.md).
   minReplicaCount: 1
   maxReplicaCount: 12
   advanced:

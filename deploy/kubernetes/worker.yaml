@@ -42,7 +42,8 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: "1", memory: 1Gi}
+            # For limits.series in foreband.toml. A restore needs it all at once, so all is requested.
+            requests: {cpu: "1", memory: 4Gi}
             limits: {memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false

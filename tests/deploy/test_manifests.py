@@ -114,6 +114,15 @@ def test_keda_follows_the_workers_lag(resources):
     assert "replicas" not in resources["Deployment", scaling["scaleTargetRef"]["name"]]["spec"]
 
 
+def test_a_worker_has_the_memory_for_as_many_series_as_it_takes(resources):
+    pod = resources["Deployment", "foreband-worker"]["spec"]["template"]["spec"]
+    given = pod["containers"][0]["resources"]
+    # The rule of docs/deployment.md, since KEDA may leave a worker with one partition.
+    needed = 400e6 + 160e3 * load_settings(KUBERNETES / "foreband.toml").limits.series
+    assert needed <= int(given["limits"]["memory"].removesuffix("Gi")) * 2**30
+    assert given["requests"]["memory"] == given["limits"]["memory"]
+
+
 @pytest.mark.skipif(not shutil.which("kubectl"), reason="kubectl is not on the PATH")
 def test_kustomize_fills_in_the_images_and_the_brokers():
     rendered = run("kubectl", "kustomize", KUBERNETES)
