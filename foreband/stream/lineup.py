@@ -4,7 +4,9 @@ import logging
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from foreband.inference import Backend, ModelVersion, Repository
 from foreband.inference.preparers import compensator_of, prepare, prepared_shapes
 from foreband.schemas.errors import InferenceError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import FIXED_BY_MODEL, ForecastSettings
+from foreband.schemas.messages import to_milliseconds
 from foreband.stream.core.batches import Answer, Observed
 from foreband.stream.core.compiled import Singles
 from foreband.stream.core.errors import KEPT, Foresee
@@ -23,6 +26,14 @@ log = logging.getLogger(__name__)
 def model_key(model: ModelVersion) -> str:
     """The name under which the core keeps what it learns about a version."""
     return f"{model.name}:{model.version}"
+
+
+def learnt_until(model: ModelVersion) -> int | None:
+    """The newest time in a version's training data, in milliseconds, if its manifest says."""
+    with suppress(ValueError):
+        time = datetime.fromisoformat(model.manifest.data_to)
+        return to_milliseconds(time if time.tzinfo else time.replace(tzinfo=UTC))
+    return None
 
 
 @dataclass(frozen=True)
@@ -110,9 +121,16 @@ class Lineup:
                     )
             except InferenceError as error:
                 failures.append(error)
-            serves, start = model is self.champion, model.manifest.calibration
+            whole = Answer(
+                model_key(model),
+                quantiles,
+                serves=model is self.champion,
+                calibration=model.manifest.calibration,
+                learnt_until=learnt_until(model),
+                foresee=_compensator(model),
+            )
             for collected, part in zip(answers, np.split(quantiles, cuts), strict=True):
-                collected.append(Answer(model_key(model), part, serves, start, _compensator(model)))
+                collected.append(whole._replace(quantiles=part))
         return answers, failures
 
     def _prepare(

@@ -78,6 +78,8 @@ class Answer(NamedTuple):
     """False for a model in shadow, which is corrected and scored but never published."""
     calibration: tuple[float, ...] = ()
     """The starting calibration, from the manifest."""
+    learnt_until: int | None = None
+    """The time of the newest training row, in milliseconds."""
     foresee: Foresee | None = None
     """The compensator that the manifest names, if any."""
     foreseen: Singles | None = None

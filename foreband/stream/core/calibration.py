@@ -4,19 +4,29 @@ The default, `tracker`, has two speeds. A fast tracker stretches the whole forec
 median until the reference interval covers what it should. Slow offsets then move each quantile
 on its own, as in MultiQT (Ding, Gibbs and Tibshirani, 2025): the gradient is taken at the issued,
 ordered quantile, and applied to the hidden offset. The other methods are in `conformal`.
+
+A model errs less on the rows that it has learnt. So at the first reading after those, the stretch
+goes back up to the model's starting calibration, and then moves in large steps that decay.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from foreband.stream.core.compiled import Floats, Singles, clamp, routine
+from foreband.stream.core import ledger
+from foreband.stream.core.compiled import NEVER, Floats, Integers, Singles, clamp, routine
 
 _MOST_STRETCH = 3.0
 """As a logarithm: twenty times wider or narrower."""
 _SOFTNESS = 0.02
 """In widths. A hard test of `reading <= quantile` would let a rounding error in the model's
 output flip it, and two back ends would then drift apart."""
+_SEARCH = 4.0
+"""Robbins and Monro's best step is this over the count of readings: the inverse of how fast the
+share of misses falls with the stretch, at 90% and for tails a little heavier than normal."""
+_PRIOR, _PRIOR_PER_OVERLAP = 20.0, 4.0
+"""The readings that the starting calibration counts for: more where more forecasts overlap."""
 
 
 class Rates(NamedTuple):
@@ -37,6 +47,12 @@ class Tracker(NamedTuple):
     """[series, horizon] The logarithm of the factor on the width."""
     offsets: Singles
     """[series, horizon, levels] In widths."""
+    start: Singles
+    """[series, horizon] The stretch that the model's validation rows asked for."""
+    learnt_until: Integers
+    """[series] The slot of the model's newest training row."""
+    lessons: Singles
+    """[series] Later readings that have moved the stretch. Infinite if there was no `begin`."""
 
 
 class Scored(NamedTuple):
@@ -55,6 +71,36 @@ def initial(horizon: int, levels: int) -> Tracker:
     return Tracker(
         stretch=np.zeros((1, horizon), np.float32),
         offsets=np.zeros((1, horizon, levels), np.float32),
+        start=np.zeros((1, horizon), np.float32),
+        learnt_until=np.full(1, NEVER),
+        lessons=np.full(1, np.inf, np.float32),
+    )
+
+
+def begin(tracker: Tracker, rows: Integers, factors: Sequence[float], learnt_until: int) -> None:
+    """Start `rows` from a model's `factors` [horizon] on the width."""
+    tracker.stretch[rows] = tracker.start[rows] = np.log(factors)
+    tracker.learnt_until[rows], tracker.lessons[rows] = learnt_until, 0
+
+
+@routine
+def arrive(tracker: Tracker, row: int, slot: int) -> float:
+    """Come to `slot`. Returns the lessons for `paced`, which are infinite on training rows."""
+    if slot <= tracker.learnt_until[row]:
+        return np.inf
+    if tracker.lessons[row] == 0:
+        # A stretch that has grown is kept: this series may not have been among the training rows.
+        for h in range(tracker.start.shape[1]):
+            tracker.stretch[row, h] = max(tracker.stretch[row, h], tracker.start[row, h])
+    return float(tracker.lessons[row])
+
+
+@routine
+def paced(rates: Rates, lessons: float, h: int) -> Rates:
+    """The rates at horizon index `h`. The stretch moves faster for its first 300 lessons or so."""
+    prior = _PRIOR + _PRIOR_PER_OVERLAP * min(h + 1, ledger.DEPTH)
+    return Rates(
+        max(rates.stretch, _SEARCH / (prior + lessons / ledger.stride(h + 1))), rates.offset
     )
 
 

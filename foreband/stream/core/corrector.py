@@ -137,8 +137,9 @@ def _correct(
         row = origins.row[n]
         if n + 1 < len(origins.row) and origins.row[n + 1] != row:
             _prefetch(state, origins.row[n + 1], origins.slot[n + 1])
+        lessons = calibration.arrive(state.tracker, row, origins.slot[n])
         if state.started[row] and not np.isnan(origins.reading[n]):
-            _score(state, sizes, plan, origins, pages, n, out.scores)
+            _score(state, sizes, plan, origins, pages, n, lessons, out.scores)
         if answered[n]:
             centre, scale = origins.centre[n], origins.scale[n]
             place = ledger.open_origin(state.ledger, row, origins.slot[n], centre, scale)
@@ -158,7 +159,14 @@ def _prefetch(state: Corrector, row: int, slot: int) -> None:
 
 @routine
 def _score(
-    state: Corrector, sizes: Sizes, plan: Plan, origins: Origins, pages: Pages, n: int, out: Scores
+    state: Corrector,
+    sizes: Sizes,
+    plan: Plan,
+    origins: Origins,
+    pages: Pages,
+    n: int,
+    lessons: float,
+    out: Scores,
 ) -> None:
     row, value, count = origins.row[n], origins.reading[n], len(plan.levels)
     # Errors made with little history say nothing about those to come.
@@ -189,12 +197,13 @@ def _score(
             entry[_ISSUED : _ISSUED + count], outcome, width, importance, censored
         )
         if plan.method == conformal.TRACKER:
-            calibration.learn(
-                state.tracker, row, h, plan.rates, plan.levels, plan.reference, scored
-            )
+            rates = calibration.paced(plan.rates, lessons, h)
+            calibration.learn(state.tracker, row, h, rates, plan.levels, plan.reference, scored)
         elif plan.method != conformal.NONE and not censored:
             base = entry[len(entry) - count :]
             conformal.learn(state.conformal, row, h, plan.method, plan.levels, base, scored)
+    if total_importance > 0 and not censored and lessons < np.inf:
+        state.tracker.lessons[row] += 1
     if plan.compensate and total_importance > 0:
         phases = state.compensation.by_phase.shape[1]
         at = phase(pages.clock[pages.origin[n]], sizes.short_period, phases)

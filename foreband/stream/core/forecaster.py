@@ -12,7 +12,7 @@ from foreband.schemas.step import milliseconds
 from foreband.stream.core import corrector, covariates, errors, fallback, intake, observer, roster
 from foreband.stream.core.batches import Answer, Issued, Observed, Readings
 from foreband.stream.core.calendar import Calendar
-from foreband.stream.core.calibration import FALLBACK_RATES, MODEL_RATES, reference_level
+from foreband.stream.core.calibration import FALLBACK_RATES, MODEL_RATES, begin, reference_level
 from foreband.stream.core.compiled import NEVER, Flags, Integers, Singles
 from foreband.stream.core.conformal import METHODS
 from foreband.stream.core.covariates import CovariateStore
@@ -275,8 +275,10 @@ class Forecaster:
         """Give the model's starting calibration to those of `rows` that it has not met yet."""
         state = self._corrector(answer.key).state
         fresh = np.unique(rows[~state.started[rows]])
-        if answer.calibration:
-            state.tracker.stretch[fresh] = np.log(answer.calibration)
+        if answer.calibration and len(fresh):
+            time = answer.learnt_until
+            slot = NEVER if time is None else int(self.grid.snap(np.array([time]))[0][0])
+            begin(state.tracker, fresh, answer.calibration, slot)
         return list(fresh.tolist())
 
     def _compensate(

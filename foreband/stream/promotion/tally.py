@@ -2,27 +2,17 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from contextlib import suppress
-from datetime import UTC, datetime
 
 import numpy as np
 
 from foreband.inference import ModelVersion
-from foreband.schemas.messages import to_datetime, to_milliseconds
+from foreband.schemas.messages import to_datetime
 from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
 from foreband.schemas.step import HOUR
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.compiled import NEVER
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.lineup import Lineup, model_key
-
-
-def learnt_until(model: ModelVersion) -> int | None:
-    """The newest time in a version's training data, in milliseconds, if its manifest says."""
-    with suppress(ValueError):
-        time = datetime.fromisoformat(model.manifest.data_to)
-        return to_milliseconds(time if time.tzinfo else time.replace(tzinfo=UTC))
-    return None
+from foreband.stream.lineup import Lineup, learnt_until, model_key
 
 
 class Tally:

@@ -12,10 +12,10 @@ from foreband.schemas.settings import RetrainingSettings
 from foreband.stream import writing
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.lineup import Lineup
+from foreband.stream.lineup import Lineup, learnt_until
 from foreband.stream.promotion.admission import admit
 from foreband.stream.promotion.standing import Standing
-from foreband.stream.promotion.tally import Tally, learnt_until
+from foreband.stream.promotion.tally import Tally
 from foreband.training.history import History
 from foreband.training.retraining import lesson
 from foreband.training.retraining.gate import judge

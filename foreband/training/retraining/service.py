@@ -23,9 +23,9 @@ from foreband.stream.kafka import feeds
 from foreband.stream.kafka.model_topic import ModelTopic
 from foreband.stream.kafka.shell import Shell
 from foreband.stream.kafka.topics import ensure_topics
+from foreband.stream.lineup import learnt_until
 from foreband.stream.logs import log_as_json
 from foreband.stream.promotion.standing import Standing
-from foreband.stream.promotion.tally import learnt_until
 from foreband.training.retraining import lesson
 from foreband.training.retraining.gate import judge
 from foreband.training.retraining.job import HistoryFile, Order, run_job

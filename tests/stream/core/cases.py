@@ -86,14 +86,15 @@ def fleet(settings):
 
 
 def stand_in(settings, observed):
-    """A model that reads every input, and now and then gives no answer."""
+    """A model that reads every input, now and then gives no answer, and learnt the first steps."""
     inputs, targets = observed.inputs, observed.inputs["targets"]
     median = targets[:, :, 0] + 0.01 * (inputs["parts"][:, 2, -1:] + inputs["window"][:, 0, -2:-1])
     if "covariates" in inputs:
         median += 0.01 * inputs["covariates"][:, :, 0, -settings.horizon - 1 :].sum(axis=1)[:, :-1]
     quantiles = median[:, :, None] + 0.3 * (np.array(settings.levels, np.float32) - 0.5)
     quantiles[~observed.wanted | (observed.origins.slot % 17 == 0)] = np.nan
-    return Answer("stand-in:1", quantiles, calibration=(1.5,) * settings.horizon)
+    start, learnt_until = (1.5,) * settings.horizon, int(labels(settings, 210)[-1])
+    return Answer("stand-in:1", quantiles, calibration=start, learnt_until=learnt_until)
 
 
 @dataclass
