@@ -96,7 +96,10 @@ def test_state_is_read_past_a_marker_that_compaction_has_emptied(kafka, tmp_path
     def is_emptied():
         service.produce([("state", b"b", b"kept")])  # rolls a segment, so the cleaner runs again
         segment = kafka.directory / "data" / f"{topic}-0" / f"{0:020}.log"
-        batches = MemoryRecords(segment.read_bytes())
+        try:
+            batches = MemoryRecords(segment.read_bytes())
+        except FileNotFoundError:  # the cleaner is swapping it for the cleaned one
+            return False
         return any(b.is_control_batch and not list(b) for b in iter(batches.next_batch, None))
 
     asyncio.run(abort())
