@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from foreband.inference import ModelVersion
+from foreband.schemas.messages import to_milliseconds
 from foreband.stream.core.compiled import Floats
+from foreband.stream.lineup import learnt_until
 from foreband.training.density import density
 
 
@@ -43,9 +45,10 @@ class Explanation:
             f"Series {self.series}, {self.model}. Issued at {self.issued_at.isoformat()} "
             f"for {self.target_time.isoformat()} (horizon {self.horizon})."
         )
-        learnt_to = self.model.manifest.data_to
-        if learnt_to and datetime.fromisoformat(learnt_to) > self.issued_at:
-            text += f" The model was trained on later rows too, up to {learnt_to}."
+        learnt = learnt_until(self.model)
+        if learnt is not None and learnt > to_milliseconds(self.issued_at):
+            last = self.model.manifest.data_to
+            text += f" The model was trained on later rows too, up to {last}."
         return text
 
     @cached_property
