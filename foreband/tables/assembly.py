@@ -1,62 +1,77 @@
 """From parsed rows to a `Table`: one reading for each series and time, and nothing lost unsaid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from foreband.schemas.step import HOUR
-from foreband.tables.cells import Mask, Notes, as_text, fault, listing
+from foreband.tables.cells import Codes, Integers, Mask, Notes, fault, labels, listing, origin
 from foreband.tables.grid import Grid
+from foreband.tables.keys import count_repeats, paired, ranks, repeats, stable_order
 from foreband.tables.table import Table
 from foreband.tables.zones import to_index
 
+_UNSAID = np.iinfo(np.int64).min
+"""NaT as a number, which sorts before every time."""
+
 
 @dataclass(frozen=True)
-class StateArrays:
+class Rows:
     """The parsed parts of a table, row for row."""
 
     written_time: pd.Series
-    series: pd.Series | None
+    series: pd.Categorical | None
     """None in a wide table."""
-    available_at: pd.Series
+    available_at: Integers | None
+    """Nanoseconds since 1970, or NaT as a number. None if the table has no such column."""
     targets: pd.DataFrame
     covariates: pd.DataFrame
     cells: pd.DataFrame
     """The columns as written, among which a series column may have been overlooked."""
 
 
-def assemble(rows: StateArrays, grid: Grid, zone: str, notes: Notes) -> Table:
-    owner = "" if rows.series is None else rows.series.to_numpy(object)
-    keys = pd.DataFrame({"series": owner, "time": grid.time})
-    kept = ~_phantoms(rows, keys, grid.skipped, zone, notes)
-    keys["time"] = to_index(grid.time).tz_localize("UTC").as_unit("ns")
-    keys["available_at"] = rows.available_at.array
-    notes.append(("rows", str(len(keys))))
+@dataclass(frozen=True)
+class _Keyed:
+    """Values under their keys, which are places among the distinct ones. Arrays are [rows]."""
 
-    wide = _one_row_each(rows, rows.targets, keys[["series", "time"]], kept & ~grid.filler, notes)
-    readings = _stack(*wide)
-    if rows.series is None:
-        readings["series"] = readings["name"]
-    elif rows.targets.shape[1] > 1:
-        readings["series"] += "/" + readings["name"]
-    readings = readings[["series", "time", "value"]].astype({"series": str})
-    readings = readings.sort_values(["time", "series"], ignore_index=True)
+    owner: Codes
+    time: Codes
+    revision: Codes
+    values: np.ndarray
+    """[rows, columns]"""
 
-    covariates = _stack(*_one_row_each(rows, rows.covariates, keys, kept, [])).dropna(
-        subset="value"
-    )
-    if rows.series is None:
-        covariates["series"] = pd.Series([None] * len(covariates), covariates.index, object)
-    elif rows.targets.shape[1] > 1:
-        covariates = pd.concat(
-            covariates.assign(series=covariates["series"] + f"/{name}") for name in rows.targets
-        )
-    covariates = covariates.sort_values(
-        ["time", "available_at"], na_position="first", ignore_index=True
-    )
+    def __getitem__(self, chosen: Mask) -> "_Keyed":
+        if chosen.all():
+            return self
+        return _Keyed(*(part[chosen] for part in vars(self).values()))
 
-    first, last = (f"{time:%Y-%m-%dT%H:%M:%SZ}" for time in readings["time"].agg(["min", "max"]))
+    def key(self) -> Integers:
+        key = paired(self.time, self.owner)
+        return paired(ranks(key)[0], self.revision) if self.revision.any() else key
+
+
+def assemble(rows: Rows, grid: Grid, zone: str, notes: Notes) -> Table:
+    nothing: Codes = np.zeros(len(grid.time), dtype=np.int8)
+    owner = nothing if rows.series is None else rows.series.codes
+    kept = ~_phantoms(rows, owner, grid, zone, notes)
+    notes.append(("rows", str(len(kept))))
+    time, distinct = ranks(grid.time)
+    time = time.astype(np.min_scalar_type(-len(distinct)))
+    times = to_index(distinct).as_unit("ns").asi8
+
+    keyed = _Keyed(owner, time, nothing, rows.targets.to_numpy(float))
+    merged = _one_row_each(rows, keyed, rows.targets.columns, kept & ~grid.filler, notes)
+    readings = _readings(merged, _names(rows), times)
+
+    revision, revisions = nothing, np.array([_UNSAID])
+    if rows.available_at is not None:
+        revision, revisions = ranks(rows.available_at)
+    keyed = _Keyed(owner, time, revision, rows.covariates.to_numpy(float))
+    merged = _one_row_each(rows, keyed, rows.covariates.columns, kept, [])
+    covariates = _covariates(rows, merged, times, revisions)
+
+    first, last = (f"{time:%Y-%m-%dT%H:%M:%SZ}" for time in readings["time"].iloc[[0, -1]])
     notes.append(("span", f"{first} to {last}"))
     notes.append(("series", listing(readings["series"].unique())))
     if len(rows.covariates.columns):
@@ -65,19 +80,84 @@ def assemble(rows: StateArrays, grid: Grid, zone: str, notes: Notes) -> Table:
     return Table(readings, covariates, str(grid.step), grid.offset, notes)
 
 
-def _phantoms(
-    rows: StateArrays, keys: pd.DataFrame, skipped: Mask, zone: str, notes: Notes
-) -> Mask:
+def _names(rows: Rows) -> list[str]:
+    """The series of each owner and target, as [owners, targets] flattened."""
+    targets = [str(name) for name in rows.targets.columns]
+    if rows.series is None:
+        return targets
+    owners = rows.series.categories.tolist()
+    return [f"{owner}/{name}" for owner in owners for name in targets] if targets[1:] else owners
+
+
+def _readings(keyed: _Keyed, names: list[str], times: Integers) -> pd.DataFrame:
+    named = pd.Categorical(names)
+    series = named.codes.reshape(-1, keyed.values.shape[1])[keyed.owner].ravel()
+    time = np.repeat(keyed.time, keyed.values.shape[1])
+    order = stable_order(paired(time, series))
+    columns = {
+        "series": _used(series[order], named.categories),
+        "value": keyed.values.ravel()[order],
+    }
+    time = time[order]
+    del order  # the largest thing here that the table does not keep
+    return pd.DataFrame(columns | {"time": _utc(times[time])}, copy=False)[
+        ["series", "time", "value"]
+    ]
+
+
+def _covariates(rows: Rows, keyed: _Keyed, times: Integers, revisions: Integers) -> pd.DataFrame:
+    """A row for each value that is there, and in a long table for each target too."""
+    width = keyed.values.shape[1]
+    copies = 1 if rows.series is None else rows.targets.shape[1]
+    there = ~np.isnan(keyed.values)
+    counts = there.sum(axis=1, dtype=np.min_scalar_type(width))
+    time, revision, owner = (
+        np.tile(np.repeat(key, counts), copies) for key in (keyed.time, keyed.revision, keyed.owner)
+    )
+    order = stable_order(paired(time, revision))
+    time, revision, owner = time[order], revision[order], owner[order]
+    if rows.series is None:
+        series = pd.Series([None] * len(order), dtype=object)
+    else:
+        target: Integers | int = 0
+        if copies > 1:
+            target, order = np.divmod(order, max(len(order) // copies, 1))
+        owners = pd.Categorical(_names(rows))
+        series = _used(owners.codes.reshape(-1, copies)[owner, target], owners.categories)
+    names = pd.Categorical(rows.covariates.columns.astype(str))
+    name = _used(np.broadcast_to(names.codes, there.shape)[there][order], names.categories)
+    value = keyed.values[there][order]
+    del order
+    columns = {"time": _utc(times[time]), "available_at": _utc(revisions[revision])}
+    return pd.DataFrame({"series": series, **columns, "name": name, "value": value}, copy=False)
+
+
+def _used(codes: Codes, names: pd.Index) -> pd.Categorical:
+    """The names that `codes` stand for, with no category that does not occur."""
+    occurs = np.zeros(len(names), dtype=bool)
+    occurs[codes] = True
+    return pd.Categorical.from_codes(codes, names).remove_categories(names[~occurs])
+
+
+def _utc(nanoseconds: Integers) -> pd.Series:
+    return pd.Series(pd.DatetimeIndex(nanoseconds, dtype="M8[ns, UTC]", copy=False), copy=False)
+
+
+def _phantoms(rows: Rows, owner: Codes, grid: Grid, zone: str, notes: Notes) -> Mask:
     """Rows in an hour that the clock skipped can go if they are empty, or copy an hour beside."""
+    skipped = grid.skipped
     if not skipped.any():
         return skipped
-    values = pd.util.hash_pandas_object(rows.targets, index=False).to_numpy()
-    marked = keys.assign(values=values)
-    real = pd.MultiIndex.from_frame(marked[~skipped])
-    harmless = rows.targets.isna().all(axis=1).to_numpy()
+    hours = np.unique(grid.time[skipped])
+    near = pd.Index(grid.time, copy=False).isin(np.concatenate([hours, hours - HOUR]))
+    values = pd.util.hash_pandas_object(rows.targets[near], index=False).to_numpy()
+    marked = pd.DataFrame({"series": owner[near], "time": grid.time[near], "values": values})
+    real = pd.MultiIndex.from_frame(marked[~skipped[near]])
+    harmless = np.zeros_like(skipped)
+    harmless[near] = rows.targets[near].isna().all(axis=1).to_numpy()
     for shift in (0, HOUR):
         moved = marked.assign(time=marked["time"] - shift)
-        harmless = harmless | pd.MultiIndex.from_frame(moved).isin(real)
+        harmless[near] |= pd.MultiIndex.from_frame(moved).isin(real)
     if (skipped & ~harmless).any() or skipped.all():
         raise fault(
             rows.written_time,
@@ -91,49 +171,42 @@ def _phantoms(
     return skipped
 
 
-def _one_row_each(
-    rows: StateArrays, values: pd.DataFrame, keys: pd.DataFrame, kept: Mask, notes: Notes
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _one_row_each(rows: Rows, keyed: _Keyed, names: pd.Index, kept: Mask, notes: Notes) -> _Keyed:
     """Merge rows with equal keys. They may repeat a value or leave it blank, but not differ."""
-    keys, values = keys[kept], values.reset_index(drop=True)[kept]
-    again = keys.duplicated().to_numpy()
-    if not again.any() or values.columns.empty:
-        return keys, values
-    same = keys.groupby(list(keys.columns), dropna=False, sort=False).ngroup()
-    merged = values.groupby(same).transform("first")
-    differs = values.notna() & (values != merged)
-    if differs.any(axis=None):
-        row = differs.any(axis=1).idxmax()
-        name = differs.loc[row].idxmax()
-        first = values[name][same == same[row]].first_valid_index()
-        place = rows.written_time.index
+    keyed = keyed[kept]
+    if not len(names):
+        return keyed
+    key = keyed.key()
+    again, shared = repeats(key)
+    if not again.any():
+        return keyed
+    same, values = key[shared], keyed.values[shared]
+    merged = pd.DataFrame(values, copy=False).groupby(same).transform("first").to_numpy()
+    if (differs := ~np.isnan(values) & (values != merged)).any():
+        row, column = np.unravel_index(np.argmax(differs), differs.shape)
+        first = np.argmax((same == same[row]) & ~np.isnan(values[:, column]))
+        here, there = np.flatnonzero(kept)[shared][[row, first]]
         raise fault(
             rows.written_time,
-            np.arange(len(kept)) == row,
-            f"is also the time of {place.name} {place[first]}, but {name!r} is "
-            f"{values[name][row]:.10g} here and {values[name][first]:.10g} there; "
-            + _remedy(rows, keys, kept),
+            np.arange(len(kept)) == here,
+            f"is also the time of {origin(rows.written_time.index, there)}, but {names[column]!r} "
+            f"is {values[row, column]:.10g} here and {values[first, column]:.10g} there; "
+            + _remedy(rows, key, kept, int(again.sum())),
         )
     notes.append(("duplicates", f"{again.sum()} rows repeat a time, and were merged"))
-    return keys[~again], merged[~again]
+    values = keyed.values.copy()
+    values[shared] = merged
+    return replace(keyed, values=values)[~again]
 
 
-def _remedy(rows: StateArrays, keys: pd.DataFrame, kept: Mask) -> str:
-    clashes = keys.duplicated().sum()
+def _remedy(rows: Rows, key: Integers, kept: Mask, clashes: int) -> str:
     if rows.series is None:
         for name in sorted(rows.cells.columns, key=lambda name: name in rows.targets.columns):
-            labels = as_text(rows.cells[name])[kept].to_numpy()
-            few = len(set(labels)) <= len(labels) / 2
-            if few and keys.assign(series=labels).duplicated().sum() < clashes / 10:
+            codes = labels(rows.cells[name]).codes[kept]
+            few = len(pd.unique(codes)) <= len(codes) / 2
+            if few and count_repeats(paired(key, codes)) < clashes / 10:
                 return f"for a long table, give --series-column {name!r}"
     return (
         "give --timezone if the clock went back there, --series-column if the table is long, "
         "or --time if another column completes the time"
     )
-
-
-def _stack(keys: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
-    """The keys, `name` and `value`, with a row for each cell of `values`."""
-    long = keys.iloc[np.repeat(np.arange(len(keys)), values.shape[1])].reset_index(drop=True)
-    names = values.columns.astype(str).take(np.tile(np.arange(values.shape[1]), len(keys)))
-    return long.assign(name=names, value=values.to_numpy(float).ravel())

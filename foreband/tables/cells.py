@@ -1,31 +1,130 @@
 """Cells under their column names, before any is taken for a time or a number.
 
 They are held in a DataFrame whose index numbers the lines or rows of the source, and is named
-"line" or "row", so that any error can say where it arose.
+"line" or "row", so that any error can say where it arose. In a folder's, the name is its `Origins`.
+
+A large table repeats most of its cells. So text is examined once for each `Distinct` cell, and
+what is found is spread over the rows as numbers.
 """
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from foreband.schemas.errors import DataError
 
 Notes = list[tuple[str, str]]
 Mask = np.ndarray[Any, np.dtype[np.bool_]]
 Integers = np.ndarray[Any, np.dtype[np.int64]]
+Codes = np.ndarray[Any, np.dtype[np.signedinteger[Any]]]
+"""Places among some distinct things, from 0. They may be as narrow as a byte."""
+
+TEXT = pd.StringDtype("pyarrow")
+LONG_COLUMN = 2**16
+"""From so many rows on, it pays to look for repeats in a column."""
+
+
+@dataclass(frozen=True, eq=False)
+class Origins:
+    """Where the rows of a folder come from, if they are numbered through from 0."""
+
+    files: list[str]
+    lines: list[pd.Index]
+    """The index of each file's own cells."""
+
+    def __getitem__(self, row: int) -> str:
+        starts = np.cumsum([0, *map(len, self.lines)])
+        at = int(np.searchsorted(starts, row, side="right")) - 1
+        return f"{self.files[at]}, {origin(self.lines[at], row - starts[at])}"
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """A column with each of its cells once."""
+
+    cells: pd.Series
+    """In order, each under the line where it first stands. So the first fault is the column's."""
+    codes: Codes
+    """[rows]: which of them each row has."""
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Distinct":
+        codes = pd.factorize(column, size_hint=1024)[0]
+        if codes.min(initial=0) < 0:
+            codes = pd.factorize(codes)[0]  # an empty cell takes its turn among the others
+        count = int(codes.max(initial=-1)) + 1
+        codes = codes.astype(np.min_scalar_type(-count - 1))
+        if count == len(column):
+            return cls(column, codes)
+        firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(count, dtype=codes.dtype))
+        return cls(column.iloc[firsts], codes)
+
+    @cached_property
+    def counts(self) -> Integers:
+        """How many rows have each."""
+        return np.bincount(self.codes, minlength=len(self.cells))
+
+
+def compact(column: pd.Series) -> pd.Series:
+    """A column of text that repeats itself, as categories. Any other is left as it is."""
+    if not isinstance(column.dtype, pd.StringDtype):
+        return column
+    start = column.iloc[: 4 * LONG_COLUMN]
+    if start.nunique() > len(start) / 2:
+        return column
+    codes, texts = pd.factorize(column)
+    return pd.Series(pd.Categorical.from_codes(codes, texts), column.index, name=column.name)
 
 
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, with "" for an empty cell and no ".0" after a whole number."""
-    if not isinstance(column.dtype, pd.StringDtype):
-        codes, distinct = pd.factorize(column)
-        spelt = np.array([*map(spell, distinct), ""], dtype=object)
-        column = pd.Series(spelt[codes], index=column.index, name=column.name)
-    return column.astype("string[pyarrow]").fillna("").str.strip("\0").str.strip()
+    if isinstance(column.dtype, pd.StringDtype) or pd.api.types.is_integer_dtype(column):
+        text = pa.array(column.array).cast(pa.large_string())
+    else:
+        codes, found = pd.factorize(column)
+        if isinstance(found, pd.CategoricalIndex) and found.categories.inferred_type == "string":
+            spelt = pa.array(found.categories.take(found.codes).array).cast(pa.large_string())
+        else:
+            spelt = pa.array([*map(spell, found)], pa.large_string())
+        text = spelt.take(pa.array(codes, mask=codes < 0))
+    text = pc.utf8_trim_whitespace(
+        pc.ascii_trim(text.fill_null("") if text.null_count else text, "\0")
+    )
+    return pd.Series(TEXT.__from_arrow__(text), column.index, name=column.name, copy=False)
+
+
+def labels(column: pd.Series) -> pd.Categorical:
+    """`as_text`, as categories in the order in which they first come."""
+    found = Distinct.of(column)
+    return spread(as_text(found.cells), found.codes)
+
+
+def spread(texts: pd.Series | list[str], codes: Codes) -> pd.Categorical:
+    """`texts[codes]`, with no copy of the text for each row."""
+    places, distinct = pd.factorize(pd.array(texts, TEXT))
+    places = places.astype(np.min_scalar_type(-len(distinct) - 1))
+    return pd.Categorical.from_codes(places[codes], pd.Index(distinct))
+
+
+def joined(columns: list[pd.Series], between: str, name: str) -> pd.Series:
+    """The text of several columns as one."""
+    whole = labels(columns[0])
+    for part in map(labels, columns[1:]):
+        codes, pairs = pd.factorize(
+            whole.codes.astype(np.int64) * len(part.categories) + part.codes
+        )
+        left, right = np.divmod(pairs, len(part.categories))
+        whole = spread(whole.categories[left] + between + part.categories[right], codes)
+    return pd.Series(whole, columns[0].index, name=name)
 
 
 def spell(cell: object) -> str:
@@ -42,7 +141,8 @@ def plain(text: pd.Series) -> pd.Series:
 
 
 def holds(text: pd.Series, pattern: str) -> Mask:
-    return np.asarray(text.str.contains(pattern), dtype=bool)
+    found = pc.match_substring_regex(pa.array(text.array, pa.large_string()), pattern)
+    return np.array(found.fill_null(False) if found.null_count else found, dtype=bool)
 
 
 def fits(text: pd.Series, pattern: str) -> Mask:
@@ -82,14 +182,21 @@ def squeezed(name: str) -> str:
 
 def listing(items: Iterable[object], most: int = 12) -> str:
     """The first few items, on one line."""
-    shown = [repr(item) for item in items]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if shown[most:] else "")
+    items = items if isinstance(items, Sized) else list(items)
+    shown = ", ".join(map(repr, islice(items, most)))
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def origin(index: pd.Index, at: int) -> str:
+    """Where a row stands in its source, such as "line 7"."""
+    source = index.name
+    return source[index[at]] if isinstance(source, Origins) else f"{source} {index[at]}"
 
 
 def fault(column: pd.Series, wrong: Mask, problem: str) -> DataError:
     """The error for the first wrong cell of a column."""
     at = int(np.argmax(wrong))
     return DataError(
-        f"{column.index.name} {column.index[at]}, column {column.name!r}: "
+        f"{origin(column.index, at)}, column {column.name!r}: "
         f"{spell(column.iloc[at])[:60]!r} {problem}"
     )

@@ -8,7 +8,8 @@ import pandas as pd
 
 from foreband.schemas.errors import DataError
 from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND, Step
-from foreband.tables.cells import Integers, Mask, Notes, fault
+from foreband.tables.cells import Codes, Integers, Mask, Notes, fault
+from foreband.tables.keys import count_repeats, paired, ranks
 from foreband.tables.options import ReadOptions
 from foreband.tables.time_columns import WrittenTimes
 from foreband.tables.zones import Placed, both_ways, place, to_index, to_wall, written_offsets
@@ -37,8 +38,8 @@ class Grid:
 
 def lay_out(
     times: WrittenTimes,
-    groups: Integers,
-    series: Integers,
+    groups: Codes,
+    series: Codes,
     filled: Mask,
     options: ReadOptions,
     notes: Notes,
@@ -81,33 +82,33 @@ def lay_out(
     return Grid(time, skipped, filler, given or own, offset)
 
 
-def to_utc(times: WrittenTimes, groups: Integers, timezone: str, back: int = 0) -> Placed:
+def to_utc(times: WrittenTimes, groups: Codes, timezone: str, back: int = 0) -> Placed:
     """The instant of each row, after its wall-clock time is moved `back`."""
     stamps = times.stamps
-    wall, nowhere = stamps.day + stamps.clock - back, np.zeros(len(groups), dtype=bool)
+    nowhere = np.zeros(len(groups), dtype=bool)
     if times.elapsed:
         return Placed(both_ways(stamps.day, times.zone)[0] + stamps.clock, nowhere, nowhere)
-    offsets = written_offsets(stamps.cells, stamps.zone, timezone).to_numpy()
-    bare = np.isnan(offsets)
-    written = wall - np.nan_to_num(offsets).astype(np.int64)
+    offsets = written_offsets(stamps.cells, stamps.zone, timezone)
+    bare, east = np.isnan(offsets)[stamps.zone.codes], np.nan_to_num(offsets).astype(np.int64)
+    wall = stamps.day + stamps.clock
+    wall -= back
     if not bare.any():
-        return Placed(written, nowhere, nowhere)
-    if str(times.zone) == "UTC" and np.nan_to_num(offsets).any():
+        wall -= east[stamps.zone.codes]
+        return Placed(wall, nowhere, nowhere)
+    if str(times.zone) == "UTC" and east.any():
         raise fault(stamps.cells, bare, "has no zone, though other times do; give --timezone")
     placed = place(wall, times.zone, groups, times.flags)
-    return Placed(
-        np.where(bare, placed.time, written), placed.skipped & bare, placed.repeated & bare
-    )
+    if bare.all():
+        return placed
+    time = np.where(bare, placed.time, wall - east[stamps.zone.codes])
+    return Placed(time, placed.skipped & bare, placed.repeated & bare)
 
 
-def _starts(
-    times: WrittenTimes, ends: Placed, groups: Integers, length: int, timezone: str
-) -> Placed:
+def _starts(times: WrittenTimes, ends: Placed, groups: Codes, length: int, timezone: str) -> Placed:
     """Some label the hour before a clock change by the old clock, and some by the new."""
 
     def clashes(placed: Placed) -> int:
-        twice = pd.DataFrame({"group": groups, "time": placed.time}).duplicated()
-        return int(twice.sum() + placed.skipped.sum())
+        return count_repeats(paired(ranks(placed.time)[0], groups)) + int(placed.skipped.sum())
 
     by_new_clock = Placed(ends.time - length, ends.skipped, ends.repeated)
     return min(to_utc(times, groups, timezone, length), by_new_clock, key=clashes)
@@ -120,37 +121,54 @@ def _describe_repeats(placed: Placed) -> str:
     )
 
 
-def _gaps(time: Integers, groups: Integers) -> Integers:
-    order = np.lexsort((time, groups))
-    gaps = np.diff(time[order])
-    within = gaps[(gaps > 0) & (np.diff(groups[order]) == 0)]
-    distinct = np.unique(time)
-    return np.asarray(within if len(within) >= len(distinct) / 2 else np.diff(distinct), np.int64)
+def _gaps(time: Integers, groups: Codes) -> tuple[Integers, Integers]:
+    """The distinct distances between neighbouring times, ascending, and how often each occurs."""
+    key, distinct = ranks(time)
+    key += np.multiply(groups, len(distinct), dtype=np.int64)
+    key.sort()
+    within = np.ones(max(len(key) - 1, 0), dtype=bool)
+    starts = np.searchsorted(key, np.arange(1, int(groups.max(initial=0)) + 1) * len(distinct))
+    within[starts[(starts > 0) & (starts < len(key))] - 1] = False
+    key %= max(len(distinct), 1)
+    key = distinct[key]
+    within &= key[1:] > key[:-1]
+    if np.count_nonzero(within) < len(distinct) / 2:
+        return _tally(np.diff(distinct))
+    key = np.diff(key)
+    return _tally(key[within])
 
 
-def _commonest(values: Integers) -> int:
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[np.argmax(counts)])
+def _tally(values: Integers) -> tuple[Integers, Integers]:
+    counts = pd.Series(values, copy=False).value_counts(sort=False).sort_index()
+    return counts.index.to_numpy(), counts.to_numpy()
 
 
-def _own_step(time: Integers, groups: Integers, filled: Mask) -> Step | None:
+def _commonest(values: Integers, counts: Integers | None = None) -> int:
+    """The least of the commonest values, of which each stands for `counts`, or for one."""
+    if counts is None:
+        values, counts = _tally(values)
+    distinct, places = np.unique(values, return_inverse=True)
+    return int(distinct[np.argmax(np.bincount(places, counts))])
+
+
+def _own_step(time: Integers, groups: Codes, filled: Mask) -> Step | None:
     """The usual distance between readings. A few readings tell less than all the rows do."""
-    gaps = _gaps(time[filled], groups[filled])
-    if len(gaps) < 20:
-        gaps = _gaps(time, groups)
+    gaps, counts = _gaps(time, groups) if filled.all() else _gaps(time[filled], groups[filled])
+    if counts.sum() < 20:
+        gaps, counts = _gaps(time, groups)
     if not len(gaps):
         return None
-    typical = np.quantile(gaps, 0.25, method="lower")
+    typical = gaps[np.searchsorted(np.cumsum(counts), (counts.sum() - 1) // 4, side="right")]
     if typical >= 27 * DAY and not (gaps == 28 * DAY).all():
-        return Step(_commonest(np.maximum(np.round(gaps / (30.44 * DAY)), 1)), "mo")
+        return Step(_commonest(np.maximum(np.round(gaps / (30.44 * DAY)), 1), counts), "mo")
     if typical >= 22 * HOUR:
         days = np.maximum(np.round(gaps / DAY), 1)
-        return Step(1 if typical < 1.5 * DAY else _commonest(days), "d")
+        return Step(1 if typical < 1.5 * DAY else _commonest(days, counts), "d")
     usual = _USUAL_STEPS[np.abs(np.log(gaps[:, None] / _USUAL_STEPS)).argmin(axis=1)]
     close = np.abs(gaps - usual) <= 2 * _JITTER * usual
-    exact = _commonest(gaps)
-    if (gaps == exact).mean() <= 0.5 or (gaps == exact).sum() < 3:
-        exact = _commonest(np.where(close, usual, gaps))
+    exact = _commonest(gaps, counts)
+    if counts.max() <= counts.sum() / 2 or counts.max() < 3:
+        exact = _commonest(np.where(close, usual, gaps), counts)
     if exact < SECOND:
         return Step(1, "s")
     return Step.parse(f"{round(exact / SECOND)}s")
@@ -158,14 +176,14 @@ def _own_step(time: Integers, groups: Integers, filled: Mask) -> Step | None:
 
 def _phase(time: Integers, filled: Mask, length: int) -> tuple[int, Mask]:
     """How far the grid lies from multiples of the step, and the rows that are not on it."""
-    phases = (time[filled] if filled.any() else time) % length
-    phase = _commonest(phases) // SECOND * SECOND
-    if (phases == phase).mean() <= 0.5 and (
-        np.minimum(phases, length - phases) <= _JITTER * length
-    ).mean() >= 0.5:
+    places, phases = ranks(time % length)
+    counts = np.bincount(places[filled] if filled.any() else places, minlength=len(phases))
+    phase = _commonest(phases, counts) // SECOND * SECOND
+    near_zero = np.minimum(phases, length - phases) <= _JITTER * length
+    if counts[phases == phase].sum() <= counts.sum() / 2 <= counts[near_zero].sum():
         phase = 0
-    distance = (time - phase) % length
-    return phase, np.minimum(distance, length - distance) > _JITTER * length
+    distance = (phases - phase) % length
+    return phase, (np.minimum(distance, length - distance) > _JITTER * length)[places]
 
 
 def _check_strays(
@@ -186,9 +204,9 @@ def _days(times: WrittenTimes, placed: Placed, timezone: str, notes: Notes) -> I
     stamps = times.stamps
     wall = stamps.day + stamps.clock
     # Midnight somewhere else, written in UTC, falls in the evening or moves with the seasons.
-    steady = len(np.unique(wall % DAY)) == 1 and wall[0] % DAY < 18 * HOUR
+    steady = np.ptp(wall % DAY) == 0 and wall[0] % DAY < 18 * HOUR
     if not steady and stamps.zone.isin(["Z", "UTC", "+00:00"]).all():
-        if len(np.unique(local % DAY)) > 1 or timezone == "UTC":
+        if np.ptp(local % DAY) > 0 or timezone == "UTC":
             problem = f"is not midnight in {timezone}; give the --timezone in which days begin"
             raise fault(stamps.cells, local % DAY != 0, problem)
         wall = local
@@ -199,7 +217,7 @@ def _days(times: WrittenTimes, placed: Placed, timezone: str, notes: Notes) -> I
 def _skips_weekends(days: Integers) -> bool:
     if not len(days):
         return False
-    span, present = np.arange(days.min(), days.max() + 1), np.unique(days)
+    span, present = np.arange(days.min(), days.max() + 1), pd.unique(days)
     possible, found = (((each - _FIRST_MONDAY) % 7 >= 5).sum() for each in (span, present))
     return bool(possible >= 2 and found < possible / 4)
 

@@ -1,14 +1,21 @@
 """Finding the table in a sheet: its header, its rows, and the titles and footers to leave out."""
 
 import re
+import sys
 from collections import Counter
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile, zip_longest
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from foreband.schemas.errors import DataError
 from foreband.tables.cells import Notes, listing, spell, words
-from foreband.tables.sources import Row, Sheet
+from foreband.tables.keys import count_repeats
+from foreband.tables.sheets import Column, Line, Row, Sheet
 from foreband.tables.stamps import TIME_WORD, looks_dated, looks_like_time_number
 
 _NUMBER = re.compile(r"[-+\u2212($€£ ]*[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?\s?\S{0,4}")
@@ -24,8 +31,26 @@ _UNIT = re.compile(
 _SAMPLE_ROWS = 400
 
 
-def find_table(sheets: list[Sheet], notes: Notes) -> pd.DataFrame:
-    """The cells of the one sheet that holds dated rows."""
+@dataclass(frozen=True)
+class _Layout:
+    at: int
+    """The column by which data rows are told from the rest."""
+    used: list[int]
+    """The columns that hold cells."""
+
+
+Layouts = dict[tuple[str, ...], _Layout]
+"""What was found in a folder's earlier text files, by the header on their first line."""
+
+
+def find_table(sheets: list[Sheet], notes: Notes, layouts: Layouts | None = None) -> pd.DataFrame:
+    """The cells of the one sheet that holds dated rows. `layouts` is used, and added to."""
+    layouts = {} if layouts is None else layouts
+    if layouts and sheets[0].delimiter:
+        opening = [row for _, row in islice(sheets[0].rows(), 2)]
+        known = layouts.get(tuple(_texts(opening[0]))) if opening[1:] else None
+        if known and _is_time(_cell(opening[1], known.at)):
+            return _cut(sheets[0], known, notes, layouts)
     dated = [(sheet, at) for sheet in sheets if (at := _time_position(sheet)) is not None]
     if not dated:
         raise DataError(
@@ -38,7 +63,7 @@ def find_table(sheets: list[Sheet], notes: Notes) -> pd.DataFrame:
     sheet, at = dated[0]
     if sheet.name:
         notes.append(("sheet", sheet.name))
-    return _cut(sheet, at, notes)
+    return _cut(sheet, _Layout(at, []), notes, layouts)
 
 
 def _texts(row: Row) -> list[str]:
@@ -59,9 +84,7 @@ def _has_number(row: Row, besides: int) -> bool:
 
 def _time_position(sheet: Sheet) -> int | None:
     """The column by which data rows are told from the rest: the first that is mostly times."""
-    rows = [
-        _texts(row[:40]) for _, row in zip(range(_SAMPLE_ROWS), sheet.rows.values(), strict=False)
-    ]
+    rows = [_texts(row) for _, row in islice(sheet.rows(width=40), _SAMPLE_ROWS)]
     rows = [row for row in rows if len(row) > 1]
     dates = Counter(at for row in rows for at, text in enumerate(row) if looks_dated(text))
     named = {at for row in rows for at, text in enumerate(row) if TIME_WORD.search(words(text))}
@@ -77,51 +100,76 @@ def _time_position(sheet: Sheet) -> int | None:
     return None
 
 
-def _cut(sheet: Sheet, at: int, notes: Notes) -> pd.DataFrame:
-    lines = [line for line, row in sheet.rows.items() if any(cell != "" for cell in row)]
-    rows = [sheet.rows[line] for line in lines]
-    start, end = _first_row(rows, at), len(rows)
-    while end > start + 1 and _is_footer(rows[end - 1], at):
-        end -= 1
-    above = {lines[n]: _texts(rows[n]) for n in range(start) if not _is_rule(rows[n])}
+def _cut(sheet: Sheet, layout: _Layout, notes: Notes, layouts: Layouts) -> pd.DataFrame:
+    at = layout.at
+    titles, first = _opening(sheet, at)
+    last_first = _filled(sheet.rows(backwards=True))
+    footers = dict(takewhile(lambda last: last[0] > first and _is_footer(last[1], at), last_first))
+    above = {line: _texts(row) for line, row in titles.items() if not _is_rule(row)}
     headings = list(above.values())
-    body = {
-        line: row
-        for line, row in zip(lines[start:end], rows[start:end], strict=True)
-        if _cell(row, at)[:1].isdigit() or not _is_aside(row, at, headings)
+    body = sheet.between(first, min(footers, default=sys.maxsize)).loosen_undated(at)
+    loose = dict(_filled(body.loose.items()))
+    asides = {
+        line
+        for line, row in loose.items()
+        if not _cell(row, at)[:1].isdigit() and _is_aside(row, at, headings)
     }
-    columns = list(zip_longest(*body.values(), fillvalue=""))
-    used = [n for n, column in enumerate(columns) if any(spell(cell).strip() for cell in column)]
+    body = replace(body, loose={line: row for line, row in loose.items() if line not in asides})
+    columns = body.columns(least=max(map(len, headings), default=0))
+    used = [n for n, column in enumerate(columns) if n in layout.used or _is_used(column)]
     header_lines, names = _header(above, at, used)
     if header_lines and sheet.delimiter:
-        _check_widths(body, max(len(above[line]) for line in header_lines), notes)
+        _check_widths(body, used, max(len(above[line]) for line in header_lines), notes)
+    if header_lines == [1] and sheet.delimiter:
+        layouts.setdefault(tuple(above[1]), _Layout(at, used))
     notes.append(("header", f"line {listing(header_lines)}" if header_lines else "none"))
-    if skipped := [line for line in lines if line not in body and line not in header_lines]:
+    if skipped := sorted({*titles, *asides, *footers} - {*header_lines}):
         notes.append(("skipped lines", listing(skipped)))
 
-    index = pd.Index(list(body), name="line" if sheet.delimiter else "row")
     names += [""] * (len(columns) - len(names))
-    columns += [("",) * len(body)] * (len(names) - len(columns))
     kept = [n for n, name in enumerate(names) if name or n in used]
     if header_lines and at > 0 and not names[0] and kept[0] == 0 and _counts_rows(columns[0]):
         kept.remove(0)
-    dtype = "string[pyarrow]" if sheet.delimiter else object
-    cells = pd.DataFrame({n: pd.Series(columns[n], index, dtype) for n in kept})
-    return cells.set_axis([names[n] or f"column {n + 1}" for n in kept], axis=1)
+    index = body.lines().rename("line" if sheet.delimiter else "row")
+    dtype = None if sheet.delimiter else object
+    cells = pd.DataFrame({n: columns[n] for n in kept}, index, dtype=dtype, copy=False)
+    cells.columns = [names[n] or f"column {n + 1}" for n in kept]
+    return cells
 
 
-def _counts_rows(column: tuple[str | float, ...]) -> bool:
+def _filled(rows: Iterable[Line]) -> Iterator[Line]:
+    return ((line, row) for line, row in rows if any(cell != "" for cell in row))
+
+
+def _is_used(column: Column) -> bool:
+    if spell(column[0]).strip():
+        return True
+    return any(spell(cell).strip() for cell in pd.unique(column[column != ""]))
+
+
+def _counts_rows(column: Column) -> bool:
     """Whether an unnamed first column is the row numbers that pandas and R write."""
+    if not isinstance(column, np.ndarray):
+        text = pa.array(column)
+        is_whole = pc.and_(pc.ascii_is_decimal(text), pc.less(pc.binary_length(text), 19))
+        if pc.all(is_whole).as_py() and not count_repeats(np.asarray(text.cast(pa.int64()))):
+            return True
     return all(spell(cell).isdigit() for cell in column) and len(set(column)) == len(column)
 
 
-def _first_row(rows: list[Row], at: int) -> int:
-    dated = [n for n, row in enumerate(rows[: 2 * _SAMPLE_ROWS]) if _is_time(_cell(row, at))]
-    # A title may hold a date too, but no number beside it.
-    start = next((n for n in dated if _has_number(rows[n], at)), dated[-1])
+def _opening(sheet: Sheet, at: int) -> tuple[dict[int, Row], int]:
+    """The rows above the data, and the line on which the data start."""
+    lines, rows, start = [], [], 0
+    for line, row in islice(_filled(sheet.rows()), 2 * _SAMPLE_ROWS):
+        lines.append(line)
+        rows.append(row)
+        if _is_time(_cell(row, at)):
+            start = len(rows) - 1
+            if _has_number(row, at):  # a title may hold a date too, but no number beside it
+                break
     while start and (_is_time(_cell(rows[start - 1], at)) or _is_damaged(rows, start - 1, at)):
         start -= 1
-    return start
+    return dict(zip(lines[:start], rows[:start], strict=True)), lines[start]
 
 
 def _is_damaged(rows: list[Row], n: int, at: int) -> bool:
@@ -212,13 +260,17 @@ def _join(upper: list[str], lower: list[str], at: int) -> list[str]:
     return [" ".join(pair).strip() for pair in zip_longest(spread, lower, fillvalue="")]
 
 
-def _check_widths(body: dict[int, Row], width: int, notes: Notes) -> None:
+def _check_widths(body: Sheet, used: list[int], width: int, notes: Notes) -> None:
     """Cells beyond the header mean that a delimiter within a value has shifted the rest."""
-    for line, row in body.items():
-        if len(row) > width and any(_texts(row[width:])):
+    runs = [run for run in body.runs if run.cells.num_columns > width]
+    for line, row in replace(body, runs=runs).rows() if max(used) >= width else ():
+        if any(_texts(row[width:])):
             raise DataError(
                 f"line {line} has {len(row)} cells, but the header has {width}; "
                 "put quotes around any value that holds the delimiter"
             )
-    if short := [line for line, row in body.items() if len(row) < width]:
+    loose = {line: row for line, row in body.loose.items() if len(row) < width}
+    runs = [run for run in body.runs if run.cells.num_columns < width]
+    if loose or runs:
+        short = replace(body, loose=loose, runs=runs).lines()
         notes.append(("short lines", f"{listing(short)}; their last cells count as missing"))

@@ -2,11 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from foreband.tables.cells import Mask, Notes, as_text, fault, fits, holds, listing, plain
+from foreband.tables.cells import (
+    TEXT,
+    Distinct,
+    Mask,
+    Notes,
+    as_text,
+    fault,
+    fits,
+    holds,
+    listing,
+    plain,
+)
 from foreband.tables.options import ReadOptions
 
 _MISSING = (
@@ -23,31 +37,67 @@ _WRITTEN = {
 _UNIT = r"[%$€£¥]| ?°[CF]?| ?[kMG]?Wh?| [A-Za-z%$€£¥][A-Za-z/$€£]*[23]?"
 _MULTIPLES = {"k": "e3", "K": "e3", "M": "e6", "B": "e9"}
 _SENTINELS = (-999.0, -999.9, -9900.0, -9999.0, -99999.0)
+_NO_TEXT = pd.Series([], dtype=TEXT)
+_GLANCE = 64
+"""What is asked of a whole column is mostly settled by so many cells."""
 
 
 @dataclass(frozen=True)
 class _Column:
-    """One column, with its text cut down to signs, digits and marks. Arrays are [rows]."""
+    """One column, with its text cut down to signs, digits and marks. Arrays are [cells].
+
+    Those are the distinct cells if there are `repeats`, and none if the column holds no text.
+    """
 
     cells: pd.Series
-    typed: pd.Series
-    """The cells that were numbers already, and NaN elsewhere."""
+    repeats: Distinct | None
+    typed: np.ndarray | None
+    """[rows]: the cells that were numbers already, and NaN elsewhere. None if all are text."""
     digits: pd.Series
     written: Mask
     """Where there is text that is not a marker for a missing value."""
-    valid: dict[str, Mask]
-    """Where that text is a number, for each decimal mark."""
+    is_bare: bool
+    """All that text is numbers as a program writes them, which spares most of the checks."""
+
+    def count(self, chosen: Mask) -> int:
+        """The rows that have one of these cells."""
+        return int(self.repeats.counts[chosen].sum() if self.repeats else chosen.sum())
+
+    def valid(self, decimal: str) -> Mask:
+        """Where the text is a number with this decimal mark."""
+        return self.written if self.is_bare and decimal == "." else self._valid[decimal]
+
+    @cached_property
+    def _valid(self) -> dict[str, Mask]:
+        return {mark: fits(self.digits, form) & self.written for mark, form in _WRITTEN.items()}
 
     @property
     def is_numeric(self) -> bool:
         """Most cells are numbers, perhaps in mixed units, so that the others are faults."""
+        typed = 0 if self.typed is None else np.count_nonzero(~np.isnan(self.typed))
+        if self.is_bare:
+            return bool(typed or self.written.any())
         quantities = fits(self.digits, rf"[-+]?[\d.,]*\d(?:{_UNIT})") & self.written
-        numbers = (self.valid["."] | self.valid[","] | quantities).sum() + self.typed.notna().sum()
-        return bool(numbers and numbers >= (self.written.sum() + self.typed.notna().sum()) / 2)
+        numbers = self.count(self.valid(".") | self.valid(",") | quantities) + typed
+        return bool(numbers and numbers >= (self.count(self.written) + typed) / 2)
 
-    def votes(self, decimal: str) -> int:
-        """How many cells can be read with this decimal mark only."""
-        return int((self.valid[decimal] & ~self.valid["," if decimal == "." else "."]).sum())
+    @cached_property
+    def votes(self) -> dict[str, int]:
+        """How many cells can be read with only this decimal mark. Unopposed, one is enough."""
+        if not self.is_bare:
+            point, comma = self.valid("."), self.valid(",")
+            return {".": self.count(point & ~comma), ",": self.count(comma & ~point)}
+        pointed = self.has(r"\.") and any(
+            (~fits(self.digits.iloc[:end], _WRITTEN[","]) & self.written[:end]).any()
+            for end in (_GLANCE, None)
+        )
+        return {".": int(pointed), ",": 0}
+
+    def has(self, pattern: str) -> bool:
+        digits = self.digits
+        return len(digits) > 0 and any(
+            holds(digits.iloc[:end], pattern).any() for end in (_GLANCE, None)
+        )
 
 
 def read_numbers(
@@ -56,44 +106,63 @@ def read_numbers(
     """The `named` columns as floats and, if no target was given, every other numeric one too."""
     columns = {name: _examine(cells[name], options, name in named) for name in cells.columns}
     numeric = {name: column for name, column in columns.items() if column.is_numeric}
-    shown = {mark for mark in ".," for column in numeric.values() if column.votes(mark)}
-    if not shown and ("delimiter", "semicolon") not in notes:
+    shown = {mark for mark in ".," for column in numeric.values() if column.votes[mark]}
+    if not shown and not any(n == "delimiter" and "semicolon" in said for n, said in notes):
         shown = {""}
     wanted = dict.fromkeys([*named, *(() if options.targets else numeric)])
     marks = {name: options.decimal or _decimal_mark(columns[name], shown) for name in wanted}
-    values = pd.DataFrame({name: _convert(columns[name], marks[name]) for name in wanted})
+    values = np.empty((len(wanted), len(cells)))
+    for at, name in enumerate(wanted):
+        values[at] = _convert(columns[name], marks[name])
 
-    used = {marks[name] for name in wanted if holds(columns[name].digits, r"\d[.,]").any()}
-    if used:
-        notes.append(("decimal", " and ".join("point" if m == "." else "comma" for m in used)))
+    if used := [
+        word
+        for mark, word in ((".", "point"), (",", "comma"))
+        if any(marks[name] == mark and columns[name].has(r"\d[.,]") for name in wanted)
+    ]:
+        notes.append(("decimal", " and ".join(used)))
     if unused := [name for name in columns if name not in wanted]:
         notes.append(("unused columns", listing(unused)))
-    if suspects := [number for number in _SENTINELS if (values == number).any(axis=None)]:
+    if suspects := [number for number in _SENTINELS if (values == number).any()]:
         notes.append(("suspect values", f"{listing(suspects)} read as numbers; see --missing"))
-    return values
+    return pd.DataFrame(values.T, cells.index, list(wanted), copy=False)
 
 
 def _examine(cells: pd.Series, options: ReadOptions, named: bool) -> _Column:
+    typed, repeats, texts = None, None, cells
     if pd.api.types.is_numeric_dtype(cells):
-        typed, text = cells.astype(float), pd.Series("", cells.index, "string[pyarrow]")
-    elif cells.dtype == object:
+        typed = cells.to_numpy(float, na_value=np.nan)
+    elif cells.dtype == object and pd.api.types.infer_dtype(cells) not in ("string", "date"):
         is_number = cells.map(lambda cell: isinstance(cell, int | float | np.number))
-        typed, text = cells.where(is_number).astype(float), as_text(cells.mask(is_number))
-    else:
-        typed, text = pd.Series(np.nan, cells.index), as_text(cells)
-    typed = typed.mask(typed.isin(pd.to_numeric(list(options.missing), errors="coerce")))
-    digits = plain(text)
-    written = ~(fits(digits, _MISSING) | text.isin(options.missing).to_numpy(bool))
+        typed, texts = cells.where(is_number).astype(float).to_numpy(), cells.mask(is_number)
+    elif not isinstance(cells.dtype, pd.StringDtype):
+        repeats = Distinct.of(cells)
+        cells = texts = repeats.cells
+    if typed is not None and options.missing:
+        markers = pd.to_numeric(list(options.missing), errors="coerce")
+        typed = np.where(np.isin(typed, markers), np.nan, typed)
+    if pd.api.types.is_numeric_dtype(cells):
+        return _Column(cells, None, typed, _NO_TEXT, np.zeros(0, dtype=bool), is_bare=True)
+
+    # Bare numbers need no trimming, and are no markers. Most columns hold little else.
+    digits = text = texts if isinstance(texts.dtype, pd.StringDtype) else as_text(texts)
+    written = fits(text, _BARE)
+    is_bare = written.all() or fits(text[~written].fillna(""), _MISSING).all()
+    if not is_bare:
+        digits = plain(text := as_text(texts))
+        written = ~fits(digits, _MISSING)
+    if options.missing:
+        written &= ~text.isin(options.missing).to_numpy(bool)
     for marker in options.missing:
         if marker.removeprefix("-").isdigit():
             written &= ~fits(digits, marker + "[.,]0+")
-    if not fits(digits, _BARE)[written].all():
-        digits = _undress(digits, written, named)
-    valid = {mark: fits(digits, pattern) & written for mark, pattern in _WRITTEN.items()}
-    return _Column(cells, typed, digits, written, valid)
+    is_bare = is_bare or fits(digits, _BARE)[written].all()
+    if not is_bare:
+        digits = _undress(digits, written, named, repeats)
+    return _Column(cells, repeats, typed, digits, written, bool(is_bare))
 
 
-def _undress(text: pd.Series, written: Mask, named: bool) -> pd.Series:
+def _undress(text: pd.Series, written: Mask, named: bool, repeats: Distinct | None) -> pd.Series:
     """Take off the unit that a column's cells share, and bring signs and multiples to one form."""
     true, false = ("true|yes|y", "false|no|n") if named else ("true", "false")
     rules = [
@@ -106,10 +175,11 @@ def _undress(text: pd.Series, written: Mask, named: bool) -> pd.Series:
     ]
     for pattern, replacement in rules:
         text = text.str.replace(pattern, replacement, regex=True)
-    dressed = text[written & holds(text, rf"\d(?:{_UNIT})$")]
-    units = dressed.str.replace(r"^.*?\d ?([^\d.,' ].*)$", r"\1", regex=True).unique()
+    dressed = written & holds(text, rf"\d(?:{_UNIT})$")
+    rows = repeats.counts if repeats else np.ones(len(text), dtype=np.int64)
+    units = text[dressed].str.replace(r"^.*?\d ?([^\d.,' ].*)$", r"\1", regex=True).unique()
     # Among bare numbers a word is more likely a flag than a unit, and two units need converting.
-    if len(units) == 1 and (len(dressed) > written.sum() / 2 or units[0] in "%$€£¥"):
+    if len(units) == 1 and (rows[dressed].sum() > rows[written].sum() / 2 or units[0] in "%$€£¥"):
         text = text.str.removesuffix(units[0]).str.rstrip()
     for letter, exponent in _MULTIPLES.items():
         text = text.str.replace(rf"(\d){letter}$", rf"\1{exponent}", regex=True)
@@ -118,12 +188,12 @@ def _undress(text: pd.Series, written: Mask, named: bool) -> pd.Series:
 
 def _decimal_mark(column: _Column, shown: set[str]) -> str:
     """`shown` holds the marks that the table's other columns prove, or "" if a point is usual."""
-    points, commas = column.votes("."), column.votes(",")
+    points, commas = column.votes["."], column.votes[","]
     if points or commas:
         return "." if points >= commas else ","
     if shown in ({"."}, {","}):
         return next(iter(shown))
-    open_to_both = holds(column.digits, "," if shown == {""} else "[.,]") & column.valid["."]
+    open_to_both = holds(column.digits, "," if shown == {""} else "[.,]") & column.valid(".")
     if open_to_both.any():
         raise fault(
             column.cells,
@@ -133,21 +203,27 @@ def _decimal_mark(column: _Column, shown: set[str]) -> str:
     return "."
 
 
-def _convert(column: _Column, decimal: str) -> pd.Series:
-    wrong = column.written & ~column.valid[decimal]
+def _convert(column: _Column, decimal: str) -> np.ndarray:
+    """The column's numbers [rows], with NaN for a missing one."""
+    wrong = column.written & ~column.valid(decimal)
     if wrong.any():
-        if (column.valid["."] | column.valid[","])[np.argmax(wrong)]:
+        if (column.valid(".") | column.valid(","))[np.argmax(wrong)]:
             raise fault(column.cells, wrong, f"does not go with --decimal {decimal}")
         raise fault(
             column.cells,
             wrong,
             "is not a number; mend it, name it with --missing, or choose columns with --target",
         )
-    bare = column.digits.where(column.written).str.replace(
-        "[, ']" if decimal == "." else "[. ']", "", regex=True
-    )
-    parsed = bare.str.replace(",", ".").astype("float64[pyarrow]")
-    values = column.typed.where(~column.written, parsed.to_numpy(float, na_value=np.nan))
-    if (infinite := np.isinf(values.to_numpy())).any():
+    values = np.full(len(column.cells), np.nan) if column.typed is None else column.typed
+    if column.written.any():
+        text = pa.array(column.digits.array)
+        text = text if column.written.all() else text.filter(column.written)
+        if not (column.is_bare and decimal == "."):
+            for mark in ", '" if decimal == "." else ". '":
+                text = pc.replace_substring(text, mark, "")
+            text = pc.replace_substring(text, ",", ".")
+        values = values if column.typed is None else values.copy()
+        values[column.written] = text.cast(pa.float64())
+    if (infinite := np.isinf(values)).any():
         raise fault(column.cells, infinite, "is not finite; mend it, or name it with --missing")
-    return values
+    return values[column.repeats.codes] if column.repeats else values

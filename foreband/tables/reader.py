@@ -2,16 +2,32 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from foreband.schemas.errors import DataError
-from foreband.tables.assembly import StateArrays, assemble
-from foreband.tables.cells import Notes, as_text, fault, find_column, listing, words
-from foreband.tables.grid import lay_out, to_utc
+from foreband.tables.assembly import Rows, assemble
+from foreband.tables.cells import (
+    LONG_COLUMN,
+    Integers,
+    Notes,
+    as_text,
+    compact,
+    fault,
+    find_column,
+    labels,
+    listing,
+    words,
+)
+from foreband.tables.folders import NAME_COLUMNS, read_folder
+from foreband.tables.frames import cells_of
+from foreband.tables.grid import Grid, lay_out, to_utc
+from foreband.tables.keys import paired, ranks
 from foreband.tables.layout import find_table
 from foreband.tables.numbers import read_numbers
 from foreband.tables.options import ReadOptions, check_timezone
@@ -23,17 +39,17 @@ from foreband.tables.zones import both_ways, to_index
 
 
 def read_table(path: str | Path, options: ReadOptions) -> Table:
-    """Read a text file, a workbook or Parquet. Raises `DataError` rather than guess."""
+    """Read a text file, a workbook, Parquet or a folder. Raises `DataError` rather than guess."""
     notes: Notes = []
-    content = open_file(Path(path), options, notes)
-    if isinstance(content, list):
-        return _read_cells(find_table(content, notes), options, notes)
-    return _read_cells(_cells_of(content), options, notes)
+    parsed = _parse(*_load(Path(path), options, notes), options, notes)
+    _release_memory()
+    return assemble(*parsed, notes)
 
 
 def from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
     """Read a wide or long DataFrame whose time is a column or the index."""
-    return _read_cells(_cells_of(frame), options, [])
+    notes: Notes = []
+    return assemble(*_parse(cells_of(frame), [], options, notes), notes)
 
 
 def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
@@ -53,42 +69,51 @@ def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
     return to_index(placed.time).tz_localize("UTC").as_unit("ns")[0]
 
 
-def _cells_of(frame: pd.DataFrame) -> pd.DataFrame:
-    if frame.empty:
-        raise DataError("the table has no rows")
-    index = frame.index
-    if any(index.names) or not pd.api.types.is_integer_dtype(index):
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [" ".join(map(str, c)).strip() if isinstance(c, tuple) else str(c) for c in frame]
-    cells = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row")).set_axis(names, axis=1)
-    for at, dtype in enumerate(cells.dtypes):
-        if isinstance(dtype, pd.PeriodDtype):
-            cells.isetitem(at, cells.iloc[:, at].dt.start_time)
-        elif pd.api.types.is_object_dtype(dtype):
-            cells.isetitem(at, cells.iloc[:, at].map(_scalar))
-    return cells
+def _load(path: Path, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
+    """The cells, and which of their columns come from the names of files and folders."""
+    from_paths: list[str] = []
+    if path.is_dir():
+        cells, from_paths = read_folder(path, options, notes)
+    else:
+        content = open_file(path, options, notes)
+        cells = find_table(content, notes) if isinstance(content, list) else cells_of(content)
+        del content
+    for at in range(cells.shape[1]) if len(cells) >= LONG_COLUMN else ():
+        _release_memory()
+        cells.isetitem(at, compact(cells.iloc[:, at]))
+    _release_memory()
+    return cells, from_paths
 
 
-def _scalar(cell: object) -> object:
-    """Lists and the like become text, which is no number and is so refused or left out."""
-    return cell if pd.api.types.is_scalar(cell) else str(cell)
+def _release_memory() -> None:
+    """pyarrow keeps what it has freed for itself, where numpy cannot use it."""
+    pyarrow.default_memory_pool().release_unused()
 
 
-def _read_cells(cells: pd.DataFrame, options: ReadOptions, notes: Notes) -> Table:
+def _parse(
+    cells: pd.DataFrame, from_paths: Sequence[str], options: ReadOptions, notes: Notes
+) -> tuple[Rows, Grid, str]:
+    """The values of each row, where it lies in time, and the zone of times that carry none."""
     cells = _unfold_days(_name_apart(cells, options), notes)
     asked = {"--target": options.targets, "--known": options.known, "--past": options.past}
     found = {name: find_column(cells, name, flag) for flag in asked for name in asked[flag]}
     if len(set(found.values())) < sum(len(set(names)) for names in asked.values()):
         raise DataError("a column may be named only once among --target, --known and --past")
-    series = _series(cells, options.series_column)
+    named_by = options.series_column
+    named_by = None if named_by is None else find_column(cells, named_by, "--series-column")
+    series = None if named_by is None else _series(cells[named_by])
     revision = next((name for name in cells.columns if words(name) == "available at"), None)
-    cells_left = cells.drop(columns={getattr(series, "name", None), revision} - {None})
+    cells_left = cells.drop(columns={named_by, revision} - {None})
 
-    keys = [as_text(cells[name]) for name in cells.columns if name not in cells_left.columns]
-    groups = np.zeros(len(cells), dtype=np.int64)
-    if keys:
-        groups = cells.groupby([key.to_numpy() for key in keys]).ngroup().to_numpy()
-    times = read_times(cells_left.drop(columns=list(found.values())), groups, options)
+    groups = owners = np.zeros(len(cells), dtype=np.int8) if series is None else series.codes
+    if revision is not None:
+        groups = ranks(paired(owners, labels(cells[revision]).codes))[0]
+    # A file named 2026-03 must not pass for the time, unless the user says so.
+    unsaid = [
+        n for n in from_paths if n in NAME_COLUMNS and n not in (options.time or "").split(",")
+    ]
+    candidates = cells_left.drop(columns=list(found.values())).drop(columns=unsaid, errors="ignore")
+    times = read_times(candidates, groups, options)
     notes.append(("time columns", listing(times.columns)))
     if times.stamps.date_order:
         notes.append(("date order", times.stamps.date_order))
@@ -97,23 +122,21 @@ def _read_cells(cells: pd.DataFrame, options: ReadOptions, notes: Notes) -> Tabl
     )
 
     others = cells_left.drop(columns=[*times.columns, *times.spare])
-    values = read_numbers(others, list(found.values()), options, notes)
+    unasked = [name for name in from_paths if name in others and name not in found.values()]
+    values = read_numbers(others.drop(columns=unasked), list(found.values()), options, notes)
     values = values.rename(columns={column: name for name, column in found.items()})
     covariates = list(dict.fromkeys(options.known + options.past))
     targets = values.drop(columns=covariates)
     if targets.columns.empty:
         raise DataError(f"no column of numbers among {listing(cells.columns)}; see --target")
 
-    owners = np.zeros_like(groups) if series is None else pd.factorize(series)[0]
     grid = lay_out(times, groups, owners, targets.notna().any(axis=1).to_numpy(), options, notes)
-    available_at = pd.Series(pd.NaT, cells.index, "datetime64[ns, UTC]")
+    available_at = None
     if revision is not None:
         order = options.date_order or times.stamps.date_order
         available_at = _available_at(cells[revision], order, options.timezone)
-    rows = StateArrays(
-        times.stamps.cells, series, available_at, targets, values[covariates], others
-    )
-    return assemble(rows, grid, str(times.zone), notes)
+    rows = Rows(times.stamps.cells, series, available_at, targets, values[covariates], others)
+    return rows, grid, str(times.zone)
 
 
 def _name_apart(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
@@ -152,22 +175,21 @@ def _unfold_days(cells: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     return long.assign(hour=np.tile(labels, len(cells)), value=cells[clocks].to_numpy().ravel())
 
 
-def _series(cells: pd.DataFrame, name: str | None) -> pd.Series | None:
-    if name is None:
-        return None
-    series = as_text(cells[find_column(cells, name, "--series-column")])
-    if (unnamed := (series == "").to_numpy(bool)).any():
-        raise fault(series, unnamed, "names no series; fill it in, or see --series-column")
+def _series(cells: pd.Series) -> pd.Categorical:
+    series = labels(cells)
+    if (unnamed := series == "").any():
+        written = pd.Series(series, cells.index, name=cells.name)
+        raise fault(written, unnamed, "names no series; fill it in, or see --series-column")
     return series
 
 
-def _available_at(cells: pd.Series, date_order: str | None, timezone: str) -> pd.Series:
-    """A time in a repeated hour counts as the later, so that nothing is known too soon."""
-    said = (as_text(cells) != "").to_numpy(bool)
-    available_at = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[ns]")
+def _available_at(column: pd.Series, date_order: str | None, timezone: str) -> Integers:
+    """In nanoseconds. A time in a repeated hour is the later, so that nothing is known too soon."""
+    said = labels(column) != ""
+    available_at = np.full(len(column), np.datetime64("NaT"), dtype="datetime64[ns]")
     if said.any():
-        stamps, zone = read_stamps(cells[said], date_order), ZoneInfo(timezone)
+        stamps, zone = read_stamps(column[said], date_order), ZoneInfo(timezone)
         placed = to_utc(WrittenTimes(stamps, [], [], zone), np.zeros_like(stamps.day), timezone)
         later = both_ways(stamps.day + stamps.clock, zone)[1]
         available_at[said] = np.where(placed.repeated, later, placed.time).astype("datetime64[ms]")
-    return pd.Series(available_at, cells.index).dt.tz_localize("UTC")
+    return available_at.view(np.int64)

@@ -2,7 +2,6 @@
 
 import bz2
 import codecs
-import csv
 import datetime
 import gzip
 import io
@@ -13,27 +12,27 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 import pyarrow
+import pyarrow.parquet
 
 from foreband.schemas.errors import DataError
 from foreband.tables.cells import Notes, listing
 from foreband.tables.options import ReadOptions
+from foreband.tables.sheets import Sheet
+from foreband.tables.splitting import Guess, guess_delimiter, split
 
-Row = list[str] | list[str | float]
-Guess = Callable[[list[str]], str]
-"""From the lines of a text to its delimiter."""
-
+_CHUNK_BYTES = 2**22
+_ZIP = b"PK\x03\x04"
 _MAX_UNPACKED_BYTES = 2**31
-_UNPACKERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
+_UNPACKERS: dict[bytes, Callable[[BinaryIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,34 +40,25 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_FIGURES = re.compile(r'[-+\d.,:/TZ "]*|\W*[\d., ]+[^,;|\t]{0,6}')
-"""A cell that is one number or time. The right delimiter sets some of those apart."""
-_DATED_LINE = re.compile(r"[\r\n][^\r\n]*\d[-/.:]\d\d?[-/.:]\d")
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """The rows of a text file or a worksheet, titles and footers included, by line number."""
-
-    rows: dict[int, Row]
-    name: str = ""
-    delimiter: str | None = None
-    """None for a worksheet."""
-
-
-def open_file(path: Path, options: ReadOptions, notes: Notes) -> pd.DataFrame | list[Sheet]:
+def open_file(
+    path: Path, options: ReadOptions, notes: Notes, guess: Guess = guess_delimiter
+) -> pd.DataFrame | list[Sheet]:
     """The frame in a Parquet file, or the sheets of any other."""
-    return open_content(read_content(path), path, options, notes, _guess_delimiter)
+    with reading(path), path.open("rb") as file:
+        return _open(_unpack(file), path, options, notes, guess)
 
 
 def read_content(path: Path) -> bytes:
     """The bytes of a file, unpacked."""
-    with _reading(path):
-        return _unpack(path.read_bytes())
+    with reading(path), path.open("rb") as file:
+        return _unpack(file).read()
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong with a file into an error that names it."""
     try:
         yield
     except (
@@ -88,30 +78,55 @@ def open_content(
     content: bytes, path: Path, options: ReadOptions, notes: Notes, guess: Guess
 ) -> pd.DataFrame | list[Sheet]:
     """As `open_file`, for bytes that were read from `path`."""
-    if content.startswith(b"PAR1"):
+    with reading(path):
+        return _open(io.BytesIO(content), path, options, notes, guess)
+
+
+def _open(
+    stream: BinaryIO, path: Path, options: ReadOptions, notes: Notes, guess: Guess
+) -> pd.DataFrame | list[Sheet]:
+    start = _start(stream)
+    if start.startswith(b"PAR1"):
         notes.append(("format", "Parquet"))
-        with _reading(path):
-            return pd.read_parquet(io.BytesIO(content))
-    if content.startswith(b"PK\x03\x04"):
+        return _parquet(stream)
+    if start.startswith(_ZIP):
         notes.append(("format", "xlsx"))
-        return _worksheets(content, options.sheet)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        return _worksheets(stream.read(), options.sheet)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
-    return [_split(_decode(content, options.encoding, notes), notes, guess)]
+    return [split(_as_utf8(stream, options.encoding, notes), notes, guess)]
 
 
-def _unpack(content: bytes) -> bytes:
-    if content.startswith(b"PK\x03\x04"):
-        return _unzip(content)
+def _start(stream: BinaryIO) -> bytes:
+    stream.seek(0)
+    start = stream.read(4096)
+    stream.seek(0)
+    return start
+
+
+def _parquet(stream: BinaryIO) -> pd.DataFrame:
+    table = pyarrow.parquet.ParquetFile(stream).read(use_threads=False)
+    for at, field in enumerate(table.schema):
+        if pyarrow.types.is_decimal(field.type):  # pandas would make an object of each cell
+            table = table.set_column(at, field.name, table[at].cast(pyarrow.large_string()))
+    return table.to_pandas(use_threads=False)
+
+
+def _unpack(file: BinaryIO) -> BinaryIO:
+    """The content, as a stream that can be read twice."""
+    stream = file if file.seekable() else io.BytesIO(file.read())
+    start = _start(stream)
+    if start.startswith(_ZIP):
+        return io.BytesIO(_unzip(stream.read()))
     for magic, unpacker in _UNPACKERS.items():
-        if content.startswith(magic):
-            chunks: list[bytes] = []
-            with unpacker(io.BytesIO(content)) as stream:
-                while chunk := stream.read(2**24):
-                    chunks.append(chunk)
-                    _check_size(sum(map(len, chunks)))
-            return b"".join(chunks)
-    return content
+        if start.startswith(magic):
+            content = io.BytesIO()
+            with unpacker(stream) as packed:
+                while content.write(packed.read(_CHUNK_BYTES)):
+                    _check_size(content.tell())
+            content.seek(0)
+            return content
+    return stream
 
 
 def _unzip(content: bytes) -> bytes:
@@ -129,6 +144,32 @@ def _unzip(content: bytes) -> bytes:
 def _check_size(size: int) -> None:
     if size > _MAX_UNPACKED_BYTES:
         raise DataError("the file unpacks to more than 2 GiB; unpack it, or save it as Parquet")
+
+
+def _as_utf8(stream: BinaryIO, encoding: str | None, notes: Notes) -> BinaryIO:
+    """The text from its first character on. What is clean UTF-8 already is not copied."""
+    start = _start(stream)
+    mark = codecs.BOM_UTF8 if start.startswith(codecs.BOM_UTF8) else b""
+    stream.seek(len(mark))
+    if (mark or encoding in (None, "utf-8")) and 0 not in start and _is_clean_utf8(stream):
+        notes.append(("encoding", "utf-8-sig" if mark else "utf-8"))
+        stream.seek(len(mark))
+        return stream
+    stream.seek(0)
+    return io.BytesIO(_decode(stream.read(), encoding, notes).encode(errors="replace"))
+
+
+def _is_clean_utf8(stream: BinaryIO) -> bool:
+    """Whether the rest is UTF-8, with nothing in it that `_decode` would take out."""
+    decoder, last = codecs.getincrementaldecoder("utf-8")(), ""
+    try:
+        while chunk := stream.read(_CHUNK_BYTES):
+            if "\ufeff" in (last := decoder.decode(chunk)):
+                return False
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return not last.endswith(("\x1a", "\x00"))
 
 
 def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
@@ -161,35 +202,6 @@ def _guess_encoding(content: bytes) -> str:
     broken = text.count("\ufffd") - content.count("\ufffd".encode())
     sound = len(text) - len(text.encode("ascii", "ignore")) - broken
     return "utf-8" if sound >= broken else "cp1252"
-
-
-def _split(text: str, notes: Notes, guess: Guess) -> Sheet:
-    declared = re.match(r'"?sep=([^"\r\n ])"?\s', text, re.IGNORECASE)
-    lines = io.StringIO(text, newline="").readlines()
-    reader = csv.reader(lines)
-    try:
-        delimiter = declared[1] if declared else guess(lines)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        rows: dict[int, Row] = {}
-        line = 1
-        for row in reader:
-            if reader.line_num > line and any(map(_DATED_LINE.search, row)):
-                raise DataError(f"line {line} opens a quote that swallows the rows after it")
-            rows[line], line = row, reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(f"cannot split the text near line {reader.line_num}: {error}") from None
-    notes.append(("delimiter", DELIMITERS.get(delimiter, delimiter)))
-    return Sheet(rows, delimiter=delimiter)
-
-
-def _guess_delimiter(lines: list[str]) -> str:
-    """The comma comes last, because it also occurs within numbers."""
-    sample = [line.strip(" \r\n") for line in lines[:500] if re.search(r"\d\d", line)]
-    counts = {}
-    for delimiter in DELIMITERS:
-        rows = (next(csv.reader([line], delimiter=delimiter)) for line in sample)
-        counts[delimiter] = sum(len(row) > 1 and any(map(_FIGURES.fullmatch, row)) for row in rows)
-    return next(name for name, count in counts.items() if count >= 0.6 * max(counts.values()))
 
 
 def _worksheets(content: bytes, wanted: str | None) -> list[Sheet]:

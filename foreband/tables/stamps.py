@@ -6,13 +6,23 @@ Times are milliseconds since 1970. Each distinct date and clock time is parsed o
 import datetime
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND
-from foreband.tables.cells import Integers, as_text, fault, fits, holds, plain, words
+from foreband.tables.cells import (
+    Distinct,
+    Integers,
+    as_text,
+    fault,
+    fits,
+    holds,
+    plain,
+    spread,
+    words,
+)
 
 TIME_WORD = re.compile(
     r"\b(?:\w*(?:time|date|datum|stamp)|zeit\w*|tijd|tid|fecha|data|day|tag|jour|month|monat|mois"
@@ -47,6 +57,7 @@ _RESPELLINGS = (
     (r"^(\d\d?[A-Za-z]{3}\d{2,4}):", r"\1 "),
 )
 _DATE_THEN_CLOCK = r"(?s)^(.*?)(?:[Tt ,_]+(\d\d?[AB]?:\d\d.*))?$"
+_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)[AB]?:(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
     r" ?(?:(?P<half>[AP])\.?M\.?)?(?: ?(?:DST|UHR|\*))?"
@@ -65,7 +76,7 @@ class Stamps:
     day: Integers
     clock: Integers
     """The time of day; 24:00 is a whole day."""
-    zone: pd.Series
+    zone: pd.Categorical
     """An offset such as +01:00 or an abbreviation such as EDT, or "" if the cell has none."""
     is_range: bool = False
     """The cells ran from one time to another, and these are the first."""
@@ -89,40 +100,65 @@ def looks_like_time_number(text: str) -> bool:
 
 def read_stamps(cells: pd.Series, date_order: str | None) -> Stamps:
     """Parse a column of dates, with or without clock times."""
+    distinct = Distinct.of(cells)
+    stamps, codes = _read_distinct(distinct, date_order), distinct.codes
+    return replace(
+        stamps,
+        cells=cells,
+        day=stamps.day[codes],
+        clock=stamps.clock[codes],
+        zone=stamps.zone[codes],
+    )
+
+
+def _read_distinct(distinct: Distinct, date_order: str | None) -> Stamps:
+    cells = distinct.cells
     if pd.api.types.is_datetime64_any_dtype(cells):
         return _from_datetimes(cells)
     text = plain(as_text(cells))
     if not text.iloc[0] or looks_like_time_number(text.iloc[0]):
         if (empty := (text == "").to_numpy(bool)).any():
             raise fault(cells, empty, "is not a time")
-        if (counted := _from_counts(cells, text)) is not None:
+        if (counted := _from_counts(distinct, text)) is not None:
             return counted
+    dates, clocks = _dates_and_clocks(text)
+    codes, written = pd.factorize(dates)
+    first_dates = written.str.replace(r"^(.{8,}?)(?: - | to | bis ).{8,}$", r"\1", regex=True)
+    day, order = _read_dates(cells, spread(first_dates, codes), date_order)
+    clock, zone, is_range = read_clocks(cells, clocks.mask(clocks == "", "0:00"))
+    return Stamps(cells, day, clock, zone, is_range or not first_dates.equals(written), order)
+
+
+def _dates_and_clocks(text: pd.Series) -> tuple[pd.Series, pd.Series]:
+    if holds(text, _ISO).all():  # what the patterns below would find, in a tenth of the time
+        return text.str.slice(0, 10), text.str.slice(11)
     if not holds(text, r"[ T]\d\d?:").all():
         for pattern, replacement in _RESPELLINGS:
             text = text.str.replace(pattern, replacement, regex=True)
-    dates = text.str.replace(_DATE_THEN_CLOCK, r"\1", regex=True)
-    clocks = text.str.replace(_DATE_THEN_CLOCK, r"\2", regex=True)
-    first_dates = dates.str.replace(r"^(.{8,}?)(?: - | to | bis ).{8,}$", r"\1", regex=True)
-    day, order = _read_dates(cells, first_dates, date_order)
-    clock, zone, is_range = read_clocks(cells, clocks.mask(clocks == "", "0:00"))
-    return Stamps(cells, day, clock, zone, is_range or not first_dates.equals(dates), order)
+    return (
+        text.str.replace(_DATE_THEN_CLOCK, r"\1", regex=True),
+        text.str.replace(_DATE_THEN_CLOCK, r"\2", regex=True),
+    )
 
 
-def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Series, bool]:
+def one_zone(zone: str, rows: int) -> pd.Categorical:
+    return spread([zone], np.zeros(rows, dtype=np.int8))
+
+
+def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Categorical, bool]:
     """The times of day, their zones, and whether they were the starts of ranges."""
     codes, distinct = pd.factorize(text)
     clocks, zones, is_range = [], [], False
-    if _are_tight_ranges(list(distinct)):
+    if _are_tight_ranges(distinct.tolist()):
         distinct = distinct.str.replace("-", " to ")
-    for code, written in enumerate(distinct):
+    for code, written in enumerate(distinct.tolist()):
         match = _CLOCK.fullmatch(written.upper())
         if not match or (clock := _time_of_day(match)) > DAY:
             raise fault(cells, codes == code, "has no clock time that can be read; see --time")
         clocks.append(clock)
         zones.append(match["zone"] or "")
         is_range |= bool(match["end"])
-    zone = pd.Series(np.array(zones, dtype=object)[codes], cells.index, object)
-    return np.array(clocks, dtype=np.int64)[codes], zone, is_range
+    return np.array(clocks, dtype=np.int64)[codes], spread(zones, codes), is_range
 
 
 def _are_tight_ranges(clocks: list[str]) -> bool:
@@ -151,18 +187,20 @@ def _from_datetimes(cells: pd.Series) -> Stamps:
     wall = index.tz_localize(None).asi8
     codes, minutes = pd.factorize((wall - index.asi8) // MINUTE)
     zones = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
-    zone = np.array(zones, dtype=object)[codes] if index.tz else ""
-    return Stamps(cells, wall - wall % DAY, wall % DAY, pd.Series(zone, cells.index, object))
+    zone = spread(zones, codes) if index.tz else one_zone("", len(cells))
+    return Stamps(cells, wall - wall % DAY, wall % DAY, zone)
 
 
-def _from_counts(cells: pd.Series, text: pd.Series) -> Stamps | None:
+def _from_counts(distinct: Distinct, text: pd.Series) -> Stamps | None:
     """Excel's days since 1900, or a count since 1970. None for compact dates such as 20260301."""
+    cells = distinct.cells
     compact = r"(?:19|20)\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
-    if fits(text, compact).mean() > 0.5:
+    if fits(text, compact)[distinct.codes].mean() > 0.5:
         return None
-    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    is_typed = pd.api.types.is_integer_dtype(cells)
+    numbers = cells if is_typed else pd.to_numeric(text.str.replace(",", "."), errors="coerce")
     counts = numbers.to_numpy(float, na_value=np.nan)
-    typical = np.nanmedian(counts)
+    typical = np.nanmedian(counts[distinct.codes], overwrite_input=True)
     if typical < 1e5:
         time, zone = np.round(counts * DAY / SECOND) * SECOND + _EXCEL_EPOCH, ""
         plausible = (counts > 366) & (counts < 1e5)
@@ -173,7 +211,7 @@ def _from_counts(cells: pd.Series, text: pd.Series) -> Stamps | None:
     if not plausible.all():
         raise fault(cells, ~plausible, "is not a time; see --time")
     whole = time.astype(np.int64)
-    return Stamps(cells, whole - whole % DAY, whole % DAY, pd.Series(zone, cells.index, object))
+    return Stamps(cells, whole - whole % DAY, whole % DAY, one_zone(zone, len(cells)))
 
 
 def _fields(text: str) -> tuple[str, tuple[str, str, str]] | None:
@@ -214,9 +252,9 @@ def _day(fields: tuple[str, tuple[str, str, str]] | None, order: str) -> int | N
 
 
 def _read_dates(
-    cells: pd.Series, text: pd.Series, given: str | None
+    cells: pd.Series, text: pd.Categorical, given: str | None
 ) -> tuple[Integers, str | None]:
-    codes, distinct = pd.factorize(text)
+    codes, distinct = text.codes, text.categories.tolist()
     fields = [_fields(date) for date in distinct]
     is_open = any(each and not each[0] for each in fields)
     orders = [given] if given else _possible_orders(str(cells.name), distinct[0])

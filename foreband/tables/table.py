@@ -15,7 +15,10 @@ class Table:
     """Readings and covariates. Every time is in UTC, and names the start of its interval."""
 
     readings: pd.DataFrame
-    """Columns series, time and value (NaN if missing), sorted by time and then series."""
+    """Columns series, time and value (NaN if missing), sorted by time and then series.
+
+    Names are categorical, here and in `covariates`, so that a reading takes 18 bytes.
+    """
     covariates: pd.DataFrame
     """Columns series (None: all series), time, available_at (NaT: not said), name and value."""
     step: str
@@ -27,16 +30,22 @@ class Table:
     def tidy(self) -> pd.DataFrame:
         """`timestamp`, then a column for each series and covariate (its newest revision)."""
         newest = self.covariates.drop_duplicates(["series", "time", "name"], keep="last")
-        owner = newest["series"].fillna("").astype(str)
-        names = newest["name"].astype(str)
-        newest = newest.assign(series=names.where(owner == "", owner + "/" + names))
-        parts = [
-            part.pivot(index="time", columns="series", values="value")
-            for part in (self.readings, newest)
-            if len(part)
+        pairs = newest.groupby(["series", "name"], dropna=False, observed=True, sort=False)
+        codes = pairs.ngroup().to_numpy()
+        firsts = newest.iloc[np.unique(codes, return_index=True)[1]]
+        names = [
+            f"{owner}/{name}" if isinstance(owner, str) and owner else str(name)
+            for owner, name in zip(firsts["series"], firsts["name"], strict=True)
         ]
+        newest = newest.assign(series=pd.Categorical(names)[codes])
+        parts = [_wide(part) for part in (self.readings, newest) if len(part)]
         wide = pd.concat(parts, axis=1, sort=True).rename_axis(index="timestamp", columns=None)
         return wide.reset_index(allow_duplicates=True)
+
+
+def _wide(long: pd.DataFrame) -> pd.DataFrame:
+    wide = long.pivot(index="time", columns="series", values="value")
+    return wide.set_axis(wide.columns.astype(str), axis=1).sort_index(axis=1)
 
 
 def write_tidy(table: Table, path: str | Path) -> None:

@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -13,7 +14,9 @@ from foreband.schemas.errors import DataError
 from foreband.tables.cells import as_text, find_column, listing, spell, words
 from foreband.tables.grid import to_utc
 from foreband.tables.options import ReadOptions
-from foreband.tables.sources import DELIMITERS, Sheet, open_content
+from foreband.tables.sheets import Sheet
+from foreband.tables.sources import open_content
+from foreband.tables.splitting import DELIMITERS
 from foreband.tables.stamps import TIME_WORD, looks_dated, looks_like_time_number, read_stamps
 from foreband.tables.time_columns import WrittenTimes
 from foreband.tables.zones import to_index, zone_of_column
@@ -85,7 +88,7 @@ def _under_header(sheets: list[Sheet], tags: str | None) -> pd.DataFrame:
     found = []
     widest: list[str] = []
     for sheet in sheets:
-        for line, row in list(sheet.rows.items())[:_HEADER_WITHIN]:
+        for line, row in islice(sheet.rows(), _HEADER_WITHIN):
             names = [" ".join(spell(cell).split()) for cell in row]
             widest = max(widest, list(filter(None, names)), key=len)
             if _is_header(names, tags):
@@ -104,7 +107,7 @@ def _under_header(sheets: list[Sheet], tags: str | None) -> pd.DataFrame:
 
 def _cut(sheet: Sheet, header: int, names: list[str]) -> pd.DataFrame:
     body = {}
-    for line, row in sheet.rows.items():
+    for line, row in sheet.rows():
         texts = [spell(cell).strip() for cell in row]
         if line <= header or not any(texts) or texts == names:
             continue

@@ -10,6 +10,8 @@ import pandas as pd
 from foreband.schemas.errors import DataError
 from foreband.schemas.step import DAY, HOUR, MINUTE, Step
 from foreband.tables.cells import (
+    Codes,
+    Distinct,
     Integers,
     Mask,
     as_text,
@@ -17,8 +19,11 @@ from foreband.tables.cells import (
     find_column,
     fits,
     holds,
+    joined,
+    labels,
     listing,
     plain,
+    spread,
     words,
 )
 from foreband.tables.options import ReadOptions
@@ -27,6 +32,7 @@ from foreband.tables.stamps import (
     Stamps,
     looks_dated,
     looks_like_time_number,
+    one_zone,
     read_clocks,
     read_stamps,
 )
@@ -66,7 +72,7 @@ class WrittenTimes:
     """The clock counts time since midnight, and takes no notice of clock changes."""
 
 
-def read_times(cells: pd.DataFrame, groups: Integers, options: ReadOptions) -> WrittenTimes:
+def read_times(cells: pd.DataFrame, groups: Codes, options: ReadOptions) -> WrittenTimes:
     """Find and parse the time among `cells`. Rows with equal `groups` are one sequence."""
     samples = {name: _sample(cells[name]) for name in cells.columns}
     dates = [name for name, sample in samples.items() if _holds_dates(name, sample)]
@@ -86,15 +92,14 @@ def read_times(cells: pd.DataFrame, groups: Integers, options: ReadOptions) -> W
         raise DataError(f"none of {listing(cells.columns)} holds times; name one with --time")
     if parts[1:] and parts[0] in dates and (chosen == parts[:1] or not (chosen or full_dates)):
         columns = parts.copy()
-        first, *rest = (as_text(cells[name]) for name in parts)
-        source = first.str.cat(rest, sep="-").rename(parts[0])
+        source = joined([cells[name] for name in parts], "-", parts[0])
     else:
         ranked = sorted(full_dates or dates, key=lambda n: _rank(n, samples[n]))
         columns = chosen[:1] or ranked[:1]
         source = cells[columns[0]]
 
     stamps = read_stamps(source, options.date_order)
-    if not chosen[1:] and len(np.unique(stamps.day)) == len(cells) > 1:
+    if within_day and not chosen[1:] and len(pd.unique(stamps.day)) == len(cells) > 1:
         within_day = [name for name in within_day if name in clocks]  # a day needs no numbering
     zoning = [n for n, s in samples.items() if _holds_zones(n, s)][:1]
     flagging = [n for n in samples if re.search(r"\bdst|repeated hour|daylight sav", words(n))][:1]
@@ -112,30 +117,37 @@ def read_times(cells: pd.DataFrame, groups: Integers, options: ReadOptions) -> W
             ]
             times = _add_count(times, cells[[within_day[0], *finer[:1]]], groups, options)
     if zoning and not times.elapsed and (times.stamps.zone == "").all():
-        written = as_text(cells[zoning[0]]).str.upper().astype(object)
+        said = labels(cells[zoning[0]])
+        written = spread(said.categories.str.upper(), said.codes)
         times = replace(times, stamps=replace(times.stamps, zone=written))
     if flagging and times.flags is None:
-        times = replace(times, flags=fits(as_text(cells[flagging[0]]), "(?i:y|yes|true|1|dst)"))
+        said = labels(cells[flagging[0]])
+        times = replace(times, flags=fits(said.categories, "(?i:y|yes|true|1|dst)")[said.codes])
     times = replace(times, stamps=_close_days(times.stamps, groups))
     label = times.label or _label(times, dates + clocks)
     return replace(times, columns=times.columns + zoning + flagging, label=label)
 
 
-def _close_days(stamps: Stamps, groups: Integers) -> Stamps:
+def _close_days(stamps: Stamps, groups: Codes) -> Stamps:
     """Where every 00:00 follows the late evening of its own date, it stands for 24:00."""
     midnight = stamps.clock == 0
-    wall = pd.Series(stamps.day + stamps.clock)
-    since = (wall.groupby(groups).shift() - stamps.day).to_numpy()[midnight]
-    if not midnight.any() or not ((since >= 23 * HOUR) & (since < DAY)).all():
+    if not midnight.any():
         return stamps
+    # The first midnight nearly always settles it, which spares going through a large table.
+    for rows in (slice(int(np.argmax(midnight)) + 1), slice(None)):
+        wall = pd.Series(stamps.day[rows] + stamps.clock[rows])
+        since = (wall.groupby(groups[rows]).shift() - stamps.day[rows]).to_numpy()[midnight[rows]]
+        if not ((since >= 23 * HOUR) & (since < DAY)).all():
+            return stamps
     return replace(stamps, clock=np.where(midnight, DAY, stamps.clock))
 
 
 def _sample(column: pd.Series) -> pd.Series:
     """Some filled cells from the start, and from all through."""
     stride = len(column) // 47 + 1
-    text = plain(as_text(pd.concat([column.iloc[:30], column.iloc[::stride]])))
-    return text[text != ""]
+    text = plain(as_text(column.take(np.r_[: min(30, len(column)), : len(column) : stride])))
+    filled = holds(text, "(?s).")
+    return text if filled.all() else text[filled]
 
 
 def _mostly(sample: pd.Series, pattern: str) -> bool:
@@ -143,14 +155,14 @@ def _mostly(sample: pd.Series, pattern: str) -> bool:
 
 
 def _holds_dates(name: str, sample: pd.Series) -> bool:
-    if sum(map(looks_dated, sample)) > len(sample) / 2:
+    if sum(map(looks_dated, texts := sample.tolist())) > len(sample) / 2:
         return True
     said = words(name)
     # Of a name such as "day ahead load", a time word is only a small part.
     timely = len(TIME_WORD.findall(said)) >= len(said.split()) / 2 > 0
     measured = re.search(r"\b(?:day|hour|period|data|tag|real)\b", said)
-    numeric = sum(map(looks_like_time_number, sample)) > len(sample) / 2
-    return timely and numeric and (not measured or _mostly(sample, r"(?:19|20)\d{4,}|1\d{9,}"))
+    numeric = timely and sum(map(looks_like_time_number, texts)) > len(sample) / 2
+    return numeric and (not measured or _mostly(sample, r"(?:19|20)\d{4,}|1\d{9,}"))
 
 
 def _counting_up(samples: dict[str, pd.Series]) -> list[str]:
@@ -205,7 +217,8 @@ def _label(times: WrittenTimes, others: list[str]) -> str | None:
 
 
 def _add_clock(times: WrittenTimes, cells: pd.Series) -> WrittenTimes:
-    text = plain(as_text(cells))
+    distinct = Distinct.of(cells)
+    text = plain(as_text(distinct.cells))
     for pattern, replacement in (
         (r"^(\d\d?) ?- ?(\d\d?)$", r"\1:00 - \2:00"),
         (r"^(\d\d?) ?([AaPp][Mm])$", r"\1:00 \2"),
@@ -213,34 +226,35 @@ def _add_clock(times: WrittenTimes, cells: pd.Series) -> WrittenTimes:
         (r"^(\d\d?:\d\d) ?- ?(\d\d?:\d\d)$", r"\1 to \2"),  # a range, not an offset
     ):
         text = text.str.replace(pattern, replacement, regex=True)
-    clock, zone, is_range = read_clocks(cells, text)
+    clock, zone, is_range = read_clocks(distinct.cells, text)
+    clock, zone = clock[distinct.codes], zone[distinct.codes]
     stamps = replace(times.stamps, clock=clock, zone=zone, is_range=is_range)
     return replace(times, stamps=replace(stamps, cells=_beside(stamps.cells, cells)))
 
 
 def _beside(dates: pd.Series, clocks: pd.Series) -> pd.Series:
     """Two columns as one, for error messages."""
-    return (as_text(dates) + " " + as_text(clocks)).rename(f"{dates.name},{clocks.name}")
+    return joined([dates, clocks], " ", f"{dates.name},{clocks.name}")
 
 
 def _whole_numbers(cells: pd.Series) -> Integers:
-    text = plain(as_text(cells))
+    distinct = Distinct.of(cells)
+    text = plain(as_text(distinct.cells))
     if (wrong := ~fits(text, _COUNT)).any():
-        raise fault(cells, wrong, "is not the number of an hour or a period; see --time")
-    return np.asarray(
-        text.str.replace(r"\.0|\D", "", regex=True).astype("int64[pyarrow]"), np.int64
-    )
+        raise fault(distinct.cells, wrong, "is not the number of an hour or a period; see --time")
+    numbers = text.str.replace(r"\.0|\D", "", regex=True).astype("int64[pyarrow]")
+    return np.asarray(numbers, np.int64)[distinct.codes]
 
 
 def _add_count(
-    times: WrittenTimes, cells: pd.DataFrame, groups: Integers, options: ReadOptions
+    times: WrittenTimes, cells: pd.DataFrame, groups: Codes, options: ReadOptions
 ) -> WrittenTimes:
     """Add an hour or period number, and perhaps minutes or an interval within the hour."""
     column, day = cells.iloc[:, 0], times.stamps.day
     number, said = _whole_numbers(column), words(column.name)
     is_hour = not re.fullmatch(_PERIOD, said)
     stamps = replace(
-        times.stamps, cells=_beside(times.stamps.cells, column), zone=times.stamps.zone.str[:0]
+        times.stamps, cells=_beside(times.stamps.cells, column), zone=one_zone("", len(day))
     )
     times = replace(times, columns=[*times.columns, *cells.columns[1:]])
     if is_hour and number.max() >= 100 and number.max() <= 2400 and (number % 100 < 60).all():
@@ -283,7 +297,7 @@ def _period(column: pd.Series, number: Integers, day: Integers, options: ReadOpt
     return Step.parse(options.step).milliseconds
 
 
-def _settle_clock_changes(times: WrittenTimes, length: int, groups: Integers) -> WrittenTimes:
+def _settle_clock_changes(times: WrittenTimes, length: int, groups: Codes) -> WrittenTimes:
     """A short day's hours run to 23, or skip one; a long day's run to 25, or repeat one."""
     stamps = times.stamps
     day, clock = stamps.day, stamps.clock
@@ -291,17 +305,18 @@ def _settle_clock_changes(times: WrittenTimes, length: int, groups: Integers) ->
     if (beyond := clock >= np.maximum(day_length, DAY)).any():
         problem = f"lies beyond the end of its day in {times.zone}; give the right --timezone"
         raise fault(stamps.cells, beyond, problem)
-    rows = pd.DataFrame({"group": groups, "day": day, "clock": clock})
-    last = rows.groupby("day")["clock"].transform("max").to_numpy()
     long_day = day_length > DAY
+    hours = clock[long_day]
+    last = pd.Series(hours).groupby(day[long_day]).transform("max").to_numpy()
+    twice = pd.DataFrame({"group": groups[long_day], "day": day[long_day], "clock": hours})
     # An hour numbered 25 that stands among the small hours is the repeated one.
-    before = rows.groupby("group")["clock"].shift().to_numpy()
-    after = rows.groupby("group")["clock"].shift(-1).to_numpy()
+    sequences = pd.Series(clock).groupby(groups)
+    before, after = sequences.shift().to_numpy(), sequences.shift(-1).to_numpy()
     inserted = (clock >= DAY) & (np.abs(after - before) == length)
     by_the_wall = (
         inserted.any()
         or (clock >= day_length).any()
-        or (long_day & (last < DAY) & (rows.duplicated().to_numpy() | (last >= DAY - length))).any()
+        or ((last < DAY) & (twice.duplicated().to_numpy() | (last >= DAY - length))).any()
     )
     if not by_the_wall:
         return replace(times, elapsed=True)

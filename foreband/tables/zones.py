@@ -1,7 +1,6 @@
 """From wall-clock times to UTC, through the hours that clock changes repeat or skip."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
@@ -11,7 +10,7 @@ import pandas as pd
 
 from foreband.schemas.errors import DataError
 from foreband.schemas.step import DAY, HOUR, MINUTE
-from foreband.tables.cells import Integers, Mask, fault, words
+from foreband.tables.cells import Codes, Integers, Mask, fault, words
 
 # CST and IST each stand for several offsets, so they are left to --timezone.
 _HOURS_EAST = {
@@ -49,18 +48,45 @@ def to_index(time: Integers) -> pd.DatetimeIndex:
 
 def to_wall(time: Integers, zone: tzinfo) -> Integers:
     """What the clocks of a zone show at these instants."""
-    return np.asarray(to_index(time).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8)
+    offset, changing = _offsets(time, zone)
+    wall = np.add(time, offset, out=offset)
+    wall[changing] = _look_up(time[changing], zone)
+    return wall
 
 
 def both_ways(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
     """The earlier and the later instant that each time may mean, and where it means none."""
-    before, after = (wall - (to_wall(near, zone) - near) for near in (wall - DAY, wall + DAY))
-    fits_before, fits_after = to_wall(before, zone) == wall, to_wall(after, zone) == wall
-    earlier = np.where(fits_after & ~fits_before, after, before)
-    return earlier, np.where(fits_after, after, earlier), ~fits_before & ~fits_after
+    offset, changing = _offsets(wall, zone)
+    earlier, skipped = np.subtract(wall, offset, out=offset), np.zeros(len(wall), dtype=bool)
+    if not changing.any():
+        return earlier, earlier, skipped
+    codes, near = pd.factorize(wall[changing])
+    before, after = (near - (_look_up(time, zone) - time) for time in (near - DAY, near + DAY))
+    fits_before, fits_after = _look_up(before, zone) == near, _look_up(after, zone) == near
+    first, later = np.where(fits_after & ~fits_before, after, before), earlier.copy()
+    earlier[changing], later[changing] = first[codes], np.where(fits_after, after, first)[codes]
+    skipped[changing] = (~fits_before & ~fits_after)[codes]
+    return earlier, later, skipped
 
 
-def place(wall: Integers, zone: tzinfo, groups: Integers, flags: Mask | None = None) -> Placed:
+def _look_up(time: Integers, zone: tzinfo) -> Integers:
+    return np.asarray(to_index(time).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8)
+
+
+def _offsets(time: Integers, zone: tzinfo) -> tuple[Integers, Mask]:
+    """The zone's offset on the day of each time, and where it changes within a day of that.
+
+    Asking a zone is slow, so it is asked once for each day.
+    """
+    day = time // DAY
+    first, last = (day.min(), day.max()) if len(day) else (0, 0)
+    midnights = np.arange(first - 1, last + 3) * DAY
+    around = np.lib.stride_tricks.sliding_window_view(_look_up(midnights, zone) - midnights, 4)
+    day -= first
+    return around[:, 0][day], (np.ptp(around, axis=1) > 0)[day]
+
+
+def place(wall: Integers, zone: tzinfo, groups: Codes, flags: Mask | None = None) -> Placed:
     """Rows of one group are one sequence, in whose order a repeated hour comes twice.
 
     `flags` mark either all of summer time or only the second of the repeated hours.
@@ -74,21 +100,20 @@ def place(wall: Integers, zone: tzinfo, groups: Integers, flags: Mask | None = N
     return Placed(np.where(second, later, earlier), skipped, repeated)
 
 
-def _second_pass(wall: Integers, repeated: Mask, groups: Integers) -> Mask:
+def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
     second = np.zeros(len(wall), dtype=bool)
     if not repeated.any():
         return second
-    moves = np.sign(pd.Series(wall).groupby(groups).diff()).groupby(groups).sum()
+    steps = np.sign(pd.Series(wall, copy=False).groupby(groups).diff().fillna(0).to_numpy())
+    is_newest_first = np.bincount(groups, steps) < 0
     rows = np.flatnonzero(repeated)
-    for (group, _), night in pd.Series(rows).groupby([groups[rows], wall[rows] // DAY]):
-        ordered = night.to_numpy()[:: -1 if moves[group] < 0 else 1]
-        counts, latest, turned = Counter(wall[ordered]), wall[ordered[0]], False
-        seen: Counter[int] = Counter()
-        for row in ordered:
-            time = wall[row]
-            turned, latest = turned or time < latest, max(latest, time)
-            second[row] = seen[time] >= counts[time] / 2 if counts[time] > 1 else turned
-            seen[time] += 1
+    rows = rows[np.argsort(np.where(is_newest_first[groups[rows]], -rows, rows))]
+    time = pd.Series(wall[rows])
+    turned = time < time.groupby([groups[rows], wall[rows] // DAY]).cummax()
+    turned = turned.groupby([groups[rows], wall[rows] // DAY]).cummax()
+    same = time.groupby([groups[rows], wall[rows]])
+    count = same.transform("size")
+    second[rows] = np.where(count > 1, same.cumcount() >= count / 2, turned)
     return second
 
 
@@ -96,11 +121,11 @@ def is_zone(text: str) -> bool:
     return text in (*_HOURS_EAST, "CST", "IST") or bool(_OFFSET.fullmatch(text))
 
 
-def written_offsets(cells: pd.Series, zones: pd.Series, name: str) -> pd.Series:
-    """Milliseconds east of UTC for each written zone, and NaN where none is written."""
+def written_offsets(cells: pd.Series, zones: pd.Categorical, name: str) -> np.ndarray:
+    """Milliseconds east of UTC for each category of `zones`, and NaN for the one that is none."""
     local = (datetime(2025, month, 15, tzinfo=ZoneInfo(name)) for month in (1, 7))
     known = {label: hours * HOUR for label, hours in _HOURS_EAST.items()}
-    written = zones.unique()
+    written = zones.categories.tolist()
     if "CDT" in written:
         known["CST"] = -6 * HOUR
     for time in local:
@@ -110,8 +135,8 @@ def written_offsets(cells: pd.Series, zones: pd.Series, name: str) -> pd.Series:
             known[label] = _east(match)
         elif label not in known:
             problem = f"is in the zone {label}; give a --timezone that uses this abbreviation"
-            raise fault(cells, (zones == label).to_numpy(), problem)
-    return zones.map(known).astype(float)
+            raise fault(cells, zones == label, problem)
+    return np.array([known.get(label, np.nan) for label in written], dtype=float)
 
 
 def _east(match: re.Match[str]) -> int:

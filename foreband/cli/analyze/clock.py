@@ -21,6 +21,7 @@ class ClockFlags:
         said = {name: value for name, value in vars(self).items() if value}
         settings = ForecastSettings().changed(**said)
         table = file.read(settings)
-        wide = table.readings.pivot(index="time", columns="series", values="value")
+        readings = table.readings.astype({"series": str})
+        wide = readings.pivot(index="time", columns="series", values="value")
         wide = wide.tz_convert(settings.timezone).rename_axis(index="timestamp", columns=None)
         return wide, table.step
