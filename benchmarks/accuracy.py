@@ -58,7 +58,7 @@ def measure(task, folder, recipe, calibrators, scratch):
     began = time.monotonic()
     table, settings, (train_from, test_from, test_to) = task.load(folder)
     result = run_backtest(
-        table, settings, [recipe], train_from, test_from, test_to, repository=scratch
+        table, settings, [recipe], train_from, test_from, test_to, repository=scratch, sharded=False
     )
     scorer, run = Scorer(task, result, test_from, test_to), result.first
     row = {"loss": scorer.loss(run.quantiles), "seconds": round(time.monotonic() - began)}
@@ -83,7 +83,9 @@ def measure(task, folder, recipe, calibrators, scratch):
 
 def measure_retraining(task, folder, recipe):
     table, settings, bounds = task.load(folder)
-    result = run_backtest(table, settings, [recipe], *bounds, retraining=RetrainingSettings())
+    result = run_backtest(
+        table, settings, [recipe], *bounds, retraining=RetrainingSettings(), sharded=False
+    )
     scorer, retrained = Scorer(task, result, *bounds[1:]), result.first.quantiles
     loss, once = scorer.loss(retrained), scorer.loss(result.naive["default, not retrained"])
     row = {"retrained": loss, "not retrained": once, "ratio": loss / once}

@@ -116,7 +116,7 @@ class Score(NamedTuple):
         actual, run, levels = result.actual, result.first, np.array(result.settings.levels)
         losses = scores.pinball(quantiles, actual, levels)
         summary = scores.summarise(quantiles, actual, run.series, levels)
-        shares = 2 * scores.loss_by_time(losses, actual, run.series, run.slot)
+        shares = 2 * scores.loss_by_time(losses, actual, run.series, run.slot).to_numpy()
         return cls(shares, summary["PICP"], summary["MAE"])
 
     @property
@@ -166,7 +166,9 @@ def measure(table, settings, bounds, recipe):
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        result = run_backtest(table, settings, [recipe], *bounds, repository=folder, track=clocked)
+        result = run_backtest(
+            table, settings, [recipe], *bounds, repository=folder, sharded=False, track=clocked
+        )
         serving = serving_seconds(table, result.settings.changed(model=recipe.name), bounds, folder)
     return Measured(
         Score.of(result.first.quantiles, result),

@@ -190,10 +190,11 @@ def measure(task, folder, model, earlier=False, retraining=None):
         test_from=int(origins[0]),
         test_to=int(times[rows - 1]) + 1,
         retraining=retraining,
+        sharded=False,
     )
     runs, remarks = {"": result.first.quantiles}, []
     if retraining:
-        runs["not retrained"] = result.naive[f"{next(iter(result.runs))}, not retrained"]
+        runs["not retrained"] = result.naive[f"{next(iter(result.arrays.runs))}, not retrained"]
         remarks = [f"{label} {count}" for label, count in retraining_counts(result).items()]
     lines = lines_of(result.first, origins, list(frame))
     return {label: benchmark.score(windows, each[lines]) for label, each in runs.items()}, remarks

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tasks import Task
-from foreband.evaluation.backtest import actual_paths
-from foreband.evaluation.outlooks import actual_totals, path_scores_of
+from foreband.evaluation.compared import actual_paths, exact_steps
+from foreband.evaluation.outlooks import actual_totals, path_scores_of, path_sums
 from foreband.evaluation.replay import replay
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.step import HOUR
@@ -67,13 +67,11 @@ def coverage(quantiles, actual, series):
 def figures(history, model, test_from, delay=0):
     active = ActiveModels(history.settings, OnnxBackend(), model)
     run = replay(history, active, test_from, delay=delay * HOUR)
-    actual = actual_paths(History(history.table, history.settings).steps().query("exact"), run)[
-        :, 1:
-    ]
+    actual = actual_paths(exact_steps(history.table, history.settings), run)[:, 1:]
     found = {"steps": coverage(run.quantiles, actual, run.series)}
     for name, total in actual_totals(run, actual).items():
         found[name] = coverage(run.extras[name], total, run.series)
-    scores = path_scores_of(run, actual, history.settings)
+    scores = path_scores_of(path_sums(run, actual, history.settings))
     ratios = scores["whole paths"] / scores["step by step"]
     return found | {name.split()[0]: f"{ratio:.3f}" for name, ratio in ratios.items()}
 

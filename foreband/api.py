@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from foreband.evaluation.backtest import Backtest, run_backtest
+from foreband.evaluation.backtest import run_backtest
+from foreband.evaluation.result import Backtest
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.settings import RetrainingSettings
@@ -35,13 +36,18 @@ def backtest(
     delay: str | None = None,
     hierarchy: str | Path | None = None,
     seed: int = 0,
+    out: str | Path | None = None,
     report: str | Path | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     **settings: Any,
 ) -> Backtest:
     """Do what `foreband backtest` does, on a DataFrame with its times in a column or the index.
 
     Further arguments are settings, such as `horizon`, `timezone`, `country` and `min`. The result
     has the DataFrames `scores` and `forecasts`, and if they were asked for, `totals` and `levels`.
+    The replay runs on `jobs` threads, by default one a core, or on the Dask cluster whose
+    `scheduler` has that address. `out` gets the forecasts without their all being in memory.
 
     >>> hours = pd.date_range("2026-01-01", periods=2000, freq="h")
     >>> frame = pd.DataFrame({"load": 100 + hours.hour}, index=hours)
@@ -53,7 +59,7 @@ def backtest(
         raise DataError(f"backtest takes a DataFrame, not {type(frame).__name__}; read it first")
     if not _tuple(model):
         raise SettingsError("model needs at least one recipe, or 'fallback'")
-    check_writable(Path(report) if report else None, inputs=())
+    check_writable(*(Path(path) for path in (out, report) if path), inputs=())
     said = ForecastSettings().changed(known=_tuple(known), past=_tuple(past), **settings)
     options = ReadOptions(
         targets=_tuple(target),
@@ -76,7 +82,11 @@ def backtest(
         retraining=RetrainingSettings() if retrain else None,
         delay=delay,
         hierarchy=Path(hierarchy) if hierarchy else None,
+        jobs=jobs,
+        scheduler=scheduler,
     )
+    if out:
+        result.write_forecasts(Path(out))
     if report:
         from foreband.report.backtest import write_report
 

@@ -85,15 +85,18 @@ def backtest(
     every: Every = None,
     seed: Seed = 0,
     device: Device = None,
+    jobs: Annotated[int | None, flag("Threads to replay on. Default: one a core.", "N")] = None,
+    scheduler: Annotated[str | None, flag("Replay on this Dask cluster.", "ADDRESS")] = None,
 ) -> None:
     """Train on one period, replay the next, and score it beside naive forecasts.
 
     \b
     foreband backtest load.csv --target demand --test-from 2025-01-01 --report report.html
     """
-    from foreband.evaluation.backtest import DQ_COLUMNS, run_backtest
+    from foreband.evaluation.backtest import run_backtest
+    from foreband.evaluation.misses import DQ_COLUMNS
     from foreband.stream.models.formatting import describe
-    from foreband.tables.output import check_writable, write_frame
+    from foreband.tables.output import check_writable
     from foreband.training.data.history import parse_bounds
 
     check_writable(out, report, inputs=[file.file])
@@ -111,10 +114,13 @@ def backtest(
         device=everything.retraining.device,
         delay=delay,
         hierarchy=everything.hierarchy,
+        jobs=jobs,
+        scheduler=scheduler,
+        keep_forecasts=out is not None,
         track=progress_bar,
     )
     if out:
-        write_frame(result.forecasts, out)
+        result.write_forecasts(out)
     print(wrapped(result.summary), file=sys.stderr)
     print_table(result.scores.drop(columns=DQ_COLUMNS))
     print("\nDynamic-quantile test. Small p: too many, too few or foreseeable misses.", end=" ")

@@ -12,16 +12,18 @@ _ERRORS = 20_000
 """The newest training origins, whose errors give the intervals."""
 
 
-def baselines(history: History, run: Replay) -> dict[str, Floats]:
+def baselines(history: History, run: Replay, first: int | None = None) -> dict[str, Floats]:
     """Quantiles [origins, horizon, levels] of seasonal naive and persistence for `run`'s origins.
 
-    Seasonal naive repeats the short or the long season, whichever did better in training.
+    Seasonal naive repeats the short or the long season, whichever did better in training. That
+    ends at the slot `first`, which by default is the first origin of `run`.
     """
     settings, sizes = history.settings, Sizes.of(history.settings)
     by_series = history.steps().dropna().groupby("series")
     periods = {"seasonal naive": {sizes.cycle, sizes.long}, "persistence": {1}}
     ahead = np.arange(1, settings.horizon + 1)
-    first = run.slot[run.turn == run.turn.min()].max()  # a silent series' origin may be far older
+    if first is None:
+        first = run.slot[run.turn == run.turn.min()].max()  # a silent series' may be far older
     found = {name: np.empty(run.quantiles.shape) for name in periods}
     for index in np.unique(run.series).tolist():
         own, lines = by_series.get_group(run.names[index]), run.series == index

@@ -1,13 +1,15 @@
 """A backtest's forecasts through reconciliation, and their scores by level."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from foreband.arrays import Flags, Floats, Integers
-from foreband.methods.scores import pinball, relative_loss
+from foreband.evaluation.spool import Spool
+from foreband.evaluation.stored import in_parts
+from foreband.methods.scores import pinball
 from foreband.quantiles import reference_level
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
@@ -74,7 +76,9 @@ class HierarchyReplay:
         self._grid, self._horizon = Grid(settings), settings.horizon
         self._reconciliation = Reconciliation(hierarchy, settings, deadline_ms=0)
         self._index = {name: row for row, name in enumerate(hierarchy.names)}
-        self._kept: list[tuple[Integers, Integers, Floats, Floats]] = []
+        self._kept = Spool()
+        self._origins: list[tuple[int, int, int]] = []
+        """For each origin of each tree that is kept: its first series, its slot, and its lines."""
 
     def add(self, forecaster: Forecaster, issued: Issued) -> None:
         self.add_parts(parts_of(self._hierarchy, forecaster, issued))
@@ -87,10 +91,26 @@ class HierarchyReplay:
             self._keep(self._reconciliation.close_all(before=max(part.slot for part in parts)))
 
     def finish(self) -> ReconciledReplay:
+        return self._take(self._close())
+
+    def finish_in_parts(self) -> Iterator[ReconciledReplay]:
+        """As `finish`, for more forecasts than fit in memory."""
+        return map(self._take, in_parts(self._close(), self._horizon))
+
+    def example(self) -> ReconciledReplay:
+        """Once it has finished: all forecasts of the middle origin of the first tree."""
+        series, slots, counts = np.array(self._origins).T
+        own = slots[series == series.min()]
+        return self._take(np.flatnonzero(slots.repeat(counts) == own[len(own) // 2]))
+
+    def _close(self) -> Integers:
         self._keep(self._reconciliation.close_all())
-        if not self._kept:
+        if not len(self._kept):
             raise DataError("no series of the hierarchy has a reading in the test period")
-        series, slot, quantiles, base = map(np.concatenate, zip(*self._kept, strict=True))
+        return np.arange(len(self._kept))
+
+    def _take(self, lines: Integers) -> ReconciledReplay:
+        series, slot, quantiles, base = self._kept.read(lines).values()
         hierarchy, names = self._hierarchy, list(self._hierarchy.names)
         return ReconciledReplay(
             hierarchy,
@@ -109,54 +129,71 @@ class HierarchyReplay:
             if self._grid.label(np.array([closed.slot]))[0] >= self._keep_from:
                 nodes = np.flatnonzero(closed.published)
                 series = self._index[closed.names[0]] + nodes
-                slots = np.full(len(nodes), closed.slot)
-                self._kept.append((series, slots, closed.quantiles[nodes], closed.base[nodes]))
+                if len(nodes):
+                    self._origins.append((int(series[0]), closed.slot, len(nodes)))
+                    self._kept.append(
+                        {
+                            "series": series,
+                            "slot": np.full(len(nodes), closed.slot),
+                            "quantiles": closed.quantiles[nodes],
+                            "base": closed.base[nodes],
+                        }
+                    )
 
 
-def scores_by_level(
+def sums_by_series(
     run: ReconciledReplay, actual: Floats, settings: ForecastSettings
 ) -> pd.DataFrame:
-    """A row for each level: `series`, `loss`, `base loss`, `change` and `coverage`.
+    """What the scores rest on, with a row for each index into `names`. Parts can be added."""
+    levels = np.array(settings.levels)
+    index, has_base = reference_level(levels), ~np.isnan(run.base[:, 0, 0])
+    inside = (run.quantiles[..., index] <= actual) & (actual <= run.quantiles[..., -1 - index])
+    limits = [limit for limit in (settings.min, settings.max) if limit is not None]
+    counted = ~np.isnan(actual) & ~np.isin(actual, limits)
+    cells = {
+        "known": ~np.isnan(actual),
+        "size": np.abs(actual),
+        "loss": pinball(run.quantiles, actual, levels),
+        "base loss": pinball(run.base, actual, levels),
+        "counted": counted,
+        "inside": inside & counted,
+    }
+    lines = {name: np.nansum(each, axis=1) for name, each in cells.items()}
+    paired = {f"paired {name}": lines[name] * has_base for name in ("known", "size", "loss")}
+    return pd.DataFrame(lines | paired).groupby(run.series).sum()
+
+
+def scores_by_level(sums: pd.DataFrame, levels: Integers) -> pd.DataFrame:
+    """A row for each of the series' `levels`: `series`, `loss`, `base loss`, `change`, `coverage`.
 
     `loss` is over all of the level's forecasts. `base loss` is over those that have a base
     forecast, and `change` (-0.01 is 1% better) compares the two on those alone. `coverage` is of
     the interval nearest to 90%, and leaves out readings on a limit, which a bound cannot miss.
     """
-    return _scores(run, actual, settings, run.levels).rename_axis("level")
+    rows = {int(level): _scores(own) for level, own in sums.groupby(levels[sums.index])}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("level")
 
 
 def scores_by_series(
     run: ReconciledReplay, actual: Floats, settings: ForecastSettings
 ) -> pd.DataFrame:
     """As `scores_by_level`, with a row for each name."""
-    table = _scores(run, actual, settings, np.arange(len(run.names)))
-    return table.drop(columns="series").rename(index=dict(enumerate(run.names)))
+    table = scores_by_level(sums_by_series(run, actual, settings), np.arange(len(run.names)))
+    return table.drop(columns="series").rename(index=dict(enumerate(run.names))).rename_axis(None)
 
 
-def _scores(
-    run: ReconciledReplay, actual: Floats, settings: ForecastSettings, groups: Integers
-) -> pd.DataFrame:
-    levels = np.array(settings.levels)
-    index, has_base = reference_level(levels), ~np.isnan(run.base[:, 0, 0])
-    ours, theirs = pinball(run.quantiles, actual, levels), pinball(run.base, actual, levels)
-    inside = (run.quantiles[..., index] <= actual) & (actual <= run.quantiles[..., -1 - index])
-    limits = [limit for limit in (settings.min, settings.max) if limit is not None]
-    counted = ~np.isnan(actual) & ~np.isin(actual, limits)
-
-    def loss(losses: Floats, lines: Integers) -> float:
-        if np.isnan(actual[lines]).all():
+def _scores(sums: pd.DataFrame) -> dict[str, float]:
+    def loss(name: str, over: str) -> float:
+        if not sums[f"{over}known"].any():
             return np.nan
-        return relative_loss(losses[lines], actual[lines], run.series[lines])
+        weighed = sums[sums[f"{over}size"] > 0]
+        return 2 * float((weighed[name] / weighed[f"{over}size"]).sum()) / max(len(weighed), 1)
 
-    rows = {}
-    for group, lines in pd.Series(run.series).groupby(groups[run.series]).indices.items():
-        paired = lines[has_base[lines]]
-        base, hits = loss(theirs, paired), inside[lines][counted[lines]]
-        rows[int(group)] = {
-            "series": len(np.unique(run.series[lines])),
-            "loss": loss(ours, lines),
-            "base loss": base,
-            "change": loss(ours, paired) / base - 1 if base else np.nan,
-            "coverage": hits.mean() if hits.size else np.nan,
-        }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    base, counted = loss("base loss", "paired "), sums["counted"].sum()
+    return {
+        "series": len(sums),
+        "loss": loss("loss", ""),
+        "base loss": base,
+        "change": loss("paired loss", "paired ") / base - 1 if base else np.nan,
+        "coverage": sums["inside"].sum() / counted if counted else np.nan,
+    }

@@ -1,16 +1,19 @@
 """History through the core and a model, as the service would have run it."""
 
+import sys
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers
+from foreband.evaluation.spool import Columns
 from foreband.schemas.errors import DataError
+from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK
 from foreband.stream.core import reissue
-from foreband.stream.core.base.gates import Gate
+from foreband.stream.core.base.gates import Gate, Gates
 from foreband.stream.core.batches import Issued, ModelOutput, Observed
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.paths.paths import Outlook
@@ -19,7 +22,7 @@ from foreband.training.data.history import History
 from foreband.training.recipe import Progress
 
 Steer = Callable[[ActiveModels, Forecaster, Issued], ActiveModels]
-_Part = dict[str, np.ndarray]
+Hear = Callable[[Forecaster, Issued], None]
 _STAGES = ("fallback", "model", "compensated", "calibrated")
 
 
@@ -36,10 +39,35 @@ class Replay:
     stages: dict[str, Floats]
     """The quantiles of `fallback`, `model`, `compensated` and `calibrated`. The last were
     published. Where the model did not answer, all are the fallback's. Schedules have only those."""
-    extras: _Part = field(default_factory=dict)
-    """Of schedules: the `gate` in milliseconds, the `lead` of the first target, and the `steps`.
+    extras: Columns = field(default_factory=dict)
+    """Of rolling forecasts: the `arrival`, which is the place of their reading in the history.
+    Of schedules: the `gate` in milliseconds, the `lead` of the first target, and the `steps`.
     If asked for: `sum` and `peak` [origins, levels], `any`, and `scenarios` [some, paths, targets]
     of the origins that are `drawn`."""
+
+    @classmethod
+    def of(cls, columns: Columns, names: list[str]) -> "Replay":
+        rest = dict(columns)
+        stages = {name: rest.pop(name) for name in _STAGES if name in rest}
+        return cls(rest.pop("series"), names, rest.pop("slot"), rest.pop("times"), stages, rest)
+
+    @property
+    def columns(self) -> Columns:
+        own = {"series": self.series, "slot": self.slot, "times": self.times}
+        return own | self.stages | self.extras
+
+    def take(self, lines: Integers) -> "Replay":
+        columns = self.columns
+        scenarios = columns.pop("scenarios", None)
+        taken = {name: each[lines] for name, each in columns.items()}
+        if scenarios is not None:
+            taken["scenarios"] = scenarios[(columns["drawn"].cumsum() - 1)[lines[taken["drawn"]]]]
+        return Replay.of(taken, self.names)
+
+    def published(self, **extras: np.ndarray) -> "Replay":
+        """With further `extras`, and without the earlier stages, which are most of its size."""
+        stages = {"calibrated": self.quantiles}
+        return replace(self, stages=stages, extras=self.extras | extras)
 
     @property
     def quantiles(self) -> Floats:
@@ -67,17 +95,40 @@ def replay(
     progress: Progress = lambda share: None,
     steer: Steer | None = None,
     delay: int = 0,
-    hear: Callable[[Forecaster, Issued], None] | None = None,
+    hear: Hear | None = None,
+    until: int | None = None,
 ) -> Replay:
     """Run all of `history`, and keep the forecasts issued at or after `keep_from`.
 
     From then on, `steer` is shown each step and gives the active models for the next. `hear` is
     shown every step. With gates, readings arrive `delay` milliseconds after their interval has
-    ended, and the schedules alone are kept.
+    ended, and the schedules alone are kept. The gates go on until a reading for the time `until`
+    has arrived, which by default is the history's last.
     """
+    parts, names = [], []
+    for part in replay_parts(history, active, keep_from, progress, steer, delay, hear, until):
+        parts.append(part.columns)
+        names = part.names
+    if not parts:
+        raise nothing_to_test(history.settings)
+    whole = {name: np.concatenate([each.pop(name) for each in parts]) for name in list(parts[0])}
+    return Replay.of(whole, names)
+
+
+def replay_parts(
+    history: History,
+    active: ActiveModels,
+    keep_from: int,
+    progress: Progress = lambda share: None,
+    steer: Steer | None = None,
+    delay: int = 0,
+    hear: Hear | None = None,
+    until: int | None = None,
+) -> Iterator[Replay]:
+    """As `replay`, a batch at a time. All parts share one list of names, which grows."""
     forecaster, taken = history.forecaster(), 0
-    parts: list[_Part] = []
-    gates = _gates(history, forecaster, delay)
+    names = forecaster.series_index.names
+    gates = deque(gates_of(history, delay, until))
     cuts = [count for count, _ in gates]
     for readings in history.batches(stepwise_from=keep_from if steer else None, cuts=cuts):
         observed = forecaster.observe(readings)
@@ -88,7 +139,8 @@ def replay(
             hear(forecaster, issued)
         kept = observed.dates.time[observed.dates.origin] >= keep_from
         if kept.any() and not history.settings.gate:
-            parts.append(_rolling(forecaster, issued, kept))
+            arrival = {"arrival": taken + observed.advancing[kept]}
+            yield Replay.of(_rolling(forecaster, issued, kept) | arrival, names)
         if kept.any() and steer:
             active = steer(active, forecaster, issued)
         taken += len(readings.series)
@@ -96,15 +148,25 @@ def replay(
             gate = gates.popleft()[1]
             schedules = _schedules(forecaster, active, gate)
             # Before that, the model has learnt from readings that had yet to arrive.
-            parts += schedules if gate.time - delay >= keep_from else []
+            if schedules and gate.time - delay >= keep_from:
+                yield Replay.of(schedules, names)
         progress(len(readings.series) / len(history))
-    if not parts:
-        what = "gate" if history.settings.gate else "reading"
-        raise DataError(f"there is no {what} in the test period; see --test-from and --test-to")
-    whole = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
-    stages = {name: whole.pop(name) for name in _STAGES if name in whole}
-    names = forecaster.series_index.names
-    return Replay(whole.pop("series"), names, whole.pop("slot"), whole.pop("times"), stages, whole)
+
+
+def nothing_to_test(settings: ForecastSettings) -> DataError:
+    what = "gate" if settings.gate else "reading"
+    return DataError(f"there is no {what} in the test period; see --test-from and --test-to")
+
+
+def gates_of(history: History, delay: int, until: int | None) -> list[tuple[int, Gate]]:
+    """Each gate between the first arrival and the last, after how many readings it comes."""
+    if not history.settings.gate:
+        return []
+    gates = Gates(history.settings)
+    arrivals = gates.complete_at(history.time) + delay
+    last = arrivals[-1] if until is None else gates.complete_at(np.array([until]))[0] + delay
+    passed = gates.between(int(arrivals[0]) - 1, int(last) + 1, sys.maxsize)
+    return [(int(np.searchsorted(arrivals, gate.time, "right")), gate) for gate in passed]
 
 
 def _answers(active: ActiveModels, question: Observed | reissue.Asked) -> Sequence[ModelOutput]:
@@ -114,20 +176,11 @@ def _answers(active: ActiveModels, question: Observed | reissue.Asked) -> Sequen
     return answers
 
 
-def _gates(history: History, forecaster: Forecaster, delay: int) -> deque[tuple[int, Gate]]:
-    """Each gate between the first arrival and the last, after how many readings it comes."""
-    if not (gates := forecaster.outlooks.gates):
-        return deque()
-    arrivals = gates.complete_at(history.time) + delay
-    passed = gates.between(int(arrivals[0]) - 1, int(arrivals[-1]) + 1, len(history) * 10**3)
-    return deque((int(np.searchsorted(arrivals, gate.time, "right")), gate) for gate in passed)
-
-
-def _schedules(forecaster: Forecaster, active: ActiveModels, gate: Gate) -> list[_Part]:
+def _schedules(forecaster: Forecaster, active: ActiveModels, gate: Gate) -> Columns:
     latest, gates = forecaster.outlooks.latest.state, forecaster.outlooks.gates
     rows = np.fromiter(forecaster.series_index.rows.values(), np.int64)
     if not (gates and len(rows := rows[latest.slot[rows] != NEVER])):
-        return []
+        return {}
     asked = reissue.ask(forecaster, rows, gate.time, [gate] * len(rows))
     (issued,) = reissue.issue(forecaster, asked, _answers(active, asked))
     targets = np.tile(gate.first + np.arange(gates.longest_day), (len(rows), 1))
@@ -143,10 +196,10 @@ def _schedules(forecaster: Forecaster, active: ActiveModels, gate: Gate) -> list
         "lead": gate.first - latest.slot[rows],
         "steps": np.full(len(rows), gate.steps),
     }
-    return [part | _outlook(issued.outlook, np.ones(len(rows), bool), np.ones(len(rows), bool))]
+    return part | _outlook(issued.outlook, np.ones(len(rows), bool), np.ones(len(rows), bool))
 
 
-def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> _Part:
+def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> Columns:
     origins, dates, horizon = (
         issued.observed.origins,
         issued.observed.dates,
@@ -159,7 +212,7 @@ def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> _Part:
     return part | _outlook(issued.outlook, kept, origins.slot % (horizon + 1) == 0)
 
 
-def _outlook(outlook: Outlook | None, kept: np.ndarray, drawn: np.ndarray) -> _Part:
+def _outlook(outlook: Outlook | None, kept: np.ndarray, drawn: np.ndarray) -> Columns:
     if outlook is None:
         return {}
     totals = {"sum": outlook.sum, "peak": outlook.peak, "any": outlook.any}

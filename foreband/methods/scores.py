@@ -10,6 +10,8 @@ from foreband.arrays import Floats, Integers
 from foreband.quantiles import reference_level
 
 Numbers = NDArray[np.floating[Any]]
+Sums = dict[str, Floats]
+"""For each score, a total and a count. Those of forecasts that share no series can be added."""
 
 
 def pinball(quantiles: Numbers, actual: Numbers, levels: Floats) -> Floats:
@@ -27,24 +29,33 @@ def summarise(
     quantiles: Numbers, actual: Floats, series: Integers, levels: Floats
 ) -> dict[str, float]:
     """The usual scores. Those of an interval are for the one nearest to 90%."""
+    losses = pinball(quantiles, actual, levels)
+    return scores_of(score_sums(quantiles, losses, actual, series, levels))
+
+
+def score_sums(
+    quantiles: Numbers, losses: Floats, actual: Floats, series: Integers, levels: Floats
+) -> Sums:
+    """What `summarise` rests on. `losses` [origins, horizon] are the quantiles' `pinball`."""
     index = reference_level(levels)
     lower, upper = quantiles[..., index], quantiles[..., -1 - index]
     error = np.abs(actual - quantiles[..., len(levels) // 2])
     known, outside = np.isfinite(actual), np.maximum(np.maximum(lower - actual, actual - upper), 0)
     width = np.where(known, upper - lower, np.nan)
-    cells = pd.DataFrame(actual)
-    highest, lowest = cells.max(axis=1).groupby(series), cells.min(axis=1).groupby(series)
-    spans = (highest.transform("max") - lowest.transform("min")).replace(0, np.nan).to_numpy()
-    interval_score = _mean(width + outside / levels[index])
+    highest, lowest = np.full((2, series.max() + 1), np.nan)
+    np.fmax.at(highest, series, np.fmax.reduce(actual, axis=1))
+    np.fmin.at(lowest, series, np.fmin.reduce(actual, axis=1))
+    spans = np.where(highest > lowest, highest - lowest, np.nan)[series]
+    interval_score, weighed = _sum(width + outside / levels[index]), weighed_series(actual, series)
     return {
-        "loss": relative_loss(pinball(quantiles, actual, levels), actual, series),
-        "MAE": _mean(error),
-        "RMSE": _mean(error**2) ** 0.5,
-        "MAPE": 100 * _mean(error / np.where(actual == 0, np.nan, np.abs(actual))),
-        "PICP": _mean(np.where(known, outside == 0, np.nan)),
-        "PINAW": _mean(width / spans[:, None]),
+        "loss": np.array([relative_loss(losses, actual, series) * weighed, weighed]),
+        "MAE": _sum(error),
+        "RMSE": _sum(error**2),
+        "MAPE": _sum(error / np.where(actual == 0, np.nan, np.abs(actual))) * [100, 1],
+        "PICP": _sum(np.where(known, outside == 0, np.nan)),
+        "PINAW": _sum(width / spans[:, None]),
         "interval score": interval_score,
-        "AIS": -4 * float(levels[index]) * interval_score,
+        "AIS": interval_score * [-4 * levels[index], 1],
     }
 
 
@@ -54,8 +65,22 @@ def directions(medians: Numbers, actual: Floats, last: Floats) -> dict[str, floa
     Where the forecast or the reading stays put, there is a tie. Counting ties as hits would give
     a forecast of no change a perfect score, so their share is given apart.
     """
+    return scores_of(direction_sums(medians, actual, last))
+
+
+def direction_sums(medians: Numbers, actual: Floats, last: Floats) -> Sums:
+    """What `directions` rests on."""
     agreement = np.sign(medians - last[:, None]) * np.sign(actual - last[:, None])
-    return {"DS": _mean((agreement[agreement != 0] + 1) / 2), "ties": _mean(1 - abs(agreement))}
+    return {"DS": _sum((agreement[agreement != 0] + 1) / 2), "ties": _sum(1 - abs(agreement))}
+
+
+def scores_of(sums: Sums) -> dict[str, float]:
+    """A mean of nothing is NaN. The loss is then 0, as in `relative_loss`."""
+    means = {
+        name: float(total / count) if count else 0.0 if name == "loss" else np.nan
+        for name, (total, count) in sums.items()
+    }
+    return {name: mean**0.5 if name == "RMSE" else mean for name, mean in means.items()}
 
 
 class Comparison(NamedTuple):
@@ -85,18 +110,29 @@ def diebold_mariano(differences: Floats, horizon: int) -> Comparison:
     return Comparison(statistic, float(2 * stats.t.sf(abs(statistic), count / horizon - 1)))
 
 
-def loss_by_time(losses: Floats, actual: Floats, series: Integers, issued_at: Integers) -> Floats:
+def loss_by_time(
+    losses: Floats, actual: Floats, series: Integers, issued_at: Integers
+) -> pd.Series:
     """Each issue time's share of the relative loss. Series are summed, as they move together."""
     shares = pd.Series(np.nansum(losses, axis=1) * _weights(actual, series))
     scored = np.isfinite(actual).any(axis=1)
-    return np.asarray(shares[scored].groupby(issued_at[scored]).sum())
+    return shares[scored].groupby(issued_at[scored]).sum()
+
+
+def weighed_series(actual: Numbers, series: Integers) -> int:
+    """How many series the relative loss is a mean of: those with a reading other than zero."""
+    return int(np.count_nonzero(_sizes(actual, series)))
+
+
+def _sizes(actual: Numbers, series: Integers) -> np.ndarray:
+    return np.bincount(series, np.nansum(np.abs(actual), axis=1))
 
 
 def _weights(actual: Numbers, series: Integers) -> Floats:
-    sizes = np.bincount(series, np.nansum(np.abs(actual), axis=1))
+    sizes = _sizes(actual, series)
     return np.asarray(1 / np.where(sizes > 0, sizes * np.count_nonzero(sizes), np.inf)[series])
 
 
-def _mean(values: Numbers) -> float:
+def _sum(values: Numbers) -> Floats:
     known = values[~np.isnan(values)]
-    return float(known.mean()) if known.size else np.nan
+    return np.array([known.sum(), known.size], float)

@@ -3,17 +3,14 @@
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import plotly.graph_objects as go
 
-from foreband.arrays import Floats
-from foreband.evaluation.backtest import DQ_COLUMNS, Backtest
+from foreband.evaluation.compared import local_times
+from foreband.evaluation.misses import DQ_COLUMNS
+from foreband.evaluation.result import Backtest
 from foreband.quantiles import reference_level
-from foreband.report.outlooks import NOTES, further_charts, local
+from foreband.report.outlooks import NOTES, further_charts
 from foreband.report.page import BLUE, GREY, Page, figure, label
-
-_FAN_SERIES = 12
-_FAN_STEPS = 3000
 
 
 def write_report(result: Backtest, path: Path) -> None:
@@ -52,7 +49,7 @@ def write_report(result: Backtest, path: Path) -> None:
         page.section(heading, NOTES[heading])
         page.table(table)
         page.plots(*further_charts(result, heading))
-    if len(result.first.stages) > 1:
+    if len(result.stages) > 1:
         _stages(result, page)
     page.write(path)
 
@@ -67,26 +64,14 @@ def _stages(result: Backtest, page: Page) -> None:
     page.table(stages.assign(**{"change in loss, %": change}))
 
 
-def _informative(result: Backtest) -> Floats:
-    on_limit = (result.actual == result.settings.min) | (result.actual == result.settings.max)
-    return np.where(on_limit, np.nan, result.actual)
-
-
 def _fan_chart(result: Backtest) -> go.Figure:
-    settings, run = result.settings, result.first
+    settings, fans = result.settings, result.excerpts.fans
     chart, middle = figure(y=settings.unit or "", height=420), len(settings.coverages)
-    shown = np.unique(run.series)[:_FAN_SERIES].tolist()
-    for index in shown:
-        own = np.flatnonzero(run.series == index)
-        lines = own[-_FAN_STEPS :: settings.horizon]
-        if settings.gate:
-            lines = own[:: len(settings.gate)][-_FAN_STEPS // run.leads.shape[1] :]
-        is_target = run.leads[lines] > 0
-        quantiles, times = (
-            run.quantiles[lines][is_target],
-            local(result, run.times[lines, 1:][is_target]),
-        )
-        common = {"x": times, "mode": "lines", "visible": index == shown[0], "meta": index}
+    for index, run in enumerate(fans):
+        is_target = run.leads > 0
+        quantiles = run.quantiles[is_target]
+        times = local_times(run.times[:, 1:][is_target], settings)
+        common = {"x": times, "mode": "lines", "visible": index == 0, "meta": index}
         for k, coverage in reversed(list(enumerate(settings.coverages, 1))):
             edge = common | {"line_width": 0, "legendgroup": str(k), "name": f"{coverage:.0%}"}
             chart.add_scatter(y=quantiles[:, middle - k], showlegend=False, **edge)
@@ -96,17 +81,17 @@ def _fan_chart(result: Backtest) -> go.Figure:
             y=quantiles[:, middle], name="median", line={"color": BLUE, "width": 1.2}, **common
         )
         chart.add_scatter(
-            y=result.actual[lines][is_target],
+            y=run.extras["actual"][is_target],
             name="actual",
             line={"color": "#0f172a", "width": 1.2},
             **common,
         )
     buttons = [
         {
-            "label": label(run.names[index]),
+            "label": label(run.names[run.series[0]]),
             "args": [{"visible": [trace.meta == index for trace in chart.data]}],
         }
-        for index in shown
+        for index, run in enumerate(fans)
     ]
     first = chart.data[0].x
     return chart.update_layout(
@@ -120,19 +105,10 @@ def _fan_chart(result: Backtest) -> go.Figure:
 
 
 def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
-    actual, index = _informative(result), reference_level(np.array(result.settings.levels))
-    targets = local(result, result.first.times[:, 1:])
-    keys = {
-        "horizon": result.first.leads.ravel(),
-        "hour of the target": targets.hour,
-        "month of the target": targets.to_numpy().astype("datetime64[M]"),
-    }
-    charts = [figure(x=name).update_yaxes(tickformat=".0%") for name in keys]
-    for name, run in result.runs.items():
-        inside = (run.quantiles[..., index] <= actual) & (actual <= run.quantiles[..., -1 - index])
-        cells = pd.Series(np.where(np.isnan(actual), np.nan, inside).ravel())
-        for chart, key in zip(charts, keys.values(), strict=True):
-            shares = cells.groupby(np.asarray(key)).mean().dropna()
+    charts = [figure(x=name).update_yaxes(tickformat=".0%") for name in result.tally.coverage]
+    for chart, by_recipe in zip(charts, result.tally.coverage.values(), strict=True):
+        for name, counts in by_recipe.items():
+            shares = (counts["inside"] / counts["all"]).sort_index()
             chart.add_scatter(
                 x=shares.index, y=shares, name=label(name), mode="lines+markers", marker_size=4
             )
@@ -145,13 +121,9 @@ def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
 
 
 def _reliability(result: Backtest) -> go.Figure:
-    actual = _informative(result)
-    known, chart = np.isfinite(actual), figure(x="level", y="share of readings below", height=400)
-    forecasts = {name: run.quantiles for name, run in result.runs.items()}
-    if "model" in result.first.stages:
-        forecasts["before calibration"] = result.first.stages["model"]
-    for name, quantiles in forecasts.items():
-        below = (actual[known, None] < quantiles[known]).sum(axis=0) / max(known.sum(), 1)
+    chart = figure(x="level", y="share of readings below", height=400)
+    for name, counts in result.tally.below.items():
+        below = counts[:-1] / max(counts[-1], 1)
         chart.add_scatter(x=result.settings.levels, y=below, name=label(name))
     return chart.add_scatter(
         x=[0, 1], y=[0, 1], name="ideal", mode="lines", line={"dash": "dot", "color": GREY}

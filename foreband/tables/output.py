@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pandas as pd
+from pandas.io.common import get_handle
 
 from foreband.schemas.errors import DataError
+
+_TIME = "%Y-%m-%dT%H:%M:%SZ"
 
 
 def check_writable(*paths: Path | None, inputs: Iterable[Path | None]) -> None:
@@ -35,20 +38,47 @@ def writing(path: str | Path) -> Iterator[Path]:
 
 def write_frame(frame: pd.DataFrame, path: Path) -> None:
     """CSV if the name says so, else Parquet."""
+    write_frames([frame], path)
+
+
+def write_frames(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    """As `write_frame` of the parts laid end to end. They must have the same columns and types."""
     with writing(path):
-        if ".csv" not in path.name.lower():
-            frame.to_parquet(path, index=False)
-            return
-        safe = frame.set_axis(range(frame.shape[1]), axis=1)
-        for place, cells in safe.items():
-            if isinstance(cells.dtype, pd.DatetimeTZDtype):
-                safe[place] = cells.dt.tz_convert("UTC")
-            elif cells.dtype.kind == "O":
-                safe[place] = cells.map(
-                    lambda cell: as_text(cell) if isinstance(cell, str) else cell
-                )
-        header = [as_text(str(name)) for name in frame.columns]
-        safe.to_csv(path, header=header, index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
+        (_write_csv if ".csv" in path.name.lower() else _write_parquet)(parts, path)
+
+
+def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with ExitStack() as stack:
+        file, writer = stack.enter_context(path.open("wb")), None
+        for part in parts:
+            table = pa.Table.from_pandas(part, preserve_index=False)
+            writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema))
+            writer.write_table(table)
+
+
+def _write_csv(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    # As `to_csv` opens it, so that an ending such as .gz or .zip gives one compressed file.
+    with get_handle(path, "w", encoding="utf-8", compression="infer") as opened:
+        for number, part in enumerate(parts):
+            safe = part.set_axis(range(part.shape[1]), axis=1)
+            for place, cells in safe.items():
+                if isinstance(cells.dtype, pd.DatetimeTZDtype):
+                    safe[place] = _as_utc_text(cells)
+                elif cells.dtype.kind == "O":
+                    safe[place] = cells.map(
+                        lambda cell: as_text(cell) if isinstance(cell, str) else cell
+                    )
+            header = False if number else [as_text(str(name)) for name in part.columns]
+            safe.to_csv(opened.handle, header=header, index=False, date_format=_TIME)
+
+
+def _as_utc_text(times: pd.Series) -> pd.Series:
+    # Forecasts repeat each time over and over, and to format one is slow.
+    codes, distinct = pd.factorize(times.dt.tz_convert("UTC"))
+    return pd.Series(distinct.strftime(_TIME).array.take(codes, allow_fill=True), times.index)
 
 
 def as_text(name: str) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from foreband.evaluation.hierarchy import HierarchyReplay, scores_by_level
+from foreband.evaluation.hierarchy import HierarchyReplay, scores_by_level, sums_by_series
 from foreband.methods.scores import summarise
 from foreband.stream.core.batches import Readings
 from foreband.stream.core.forecaster import Forecaster
@@ -46,7 +46,7 @@ def test_actuals_and_scores(steps):
     actual, top = run.actuals(steps), run.series == run.names.index("top")
     wide = steps.pivot(index="slot", columns="series", values="value")
     np.testing.assert_allclose(actual[top][:-1, 0], wide.eval("east + c + d").loc[151:])
-    table = scores_by_level(run, actual, SETTINGS)
+    table = scores_by_level(sums_by_series(run, actual, SETTINGS), run.levels)
     assert table["series"].tolist() == [1, 2, 4]
     assert table["change"].isna().tolist() == [True, False, False]
     usual = summarise(run.quantiles[top], actual[top], run.series[top], np.array(SETTINGS.levels))

@@ -4,6 +4,8 @@ import pytest
 from scipy import stats
 
 import foreband
+from foreband.evaluation.misses import misses_of
+from foreband.evaluation.tally import Tally
 from foreband.methods.dynamic_quantile import dynamic_quantile, interval_test
 from foreband.report.backtest import write_report
 from tests.training.recipes.garch import garch
@@ -85,5 +87,5 @@ def test_a_bound_on_a_physical_limit_is_left_out():
     # The true quantiles: half of the readings lie on the limit, and none can fall below it.
     true = stats.norm.ppf(result.settings.levels).clip(min=0)
     result.naive["true"] = np.tile(true, (*result.actual.shape, 1))
-    misses = result.misses.loc[1, "true"]
+    misses = misses_of(Tally.of(result.arrays, 1).misses, result.settings).loc[1, "true"]
     assert np.isnan(misses["below"]) and misses["DQ p"] > 0.05
