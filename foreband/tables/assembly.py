@@ -94,15 +94,10 @@ def _readings(keyed: _Keyed, names: list[str], times: Integers) -> pd.DataFrame:
     series = named.codes.reshape(-1, keyed.values.shape[1])[keyed.owner].ravel()
     time = np.repeat(keyed.time, keyed.values.shape[1])
     order = stable_order(paired(time, series))
-    columns = {
-        "series": _used(series[order], named.categories),
-        "value": keyed.values.ravel()[order],
-    }
-    time = time[order]
+    time, series, value = time[order], series[order], keyed.values.ravel()[order]
     del order  # the largest thing here that the table does not keep
-    return pd.DataFrame(columns | {"time": _utc(times[time])}, copy=False)[
-        ["series", "time", "value"]
-    ]
+    columns = {"series": _used(series, named.categories), "time": _utc(times[time]), "value": value}
+    return pd.DataFrame(columns, copy=False)
 
 
 def _covariates(rows: Rows, keyed: _Keyed, times: Integers, revisions: Integers) -> pd.DataFrame:

@@ -29,8 +29,8 @@ Codes = np.ndarray[Any, np.dtype[np.signedinteger[Any]]]
 """Places among some distinct things, from 0. They may be as narrow as a byte."""
 
 TEXT = pd.StringDtype("pyarrow")
-LONG_COLUMN = 2**16
-"""From so many rows on, it pays to look for repeats in a column."""
+_LONG_COLUMN = 2**17
+"""From so many rows on, a sample of that size tells whether it pays to look for repeats."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Origins:
 
 @dataclass(frozen=True)
 class Distinct:
-    """A column with each of its cells once."""
+    """A column with each of its cells once, or a long one with hardly any repeats as it is."""
 
     cells: pd.Series
     """In order, each under the line where it first stands. So the first fault is the column's."""
@@ -58,6 +58,8 @@ class Distinct:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Distinct":
+        if len(column) >= _LONG_COLUMN and column.dtype != "category" and _novelty(column) > 0.99:
+            return cls(column, np.arange(len(column), dtype=np.min_scalar_type(-len(column))))
         codes = pd.factorize(column, size_hint=1024)[0]
         if codes.min(initial=0) < 0:
             codes = pd.factorize(codes)[0]  # an empty cell takes its turn among the others
@@ -74,15 +76,33 @@ class Distinct:
         return np.bincount(self.codes, minlength=len(self.cells))
 
 
-def compact(column: pd.Series) -> pd.Series:
-    """A column of text that repeats itself, as categories. Any other is left as it is."""
-    if not isinstance(column.dtype, pd.StringDtype):
-        return column
-    start = column.iloc[: 4 * LONG_COLUMN]
-    if start.nunique() > len(start) / 2:
-        return column
-    codes, texts = pd.factorize(column)
-    return pd.Series(pd.Categorical.from_codes(codes, texts), column.index, name=column.name)
+def compact(cells: pd.DataFrame) -> None:
+    """Turn the long columns of text that repeat themselves into categories, in place."""
+    if len(cells) < _LONG_COLUMN:
+        return
+    for at, dtype in enumerate(cells.dtypes):
+        if isinstance(dtype, pd.StringDtype) and _novelty(cells.iloc[:, at]) <= 0.3:
+            cells.isetitem(at, categories(cells.iloc[:, at]))
+            release_memory()
+
+
+def release_memory() -> None:
+    """pyarrow keeps what it has freed for itself, where numpy cannot use it."""
+    pa.default_memory_pool().release_unused()
+
+
+def categories(text: pd.Series) -> pd.Categorical:
+    """In the order in which they first come."""
+    return pd.Categorical.from_codes(*pd.factorize(text))
+
+
+def _novelty(column: pd.Series) -> float:
+    """The share of a sample's cells that come once in it. It bears on speed, not on results."""
+    rows = np.sort(np.random.default_rng(0).choice(len(column), _LONG_COLUMN, replace=False))
+    # Taking from all of a column at once would first copy its chunks into one.
+    parts = filter(len, np.array_split(rows, 16))
+    sample = pd.concat(column.iloc[at[0] : at[-1] + 1].take(at - at[0]) for at in parts)
+    return np.count_nonzero(sample.value_counts(sort=False) == 1) / len(sample)
 
 
 def as_text(column: pd.Series) -> pd.Series:

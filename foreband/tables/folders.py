@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from foreband.schemas.errors import DataError
-from foreband.tables.cells import Notes, Origins, listing, spread, squeezed
+from foreband.tables.cells import Notes, Origins, listing, spell, spread, squeezed, words
 from foreband.tables.frames import cells_of
 from foreband.tables.layout import Layouts, find_table
 from foreband.tables.options import ReadOptions
 from foreband.tables.sheets import Sheet
 from foreband.tables.sources import open_file, reading
 from foreband.tables.splitting import guess_delimiter
+from foreband.tables.stamps import TIME_WORD, looks_dated
 
 NAME_COLUMNS = ("file", "folder")
 """The columns that hold the name of each row's file, and of that file's folder."""
@@ -126,9 +127,11 @@ class _Reader:
 
 def _is_empty(sheet: Sheet) -> bool:
     """Whether there is a header at most."""
-    filled = (row for _, row in sheet.rows() if any(row))
-    rows = list(islice(filled, 2))
-    return len(rows) < 2 and not any(str(cell)[:1].isdigit() for row in rows for cell in row[:1])
+    rows = list(islice((row for _, row in sheet.rows() if any(row)), 2))
+    if len(rows) != 1:
+        return not rows
+    texts = [spell(cell) for cell in rows[0]]
+    return any(TIME_WORD.search(words(text)) for text in texts) and not any(map(looks_dated, texts))
 
 
 def _arranged(name: str, cells: pd.DataFrame, first: str, model: pd.DataFrame) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice, takewhile, zip_longest
 
 import numpy as np
@@ -31,25 +31,16 @@ _UNIT = re.compile(
 _SAMPLE_ROWS = 400
 
 
-@dataclass(frozen=True)
-class _Layout:
-    at: int
-    """The column by which data rows are told from the rest."""
-    used: list[int]
-    """The columns that hold cells."""
-
-
-Layouts = dict[tuple[str, ...], _Layout]
-"""What was found in a folder's earlier text files, by the header on their first line."""
+Layouts = dict[tuple[str, ...], int]
+"""The time's position in a folder's earlier text files, by the header on their first line."""
 
 
 def find_table(sheets: list[Sheet], notes: Notes, layouts: Layouts | None = None) -> pd.DataFrame:
-    """The cells of the one sheet that holds dated rows. `layouts` is used, and added to."""
-    layouts = {} if layouts is None else layouts
+    """The cells of the one sheet that holds dated rows. A folder gives `layouts`, which grows."""
     if layouts and sheets[0].delimiter:
         opening = [row for _, row in islice(sheets[0].rows(), 2)]
         known = layouts.get(tuple(_texts(opening[0]))) if opening[1:] else None
-        if known and _is_time(_cell(opening[1], known.at)):
+        if known is not None and _is_time(_cell(opening[1], known)):
             return _cut(sheets[0], known, notes, layouts)
     dated = [(sheet, at) for sheet in sheets if (at := _time_position(sheet)) is not None]
     if not dated:
@@ -63,7 +54,7 @@ def find_table(sheets: list[Sheet], notes: Notes, layouts: Layouts | None = None
     sheet, at = dated[0]
     if sheet.name:
         notes.append(("sheet", sheet.name))
-    return _cut(sheet, _Layout(at, []), notes, layouts)
+    return _cut(sheet, at, notes, layouts)
 
 
 def _texts(row: Row) -> list[str]:
@@ -100,8 +91,7 @@ def _time_position(sheet: Sheet) -> int | None:
     return None
 
 
-def _cut(sheet: Sheet, layout: _Layout, notes: Notes, layouts: Layouts) -> pd.DataFrame:
-    at = layout.at
+def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> pd.DataFrame:
     titles, first = _opening(sheet, at)
     last_first = _filled(sheet.rows(backwards=True))
     footers = dict(takewhile(lambda last: last[0] > first and _is_footer(last[1], at), last_first))
@@ -116,12 +106,14 @@ def _cut(sheet: Sheet, layout: _Layout, notes: Notes, layouts: Layouts) -> pd.Da
     }
     body = replace(body, loose={line: row for line, row in loose.items() if line not in asides})
     columns = body.columns(least=max(map(len, headings), default=0))
-    used = [n for n, column in enumerate(columns) if n in layout.used or _is_used(column)]
+    used = [n for n, column in enumerate(columns) if _is_used(column)]
+    if layouts is not None and used == [at] and headings:  # a dead meter, among others' files
+        used = sorted({at, *(n for n, name in enumerate(headings[-1]) if name)})
     header_lines, names = _header(above, at, used)
     if header_lines and sheet.delimiter:
         _check_widths(body, used, max(len(above[line]) for line in header_lines), notes)
-    if header_lines == [1] and sheet.delimiter:
-        layouts.setdefault(tuple(above[1]), _Layout(at, used))
+    if layouts is not None and header_lines == [1] and sheet.delimiter:
+        layouts[tuple(above[1])] = at
     notes.append(("header", f"line {listing(header_lines)}" if header_lines else "none"))
     if skipped := sorted({*titles, *asides, *footers} - {*header_lines}):
         notes.append(("skipped lines", listing(skipped)))

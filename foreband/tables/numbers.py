@@ -113,7 +113,7 @@ def read_numbers(
     marks = {name: options.decimal or _decimal_mark(columns[name], shown) for name in wanted}
     values = np.empty((len(wanted), len(cells)))
     for at, name in enumerate(wanted):
-        values[at] = _convert(columns[name], marks[name])
+        _convert(columns[name], marks[name], values[at])
 
     if used := [
         word
@@ -203,8 +203,8 @@ def _decimal_mark(column: _Column, shown: set[str]) -> str:
     return "."
 
 
-def _convert(column: _Column, decimal: str) -> np.ndarray:
-    """The column's numbers [rows], with NaN for a missing one."""
+def _convert(column: _Column, decimal: str, out: np.ndarray) -> None:
+    """Put the column's numbers into `out` [rows], with NaN for a missing one."""
     wrong = column.written & ~column.valid(decimal)
     if wrong.any():
         if (column.valid(".") | column.valid(","))[np.argmax(wrong)]:
@@ -214,7 +214,8 @@ def _convert(column: _Column, decimal: str) -> np.ndarray:
             wrong,
             "is not a number; mend it, name it with --missing, or choose columns with --target",
         )
-    values = np.full(len(column.cells), np.nan) if column.typed is None else column.typed
+    values = np.empty(len(column.cells)) if column.repeats else out
+    values[:] = np.nan if column.typed is None else column.typed
     if column.written.any():
         text = pa.array(column.digits.array)
         text = text if column.written.all() else text.filter(column.written)
@@ -222,8 +223,8 @@ def _convert(column: _Column, decimal: str) -> np.ndarray:
             for mark in ", '" if decimal == "." else ". '":
                 text = pc.replace_substring(text, mark, "")
             text = pc.replace_substring(text, ",", ".")
-        values = values if column.typed is None else values.copy()
         values[column.written] = text.cast(pa.float64())
     if (infinite := np.isinf(values)).any():
         raise fault(column.cells, infinite, "is not finite; mend it, or name it with --missing")
-    return values[column.repeats.codes] if column.repeats else values
+    if column.repeats:
+        out[:] = values[column.repeats.codes]

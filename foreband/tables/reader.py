@@ -8,12 +8,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-import pyarrow
 
 from foreband.schemas.errors import DataError
 from foreband.tables.assembly import Rows, assemble
 from foreband.tables.cells import (
-    LONG_COLUMN,
     Integers,
     Notes,
     as_text,
@@ -22,6 +20,7 @@ from foreband.tables.cells import (
     find_column,
     labels,
     listing,
+    release_memory,
     words,
 )
 from foreband.tables.folders import NAME_COLUMNS, read_folder
@@ -42,7 +41,7 @@ def read_table(path: str | Path, options: ReadOptions) -> Table:
     """Read a text file, a workbook, Parquet or a folder. Raises `DataError` rather than guess."""
     notes: Notes = []
     parsed = _parse(*_load(Path(path), options, notes), options, notes)
-    _release_memory()
+    release_memory()
     return assemble(*parsed, notes)
 
 
@@ -78,16 +77,9 @@ def _load(path: Path, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame,
         content = open_file(path, options, notes)
         cells = find_table(content, notes) if isinstance(content, list) else cells_of(content)
         del content
-    for at in range(cells.shape[1]) if len(cells) >= LONG_COLUMN else ():
-        _release_memory()
-        cells.isetitem(at, compact(cells.iloc[:, at]))
-    _release_memory()
+    release_memory()
+    compact(cells)
     return cells, from_paths
-
-
-def _release_memory() -> None:
-    """pyarrow keeps what it has freed for itself, where numpy cannot use it."""
-    pyarrow.default_memory_pool().release_unused()
 
 
 def _parse(
@@ -114,6 +106,7 @@ def _parse(
     ]
     candidates = cells_left.drop(columns=list(found.values())).drop(columns=unsaid, errors="ignore")
     times = read_times(candidates, groups, options)
+    release_memory()
     notes.append(("time columns", listing(times.columns)))
     if times.stamps.date_order:
         notes.append(("date order", times.stamps.date_order))
@@ -124,6 +117,7 @@ def _parse(
     others = cells_left.drop(columns=[*times.columns, *times.spare])
     unasked = [name for name in from_paths if name in others and name not in found.values()]
     values = read_numbers(others.drop(columns=unasked), list(found.values()), options, notes)
+    release_memory()
     values = values.rename(columns={column: name for name, column in found.items()})
     covariates = list(dict.fromkeys(options.known + options.past))
     targets = values.drop(columns=covariates)

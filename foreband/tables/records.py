@@ -12,11 +12,17 @@ from foreband.tables.table import Table
 Record = tuple[str, bytes, bytes]
 """The topic (`readings` or `covariates`), the key and the value."""
 
+_PART_ROWS = 2**16
+
 
 def covariate_records(table: Table, groups: Sequence[str] = (DEFAULT_GROUP,)) -> Iterator[Record]:
     """Covariates that the table gives for all series are sent to each of `groups`."""
+    for rows in _parts(table.covariates):
+        yield from _gathered(rows, groups)
+
+
+def _gathered(rows: pd.DataFrame, groups: Sequence[str]) -> Iterator[Record]:
     gathered: dict[tuple[str | None, str, str | None], dict[str, float]] = {}
-    rows = table.covariates
     for series, time, available_at, name, value in zip(
         rows["series"],
         _iso(rows["time"]),
@@ -38,12 +44,25 @@ def covariate_records(table: Table, groups: Sequence[str] = (DEFAULT_GROUP,)) ->
 
 
 def reading_records(table: Table) -> Iterator[Record]:
-    rows = table.readings
-    for series, time, value in zip(rows["series"], _iso(rows["time"]), rows["value"], strict=True):
-        body = {"series": series, "time": time, "value": None if math.isnan(value) else value}
-        yield "readings", series.encode(), msgspec.json.encode(body)
+    for rows in _parts(table.readings):
+        columns = rows["series"].tolist(), _iso(rows["time"]), rows["value"].tolist()
+        for series, time, value in zip(*columns, strict=True):
+            body = {"series": series, "time": time, "value": None if math.isnan(value) else value}
+            yield "readings", series.encode(), msgspec.json.encode(body)
+
+
+def _parts(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Some rows at once, since objects for all would not fit in memory. A time's stay together."""
+    times, start = rows["time"].array, 0
+    while start < len(rows):
+        stop = min(start + _PART_ROWS, len(rows))
+        stop += int(times[stop:].searchsorted(times[stop - 1], side="right"))
+        yield rows.iloc[start:stop]
+        start = stop
 
 
 def _iso(times: pd.Series) -> list[str]:
-    written = times.dt.tz_convert(None).to_numpy("datetime64[ms]").astype(str).tolist()
-    return [text if text == "NaT" else text.removesuffix(".000") + "Z" for text in written]
+    codes, distinct = pd.factorize(times, use_na_sentinel=False)
+    written = distinct.tz_convert(None).to_numpy("datetime64[ms]").astype(str).tolist()
+    texts = [text if text == "NaT" else text.removesuffix(".000") + "Z" for text in written]
+    return [texts[code] for code in codes.tolist()]

@@ -16,6 +16,7 @@ from foreband.tables.cells import (
     Distinct,
     Integers,
     as_text,
+    categories,
     fault,
     fits,
     holds,
@@ -57,7 +58,7 @@ _RESPELLINGS = (
     (r"^(\d\d?[A-Za-z]{3}\d{2,4}):", r"\1 "),
 )
 _DATE_THEN_CLOCK = r"(?s)^(.*?)(?:[Tt ,_]+(\d\d?[AB]?:\d\d.*))?$"
-_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
+_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?:[ -~]*[!-~])?$"
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)[AB]?:(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
     r" ?(?:(?P<half>[AP])\.?M\.?)?(?: ?(?:DST|UHR|\*))?"
@@ -115,30 +116,32 @@ def _read_distinct(distinct: Distinct, date_order: str | None) -> Stamps:
     cells = distinct.cells
     if pd.api.types.is_datetime64_any_dtype(cells):
         return _from_datetimes(cells)
-    text = plain(as_text(cells))
-    if not text.iloc[0] or looks_like_time_number(text.iloc[0]):
-        if (empty := (text == "").to_numpy(bool)).any():
-            raise fault(cells, empty, "is not a time")
-        if (counted := _from_counts(distinct, text)) is not None:
-            return counted
-    dates, clocks = _dates_and_clocks(text)
-    codes, written = pd.factorize(dates)
+    if isinstance(cells.dtype, pd.StringDtype) and holds(cells, _ISO).all():
+        # What the patterns would find, in a tenth of the time. It counts where no time repeats.
+        dates, clocks = categories(cells.str.slice(0, 10)), cells.str.slice(11)
+    else:
+        text = plain(as_text(cells))
+        if not text.iloc[0] or looks_like_time_number(text.iloc[0]):
+            if (empty := (text == "").to_numpy(bool)).any():
+                raise fault(cells, empty, "is not a time")
+            if (counted := _from_counts(distinct, text)) is not None:
+                return counted
+        dates, clocks = _dates_and_clocks(text)
+    written = dates.categories
     first_dates = written.str.replace(r"^(.{8,}?)(?: - | to | bis ).{8,}$", r"\1", regex=True)
-    day, order = _read_dates(cells, spread(first_dates, codes), date_order)
-    clock, zone, is_range = read_clocks(cells, clocks.mask(clocks == "", "0:00"))
+    day, order = _read_dates(cells, spread(first_dates, dates.codes), date_order)
+    clock, zone, is_range = read_clocks(cells, clocks)
     return Stamps(cells, day, clock, zone, is_range or not first_dates.equals(written), order)
 
 
-def _dates_and_clocks(text: pd.Series) -> tuple[pd.Series, pd.Series]:
-    if holds(text, _ISO).all():  # what the patterns below would find, in a tenth of the time
-        return text.str.slice(0, 10), text.str.slice(11)
+def _dates_and_clocks(text: pd.Series) -> tuple[pd.Categorical, pd.Series]:
     if not holds(text, r"[ T]\d\d?:").all():
         for pattern, replacement in _RESPELLINGS:
             text = text.str.replace(pattern, replacement, regex=True)
-    return (
-        text.str.replace(_DATE_THEN_CLOCK, r"\1", regex=True),
-        text.str.replace(_DATE_THEN_CLOCK, r"\2", regex=True),
+    dates, clocks = (
+        text.str.replace(_DATE_THEN_CLOCK, part, regex=True) for part in (r"\1", r"\2")
     )
+    return categories(dates), clocks.mask(clocks == "", "0:00")
 
 
 def one_zone(zone: str, rows: int) -> pd.Categorical:

@@ -11,6 +11,7 @@ import pandas as pd
 from foreband.schemas.errors import DataError
 from foreband.schemas.step import DAY, HOUR, MINUTE
 from foreband.tables.cells import Codes, Integers, Mask, fault, words
+from foreband.tables.keys import stable_order
 
 # CST and IST each stand for several offsets, so they are left to --timezone.
 _HOURS_EAST = {
@@ -104,10 +105,8 @@ def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
     second = np.zeros(len(wall), dtype=bool)
     if not repeated.any():
         return second
-    steps = np.sign(pd.Series(wall, copy=False).groupby(groups).diff().fillna(0).to_numpy())
-    is_newest_first = np.bincount(groups, steps) < 0
     rows = np.flatnonzero(repeated)
-    rows = rows[np.argsort(np.where(is_newest_first[groups[rows]], -rows, rows))]
+    rows = rows[np.argsort(np.where(_is_newest_first(wall, groups)[groups[rows]], -rows, rows))]
     time = pd.Series(wall[rows])
     turned = time < time.groupby([groups[rows], wall[rows] // DAY]).cummax()
     turned = turned.groupby([groups[rows], wall[rows] // DAY]).cummax()
@@ -115,6 +114,20 @@ def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
     count = same.transform("size")
     second[rows] = np.where(count > 1, same.cumcount() >= count / 2, turned)
     return second
+
+
+def _is_newest_first(wall: Integers, groups: Codes) -> Mask:
+    """For each group, whether its times go back more often than on."""
+    sizes = np.bincount(groups)
+    time = wall[stable_order(groups.astype(np.int64))]
+    moves = np.zeros(len(wall), dtype=np.int8)
+    moves[1:] = (time[1:] > time[:-1]).view(np.int8) - (time[1:] < time[:-1])
+    del time
+    starts = (np.cumsum(sizes) - sizes)[sizes > 0]
+    moves[starts] = 0
+    is_newest_first = np.zeros(len(sizes), dtype=bool)
+    is_newest_first[sizes > 0] = np.add.reduceat(moves, starts, dtype=np.int64) < 0
+    return is_newest_first
 
 
 def is_zone(text: str) -> bool:

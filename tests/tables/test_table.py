@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from foreband.schemas.errors import DataError
-from foreband.tables import ReadOptions, from_frame, write_tidy
+from foreband.tables import ReadOptions, from_frame, records, write_tidy
 
 LONG = """time,meter,load,heat
 2024-10-27 02:00,010,1,5
@@ -89,3 +89,17 @@ def test_write_tidy_keeps_formulas_as_text(read, tmp_path):
 def test_a_bad_option_names_its_flag(name):
     with pytest.raises(DataError, match="--" + name.replace("_", "-")):
         ReadOptions(**{name: "nonsense"})
+
+
+def test_records_are_the_same_when_made_a_few_rows_at_once(read, monkeypatch):
+    text = "time,load,heat,wind\n2024-01-01 00:00,1,2,3\n2024-01-01 01:00,,5,6\n"
+    table = read(text, known=("heat", "wind"))
+    monkeypatch.setattr(records, "_PART_ROWS", 1)
+    assert [value for _, _, value in records.reading_records(table)] == [
+        b'{"series":"load","time":"2024-01-01T00:00:00Z","value":1.0}',
+        b'{"series":"load","time":"2024-01-01T01:00:00Z","value":null}',
+    ]
+    assert [value for _, _, value in records.covariate_records(table, ["g"])] == [
+        b'{"group":"g","time":"2024-01-01T00:00:00Z","covariates":{"heat":2.0,"wind":3.0}}',
+        b'{"group":"g","time":"2024-01-01T01:00:00Z","covariates":{"heat":5.0,"wind":6.0}}',
+    ]
