@@ -14,9 +14,10 @@ from foreband.schemas.manifest import Manifest
 from foreband.schemas.messages import to_datetime
 from foreband.stream.core.correction.combination import disagreement
 from foreband.stream.core.features.origins import TARGET_FEATURES
+from foreband.training.data import heap
 from foreband.training.data.examples import Examples
 from foreband.training.data.history import History
-from foreband.training.recipe import Progress, Recipe
+from foreband.training.recipe import Fitted, Progress, Recipe
 from foreband.training.recipes.decomposers import settle
 
 _SEEDS = 2**64
@@ -35,6 +36,16 @@ def train(
     """Fit `recipe`, and publish it as the next version of the model named in the settings."""
     if not 0 <= seed < _SEEDS:
         raise SettingsError(f"--seed must be from 0 to {_SEEDS - 1}")
+    fitted, manifest = _fit(history, recipe, repository, seed, progress)
+    heap.trim()  # a backtest goes on to its replay
+    return repository.publish(
+        history.settings.model, fitted.graph, manifest, target, fitted.weights
+    )
+
+
+def _fit(
+    history: History, recipe: Recipe, repository: Repository, seed: int, progress: Progress
+) -> tuple[Fitted, Manifest]:
     examples, manifest = _prepare(history, recipe, repository, seed)
     fitted = recipe.fit(examples, seed, progress)
     assert fitted.validation is not None
@@ -44,15 +55,12 @@ def train(
         quantiles = quantiles + moves[..., None]
     limits = newest.limits[:, None]
     quantiles = np.clip(quantiles, limits[..., :1], limits[..., 1:])
-    manifest = replace(
+    return fitted, replace(
         manifest,
         validation=_validation_scores(newest, quantiles),
         calibration=_starting_calibration(newest, quantiles),
         combination=fitted.combination,
         findings=fitted.findings,
-    )
-    return repository.publish(
-        history.settings.model, fitted.graph, manifest, target, fitted.weights
     )
 
 
@@ -92,6 +100,7 @@ def _prepare(
     examples = Examples.of(history, seed)[-(recipe.rows or 0) :]
     decomposers = settle(recipe.prepare, examples)
     examples = examples.prepared(decomposers)
+    heap.trim()
     manifest = Manifest(
         recipe=recipe.name,
         spec=recipe.spec,

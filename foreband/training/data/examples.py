@@ -1,7 +1,8 @@
 """Training examples: the model inputs that the core makes, and what happened next."""
 
 import math
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,10 @@ from foreband.training.data.history import History
 
 _MEMORY = 1 << 30
 """Bytes of inputs. A larger table is sampled evenly."""
+_MOST = 180_000
+"""Examples, since what a recipe makes of each can outweigh small inputs."""
 _LEAST = 20
+_COLUMNS_AT_ONCE = 64
 _PER_EXAMPLE = ("outcomes", "fallback", "series", "slot", "centre", "scale")
 VALIDATION_SHARE = 0.12
 
@@ -85,60 +89,89 @@ class Examples:
     def of(cls, history: History, seed: int = 0) -> "Examples":
         forecaster, horizon = history.forecaster(), history.settings.horizon
         size = 4 * sum(math.prod(shape) for shape in forecaster.input_shapes.values())
-        share, random = _MEMORY / max(size * len(history), 1), np.random.default_rng(seed)
-        inputs: dict[str, list[Singles]] = {name: [] for name in forecaster.input_shapes}
-        lines, fallback = [], []
+        share = min(_MEMORY / size, _MOST) / max(len(history), 1)
+        drawn = np.random.default_rng(seed).random(len(history)) < share
+        # A reading gives one origin at most. The room that is never written takes no memory.
+        most = int(drawn.sum())
+        shapes = forecaster.input_shapes | {"fallback": (horizon,)}
+        arrays = {name: np.empty((most, *shape), np.float32) for name, shape in shapes.items()}
+        (row, slot), (centre, scale) = np.empty((2, most), np.int64), np.empty((2, most))
+        known, seen, count = _Outcomes(), 0, 0
         for readings in history.batches():
             observed = forecaster.observe(readings)
-            kept = observed.wanted & (random.random(len(observed.wanted)) < share)
-            for name, values in observed.inputs.items():
-                inputs[name].append(values[kept])
-            fallback.append(observed.origins.fallback[kept, :, 0])
-            names = ("row", "slot", "outcome", "centre", "scale")
-            lines.append(
-                pd.DataFrame(
-                    {name: getattr(observed.origins, name) for name in names} | {"kept": kept}
-                )
-            )
-        if not any(part["kept"].any() for part in lines):
+            origins = observed.origins
+            known.add(origins.row, origins.slot, origins.outcome)
+            kept = np.flatnonzero(observed.wanted & drawn[seen : seen + len(origins.row)])
+            lines = slice(count, count + len(kept))
+            for name, values in (observed.inputs | {"fallback": origins.fallback[..., 0]}).items():
+                arrays[name][lines] = values[kept]
+            row[lines], slot[lines] = origins.row[kept], origins.slot[kept]
+            centre[lines], scale[lines] = origins.centre[kept], origins.scale[kept]
+            seen, count = seen + len(origins.row), lines.stop
+        if count < _LEAST:
             raise _too_little(history.settings)
 
-        origins = pd.concat(lines)
-        row, slot, centre, scale = (
-            origins[name].to_numpy()[origins["kept"]] for name in ("row", "slot", "centre", "scale")
-        )
-        known = origins
         if history.settings.absence != "gap":
-            absent = history.steps().query("is_absent").rename(columns={"value": "outcome"})
-            known = pd.concat(
-                [known, absent.assign(row=absent["series"].map(forecaster.series_index.rows))]
-            )
-        known = known.drop_duplicates(["row", "slot"], keep="last")
-        later = values_at(
-            known["row"],
-            known["slot"],
-            known["outcome"],
-            row,
-            slot[:, None] + np.arange(1, horizon + 1),
-        )
-        outcomes = np.clip((later - centre[:, None]) / scale[:, None], -100, 100).astype(np.float32)
-        joined = {name: np.concatenate(inputs.pop(name)) for name in list(inputs)}
-        examples = cls(
-            history.settings, joined, outcomes, np.concatenate(fallback), row, slot, centre, scale
-        )
-        order = np.argsort(slot, kind="stable")
-        examples = examples[order[np.isfinite(outcomes).any(axis=1)[order]]]
-        if len(examples) < _LEAST:
+            for absent in history.absent_steps():
+                rows = absent["series"].map(forecaster.series_index.rows)
+                known.add(rows.to_numpy(np.int64), absent["slot"], absent["value"])
+        outcomes = np.empty((count, horizon), np.float32)
+        for h, later in enumerate(known.after(row[:count], slot[:count], horizon)):
+            outcomes[:, h] = np.clip((later - centre[:count]) / scale[:count], -100, 100)
+        del known
+
+        order = np.argsort(slot[:count], kind="stable")
+        order = order[np.isfinite(outcomes[order]).any(axis=1)]
+        if len(order) < _LEAST:
             raise _too_little(history.settings)
-        return examples
+        inputs = {name: _take_in_place(values, order) for name, values in arrays.items()}
+        fallback, units = inputs.pop("fallback"), (centre[order], scale[order])
+        return cls(
+            history.settings, inputs, outcomes[order], fallback, row[order], slot[order], *units
+        )
+
+
+class _Outcomes:
+    """The value of every step of every series, in 16 bytes each. The last one given counts."""
+
+    def __init__(self) -> None:
+        self._keys, self._values = array("q"), array("d")
+
+    def add(self, rows: Integers, slots: Integers, values: Floats) -> None:
+        self._keys.frombytes(_keys(rows, slots).tobytes())
+        self._values.frombytes(np.asarray(values, np.float64).tobytes())
+
+    def after(self, rows: Integers, slots: Integers, horizon: int) -> Iterator[Floats]:
+        """For each step up to `horizon` after these origins, their values; NaN if there is none."""
+        keys, values = np.asarray(self._keys), np.asarray(self._values)
+        order = np.argsort(keys, kind="stable")
+        keys[:] = keys[order]
+        values[:] = values[order]
+        for ahead in range(1, horizon + 1):
+            wanted = _keys(rows, slots + ahead)
+            place = np.searchsorted(keys, wanted, "right") - 1
+            yield np.where(keys[place] == wanted, values[place], np.nan)
+
+
+def _keys(rows: Integers, slots: Integers) -> Integers:
+    return np.asarray((np.asarray(rows, np.int64) << 40) + np.asarray(slots, np.int64))
+
+
+def _take_in_place(values: Singles, lines: Integers) -> Singles:
+    """`values[lines]` in the memory of `values`, since there is no room for a second copy."""
+    flat = values.reshape(len(values), -1)
+    for first in range(0, flat.shape[1], _COLUMNS_AT_ONCE):
+        columns = flat[:, first : first + _COLUMNS_AT_ONCE]
+        columns[: len(lines)] = columns[lines]
+    return values[: len(lines)]
 
 
 def values_at(
     rows: Integers, slots: Integers, values: Floats, wanted_rows: Integers, wanted_slots: Integers
 ) -> Floats:
     """Look up `wanted_slots` [n, k] of the series `wanted_rows` [n]. NaN if absent."""
-    index = pd.Index((np.asarray(rows) << 40) + np.asarray(slots))
-    found = index.get_indexer(((wanted_rows[:, None] << 40) + wanted_slots).ravel())
+    index = pd.Index(_keys(rows, slots))
+    found = index.get_indexer(_keys(wanted_rows[:, None], wanted_slots).ravel())
     return np.asarray(np.take(np.append(values, np.nan), found.reshape(wanted_slots.shape)))
 
 

@@ -1,5 +1,6 @@
 """A table as the stream that the service would have seen."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from itertools import pairwise, starmap
@@ -21,6 +22,8 @@ from foreband.stream.core.ingest.steps import Rules, Verdict
 from foreband.tables import Table, parse_time
 
 _BATCH = 2048
+_AT_ONCE = 500_000
+"""Rows of a table that may be turned into Python objects or a wide frame together."""
 
 
 def as_milliseconds(times: pd.Series) -> Integers:
@@ -63,27 +66,40 @@ class History:
         chosen = (times >= (NEVER if start is None else start)) & (
             times < (-NEVER if end is None else end)
         )
-        self.time = times[chosen]
-        self.series: list[str] = table.readings["series"][chosen].tolist()
-        self.value = table.readings["value"].to_numpy(float)[chosen]
+        # A slice copies nothing, so the whole of a table shares its values.
+        rows = slice(None) if chosen.all() else chosen
+        self.time = times[rows]
+        self.value = table.readings["value"].to_numpy(float)[rows]
+        codes, names = pd.factorize(table.readings["series"].array[rows])
+        self._codes, self._names = codes.astype(np.int32), np.array(names, object)
 
     def __len__(self) -> int:
-        return len(self.series)
+        return len(self.time)
+
+    @property
+    def series(self) -> list[str]:
+        """The series of each reading. The list is made anew each time."""
+        return self._series(slice(None))
+
+    def _series(self, part: slice) -> list[str]:
+        names: list[str] = self._names[self._codes[part]].tolist()
+        return names
 
     def forecaster(self) -> Forecaster:
         """A fresh core that has been told the table's covariates. It joins them as-of."""
         store = CovariateStore(self.settings.covariates, capacity=None)
-        covariates = self.table.covariates
-        slots, on_grid = Grid(self.settings).snap(as_milliseconds(covariates["time"]))
-        for series, name, slot, available_at, value in zip(
-            covariates["series"][on_grid].tolist(),
-            covariates["name"][on_grid].tolist(),
-            slots[on_grid].tolist(),
-            as_milliseconds(covariates["available_at"])[on_grid].tolist(),
-            covariates["value"][on_grid].tolist(),
-            strict=True,
-        ):
-            store.add(series if isinstance(series, str) else None, name, slot, available_at, value)
+        for first in range(0, len(self.table.covariates), _AT_ONCE):
+            covariates = self.table.covariates.iloc[first : first + _AT_ONCE]
+            slots, on_grid = Grid(self.settings).snap(as_milliseconds(covariates["time"]))
+            for series, *revision in zip(
+                covariates["series"][on_grid].tolist(),
+                covariates["name"][on_grid].tolist(),
+                slots[on_grid].tolist(),
+                as_milliseconds(covariates["available_at"])[on_grid].tolist(),
+                covariates["value"][on_grid].tolist(),
+                strict=True,
+            ):
+                store.add(series if isinstance(series, str) else None, *revision)
         return Forecaster(self.settings, store)
 
     def steps(self) -> pd.DataFrame:
@@ -92,7 +108,7 @@ class History:
         So a register gives its rise. A step that is not `exact` is an estimate, and one that
         `is_absent` had no reading, and has the value that the settings give it.
         """
-        rows, names = pd.factorize(np.array(self.series, object))
+        rows, names = self._codes.astype(np.int64), self._names
         readings, rules = Readings.of(self.series, self.time, self.value), Rules.of(self.settings)
         state, grid = StateArrays.fresh(watermarks.initial(rules), len(names)), Grid(self.settings)
         given = readings.time, readings.value, readings.now, readings.silence
@@ -113,6 +129,15 @@ class History:
             "slot", kind="stable"
         )
 
+    def absent_steps(self) -> Iterator[pd.DataFrame]:
+        """The `steps` that had no reading, for a few series at a time."""
+        groups = (np.bincount(self._codes).cumsum() // _AT_ONCE).astype(np.int32)[self._codes]
+        for group in np.unique(groups):
+            part, chosen = copy.copy(self), groups == group
+            part.time, part.value = self.time[chosen], self.value[chosen]
+            part._codes = self._codes[chosen]
+            yield part.steps().query("is_absent")
+
     def batches(
         self, size: int = _BATCH, stepwise_from: int | None = None, cuts: Iterable[int] = ()
     ) -> Iterator[Readings]:
@@ -122,4 +147,4 @@ class History:
         for part in starmap(
             slice, pairwise(sorted({*range(0, bulk, size), *steps, *cuts, len(self)}))
         ):
-            yield Readings.of(self.series[part], self.time[part], self.value[part])
+            yield Readings.of(self._series(part), self.time[part], self.value[part])

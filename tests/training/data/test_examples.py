@@ -52,3 +52,30 @@ def test_a_revised_covariate_is_seen_as_it_was_known():
 def test_too_little_history_is_refused_with_the_amount_needed():
     with pytest.raises(DataError, match=r"at least 1\d\d varying readings"):
         Examples.of(history(heated_load(90)))
+
+
+def fleet(**settings):
+    frame = heated_load(400)[["load"]].assign(b=np.arange(400.0), c=lambda f: f["load"] ** 2)
+    return history(frame.drop(frame.index[[200, 300, 301]]), **settings)
+
+
+def test_a_table_beyond_the_memory_is_sampled_and_each_example_stays_whole(monkeypatch):
+    whole = Examples.of(fleet())
+    size = sum(values.nbytes for values in whole.inputs.values())
+    monkeypatch.setattr("foreband.training.data.examples._MEMORY", size / 4)
+    sample = Examples.of(fleet())
+    assert 0.1 < len(sample) / len(whole) <= 0.25 and len(set(sample.series)) == 3
+    lines = {key: line for line, key in enumerate(zip(whole.series, whole.slot, strict=True))}
+    same = whole[np.array([lines[key] for key in zip(sample.series, sample.slot, strict=True)])]
+    np.testing.assert_equal(
+        (sample.inputs, sample.outcomes, sample.fallback, sample.scale),
+        (same.inputs, same.outcomes, same.fallback, same.scale),
+    )
+
+
+def test_absent_steps_are_outcomes_however_many_series_are_taken_together(monkeypatch):
+    together = Examples.of(fleet(absent="zero"))
+    values = together.centre[:, None] + together.scale[:, None] * together.outcomes
+    assert (np.abs(values[together.series == 0]) < 1e-2).any()
+    monkeypatch.setattr("foreband.training.data.history._AT_ONCE", 100)
+    np.testing.assert_equal(Examples.of(fleet(absent="zero")).outcomes, together.outcomes)
