@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from foreband.schemas.errors import ModelError, SettingsError
+from foreband.training.data import heap
 from foreband.training.data.examples import Examples
 from foreband.training.default.covariates import with_dropout
 from foreband.training.default.ensemble import Ensemble
@@ -19,6 +20,8 @@ from foreband.training.default.fitting import Fitting, Schedule
 from foreband.training.default.linear import Linear
 from foreband.training.default.network import EncoderDecoder
 from foreband.training.default.shares import choose_shares, with_linear
+from foreband.training.default.steps import Steps, describe
+from foreband.training.default.stride import choose_stride, with_stride
 from foreband.training.export import export
 from foreband.training.recipe import Fitted, Progress, Recipe
 from foreband.training.threads import single_threaded
@@ -41,19 +44,24 @@ def fit(
     features = Features(examples, ssa)
     summary, steps = _describe(examples, features, seed)
     networks = _networks(examples, features, summary, steps, members, seed)
-    unseen = Fitting(examples, summary, steps, schedule, device).run(networks, seed, progress)
+    fitting = Fitting(examples, summary, steps, schedule, device)
+    held_back, unseen = fitting.run(networks, seed, progress)
+    heap.trim()
 
-    linear, (earlier, newest) = Linear(features, summary.shape[1], steps.shape[2]), examples.split()
-    columns = summary, steps, torch.from_numpy(examples.outcomes), torch.ones(len(examples))
-    linear.fit(*(each[earlier] for each in columns))
+    linear, (earlier, newest) = Linear(features, summary.shape[1], steps.width), examples.split()
+    outcomes, weights = torch.from_numpy(examples.outcomes), torch.ones(len(examples))
+    linear.fit(summary[earlier], steps[earlier], outcomes[earlier], weights[earlier])
     medians = linear.predict(summary[newest], steps[newest])
     share, combination = choose_shares(examples[newest], unseen, medians)
-    linear.fit(*columns)
+    merge = partial(Ensemble, features, held_back, linear, share)
+    stride = choose_stride(examples[earlier], examples[newest], merge, seed)
+    linear.fit(summary, steps, outcomes, weights)
+    merge = partial(Ensemble, features, networks, linear, share)
     return Fitted(
-        export(Ensemble(features, networks, linear, share), examples.inputs),
+        export(with_stride(examples, merge, stride, seed), examples.inputs),
         with_linear(unseen, medians, share).numpy(),
         combination=tuple(round(each, 2) for each in combination.tolist()),
-        weights=_pack(features, networks, share),
+        weights=_pack(features, networks, share, stride),
     )
 
 
@@ -70,6 +78,7 @@ def refit(
         together = nn.ModuleList(networks)
         together.load_state_dict({name: stored[name] for name in together.state_dict()})
         share = stored["share"].reshape(features.horizon)
+        stride = int(stored.get("stride", 1))  # an earlier release stored none
     except (KeyError, RuntimeError) as error:
         raise ModelError(f"its weights are for another network ({error})") from None
 
@@ -77,11 +86,12 @@ def refit(
     recency = torch.from_numpy(1 / (ages + _RECENT_CYCLES)).float()
     recency /= recency.mean()
     Fitting(examples, summary, steps, Schedule(), device).resume(networks, recency, seed, progress)
-    linear = Linear(features, summary.shape[1], steps.shape[2])
+    linear = Linear(features, summary.shape[1], steps.width)
     # It has no earlier fit to lean on, so it needs more of the older rows.
     linear.fit(summary, steps, torch.from_numpy(examples.outcomes), (1 + recency) / 2)
-    graph = export(Ensemble(features, networks, linear, share), examples.inputs)
-    return Fitted(graph, None, weights=_pack(features, networks, share))
+    merge = partial(Ensemble, features, networks, linear, share)
+    graph = export(with_stride(examples, merge, stride, seed), examples.inputs)
+    return Fitted(graph, None, weights=_pack(features, networks, share, stride))
 
 
 def on_device(recipe: Recipe, device: str) -> Recipe:
@@ -98,24 +108,16 @@ def on_device(recipe: Recipe, device: str) -> Recipe:
     return replace(recipe, fit=partial(fit, device=device), refit=partial(refit, device=device))
 
 
-def _describe(examples: Examples, features: Features, seed: int) -> tuple[Tensor, Tensor]:
-    """The features of all examples, with the batch first."""
+def _describe(examples: Examples, features: Features, seed: int) -> tuple[Tensor, Steps]:
     shown = with_dropout(examples, seed) if examples.settings.covariates else examples
-    with torch.no_grad():
-        columns = (torch.from_numpy(values).split(1024) for values in shown.inputs.values())
-        parts = [features(*batch) for batch in zip(*columns, strict=True)]
-    summary, steps = (
-        torch.cat([x.movedim(-1, 0) for x in part]).contiguous()
-        for part in zip(*parts, strict=True)
-    )
-    return summary, steps
+    return describe(shown, features)
 
 
 def _networks(
-    examples: Examples, features: Features, summary: Tensor, steps: Tensor, count: int, seed: int
+    examples: Examples, features: Features, summary: Tensor, steps: Steps, count: int, seed: int
 ) -> list[EncoderDecoder]:
     settings = examples.settings
-    widths = summary.shape[1], steps.shape[2], features.candidates, features.dates
+    widths = summary.shape[1], steps.width, features.candidates, features.dates
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         return [
@@ -123,9 +125,10 @@ def _networks(
         ]
 
 
-def _pack(features: Features, networks: list[EncoderDecoder], share: Tensor) -> bytes:
+def _pack(features: Features, networks: list[EncoderDecoder], share: Tensor, stride: int) -> bytes:
     tensors = nn.ModuleList(networks).state_dict() | features.units()
     tensors |= {"share": share, "members": torch.tensor(len(networks))}
+    tensors["stride"] = torch.tensor(stride)
     arrays: dict[str, Any] = {name: each.numpy() for name, each in tensors.items()}
     file = io.BytesIO()
     np.savez(file, **arrays)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,6 +34,30 @@ def pooling(length: int, bins: int) -> Tensor:
     return member / member.sum(dim=0)
 
 
+def batch_last(values: Tensor) -> Tensor:
+    """`values.movedim(0, -1)`, as the transpose of a matrix, which ONNX Runtime does fastest."""
+    return values.flatten(1).t().reshape(*map(int, values.shape[1:]), -1)
+
+
+def join_seen(fallback: Tensor, departures: Tensor, *others: Tensor) -> Tensor:
+    """What the members see of each target, from parts that are each [horizon, features, batch]."""
+    return torch.cat([squash(fallback), squash(2 * departures), *others], dim=1)
+
+
+class Pieces(NamedTuple):
+    """The outputs of `Features` before they are joined, so that a graph copies each only once."""
+
+    summary: list[Tensor]
+    fallback: Tensor
+    """[horizon, 1, batch]"""
+    candidates: Tensor
+    """[horizon, candidates - 1, batch] The others."""
+    log_spread: Tensor
+    """[horizon, 1, batch] Of the fallback's expected error."""
+    circumstances: list[Tensor]
+    """Each [horizon, features, batch]: missing lags, the calendar and covariates."""
+
+
 class Features(nn.Module):
     """From the core's inputs to what the default network's members read.
 
@@ -55,7 +80,10 @@ class Features(nn.Module):
     """[hours, 2] The sine and cosine of the middle of each hour of the day."""
     logits: Tensor
     """[levels]"""
+    covariate_means: Tensor
+    """[window + horizon, spans * horizon] Averages over some spans around each target."""
     covariate_views: Tensor
+    """[horizon, covariates * views] Indices into each covariate's values, followed by its means."""
     covariate_summary: Tensor
 
     def __init__(self, examples: Examples, ssa: bool = True) -> None:
@@ -104,18 +132,19 @@ class Features(nn.Module):
         self.scaler = CovariateScaler(examples) if "covariates" in examples.inputs else None
         place, target = torch.arange(window + horizon)[:, None], window - 1 + ahead
         day = periods[0]
-        views = [
-            place == target,
-            place == (target - 1),
+        spans = [
             (place <= target) & (place > target - max(day // 6, 3)),
             (place <= target) & (place > target - day),
             (place <= target + max(day // 8, 1)) & (place >= target),
-            place == self.lags[:, 0],
-            place == self.lags[:, 2],
-            (place == window - 1).expand(-1, horizon),
         ]
-        stacked = torch.stack(views, dim=2).flatten(1)
-        self.register_buffer("covariate_views", stacked / stacked.sum(dim=0))
+        stacked = torch.cat(spans, dim=1)
+        self.register_buffer("covariate_means", stacked / stacked.sum(dim=0))
+        means = len(place) + torch.arange(stacked.shape[1]).reshape(len(spans), horizon)
+        views = [target, target - 1, *means, self.lags[:, 0], self.lags[:, 2], self.last[:, 0]]
+        starts = sum(stacked.shape) * torch.arange(len(examples.settings.covariates))
+        self.register_buffer(
+            "covariate_views", (torch.stack(views, dim=1)[:, None] + starts[:, None]).flatten(1)
+        )
         near = min(2 * day, window)
         self.register_buffer(
             "covariate_summary",
@@ -125,14 +154,28 @@ class Features(nn.Module):
     def forward(
         self, window: Tensor, parts: Tensor, targets: Tensor, covariates: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        summary, *first, circumstances = self.pieces(window, parts, targets, covariates)
+        return torch.cat(summary), torch.cat([*first, *circumstances], dim=1)
+
+    def pieces(
+        self,
+        window: Tensor,
+        parts: Tensor,
+        targets: Tensor,
+        covariates: Tensor | None = None,
+        slopes: Tensor | None = None,
+    ) -> Pieces:
+        """`slopes` are those of `extrapolate`, if it has found them already."""
         if not self.ssa:
             parts = 0 * parts
             targets = targets * torch.tensor([name != "ssa" for name in TARGET_FEATURES])
         horizon, paths = self.horizon, len(PATH_FEATURES)
-        values, observed = window[:, 0].t(), window[:, 1].t()
-        targets = targets.flatten(1).t().reshape(horizon, len(TARGET_FEATURES), -1)
+        values, observed = window.flatten(1).t().split(len(self.same_phase))
+        fallback, experts, spread, calendar = batch_last(targets).split(
+            [1, paths - 2, 1, len(self.calendar_mask)], dim=1
+        )
         lagged = values[self.lags]
-        calendar = targets[:, paths:] * self.calendar_mask[:, None]
+        calendar = calendar * self.calendar_mask[:, None]
         liveliness = self.newest.t() @ (values[1:] - values[:-1]).abs()
         history = squash(values)
         summary = [
@@ -143,41 +186,36 @@ class Features(nn.Module):
             1 - self.coarse.t() @ observed,
             1 - observed[-3:],
             parts[:, :, -8:].flatten(1).t(),
-            self.ahead.t() @ squash(targets[:, 0]),
+            self.ahead.t() @ squash(fallback.flatten(0, 1)),
             calendar[0],
         ]
         last = values[self.last]
-        steps = [
-            targets[:, : paths - 1],
+        candidates = [
+            experts,
             lagged,
             lagged - values[self.origin_lags] + last,
             (self.same_phase.t() @ values)[:, None],
             last,
-            *(
-                [self._regressions(window, covariates)]
-                if covariates is not None and self.known
-                else []
-            ),
-            torch.log(targets[:, paths - 1 : paths] + 0.02),
-            1 - observed[self.lags],
-            calendar,
         ]
-        if self.scaler is not None:
+        circumstances = [1 - observed[self.lags], calendar]
+        if covariates is not None and self.scaler is not None:
+            if self.known:
+                candidates.append(self._regressions(window, values, covariates, slopes))
             scaled, mask = self.scaler(covariates)
             scaled = scaled.clamp(-8, 8)
             summary.append((scaled @ self.covariate_summary).flatten(1).t())
-            views = (scaled @ self.covariate_views).unflatten(2, (horizon, -1))
-            steps += [
-                views.permute(2, 1, 3, 0).flatten(1, 2),
-                1 - mask[:, :, -horizon:].permute(2, 1, 0),
-            ]
-        return torch.cat(summary), torch.cat(steps, dim=1).clamp(-50, 50)
+            table = torch.cat([scaled, scaled @ self.covariate_means], dim=2).flatten(1).t()
+            missing = 1 - batch_last(mask[:, :, -horizon:]).transpose(0, 1)
+            circumstances += [table[self.covariate_views], missing]
+        unbounded = fallback, torch.cat(candidates, dim=1), torch.log(spread + 0.02)
+        fallback, others, log_spread = (each.clamp(-50, 50) for each in unbounded)
+        return Pieces(summary, fallback, others, log_spread, circumstances)
 
     def seen(self, steps: Tensor) -> Tensor:
         """`steps`, with the candidates squashed and taken as departures from the fallback."""
         fallback = steps[:, :1]
         departures = steps[:, 1 : self.candidates] - fallback
-        return torch.cat([squash(fallback), squash(2 * departures), steps[:, self.candidates :]], 1)
+        return join_seen(fallback, departures, steps[:, self.candidates :])
 
     def hour(self, step: Tensor) -> Tensor:
         """[batch] The hour of the day of one target, from its features [features, batch]."""
@@ -193,50 +231,59 @@ class Features(nn.Module):
         if self.scaler is not None:
             self.scaler.change_units(units["scaler.mean"], units["scaler.deviation"])
 
-    def extrapolate(self, window: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def extrapolate(self, window: Tensor, covariates: Tensor) -> tuple[Tensor, ...]:
         """Split known covariates into what the members may be shown, and a straight line beyond.
 
         Returns the `covariates` with their future held to the range of the training rows and the
-        window. Then, each [batch, horizon]: the effect of what was held back, and the size of all
-        effects from beyond the training range.
+        window, and the window's slopes on them. Then, each [horizon, 1, batch]: the effect of what
+        was held back, and the size of all effects from beyond the training range.
         """
         assert self.scaler is not None
-        (known, mask, slopes), length = self._response(window, covariates), len(self.same_phase)
+        (known, mask), length = self._known(covariates), len(self.same_phase)
+        past, future = known.split([length, self.horizon], dim=2)
+        slopes = response(window[:, 0], window[:, 1], past, mask[..., :length], self.cycle)
         least, most = self.scaler.least[: self.known], self.scaler.most[: self.known]
-        beyond = (slopes * (known - known.clamp(least, most))).abs().sum(dim=1)
+        beyond = (slopes.transpose(1, 2).abs() @ (known - known.clamp(least, most)).abs())[:, 0]
         size = beyond[:, length:] + beyond[:, :length].amax(dim=1, keepdim=True) / 10
 
-        least = torch.minimum(least, known[..., :length].amin(dim=2, keepdim=True))
-        most = torch.maximum(most, known[..., :length].amax(dim=2, keepdim=True))
-        excess = (known - known.clamp(least, most)) * mask
+        least = torch.minimum(least, past.amin(dim=2, keepdim=True))
+        most = torch.maximum(most, past.amax(dim=2, keepdim=True))
+        excess = (future - future.clamp(least, most)) * mask[..., length:]
         held_back = excess * self.scaler.deviation[: self.known].clamp(max=1e30)
         others = len(self.scaler.deviation) - self.known
-        shown = covariates - functional.pad(held_back[:, :, None], (0, 0, 0, 1, 0, others))
-        return shown, (slopes * excess[..., length:]).sum(dim=1), size
+        shown = covariates - functional.pad(held_back[:, :, None], (length, 0, 0, 1, 0, others))
+        return shown, slopes, (slopes * excess).sum(dim=1).t()[:, None], size.t()[:, None]
 
-    def _response(self, window: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The known covariates, their mask, and the window's slope on each."""
+    def _known(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """The known covariates and their mask, each [batch, known, window + horizon]."""
         assert self.scaler is not None
-        known, mask = (each[:, : self.known] for each in self.scaler.standardised(covariates))
-        past = (each[..., : len(self.same_phase)] for each in (known, mask))
-        return known, mask, response(window[:, 0], window[:, 1], next(past), next(past), self.cycle)
+        known, mask = self.scaler.standardised(covariates)
+        if self.known == len(self.scaler.mean):
+            return known, mask  # a slice of everything would still be copied
+        return known[:, : self.known], mask[:, : self.known]
 
-    def _regressions(self, window: Tensor, covariates: Tensor) -> Tensor:
+    def _regressions(
+        self, window: Tensor, values: Tensor, covariates: Tensor, slopes: Tensor | None
+    ) -> Tensor:
         """[horizon, 3, batch] Seasonal forecasts, each moved by the known covariates' changes.
 
         They are straight lines in the covariates, and so hold beyond the training rows' range.
+        `values` [window, batch] are the window's.
         """
-        values, length = window[:, 0], len(self.same_phase)
-        known, mask, slopes = self._response(window, covariates)
+        (known, mask), length = self._known(covariates), len(self.same_phase)
+        past, past_mask = known[..., :length], mask[..., :length]
+        if slopes is None:
+            slopes = response(window[:, 0], window[:, 1], past, past_mask, self.cycle)
+        usual, seen = (batch_last(each @ self.same_phase) for each in (past, past_mask))
+        known, mask, gains = batch_last(known), batch_last(mask), batch_last(slopes)
 
         def effect(later: Tensor, earlier: Tensor) -> Tensor:
-            both = mask[..., later] * mask[..., earlier]
-            return (slopes * both * (known[..., later] - known[..., earlier])).sum(dim=1)
+            both = mask[:, later] * mask[:, earlier]
+            return (gains * both * (known[:, later] - known[:, earlier])).sum(dim=0)
 
         lag, origin_lag, last = self.lags[:, 0], self.origin_lags[:, 0], self.last[:, 0]
-        repeated = values[:, lag] + effect(torch.arange(length, length + self.horizon), lag)
-        missed = values[:, last] - values[:, origin_lag] - effect(last, origin_lag)
-        seen = mask[..., :length] @ self.same_phase
-        unusual = known[..., length:] * seen - known[..., :length] @ self.same_phase
-        averaged = values @ self.same_phase + (slopes * mask[..., length:] * unusual).sum(dim=1)
-        return torch.stack([repeated, repeated + missed, averaged], dim=1).permute(2, 1, 0)
+        repeated = values[lag] + effect(torch.arange(length, length + self.horizon), lag)
+        missed = values[last] - values[origin_lag] - effect(last, origin_lag)
+        unusual = known[:, length:] * seen - usual
+        averaged = self.same_phase.t() @ values + (gains * mask[:, length:] * unusual).sum(dim=0)
+        return torch.stack([repeated, repeated + missed, averaged], dim=1)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import reduce
 from threading import Event
 from typing import TypeVar
 
@@ -13,9 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from foreband.training.data.examples import Examples
+from foreband.training.default.steps import Steps
 from foreband.training.recipe import Progress
 
 _Result = TypeVar("_Result")
+_Member = TypeVar("_Member", bound="Member")
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Fitting:
     """
 
     def __init__(
-        self, examples: Examples, summary: Tensor, steps: Tensor, schedule: Schedule, device: str
+        self, examples: Examples, summary: Tensor, steps: Steps, schedule: Schedule, device: str
     ) -> None:
         self._schedule, self._device = schedule, device
         self._summary, self._steps = summary.to(device), steps.to(device)
@@ -103,9 +106,15 @@ class Fitting:
         self._newest = torch.arange(newest.start, len(examples), device=device)
         self._interrupted = Event()
 
-    def run(self, members: Sequence[Member], seed: int, progress: Progress) -> Tensor:
-        """Fit the members. Returns their mean quantiles for the newest examples, while unseen."""
-        return torch.stack(self._each(members, self._fit, seed, progress)).mean(dim=0).cpu()
+    def run(
+        self, members: Sequence[_Member], seed: int, progress: Progress
+    ) -> tuple[list[_Member], Tensor]:
+        """Fit the members.
+
+        Returns copies from before they saw the newest examples, and their mean quantiles for those.
+        """
+        copies, quantiles = zip(*self._each(members, self._fit, seed, progress), strict=True)
+        return list(copies), reduce(Tensor.add_, quantiles).div_(len(members)).cpu()
 
     def resume(
         self, members: Sequence[Member], weights: Tensor, seed: int, progress: Progress
@@ -125,8 +134,8 @@ class Fitting:
 
     def _each(
         self,
-        members: Sequence[Member],
-        work: Callable[[Member, torch.Generator, Progress], _Result],
+        members: Sequence[_Member],
+        work: Callable[[_Member, torch.Generator, Progress], _Result],
         seed: int,
         progress: Progress,
     ) -> list[_Result]:
@@ -144,7 +153,9 @@ class Fitting:
             finally:
                 self._interrupted.set()
 
-    def _fit(self, member: Member, generator: torch.Generator, progress: Progress) -> Tensor:
+    def _fit(
+        self, member: _Member, generator: torch.Generator, progress: Progress
+    ) -> tuple[_Member, Tensor]:
         schedule = self._schedule
         most = min(schedule.steps, max(schedule.epochs * self._earlier / schedule.batch, 160))
         interval = math.ceil(most / schedule.checks)
@@ -177,15 +188,15 @@ class Fitting:
                 break
 
         member.load_state_dict(best_state)
-        unseen = self._predict(member.eval(), self._newest)
-        member.train()
+        average.load_state_dict(best_state)
+        unseen = self._predict(average, self._newest)
         last = math.ceil(schedule.finish * best_check * interval)
         for step in range(last):
             rate = 0.7 * schedule.rate * (1 - step / last)
             rows = torch.randint(len(self._outcomes), (schedule.batch,), generator=generator)
             self._step(member, optimiser, generator, rows, rate)
         progress(1 - check * share)
-        return unseen
+        return average.cpu(), unseen
 
     def _optimiser(self, member: Member, generator: torch.Generator) -> torch.optim.Optimizer:
         for module in member.modules():
@@ -207,7 +218,7 @@ class Fitting:
         horizons = torch.randperm(horizon, generator=generator)[: schedule.horizons]
         rows, horizons = rows.to(self._device), horizons.to(self._device)
         cells = (rows[:, None] * horizon + horizons).flatten()
-        steps = self._steps.flatten(0, 1).index_select(0, cells).unflatten(0, (len(rows), -1))
+        steps = self._steps.take(rows, horizons)
         quantiles = member(self._summary.index_select(0, rows), steps, horizons)
         outcomes = self._outcomes.flatten()[cells].unflatten(0, (len(rows), -1))
         optimiser.param_groups[0]["lr"] = rate
@@ -219,8 +230,10 @@ class Fitting:
         quantiles = compress(self._predict(member, rows))
         return float(pinball(quantiles, self._outcomes[rows], self._limits[rows], self._levels))
 
+    @torch.no_grad()
     def _predict(self, member: Member, rows: Tensor) -> Tensor:
-        with torch.no_grad():
-            return torch.cat(
-                [member(self._summary[part], self._steps[part]) for part in rows.split(256)]
-            )
+        # Made at once, since small results between large temporaries keep the heap from shrinking.
+        quantiles = self._levels.new_empty(len(rows), self._outcomes.shape[1], len(self._levels))
+        for part, out in zip(rows.split(256), quantiles.split(256), strict=True):
+            out.copy_(member(self._summary[part], self._steps.take(part)))
+        return quantiles

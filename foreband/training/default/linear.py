@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from foreband.training.default.features import Features
+from foreband.training.default.steps import Steps
 
 _STEP_PENALTY, _SUMMARY_PENALTY, _HOURLY_PENALTY = 30.0, 3000.0, 300.0
 _ROUNDS = 3
@@ -45,23 +46,26 @@ class Linear(nn.Module):
         medians: Tensor = self.by_step @ seen + pooled[:, None] + hourly.permute(1, 2, 0)
         return medians
 
-    def predict(self, summary: Tensor, steps: Tensor) -> Tensor:
+    def predict(self, summary: Tensor, steps: Steps) -> Tensor:
         """[batch, horizon] The median, from features with the batch first."""
-        parts = (
-            self(_with_one(origins).t(), self.features.seen(targets.permute(1, 2, 0)))[:, 0].t()
-            for origins, targets in zip(summary.split(512), steps.split(512), strict=True)
-        )
-        return steps[..., 0] + torch.cat(list(parts))
+        medians = steps.fallback.clone()
+        for rows in torch.arange(len(summary)).split(512):
+            seen = self.features.seen(steps.take(rows).permute(1, 2, 0))
+            medians[rows] += self(_with_one(summary[rows]).t(), seen)[:, 0].t()
+        return medians
 
-    def fit(self, summary: Tensor, steps: Tensor, outcomes: Tensor, weights: Tensor) -> None:
+    def fit(self, summary: Tensor, steps: Steps, outcomes: Tensor, weights: Tensor) -> None:
         """Fit the three parts in turn, each to what the others leave. The batch is first.
 
         `weights` [batch] have a mean of 1.
         """
         rows = torch.linspace(0, len(summary) - 1, min(len(summary), _MOST_ROWS)).long()
         summary, weights = _with_one(summary[rows]), weights[rows]
-        errors = outcomes[rows] - steps[rows, :, 0]
-        seen = [self.features.seen(steps[rows, h].t()[None])[0].t() for h in range(self.sizes[0])]
+        errors = outcomes[rows] - steps.fallback[rows]
+        seen = [
+            self.features.seen(steps.take(rows, h).permute(1, 2, 0))[0].t()
+            for h in torch.arange(self.sizes[0])[:, None]
+        ]
         hour = self.features.hour(seen[0].t())
         hours = [torch.nonzero(hour == each)[:, 0] for each in range(len(self.by_hour))]
         step_fits = [_ridge(each, weights, _STEP_PENALTY) for each in seen]

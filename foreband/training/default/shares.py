@@ -14,7 +14,7 @@ _CHOICES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
 _BANDWIDTH = 0.8
 """Of the smoothing over horizons, in their logarithm."""
 _MOST_ROWS = 2000
-_LEAST_CASES = 10
+LEAST_CASES = 10
 """Forecasts with no target in common. On fewer, a lucky trend can earn the linear member a share,
 and nothing bounds its extrapolation as `disagreement` bounds the fallback's."""
 
@@ -29,7 +29,7 @@ def choose_shares(unseen: Examples, quantiles: Tensor, linear: Tensor) -> tuple[
 
     Neither `quantiles` nor `linear` may have learnt from the examples.
     """
-    linear_choices = _CHOICES if len(unseen) >= _LEAST_CASES * quantiles.shape[1] else (0.0,)
+    linear_choices = _CHOICES if len(unseen) >= LEAST_CASES * quantiles.shape[1] else (0.0,)
     rows = slice(None, None, math.ceil(len(unseen) / _MOST_ROWS) | 1)
     unseen, quantiles, linear = unseen[rows], quantiles[rows], linear[rows]
     levels, limits = torch.tensor(unseen.settings.levels), torch.from_numpy(unseen.limits)[:, None]

@@ -6,6 +6,7 @@ from foreband.training.data.examples import Examples
 from foreband.training.default.features import Features
 from foreband.training.default.linear import Linear
 from foreband.training.default.shares import choose_shares
+from foreband.training.default.steps import describe
 from tests.frames import heated_load, history
 
 
@@ -15,10 +16,8 @@ def test_it_learns_a_rule_that_holds_at_one_hour_of_the_day():
     values[:, 13] = values[:, 9]
     examples = Examples.of(history(pd.DataFrame({"load": values.ravel()}, times), horizon=2))
     features = Features(examples)
-    summary, steps = (
-        part.movedim(-1, 0) for part in features(*map(torch.from_numpy, examples.inputs.values()))
-    )
-    linear, outcomes = Linear(features, summary.shape[1], steps.shape[2]), examples.outcomes
+    summary, steps = describe(examples, features)
+    linear, outcomes = Linear(features, summary.shape[1], steps.width), examples.outcomes
     learnt = slice(None, -2400)
     linear.fit(summary[learnt], steps[learnt], torch.tensor(outcomes[learnt]), torch.ones(10**5))
     errors = np.abs(linear.predict(summary, steps).numpy() - outcomes)[-2400:, 0]

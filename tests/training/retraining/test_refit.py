@@ -16,6 +16,7 @@ from foreband.training.default import default_recipe
 from foreband.training.default.features import Features
 from foreband.training.default.fitting import Fitting, Schedule
 from foreband.training.default.network import EncoderDecoder
+from foreband.training.default.steps import describe
 from foreband.training.recipes.assembly import find_recipe
 from foreband.training.retraining.job import retrain
 from foreband.training.train import train
@@ -101,10 +102,8 @@ def test_a_training_step_keeps_every_tensor_on_its_device(whole):
     """PyTorch's `meta` device computes nothing, but refuses a CPU tensor as a GPU would."""
     examples = Examples.of(whole)
     features = Features(examples)
-    summary, steps = (
-        part.movedim(-1, 0) for part in features(*map(torch.from_numpy, examples.inputs.values()))
-    )
-    widths = summary.shape[1], steps.shape[2], features.candidates, features.dates
+    summary, steps = describe(examples, features)
+    widths = summary.shape[1], steps.width, features.candidates, features.dates
     member = EncoderDecoder(*widths, 4, 9).to("meta")
     fitting = Fitting(examples, summary, steps, Schedule(), "meta")
     fitting._step(
