@@ -122,7 +122,7 @@ class KafkaFlags:
 
 @dataclass
 class FileFlags:
-    file: Annotated[Path, Argument(metavar="FILE", help="CSV, TSV, gzip, Parquet or xlsx.")]
+    file: Annotated[Path, Argument(metavar="FILE", help="CSV, gzip, Parquet, xlsx or a folder.")]
     target: Annotated[list[str] | None, flag("A series. Repeatable; default all.", "COLUMN")] = None
     time: Annotated[str | None, flag("The time column, or DATE,CLOCK.", "COLUMN")] = None
     series_column: Annotated[str | None, flag("Names the series in a long table.", "COLUMN")] = None

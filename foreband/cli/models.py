@@ -74,7 +74,7 @@ def retrainer(
     retraining = given(every=every, device=device, share=share, port=port)
     unit = time_unit and {"time_unit": time_unit}
     settings = forecast.settings(stream, kafka, host=host, input=unit, retraining=retraining)
-    if history.file and not history.file.is_file():
+    if history.file and not history.file.exists():
         raise DataError(f"--history: there is no file {history.file}")
     file = HistoryFile(str(history.file), history.options(settings)) if history.file else None
     run_retrainer(settings, file)
