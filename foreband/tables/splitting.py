@@ -13,12 +13,13 @@ from itertools import islice
 from statistics import mode
 from typing import BinaryIO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from foreband.schemas.errors import DataError
-from foreband.tables.cells import Notes
+from foreband.tables.cells import Mask, Notes
 from foreband.tables.sheets import Row, Run, Sheet
 
 Guess = Callable[[list[str]], str]
@@ -133,10 +134,23 @@ def _split_plain(block: bytes, delimiter: str, width: int) -> pa.RecordBatch | N
 
 def _is_tidy(block: bytes, delimiter: str) -> bool:
     """Whether quotes only enclose whole cells, within a line, and no cell starts with a space."""
-    ends = rf"{delimiter}\r\n"
-    cell = rf'(?:"(?:[^"\r\n]|"")*"|[^" {ends}][^"{ends}]*|)'
-    whole = pa.array([block], pa.large_binary())
-    return bool(pc.match_substring_regex(whole, f"^{cell}(?:[{ends}]{cell})*$")[0].as_py())
+    text = np.frombuffer(b"\n" + block + b"\n", np.uint8)
+    quotes = np.flatnonzero(text == ord('"'))
+    is_edge = np.zeros(256, dtype=bool)
+    is_edge[list(f'{delimiter}\r\n"'.encode())] = True  # a doubled quote closes and opens again
+    beside = text[quotes[::2] - 1], text[quotes[1::2] + 1]
+    if len(quotes) % 2 or not all(is_edge[bytes_].all() for bytes_ in beside):
+        return False
+
+    def is_enclosed(places: np.ndarray) -> Mask:
+        return np.asarray(np.searchsorted(quotes, places) & 1, dtype=bool)
+
+    blanks = np.flatnonzero(text <= ord(" "))
+    spaces = blanks[text[blanks] == ord(" ")]
+    line_ends = blanks[np.isin(text[blanks], list(b"\r\n"))]
+    return not is_enclosed(line_ends).any() and bool(
+        is_enclosed(spaces[is_edge[text[spaces - 1]]]).all()
+    )
 
 
 def _split_carefully(
