@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND
 from foreband.tables.cells import (
@@ -118,7 +120,10 @@ def _read_distinct(distinct: Distinct, date_order: str | None) -> Stamps:
         return _from_datetimes(cells)
     if isinstance(cells.dtype, pd.StringDtype) and holds(cells, _ISO).all():
         # What the patterns would find, in a tenth of the time. It counts where no time repeats.
-        dates, clocks = categories(cells.str.slice(0, 10)), cells.str.slice(11)
+        dates, clocks = (
+            _bytes_between(cells, 0, 10),
+            pd.Series(_bytes_between(cells, 11, 2**31 - 1)),
+        )
     else:
         text = plain(as_text(cells))
         if not text.iloc[0] or looks_like_time_number(text.iloc[0]):
@@ -132,6 +137,14 @@ def _read_distinct(distinct: Distinct, date_order: str | None) -> Stamps:
     day, order = _read_dates(cells, spread(first_dates, dates.codes), date_order)
     clock, zone, is_range = read_clocks(cells, clocks)
     return Stamps(cells, day, clock, zone, is_range or not first_dates.equals(written), order)
+
+
+def _bytes_between(text: pd.Series, start: int, stop: int) -> pd.Categorical:
+    """A slice of each cell of ASCII. Chunks are cut in turn, so that no whole copy is made."""
+    whole = pa.table([pa.array(text.array, pa.large_string())], ["text"])[0].cast(pa.large_binary())
+    parts = [pc.binary_slice(chunk, start, stop).dictionary_encode() for chunk in whole.chunks]
+    coded = pa.chunked_array(parts).unify_dictionaries().combine_chunks()
+    return pd.Categorical.from_codes(coded.indices, coded.dictionary.cast(pa.string()).to_pylist())
 
 
 def _dates_and_clocks(text: pd.Series) -> tuple[pd.Categorical, pd.Series]:
@@ -152,9 +165,10 @@ def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Categor
     """The times of day, their zones, and whether they were the starts of ranges."""
     codes, distinct = pd.factorize(text)
     clocks, zones, is_range = [], [], False
-    if _are_tight_ranges(distinct.tolist()):
-        distinct = distinct.str.replace("-", " to ")
-    for code, written in enumerate(distinct.tolist()):
+    texts = distinct.tolist()
+    if _are_tight_ranges(texts):
+        texts = [written.replace("-", " to ") for written in texts]
+    for code, written in enumerate(texts):
         match = _CLOCK.fullmatch(written.upper())
         if not match or (clock := _time_of_day(match)) > DAY:
             raise fault(cells, codes == code, "has no clock time that can be read; see --time")
