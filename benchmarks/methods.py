@@ -15,7 +15,7 @@ import foreband
 from benchmarks.tasks import Task
 from foreband.analysis import low_high
 from foreband.evaluation.backtest import run_backtest
-from foreband.evaluation.replay import replay
+from foreband.evaluation.replay import replay_parts
 from foreband.inference import OnnxBackend, Repository
 from foreband.methods import scores
 from foreband.stream.core.base.sizes import Sizes
@@ -192,7 +192,8 @@ def serving_seconds(table, settings, bounds, folder):
 
     with closing(OnnxBackend()) as backend:
         active = ActiveModels(settings, backend, Repository(folder).open(settings.model, 1))
-        replay(History(table, settings, start, bounds[2]), active, times[-TIMED], steer=stamp)
+        history = History(table, settings, start, bounds[2])
+        list(replay_parts(history, active, times[-TIMED], steer=stamp))
     return np.median(np.diff(stamps))
 
 

@@ -12,7 +12,7 @@ from foreband.evaluation.baselines import baselines
 from foreband.evaluation.compared import Compared, actual_paths, exact_steps
 from foreband.evaluation.excerpts import Excerpts
 from foreband.evaluation.period import Opening, Period
-from foreband.evaluation.replay import Replay, replay
+from foreband.evaluation.replay import Replay, joined, replay_parts
 from foreband.evaluation.shards import Shard
 from foreband.evaluation.tally import Tally
 from foreband.inference import Backend, ModelVersion
@@ -96,7 +96,7 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
     replays = len(job.models) - len(task.replayed) + len(job.retrained)
 
     def replayed(model: ModelVersion | None) -> Replay:
-        run = replay(
+        parts = replay_parts(
             history,
             ActiveModels(history.settings, backend, model),
             period.test_from,
@@ -104,6 +104,7 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
             delay=period.delay,
             until=period.newest,
         )
+        run = joined(parts, job.settings)
         if "arrival" in run.extras:
             run.extras["arrival"] = shard.arrivals[run.extras["arrival"]]
         return run

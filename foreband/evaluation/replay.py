@@ -2,7 +2,7 @@
 
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -88,30 +88,20 @@ class Replay:
         return self.slot if gates is None else np.unique(gates, return_inverse=True)[1]
 
 
-def replay(
-    history: History,
-    active: ActiveModels,
-    keep_from: int,
-    progress: Progress = lambda share: None,
-    steer: Steer | None = None,
-    delay: int = 0,
-    hear: Hear | None = None,
-    until: int | None = None,
-) -> Replay:
-    """Run all of `history`, and keep the forecasts issued at or after `keep_from`.
+def replay(history: History, active: ActiveModels, keep_from: int, delay: int = 0) -> Replay:
+    """All of `replay_parts`, in memory."""
+    return joined(replay_parts(history, active, keep_from, delay=delay), history.settings)
 
-    From then on, `steer` is shown each step and gives the active models for the next. `hear` is
-    shown every step. With gates, readings arrive `delay` milliseconds after their interval has
-    ended, and the schedules alone are kept. The gates go on until a reading for the time `until`
-    has arrived, which by default is the history's last.
-    """
-    parts, names = [], []
-    for part in replay_parts(history, active, keep_from, progress, steer, delay, hear, until):
-        parts.append(part.columns)
+
+def joined(parts: Iterable[Replay], settings: ForecastSettings) -> Replay:
+    columns, names = [], []
+    for part in parts:
+        columns.append(part.columns)
         names = part.names
-    if not parts:
-        raise nothing_to_test(history.settings)
-    whole = {name: np.concatenate([each.pop(name) for each in parts]) for name in list(parts[0])}
+    if not columns:
+        raise nothing_to_test(settings)
+    # Taking each column out of its parts frees them as the whole grows.
+    whole = {name: np.concatenate([each.pop(name) for each in columns]) for name in [*columns[0]]}
     return Replay.of(whole, names)
 
 
@@ -125,7 +115,13 @@ def replay_parts(
     hear: Hear | None = None,
     until: int | None = None,
 ) -> Iterator[Replay]:
-    """As `replay`, a batch at a time. All parts share one list of names, which grows."""
+    """Run all of `history`, and give the forecasts issued at or after `keep_from`, by the batch.
+
+    From then on, `steer` is shown each step and gives the active models for the next. `hear` is
+    shown every step. With gates, readings arrive `delay` milliseconds after their interval has
+    ended, and the schedules alone are kept. The gates go on until a reading for the time `until`
+    has arrived, which by default is the history's last. The parts share one list of names.
+    """
     forecaster, taken = history.forecaster(), 0
     names = forecaster.series_index.names
     gates = deque(gates_of(history, delay, until))
