@@ -133,6 +133,7 @@ class ForecastSettings(Section):
     absent: Literal["gap", "zero", "hold"] | None = None
     cumulative: bool = False
     stuck_after: PositiveDuration = "1d"
+    stale_after: PositiveDuration | None = None
     silent_after: PositiveDuration | None = None
     expire_after: PositiveDuration | None = None
 

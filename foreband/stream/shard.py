@@ -165,14 +165,7 @@ class Shard:
             forecaster, positions = self.forecasters[group], batch.positions[group]
             forecaster.keep_models([answer.key for answer in answers.get(group, ())])
             issued = output.issued[group] = forecaster.issue(observed, answers.get(group, ()))
-            encoded = encode_forecasts(forecaster, issued)
-            if issued.outlook:
-                resolution = observed.origins.resolution
-                encoded = with_outlook(forecaster, encoded, issued.outlook, resolution)
-            output.forecasts += [
-                Published(positions[i], observed.readings.series[i], forecast)
-                for i, forecast in zip(observed.advancing.tolist(), encoded, strict=True)
-            ]
+            output.forecasts += _published(forecaster, issued, positions)
             output.alerts += alerts_of(group, forecaster, issued)
         if len(batch.observed) > 1:
             output.forecasts.sort()
@@ -182,6 +175,8 @@ class Shard:
                 punctual_from = max(self._first_now or 0, asked.now - _PUNCTUAL_MS)
                 late = each.gate is not None and each.gate.time < punctual_from
                 output.reissued.append((group, each, late))
+                if each.gate and forecaster.is_stale(each.gate.time, asked.now):
+                    continue
                 (output.schedules if each.gate else output.forecasts).extend(
                     Published(-1, series, message, revision)
                     for series, revision, message in encode_reissued(forecaster, each, late)
@@ -203,6 +198,21 @@ class Shard:
         if gates:
             rows = np.array(list(gates), np.int64)
             batch.asked[group] = reissue.ask(self.forecasters[group], rows, now, [*gates.values()])
+
+
+def _published(forecaster: Forecaster, issued: Issued, positions: Sequence[int]) -> list[Published]:
+    observed = issued.observed
+    if observed.stale.all():
+        return []
+    encoded = encode_forecasts(forecaster, issued)
+    if issued.outlook:
+        encoded = with_outlook(forecaster, encoded, issued.outlook, observed.origins.resolution)
+    lines = zip(observed.advancing.tolist(), encoded, observed.stale.tolist(), strict=True)
+    return [
+        Published(positions[i], observed.readings.series[i], forecast)
+        for i, forecast, is_stale in lines
+        if not is_stale
+    ]
 
 
 def _as_arrays(readings: Sequence[Reading], names: Sequence[str], now: int) -> Readings:

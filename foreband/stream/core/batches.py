@@ -64,11 +64,13 @@ class Observed(NamedTuple):
     """[origins, covariates] The `Fault` of each."""
     new_faults: Flags
     """[origins, covariates] Those that deserve an alert."""
+    stale: Flags
+    """[origins] It came too late to be published, and only warms its series up."""
 
     @property
     def wanted(self) -> Flags:
         """[origins] Where a model should be asked: enough history, and the meter is not stuck."""
-        return self.origins.ready & ~self.origins.stuck
+        return self.origins.ready & ~self.origins.stuck & ~self.stale
 
     @property
     def advancing(self) -> Integers:
@@ -112,8 +114,8 @@ class Issued(NamedTuple):
     """[origins] Bit `k` is set if `WARNINGS[k]` applies."""
     results: dict[str, Corrected]
     """For each answer's key, and for the fallback."""
-    newly_started: list[int]
-    """Rows for which a model answered for the first time."""
+    first_answers: dict[str, list[int]]
+    """For each answer's key, the origins at which it first answered their series."""
     detections: Detections
     outlook: Outlook | None = None
     """Totals and scenarios for each origin, if the settings ask for them."""

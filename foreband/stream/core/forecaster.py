@@ -10,11 +10,12 @@ from foreband.arrays import NEVER, Flags, Integers, Singles
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK, WARNINGS
+from foreband.schemas.step import milliseconds
 from foreband.stream.core.base import series_index
 from foreband.stream.core.base.calendar import Calendar
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.base.state_arrays import State, StateArrays
+from foreband.stream.core.base.state_arrays import StateArrays
 from foreband.stream.core.batches import Issued, ModelOutput, Observed, Readings
 from foreband.stream.core.cleaning import covariate_faults
 from foreband.stream.core.cleaning.covariate_faults import Screened
@@ -147,7 +148,16 @@ class Forecaster:
         for row in fresh:
             if not presence.sequence[row]:
                 self.series_index.forget(self.series_index.names[row])
-        return Observed(readings, rows, steps, findings, origins, dates, inputs, faults, new_faults)
+        arrived = readings.now[steps.verdict == Verdict.ADVANCE]
+        stale = self.is_stale(dates.time[dates.origin + 1], arrived)
+        return Observed(
+            readings, rows, steps, findings, origins, dates, inputs, faults, new_faults, stale
+        )
+
+    def is_stale(self, due: Integers | int, now: Integers | int) -> Flags:
+        """Whether a forecast that was `due` is not worth publishing any more. Both are times."""
+        limit = self.settings.stale_after
+        return np.logical_and(now != -NEVER, now - due > (milliseconds(limit) if limit else -NEVER))
 
     def issue(
         self, observed: Observed, answers: Sequence[ModelOutput] = (), *, replay: bool = False
@@ -156,15 +166,15 @@ class Forecaster:
         origins, answers = observed.origins, list(answers)
         waiting, gave_way = np.ones(len(origins.row), bool), np.zeros(len(origins.row), bool)
         paths = origins.fallback[..., 0], origins.fallback[..., 1]
-        own = self._correct(
-            FALLBACK, observed, fallback.quantiles(*paths, self.plan.levels), waiting.copy()
-        )
+        spread_out = fallback.quantiles(*paths, self.plan.levels)
+        self._start(ModelOutput(FALLBACK, spread_out), origins.row, waiting)
+        own = self._correct(FALLBACK, observed, spread_out, waiting.copy())
         results, quantiles, surprised = {FALLBACK: own}, own.quantiles, own.surprised
         source = np.full(len(origins.row), -1)
-        newly_started: list[int] = []
+        first_answers: dict[str, list[int]] = {}
         for index, answer in enumerate(answers):
             answered = observed.wanted & (np.abs(answer.quantiles) < SANE).all(axis=(1, 2))
-            newly_started += self._start(answer, origins.row[answered])
+            first_answers[answer.key] = self._start(answer, origins.row, answered)
             if answer.error_forecaster or answer.key in self._residuals:
                 answers[index], result = self._compensate(answer, observed, answered, own)
             else:
@@ -177,8 +187,9 @@ class Forecaster:
                 source[chosen], waiting[chosen] = index, False
         for index, key in enumerate([FALLBACK, *(answer.key for answer in answers)], -1):
             result, flags = results[key], self._correctors[key].state.published
+            published = (source == index) & ~observed.stale
             corrector.mark_published(
-                flags, origins.row, origins.slot, result.answered, source == index, result.scores
+                flags, origins.row, origins.slot, result.answered, published, result.scores
             )
 
         warm = (origins.ready | origins.stuck) & (origins.scored >= self._scores_needed)
@@ -193,7 +204,7 @@ class Forecaster:
         models = [
             (results[each.key].scores, results[each.key].answered & each.serves) for each in answers
         ]
-        seen = self._detector.detect(origins, quantiles, warm, own.scores, models)
+        seen = self._detector.detect(origins, quantiles, warm, observed.stale, own.scores, models)
         issued = Issued(
             observed,
             tuple(answers),
@@ -202,7 +213,7 @@ class Forecaster:
             warm,
             warnings,
             results,
-            newly_started,
+            first_answers,
             seen,
         )
         outlook, scored = self.outlooks.take(issued, publish=not replay)
@@ -218,6 +229,13 @@ class Forecaster:
         for key in self.model_keys.difference(keys):
             del self._correctors[key]
             self._residuals.pop(key, None)
+
+    def forget_model(self, key: str, series: str) -> None:
+        """Let a series meet a model as if for the first time."""
+        row = self.series_index.rows[series]
+        self._corrector(key).state.started[row] = False
+        if key in self._residuals:
+            self._residuals[key].reset([row])
 
     def dump(self, series: str) -> StoredSeries:
         row = self.series_index.rows[series]
@@ -239,9 +257,13 @@ class Forecaster:
             elif name.startswith("errors:"):
                 self._residuals_of(name.removeprefix("errors:"))
         self.series_index.add([series])
+        row = self.series_index.rows[series]
         for name, rows in self._components().items():
             rows.reserve(max(len(self.series_index.names), self.expected))
-            rows.load(self.series_index.rows[series], stored.get(name, {}))
+            if name in stored or not name.startswith("model:"):
+                rows.load(row, stored.get(name, {}))
+            else:
+                rows.state.started[row] = False
 
     def _components(self) -> Mapping[str, StateArrays[Any]]:
         """By the names under which they are stored."""
@@ -308,39 +330,42 @@ class Forecaster:
         return readings._replace(covariates=given)
 
     def _corrector(self, key: str) -> StateArrays[Corrector]:
+        """A row is not filled until `_start`, so a new model costs a fleet nothing at once."""
         if key not in self._correctors:
-            self._correctors[key] = self._for_all(
-                corrector_state.initial(self.sizes, self._plan(key))
+            self._correctors[key] = StateArrays(
+                corrector_state.initial(self.sizes, self.plan_of(key))
             )
+            self._correctors[key].reserve(max(len(self.series_index.names), self.expected))
         return self._correctors[key]
 
     def _residuals_of(self, key: str) -> StateArrays[residual_history.ResidualHistory]:
         if key not in self._residuals:
-            self._residuals[key] = self._for_all(residual_history.initial())
+            count = len(self.series_index.names)
+            self._residuals[key] = StateArrays.fresh(residual_history.initial(), count)
         return self._residuals[key]
 
-    def _for_all(self, initial: State) -> StateArrays[State]:
-        """A fresh row for each series that is already here."""
-        return StateArrays.fresh(initial, len(self.series_index.names))
-
-    def _plan(self, key: str) -> Plan:
+    def plan_of(self, key: str) -> Plan:
         # The fallback already weighs its experts by their errors, which leaves little to gain.
         own = self.plan._replace(
             is_model=False, compensate=False, give_way=False, rates=FALLBACK_RATES
         )
         return own if key == FALLBACK else self.plan
 
-    def _start(self, answer: ModelOutput, rows: Integers) -> list[int]:
-        """Give what the model's manifest says to those of `rows` that it has not met yet."""
-        state = self._corrector(answer.key).state
-        fresh = np.unique(rows[~state.started[rows]])
+    def _start(self, answer: ModelOutput, rows: Integers, answered: Flags) -> list[int]:
+        """Begin from the manifest where a model first answers a series. Returns those origins."""
+        arrays = self._corrector(answer.key)
+        state, unmet = arrays.state, np.flatnonzero(answered & ~arrays.state.started[rows])
+        if not len(unmet):
+            return []
+        fresh, first = np.unique(rows[unmet], return_index=True)
+        arrays.reset(fresh.tolist())
         if answer.combination and self.plan.compensate:
             state.combination[fresh] = answer.combination
-        if answer.calibration and len(fresh):
+        if answer.calibration:
             time = answer.learnt_until
             slot = NEVER if time is None else int(self.grid.snap(np.array([time]))[0][0])
             begin(state.tracker, fresh, answer.calibration, slot)
-        return list(fresh.tolist())
+        return list(unmet[first].tolist())
 
     def _compensate(
         self, answer: ModelOutput, observed: Observed, answered: Flags, own: Corrected
@@ -374,7 +399,7 @@ class Forecaster:
         raw = corrector.Uncorrected(
             np.require(quantiles, np.float32, ("C", "W")), answered, lacking
         )
-        state, plan = self._corrector(key).state, self._plan(key)
+        state, plan = self._corrector(key).state, self.plan_of(key)
         return corrector.correct(
             state, self.sizes, plan, observed.origins, observed.dates, raw, own
         )

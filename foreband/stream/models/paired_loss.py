@@ -10,6 +10,7 @@ from foreband.inference import ModelVersion
 from foreband.schemas.messages import to_datetime
 from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
 from foreband.schemas.step import HOUR
+from foreband.stream.core.base import ledger
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.models.active import ActiveModels, learnt_until, model_key
@@ -105,9 +106,12 @@ def _paired(
         due &= issued_at >= forecaster.grid.containing(np.array([learnt]))
     kept = due.any(axis=1)
     paired = (due & np.isfinite(theirs))[kept]
-    columns = [paired.sum(axis=1), (due[kept] & ~paired).sum(axis=1)]
+    # Long horizons are scored at every few origins, and must still weigh as much as short ones.
+    weights = forecaster.sizes.rings[:, ledger.STRIDE]
+    columns = [paired @ weights, (due[kept] & ~paired) @ weights]
     columns += [
-        np.where(paired, loss[kept], 0).sum(axis=1) / origins.scale[kept] for loss in (ours, theirs)
+        np.where(paired, weights * loss[kept], 0).sum(axis=1) / origins.scale[kept]
+        for loss in (ours, theirs)
     ]
     times, index = np.unique(dates.time[dates.origin][kept], return_inverse=True)
     sums = np.stack([np.bincount(index, column, len(times)) for column in columns], axis=1)

@@ -64,7 +64,8 @@ class Live:
         commit = Commit(group, time.time(), fresh_for, weakref.ref(forecaster))
         with self._lock:
             for i, slot, tally in zip(observed.advancing.tolist(), slots, tallies, strict=True):
-                series = names[i]
+                if (series := names[i]) not in forecasts:  # it is being warmed up
+                    continue
                 before = newest.get(series)
                 # A line that was not copied would keep its whole batch in memory.
                 total = before.tally + tally if before else tally.copy()

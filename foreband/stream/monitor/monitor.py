@@ -34,6 +34,8 @@ class Monitor:
             if reissued.gate is None:
                 self.metrics.revisions.labels(group).inc(len(reissued.rows))
                 continue
+            if not output.schedules:  # they were stale
+                continue
             extended, timing = int(reissued.is_extended.sum()), "late" if late else "punctual"
             self.metrics.schedules.labels(group, timing, "extended").inc(extended)
             self.metrics.schedules.labels(group, timing, "horizon").inc(

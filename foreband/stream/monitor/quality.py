@@ -68,7 +68,9 @@ def _throughput(groups: Mapping[str, Sums]) -> list[Metric]:
     readings = counter("readings", "Readings that reached their series.", "group", "outcome")
     forecasts = counter("forecasts", "Forecasts published.", "group", "status", "source")
     warnings = counter("warnings", "Forecasts published with a warning.", "group", "warning")
+    stale = counter("stale_steps", "Steps that came too late for a forecast.", "group")
     for group, sums in groups.items():
+        stale.add_metric([group], sums.stale)
         for warning, count in zip(WARNINGS, sums.warnings.tolist(), strict=True):
             warnings.add_metric([group, warning], count)
         for outcome, verdicts in _OUTCOMES.items():
@@ -77,7 +79,7 @@ def _throughput(groups: Mapping[str, Sums]) -> list[Metric]:
             status = status_of(bool(warm), source=0 if by_model else -1)
             source = "model" if by_model else "fallback"
             forecasts.add_metric([group, status, source], sums.forecasts[warm, by_model])
-    return [readings, forecasts, warnings]
+    return [readings, forecasts, warnings, stale]
 
 
 def _scores(groups: Mapping[str, Sums]) -> list[Metric]:

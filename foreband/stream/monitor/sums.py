@@ -22,6 +22,7 @@ class Sums:
         self.verdicts = np.zeros(len(Verdict), np.int64)
         self.forecasts = np.zeros((2, 2), np.int64)
         """[warm, made by a model]"""
+        self.stale = 0
         self.warnings = np.zeros(len(WARNINGS), np.int64)
         self.scores = np.zeros((settings.horizon, COVERED + len(self.coverages)))
         """[horizon, columns] Of the forecasts that subscribers got."""
@@ -32,9 +33,12 @@ class Sums:
         """Returns [origins, 1 + coverages]: the forecasts each scored, and how many covered it."""
         observed = issued.observed
         verdicts, silence = observed.steps.verdict, observed.readings.silence
-        _count(self.verdicts, self.forecasts, verdicts, silence, issued.warm, issued.source)
-        if issued.warnings.any():
-            self.warnings += (issued.warnings[:, None] >> np.arange(len(WARNINGS)) & 1).sum(axis=0)
+        fresh = ~observed.stale
+        warm, source, warnings = issued.warm[fresh], issued.source[fresh], issued.warnings[fresh]
+        _count(self.verdicts, self.forecasts, verdicts, silence, warm, source)
+        self.stale += int(observed.stale.sum())
+        if warnings.any():
+            self.warnings += (warnings[:, None] >> np.arange(len(WARNINGS)) & 1).sum(axis=0)
 
         outcome = observed.origins.reading
         tallies = np.zeros((len(outcome), 1 + len(self.coverages)), np.int64)

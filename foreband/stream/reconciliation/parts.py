@@ -48,7 +48,7 @@ def parts_of(hierarchy: Hierarchy, forecaster: Forecaster, issued: Issued) -> li
     doubted = np.isnan(origins.outcome) & ~origins.stuck
     parts = []
     for n, i in enumerate(observed.advancing.tolist()):
-        if (series := observed.readings.series[i]) in hierarchy:
+        if (series := observed.readings.series[i]) in hierarchy and not observed.stale[n]:
             reading, source = float(readings[n]), int(issued.source[n])
             parts.append(
                 Part(

@@ -1,34 +1,52 @@
 """A shard's state as keyed records, for a compacted topic.
 
-A series' state is some 50 KB, too much to write for each reading. So each series has one snapshot,
-under its name, and a ring of journal keys that hold the inputs since. Restoring loads the snapshot
-and takes those inputs again, with the models' recorded answers, so it needs no model.
+A series' state is tens of kilobytes, too much to write for each reading. So each series has one
+snapshot, under its name, and a ring of journal keys that hold the inputs since. Restoring loads the
+snapshot and takes those inputs again, with the models' recorded answers, so it needs no model.
+
+Series take turns at their snapshots. A change of models or of settings is noted in the journal, so
+neither makes a whole fleet snapshot at once.
 """
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from pydantic import ValidationError
 
-from foreband.arrays import Singles
 from foreband.schemas.errors import StateError
 from foreband.schemas.forecast_settings import ForecastSettings, describe
-from foreband.stream.core.batches import Issued, ModelOutput, Readings
+from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.shard import Output, Shard
+from foreband.stream.state import journal
 from foreband.stream.state.migration import migrate
-from foreband.stream.state.records import Entry, Revision, Snapshot, StoredOutput, pack, unpack
+from foreband.stream.state.records import Entry, Revision, Snapshot, pack, unpack
+from foreband.stream.state.upgrade import upgrade
 
 RING = 32
 """A series' journal keys. Their number is part of the stored format."""
-_SNAPSHOT_EVERY = 16
+_SNAPSHOT_EVERY = 20
 """Inputs. With more, less is written, and a restore has more to take again."""
 _REPLAY_BATCH = 512
+_PLACES = [b"\0%d" % place for place in range(RING)]
 _REVISION = b"\0revision"
 
 Change = tuple[bytes, bytes | None]
 """A key and its value. None is a tombstone."""
+
+
+@dataclass
+class _Restoring:
+    """A series on its way from its snapshot to today."""
+
+    series: str
+    forecaster: Forecaster
+    """Holds it under the settings that it has come to."""
+    entries: deque[Entry]
 
 
 class StateLog:
@@ -36,14 +54,14 @@ class StateLog:
 
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
-        self._settings = {
-            group: ForecastSettings(**forecaster.settings.forecast_fields())
-            .model_dump_json()
-            .encode()
-            for group, forecaster in shard.forecasters.items()
-        }
-        self._current: set[str] = set()
-        """Series whose stored snapshot a journal entry may build on."""
+        self._settings = {each: _as_json(each.settings) for each in shard.forecasters.values()}
+        self._journals: dict[str, int] = {}
+        """For each series that has a snapshot: bit `k` is set if place `k` of its ring is used."""
+        self._outdated: set[str] = set()
+        """Series whose records end under other settings than today's."""
+        self._models = {each: each.model_keys for each in shard.forecasters.values()}
+        self._dropped: dict[str, list[str]] = {}
+        """The models that have gone since each series' last record."""
 
     def changes(self, output: Output) -> list[Change]:
         """The records that make `output` durable. Call it before the shard observes again."""
@@ -57,9 +75,8 @@ class StateLog:
             for row in reissued.rows.tolist():
                 series = forecaster.series_index.names[row]
                 # A schedule enters the record that it is scored by. A revision teaches nothing.
-                if reissued.gate or series not in self._current:
-                    self._current.add(series)
-                    changes.append(self.snapshot(series))
+                if reissued.gate or series in self._outdated or series not in self._journals:
+                    changes += self._start_afresh(series)
                 else:
                     revision = Revision(forecaster.outlooks.revisions.dump(row))
                     changes.append((series.encode() + _REVISION, pack(revision)))
@@ -68,17 +85,19 @@ class StateLog:
     def tombstones(self, expired: Iterable[str]) -> list[Change]:
         changes: list[Change] = []
         for series in expired:
-            self._current.discard(series)
-            changes.append((series.encode(), None))
-            changes += [(_journal_key(series, place), None) for place in range(RING)]
+            self._journals.pop(series, None)
+            self._outdated.discard(series)
+            self._dropped.pop(series, None)
+            key = series.encode()
+            changes += [(key + suffix, None) for suffix in (b"", *_PLACES)]
             if self._shard.forecaster_of(series).settings.reissues:
-                changes.append((series.encode() + _REVISION, None))
+                changes.append((key + _REVISION, None))
         return changes
 
     def snapshot(self, series: str) -> tuple[bytes, bytes]:
-        group = self._shard.groups.group_of(series)
-        arrays = self._shard.forecasters[group].dump(series)
-        return series.encode(), pack(Snapshot(series, self._settings[group], arrays))
+        forecaster = self._shard.forecaster_of(series)
+        snapshot = Snapshot(series, self._settings[forecaster], forecaster.dump(series))
+        return series.encode(), pack(snapshot)
 
     def snapshots(self) -> Iterator[tuple[bytes, bytes]]:
         """The whole shard, with no need of a journal."""
@@ -87,64 +106,120 @@ class StateLog:
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
         """Load the newest value of every live key. Raises StateError if any cannot be used."""
-        # A journal is taken again under the settings it was written with, and only then migrated.
-        outdated: dict[bytes, Forecaster] = {}
-        journals: dict[Forecaster, list[tuple[str, Entry]]] = {}
+        earlier: dict[bytes, Forecaster] = {}
+        waiting, entry_count = list[_Restoring](), 0
         for key, packed in records.items():
             if b"\0" in key:
                 continue
             snapshot = unpack(packed, Snapshot)
-            series, group = snapshot.series, self._shard.groups.group_of(snapshot.series)
-            if snapshot.settings == self._settings[group]:
-                forecaster = self._shard.forecasters[group]
-                self._current.add(series)
-            else:
-                if snapshot.settings not in outdated:
-                    outdated[snapshot.settings] = Forecaster(_stored_settings(snapshot))
-                forecaster = outdated[snapshot.settings]
-            forecaster.load(series, snapshot.arrays)
-            if forecaster.settings.reissues and (revised := records.get(key + _REVISION)):
-                _revise(forecaster, series, unpack(revised, Revision))
-            journals.setdefault(forecaster, []).extend(_journal(forecaster, series, records))
-            if len(journals[forecaster]) >= _REPLAY_BATCH:
-                _replay(forecaster, journals.pop(forecaster))
-        for forecaster, entries in journals.items():
-            _replay(forecaster, entries)
-        for old in outdated.values():
-            for series in old.series_index.rows:
-                new = self._shard.forecaster_of(series)
-                new.load(series, migrate(series, old.dump(series), old.settings, new.settings))
+            series, key = snapshot.series, snapshot.series.encode()
+            forecaster = self._forecaster(series, snapshot.settings, earlier)
+            forecaster.load(series, upgrade(snapshot.arrays, forecaster))
+            _revise(forecaster, series, records)
+            ring = [records.get(key + place) for place in _PLACES]
+            self._journals[series] = sum(1 << place for place, used in enumerate(ring) if used)
+            waiting.append(_Restoring(series, forecaster, deque(_since(forecaster, series, ring))))
+            entry_count += 1 + len(waiting[-1].entries)
+            if entry_count >= _REPLAY_BATCH:
+                self._catch_up(waiting, records, earlier)
+                waiting, entry_count = [], 0
+        self._catch_up(waiting, records, earlier)
+        self._models = {each: each.model_keys for each in self._models}
+
+    def _catch_up(
+        self,
+        restoring: list[_Restoring],
+        records: Mapping[bytes, bytes],
+        earlier: dict[bytes, Forecaster],
+    ) -> None:
+        """Take each entry again under the settings that it was written with, and then migrate."""
+        while any(each.entries for each in restoring):
+            stretches = defaultdict[Forecaster, list[tuple[str, Entry]]](list)
+            for each in (each for each in restoring if each.entries):
+                if settings := each.entries[0].settings:
+                    _move(each, self._forecaster(each.series, settings, earlier))
+                    _revise(each.forecaster, each.series, records)
+                stretch = stretches[each.forecaster]
+                stretch.append((each.series, each.entries.popleft()))
+                while each.entries and not journal.is_turning_point(each.entries[0]):
+                    stretch.append((each.series, each.entries.popleft()))
+            for forecaster, stretch in stretches.items():
+                journal.replay(forecaster, stretch)
+        for each in restoring:
+            if each.forecaster is not (own := self._shard.forecaster_of(each.series)):
+                self._outdated.add(each.series)
+                _move(each, own)
+
+    def _forecaster(
+        self, series: str, stored: bytes, earlier: dict[bytes, Forecaster]
+    ) -> Forecaster:
+        """The series' own if it has the `stored` settings, or else one among `earlier`."""
+        try:
+            settings, text = _parsed(stored)
+        except ValidationError as error:
+            raise StateError(
+                f"the state of {series!r} may be from a newer release: {describe(error)}"
+            ) from None
+        if text == self._settings[own := self._shard.forecaster_of(series)]:
+            return own
+        if text not in earlier:
+            earlier[text] = Forecaster(settings)
+        return earlier[text]
 
     def _changes(self, forecaster: Forecaster, issued: Issued) -> Iterator[Change]:
-        observed = issued.observed
+        if gone := sorted(self._models[forecaster] - forecaster.model_keys):
+            for series in forecaster.series_index.rows:
+                self._dropped[series] = self._dropped.get(series, []) + gone
+        self._models[forecaster], observed = forecaster.model_keys, issued.observed
         taken: dict[str, list[int]] = {}
         for i in np.flatnonzero(observed.steps.taken).tolist():
             taken.setdefault(observed.readings.series[i], []).append(i)
-        # The journal has no starting calibration, so a model's first answer needs a snapshot.
-        self._current.difference_update(
-            forecaster.series_index.names[row] for row in issued.newly_started
-        )
-        entries = _entries(issued, len(forecaster.settings.known))
+        entries = journal.entries_of(issued, len(forecaster.settings.known))
         sequences = forecaster.presence.state.sequence[observed.rows].tolist()
         for series, positions in taken.items():
-            after = sequences[positions[0]]
+            key, after = series.encode(), sequences[positions[0]]
             before = after - len(positions)
             # Staggered by name, or a fleet that started together would snapshot together.
-            stagger = zlib.crc32(series.encode())
+            stagger = zlib.crc32(key)
             if (
-                series not in self._current
+                series not in self._journals
                 or (before + stagger) // _SNAPSHOT_EVERY < (after + stagger) // _SNAPSHOT_EVERY
             ):
-                self._current.add(series)
-                yield self.snapshot(series)
+                yield from self._start_afresh(series)
                 continue
+            if series in self._outdated:
+                self._outdated.remove(series)
+                entries[positions[0]].settings = self._settings[forecaster]
+            if series in self._dropped:
+                entries[positions[0]].dropped = self._dropped.pop(series)
             for sequence, i in enumerate(positions, before + 1):
                 entries[i].sequence = sequence
-                yield _journal_key(series, sequence % RING), pack(entries[i])
+                self._journals[series] |= 1 << sequence % RING
+                yield key + _PLACES[sequence % RING], pack(entries[i])
+
+    def _start_afresh(self, series: str) -> list[Change]:
+        """A snapshot, and tombstones for the journal, which would outweigh it if it were left."""
+        key, packed = self.snapshot(series)
+        used, self._journals[series] = self._journals.get(series, 0), 0
+        self._outdated.discard(series)
+        self._dropped.pop(series, None)
+        places = (suffix for place, suffix in enumerate(_PLACES) if used >> place & 1)
+        return [(key, packed), *((key + suffix, None) for suffix in places)]
 
 
-def _revise(forecaster: Forecaster, series: str, stored: Revision) -> None:
+def _move(restoring: _Restoring, new: Forecaster) -> None:
+    series, old = restoring.series, restoring.forecaster
+    if new is not old:
+        new.load(series, migrate(series, old.dump(series), old.settings, new.settings))
+        old.series_index.forget(series)
+        restoring.forecaster = new
+
+
+def _revise(forecaster: Forecaster, series: str, records: Mapping[bytes, bytes]) -> None:
     """Load a series' last revision, unless its snapshot knows of a later one."""
+    if not (forecaster.settings.reissues and (packed := records.get(series.encode() + _REVISION))):
+        return
+    stored = unpack(packed, Revision)
     revisions, row = forecaster.outlooks.revisions, forecaster.series_index.rows[series]
 
     def order() -> tuple[int, int]:
@@ -157,106 +232,23 @@ def _revise(forecaster: Forecaster, series: str, stored: Revision) -> None:
             revisions.load(row, own)
 
 
-def _journal_key(series: str, place: int) -> bytes:
-    return b"%b\0%d" % (series.encode(), place)
-
-
-def _entries(issued: Issued, known: int) -> list[Entry]:
-    """An entry for each reading of the batch, with its sequence number still to be set."""
-    observed, readings = issued.observed, issued.observed.readings
-    count = len(readings.series)
-    covariates = np.empty((count, 0)) if readings.covariates is None else readings.covariates
-    columns = (readings.time, readings.value, covariates, readings.now, readings.silence)
-    entries = [
-        Entry(0, time, value, current, now, silence, [])
-        for time, value, current, now, silence in zip(
-            *(each.tolist() for each in columns), strict=True
-        )
-    ]
-    advancing = observed.advancing.tolist()
-    for n in np.flatnonzero(observed.faults.any(axis=1)).tolist():
-        entries[advancing[n]].faults = observed.faults[n].tolist()
-    if known:
-        ahead = observed.inputs["covariates"][:, :known, :, -issued.quantiles.shape[1] :]
-        future = np.where(ahead[:, :, 1], ahead[:, :, 0], np.nan).astype("<f4")
-        for i, values in zip(advancing, future, strict=True):
-            entries[i].future = values.tobytes()
-    for answer in issued.answers:
-        quantiles = np.asarray(answer.quantiles, "<f4")
-        for n in np.flatnonzero(observed.wanted & ~np.isnan(quantiles[:, 0, 0])).tolist():
-            stored = StoredOutput(answer.key, bool(answer.serves), quantiles[n].tobytes())
-            if answer.error_forecast is not None:
-                stored.error_forecast = np.asarray(answer.error_forecast[n], "<f4").tobytes()
-            entries[advancing[n]].answers.append(stored)
-    return entries
-
-
-def _journal(
-    forecaster: Forecaster, series: str, records: Mapping[bytes, bytes]
-) -> Iterator[tuple[str, Entry]]:
-    """The entries that follow a series' snapshot. The rest of its ring is from before."""
+def _since(forecaster: Forecaster, series: str, ring: list[bytes | None]) -> Iterator[Entry]:
+    """The entries that follow a series' snapshot. Any others in its ring are from before."""
     sequence = int(forecaster.presence.state.sequence[forecaster.series_index.rows[series]]) + 1
-    while packed := records.get(_journal_key(series, sequence % RING)):
+    while packed := ring[sequence % RING]:
         entry = unpack(packed, Entry)
         if entry.sequence != sequence:
             return
-        yield series, entry
+        yield entry
         sequence += 1
 
 
-def _replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None:
-    if not journal:
-        return
-    series, entries = zip(*journal, strict=True)
-    sound = [0] * len(forecaster.settings.covariates)
-    readings = Readings(
-        series,
-        time=np.array([entry.time for entry in entries], np.int64),
-        value=np.array([entry.value for entry in entries], np.float64),
-        covariates=np.array([entry.covariates for entry in entries], np.float64),
-        now=np.array([entry.now for entry in entries], np.int64),
-        silence=np.array([entry.silence for entry in entries], bool),
-        faults=np.array([entry.faults or sound for entry in entries], np.int64),
-        future=_stacked(
-            {i: entry.future for i, entry in enumerate(entries) if entry.future},
-            (len(entries), len(forecaster.settings.known), forecaster.settings.horizon),
-        ),
-    )
-    observed = forecaster.observe(readings, replay=True)
-    shape = (len(observed.advancing), forecaster.settings.horizon, len(forecaster.settings.levels))
-    # A series that has no entry from a model in this batch must still be scored against it.
-    recorded: dict[str, dict[int, StoredOutput]] = {key: {} for key in forecaster.model_keys}
-    for n, i in enumerate(observed.advancing.tolist()):
-        for stored in entries[i].answers:
-            if stored.key in recorded:
-                recorded[stored.key][n] = stored
-    forecaster.issue(
-        observed, [_answer(key, each, shape) for key, each in recorded.items()], replay=True
-    )
+def _as_json(settings: ForecastSettings) -> bytes:
+    return ForecastSettings(**settings.forecast_fields()).model_dump_json().encode()
 
 
-def _answer(key: str, recorded: Mapping[int, StoredOutput], shape: tuple[int, ...]) -> ModelOutput:
-    """A model's answer to a batch, from what is recorded for some of its origins."""
-    serves = np.zeros(shape[0], bool)
-    serves[list(recorded)] = [stored.serves for stored in recorded.values()]
-    quantiles = _stacked({n: stored.quantiles for n, stored in recorded.items()}, shape)
-    error_forecast = {
-        n: stored.error_forecast for n, stored in recorded.items() if stored.error_forecast
-    }
-    return ModelOutput(key, quantiles, serves, error_forecast=_stacked(error_forecast, shape[:2]))
-
-
-def _stacked(lines: Mapping[int, bytes], shape: tuple[int, ...]) -> Singles:
-    missing = np.full(shape[1:], np.nan, "<f4").tobytes()
-    return np.ndarray(
-        shape, "<f4", bytearray().join(lines.get(n, missing) for n in range(shape[0]))
-    )
-
-
-def _stored_settings(snapshot: Snapshot) -> ForecastSettings:
-    try:
-        return ForecastSettings.model_validate_json(snapshot.settings)
-    except ValidationError as error:
-        raise StateError(
-            f"the state of {snapshot.series!r} may be from a newer release: {describe(error)}"
-        ) from None
+@lru_cache(maxsize=64)
+def _parsed(stored: bytes) -> tuple[ForecastSettings, bytes]:
+    """Stored settings, and their text as this release would write it."""
+    settings = ForecastSettings.model_validate_json(stored)
+    return settings, _as_json(settings)

@@ -2,14 +2,17 @@
 
 import zlib
 from functools import cache
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
+import cramjam
 import msgspec
 
 from foreband.schemas.errors import StateError
 from foreband.stream.core.forecaster import StoredSeries
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
+_COMPRESSED_FROM = 3
+_ZSTD_LEVEL = -1
 
 _Record = TypeVar("_Record", bound=msgspec.Struct)
 _encode = msgspec.msgpack.Encoder().encode
@@ -25,6 +28,14 @@ class Snapshot(msgspec.Struct, gc=False):
     arrays: StoredSeries
 
 
+class Start(msgspec.Struct, array_like=True, gc=False):
+    """What a model's manifest gives a series to begin with. See `ModelOutput`."""
+
+    calibration: tuple[float, ...] = ()
+    combination: tuple[float, ...] = ()
+    learnt_until: int | None = None
+
+
 class StoredOutput(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     key: str
     serves: bool
@@ -32,6 +43,8 @@ class StoredOutput(msgspec.Struct, array_like=True, omit_defaults=True, gc=False
     """float32 [horizon, levels]"""
     error_forecast: bytes = b""
     """float32 [horizon], from the model's compensator if it has one."""
+    start: Start | None = None
+    """With a model's first answer for a series."""
 
 
 class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
@@ -48,6 +61,10 @@ class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """Of each covariate, if any is at fault."""
     future: bytes = b""
     """float32 [known, horizon] The known covariates as the forecast had them; NaN if masked."""
+    settings: bytes = b""
+    """Those that hold from this input on, if they have changed."""
+    dropped: list[str] = []
+    """The keys of the models that have stopped running since the input before."""
 
 
 class Revision(msgspec.Struct, gc=False):
@@ -56,22 +73,34 @@ class Revision(msgspec.Struct, gc=False):
     arrays: dict[str, bytes]
 
 
+def _format_of(kind: type[msgspec.Struct]) -> int:
+    """A kind that has not changed keeps its number, so that earlier releases still read it."""
+    return STATE_FORMAT if kind in (Snapshot, Entry) else 2
+
+
 def pack(record: msgspec.Struct) -> bytes:
-    """A format byte, a CRC-32 of the rest, and the record in MessagePack."""
-    body = _encode(record)
-    return b"%c%b%b" % (STATE_FORMAT, zlib.crc32(body).to_bytes(4), body)
+    """A format byte, a CRC-32 of the rest, and the record in MessagePack.
+
+    A snapshot is compressed. The other records hold little but numbers that do not repeat.
+    """
+    body: Any = _encode(record)
+    if isinstance(record, Snapshot):
+        body = cramjam.zstd.compress(body, level=_ZSTD_LEVEL)
+    return b"%c%b%b" % (_format_of(type(record)), zlib.crc32(body).to_bytes(4), body)
 
 
 def unpack(packed: bytes, kind: type[_Record]) -> _Record:
     body = memoryview(packed)[5:]
     if len(packed) < 5 or not packed[0] or zlib.crc32(body) != int.from_bytes(packed[1:5]):
         raise StateError("the state is damaged, or is not Foreband's: its checksum does not match")
-    if packed[0] > STATE_FORMAT:
+    if packed[0] > _format_of(kind):
         raise StateError(
             f"the state has format {packed[0]}, from a newer release; this one reads up to "
-            f"{STATE_FORMAT}, so upgrade Foreband"
+            f"{_format_of(kind)}, so upgrade Foreband"
         )
     try:
-        return cast(_Record, _decoder(kind).decode(body))
-    except msgspec.DecodeError as error:
+        is_compressed = kind is Snapshot and packed[0] >= _COMPRESSED_FROM
+        plain = cramjam.zstd.decompress(body) if is_compressed else body
+        return cast(_Record, _decoder(kind).decode(plain))
+    except (msgspec.DecodeError, cramjam.DecompressionError) as error:
         raise StateError(f"the state is damaged: {error}") from None

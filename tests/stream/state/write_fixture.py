@@ -26,6 +26,7 @@ def write(folder):
     log, topic = StateLog(pipe.shard), {}
     for line in lines(VALUES, start=START, step=DAY):
         topic.update(log.changes(pipe.feed([line], NOW).outputs[0]))
+    topic = {key: value for key, value in topic.items() if value}
     (folder / "topic.msgpack").write_bytes(msgspec.msgpack.encode(topic))
     pipe.feed([COVARIATES], NOW)
     StateFile(folder / "pipe.state", pipe.shard).save()

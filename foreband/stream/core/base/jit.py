@@ -41,8 +41,9 @@ def _compiler(**options: Any) -> Callable[[_Function], _Function]:
 kernel = _compiler(cache=True, nogil=True)
 """A loop over a batch, called from Python. It is compiled once and kept on disk."""
 
-routine = _compiler(_nrt=False, no_cfunc_wrapper=True)
-"""A function on one row. It may not allocate, which spares it all reference counting."""
+routine = _compiler(_nrt=False, no_cfunc_wrapper=True, forceinline=True)
+"""A function on one row. It may not allocate, which spares it all reference counting. It is
+inlined, since a call would pass on every array of the state, which costs more than the work."""
 
 vector_routine = _compiler(_nrt=False, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"})
 """A routine whose sums may be reordered, so that they use vector instructions."""

@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+from foreband.arrays import Integers
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.step import DAY, Step, milliseconds
+from foreband.stream.core.base import ledger
 
 LONGEST_WINDOW = 2016
 """A week of five-minute steps. Finer steps see less than a week."""
@@ -39,6 +41,8 @@ class Sizes(NamedTuple):
     ssa_span: int
     ssa_lag: int
     ssa_rank: int
+    rings: Integers
+    """Not a length: see `ledger.rings`."""
 
     @classmethod
     def of(cls, settings: ForecastSettings) -> "Sizes":
@@ -72,6 +76,7 @@ class Sizes(NamedTuple):
             ssa_span=min(window, 336),
             ssa_lag=ssa_lag,
             ssa_rank=min(8, ssa_lag // 3),
+            rings=ledger.rings(settings.horizon, short),
         )
 
 

@@ -31,8 +31,8 @@ class StateArrays(Generic[State]):
         self.state = initial
         self._initial = dict(_leaves(initial))
         self._arrays: dict[str, NDArray[Any]] = {}
-        self._bytes: list[tuple[str, memoryview, bytes]] = []
-        """Each array that is not empty: its name, its memory, and a fresh row."""
+        self._bytes: list[tuple[str, memoryview, int, bytes]] = []
+        """Each array that is not empty: its name, its memory, a row's size, a fresh row."""
         self._capacity = 0
         self.reserve(1)
 
@@ -55,13 +55,11 @@ class StateArrays(Generic[State]):
             grown = np.zeros((capacity, *fresh.shape[1:]), fresh.dtype)
             if self._capacity:
                 grown[: self._capacity] = self._arrays[name]
-            # Pages that are about to be needed are got here, where numpy lets other threads run.
-            grown[self._capacity : count] = 0
             self._arrays[name] = grown
         self._capacity = capacity
         self.state = _rebuild(self.state, self._arrays)
         self._bytes = [
-            (name, array.data.cast("B"), self._initial[name].tobytes())
+            (name, array.data.cast("B"), array[:1].nbytes, self._initial[name].tobytes())
             for name, array in self._arrays.items()
             if array.size
         ]
@@ -74,15 +72,14 @@ class StateArrays(Generic[State]):
     def dump(self, row: int) -> dict[str, bytes]:
         """One row as the bytes of each array, by dotted name."""
         return {
-            name: memory[row * len(fresh) : (row + 1) * len(fresh)].tobytes()
-            for name, memory, fresh in self._bytes
+            name: memory[row * size : (row + 1) * size].tobytes()
+            for name, memory, size, _ in self._bytes
         }
 
     def load(self, row: int, stored: Mapping[str, bytes]) -> None:
         """The inverse of `dump`. An array that is newer than the stored state starts fresh."""
-        for name, memory, fresh in self._bytes:
-            data, size = stored.get(name, fresh), len(fresh)
-            if len(data) != size:
+        for name, memory, size, fresh in self._bytes:
+            if len(data := stored.get(name, fresh)) != size:
                 raise StateError(f"stored {name} has {len(data)} bytes, not {size}")
             memory[row * size : (row + 1) * size] = data
 

@@ -106,11 +106,13 @@ def arrive(tracker: Tracker, row: int, slot: int) -> float:
 
 
 @routine
-def paced(rates: Rates, updates: float, h: int) -> Rates:
+def paced(rates: Rates, updates: float, rings: Integers, h: int) -> Rates:
     """The rates at horizon index `h`. The stretch moves faster for its first 300 lessons or so."""
-    prior = _PRIOR + _PRIOR_PER_OVERLAP * min(h + 1, ledger.DEPTH)
-    search = _SEARCH / (prior + updates / ledger.stride(h + 1))
-    return Rates(max(rates.stretch, search), rates.offset / _overlap(h))
+    in_flight = rings[h, ledger.LENGTH]
+    search = _SEARCH / (_PRIOR + _PRIOR_PER_OVERLAP * in_flight + updates / rings[h, ledger.STRIDE])
+    # Where the ledger is thin, each of the fewer lessons has to teach more.
+    stretch = rates.stretch * np.sqrt(min(h + 1, ledger.DEPTH) / in_flight)
+    return Rates(max(stretch, search), rates.offset / overlap(rings, h))
 
 
 @routine
@@ -127,14 +129,14 @@ def adjust(
 
 @routine
 def bound_stretch(
-    tracker: Tracker, row: int, h: int, error: float, importance: float, unit: float
+    tracker: Tracker, row: int, h: int, overlap: float, error: float, importance: float, unit: float
 ) -> None:
     """Keep the stretch near what the size of recent errors asks for.
 
     Counting misses narrows an interval very slowly, since a hit says so little. `error` is in
     unstretched widths, and `unit` is the mean absolute error that such a width stands for.
     """
-    overlap, factor = _overlap(h), np.exp(tracker.stretch[row, h])
+    factor = np.exp(tracker.stretch[row, h])
     total, weight, age = tracker.size[row, h]
     if age == 0:
         total, weight = _SIZE_PRIOR * overlap * factor * unit, _SIZE_PRIOR * overlap
@@ -156,9 +158,9 @@ def bound_stretch(
 
 
 @routine
-def _overlap(h: int) -> float:
+def overlap(rings: Integers, h: int) -> float:
     """About how many readings it takes to learn as much at horizon index `h` as one does at 0."""
-    return 1 + 0.2 * min(h, ledger.DEPTH)
+    return 1 + 0.2 * ledger.overlapping(rings, h)
 
 
 @routine

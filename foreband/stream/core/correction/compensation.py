@@ -35,8 +35,8 @@ class Compensation(NamedTuple):
     """[series, horizon]"""
     by_phase: Singles
     """[series, phases]"""
-    moments: Singles
-    """[series, horizon, SIGNALS, SIGNALS + 1] Signals times signals, then signals times error."""
+    products: Singles
+    """[series, horizon, products] See `ridge.learn`."""
     weights: Singles
     """[series, horizon, SIGNALS]"""
     record: Singles
@@ -52,7 +52,7 @@ def initial(sizes: Sizes, enabled: bool) -> Compensation:
         newest=zeros(horizon),
         average=zeros(horizon),
         by_phase=zeros(short_phases(sizes)),
-        moments=zeros(horizon, SIGNALS, SIGNALS + 1),
+        products=zeros(horizon, ridge.product_count(SIGNALS)),
         weights=zeros(horizon, SIGNALS),
         record=zeros(horizon, 2),
     )
@@ -60,7 +60,12 @@ def initial(sizes: Sizes, enabled: bool) -> Compensation:
 
 @routine
 def predict(
-    state: Compensation, row: int, h: int, phase: int, disagreement: float, notes: Floats
+    state: Compensation,
+    row: int,
+    h: int,
+    phase: int,
+    disagreement: float,
+    notes: Floats,
 ) -> float:
     """The expected error at horizon index `h`, in widths. Fills `notes` [SIGNALS + 1]."""
     notes[0] = state.newest[row, 0]
@@ -84,7 +89,7 @@ def learn(
     row: int,
     h: int,
     sizes: Sizes,
-    notes: Singles,
+    notes: Floats,
     error: float,
     importance: float,
     gain: float,
@@ -93,7 +98,7 @@ def learn(
 
     Adding all of the expected error would have cut its pinball loss by `gain` widths.
     """
-    stride = ledger.stride(h + 1)
+    stride = sizes.rings[h, ledger.STRIDE]
     error = clamp(error, -CLIP, CLIP)
     state.newest[row, h] = error
     state.average[row, h] += min(_AVERAGE_RATE * stride / sizes.cycle, 1) * (
@@ -108,9 +113,9 @@ def learn(
     # pinball loss asks for.
     importance /= 1 + abs(error - notes[SIGNALS]) / _ROBUST
     # Overlapping forecasts share their errors, so each tells less, and the prior counts for more.
-    penalty = _RIDGE * (1 + _OVERLAP * min(h, ledger.DEPTH))
-    moments, weights = state.moments[row, h], state.weights[row, h]
-    ridge.learn(moments, weights, notes, error, importance, rate, penalty, 0.0)
+    penalty = _RIDGE * (1 + _OVERLAP * ledger.overlapping(sizes.rings, h))
+    products, weights = state.products[row, h], state.weights[row, h]
+    ridge.learn(products, weights, notes, error, importance, rate, penalty, 0.0)
 
 
 @routine

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers, Singles
-from foreband.stream.core.base import ledger
+from foreband.stream.core.base import halves, ledger
 from foreband.stream.core.base.calendar import CalendarFeatures
-from foreband.stream.core.base.jit import clamp, copy_into, kernel, routine
+from foreband.stream.core.base.jit import clamp, kernel, routine
 from foreband.stream.core.base.prefetching import prefetch
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses
@@ -32,11 +32,8 @@ from foreband.stream.core.correction.compensation import SIGNALS
 from foreband.stream.core.correction.state import (
     ISSUED,
     LEAST_WIDTH,
-    MEDIAN,
     NO_WIDTH,
     PROFILE,
-    RAW,
-    SHIFT,
     STRETCH,
     WIDTH,
     Corrected,
@@ -44,6 +41,7 @@ from foreband.stream.core.correction.state import (
     Plan,
     Scores,
     Scratch,
+    columns,
 )
 from foreband.stream.core.features.origins import TARGET_FEATURES, Origins
 from foreband.stream.core.features.seasons import phase
@@ -93,9 +91,8 @@ def correct(
     before, after = np.zeros((2, *shape))
     out = Corrected(np.empty(raw.quantiles.shape), before, after, scores, raw.answered, *flags)
     plain, candidate = np.zeros((2, len(plan.levels)))
-    scratch = Scratch(
-        np.zeros(SIGNALS + 1), plain, candidate, mixture.room(hypotheses.COUNT, plan.levels)
-    )
+    room = mixture.room(hypotheses.COUNT, plan.levels)
+    scratch = Scratch(np.zeros(SIGNALS + 1), plain, candidate, room, columns(plan))
     if plan.compensate and (shares := state.combination[origins.row]).any():
         moves = shares * combination.disagreement(raw.quantiles, origins.fallback[..., 0])
         raw = raw._replace(quantiles=raw.quantiles + moves[..., None])
@@ -133,12 +130,14 @@ def _correct(
     for n in range(len(origins.row)):
         row, error = origins.row[n], 0.0
         if n + 1 < len(origins.row) and origins.row[n + 1] != row:
-            _prefetch(state, origins.row[n + 1], origins.slot[n + 1])
+            _prefetch(state, sizes, origins.row[n + 1], origins.slot[n + 1])
+        if not (state.started[row] or raw.answered[n]):
+            continue
         updates = calibration.arrive(state.tracker, row, origins.slot[n])
         if updates == 0:  # what did well on the training rows may not on others
             skill.forget(state.skill, row)
         if state.started[row] and not np.isnan(origins.reading[n]):
-            scoring.measure(state, sizes, plan, origins, n, out.scores)
+            scoring.measure(state, sizes, plan, origins, n, scratch.plain, out.scores)
             # Errors made with little history say nothing about those to come.
             if origins.ready[n] and not np.isnan(origins.outcome[n]):
                 clock = dates.clock[dates.origin[n]]
@@ -156,6 +155,7 @@ def _correct(
             _adjust(state, sizes, plan, origins, dates, n, raw.quantiles[n], scratch, out)
             _publish(
                 state,
+                sizes,
                 plan,
                 origins,
                 n,
@@ -168,13 +168,11 @@ def _correct(
 
 
 @routine
-def _prefetch(state: Corrector, row: int, slot: int) -> None:
-    ledger.prefetch_due(state.ledger, row, slot)
-    for ahead in range(1, state.published.shape[1] + 1):
-        prefetch(state.uncorrected[row], ledger.entry_of(slot - ahead, ahead))
+def _prefetch(state: Corrector, sizes: Sizes, row: int, slot: int) -> None:
+    ledger.prefetch_due(state.ledger, sizes.rings, row, slot)
     prefetch(state.tracker.offsets, row)
     prefetch(state.compensation.weights, row)
-    prefetch(state.compensation.moments, row)
+    prefetch(state.compensation.products, row)
 
 
 @routine
@@ -191,7 +189,7 @@ def _adjust(
 ) -> None:
     """Compensate and calibrate one forecast in standardised units, and note what went into it."""
     row, count, candidate = origins.row[n], len(plan.levels), scratch.candidate
-    centre, scale = origins.centre[n], origins.scale[n]
+    centre, scale, column = origins.centre[n], origins.scale[n], scratch.columns
     low, high = (
         min((plan.minimum - centre) / scale, 1e6),
         max((plan.maximum - centre) / scale, -1e6),
@@ -225,18 +223,20 @@ def _adjust(
             out.shift_after_limits[n, h] = shift * scale
 
         stretch = state.tracker.stretch[row, h] + spell
-        index = ledger.entry_of(origins.slot[n], h + 1)
-        entry, uncorrected = state.ledger.entries[row, index], state.uncorrected[row, index]
+        index = ledger.entry_of(sizes.rings, origins.slot[n], h)
+        entry = state.ledger.halves[row, index]
         if index >= 0:
-            entry[MEDIAN], entry[WIDTH] = median, width
-            uncorrected[SHIFT], uncorrected[STRETCH] = shift, stretch
-            uncorrected[PROFILE] = targets[_PROFILE_PATH]
+            anchor = ledger.set_anchor(entry, median)
+            entry[WIDTH], entry[STRETCH] = halves.pack(width), halves.pack(stretch)
+            entry[PROFILE] = halves.pack(targets[_PROFILE_PATH] - anchor)
             if plan.is_model:
-                copy_into(quantiles, uncorrected[RAW:])
+                halves.put(quantiles, anchor, entry[column.raw :])
             else:
-                uncorrected[RAW], uncorrected[RAW + 1] = raw[h, count // 2], raw[h, count - 1]
+                entry[column.raw] = halves.pack(raw[h, count // 2] - anchor)
+                entry[column.raw + 1] = halves.pack(1.0 * raw[h, count - 1] - raw[h, count // 2])
             if plan.compensate:
-                copy_into(scratch.notes, entry[ISSUED + count :])
+                entry[column.shift] = halves.pack(shift)
+                halves.put(scratch.notes, 0.0, entry[column.notes :])
 
         for q in range(count):
             candidate[q] = quantiles[q] = quantiles[q] + shift
@@ -246,7 +246,7 @@ def _adjust(
             conformal.adjust(state.conformal, row, h, plan.method, plan.levels, width, candidate)
         calibration.put_in_order(candidate)
         if index >= 0 and plan.method >= conformal.SPLIT:
-            copy_into(candidate, entry[len(entry) - count :])
+            halves.put(candidate, ledger.anchor(entry), entry[column.textbook :])
         weight = max(skill.calibration_weight(state.skill, row, h), least_weight)
         for q in range(count):
             quantiles[q] += weight * (candidate[q] - quantiles[q])
@@ -261,6 +261,7 @@ def _adjust(
 @routine
 def _publish(
     state: Corrector,
+    sizes: Sizes,
     plan: Plan,
     origins: Origins,
     n: int,
@@ -274,21 +275,23 @@ def _publish(
     decimals = decimals_of(origins.resolution[n])
     power = 10.0 ** abs(decimals)
     for h in range(len(forecast)):
-        quantiles, index = forecast[h], ledger.entry_of(origins.slot[n], h + 1)
+        quantiles, index = forecast[h], ledger.entry_of(sizes.rings, origins.slot[n], h)
         for q in range(len(quantiles)):
             quantiles[q] = centre + scale * quantiles[q]
         if origins.in_doubt[n]:
             doubt.allow_for_run(origins.hypotheses[n, h], plan.shape, scratch.room, quantiles)
         if lacking:
             doubt.allow_for_fallback(fallback[h], quantiles)
-        value = -np.inf
+        for q in range(1, len(quantiles)):  # rounding errors may have crossed two that are equal
+            quantiles[q] = max(quantiles[q - 1], quantiles[q])
+        if index >= 0:
+            entry = state.ledger.halves[row, index]
+            anchor = ledger.anchor(entry)
+            for q in range(len(quantiles)):
+                entry[ISSUED + q] = halves.pack((quantiles[q] - centre) / scale - anchor)
         for q in range(len(quantiles)):
-            value = max(value, quantiles[q])  # rounding errors may have crossed two that are equal
-            if index >= 0:
-                state.ledger.entries[row, index, ISSUED + q] = clamp(
-                    (value - centre) / scale, -1e6, 1e6
-                )
-            quantiles[q] = clamp(_rounded(value, decimals, power), plan.minimum, plan.maximum)
+            value = _rounded(quantiles[q], decimals, power)
+            quantiles[q] = clamp(value, plan.minimum, plan.maximum)
 
 
 def rounded(values: Floats, resolution: Floats) -> Floats:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Flags, Floats
+from foreband.stream.core.base import ledger
 from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
 
@@ -79,7 +80,8 @@ def compare_with_fallback(
     ours = theirs = 0.0
     for h in range(len(losses)):
         if np.isfinite(losses[h] + fallback_losses[h]):
-            ours, theirs = ours + losses[h], theirs + fallback_losses[h]
+            stride = sizes.rings[h, ledger.STRIDE]
+            ours, theirs = ours + stride * losses[h], theirs + stride * fallback_losses[h]
     sums, needed = state.model[row], max(sizes.window, _INDEPENDENT * sizes.horizon)
     if ours + theirs > 0:
         record(sums, ours, theirs, 2.0 * needed)

@@ -1,5 +1,6 @@
 """What a corrector is told to do, what it keeps for each series, and what it gives."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +19,27 @@ from foreband.stream.core.correction import (
 )
 from foreband.stream.core.correction.compensation import SIGNALS
 
-MEDIAN, WIDTH, ISSUED = range(3)
-"""A ledger entry: the model's median and width, the issued quantiles, then the compensator's notes
-and a textbook calibrator's quantiles, where those are needed."""
-SHIFT, STRETCH, PROFILE, RAW = range(4)
-"""The same entry of `Corrector.uncorrected`: what compensation added, the tracker's stretch, the
-seasonal profile, and the raw quantiles. The fallback's follow from its median and its highest."""
+WIDTH, STRETCH, PROFILE, ISSUED = range(ledger.FIRST_HALF, ledger.FIRST_HALF + 4)
+"""A ledger entry, whose anchor is the uncorrected median: the uncorrected width, the tracker's
+stretch, the seasonal profile and the issued quantiles. `Columns` says what follows."""
 LEAST_WIDTH = 0.1
 """Of the typical width. Without it, errors on a solar night would be divided by nothing."""
 NO_WIDTH = 1e-6
 """In deviations of the window."""
+
+
+class Columns(NamedTuple):
+    """Where the parts of a ledger entry begin whose length depends on the settings."""
+
+    raw: int
+    """The uncorrected quantiles. The fallback's follow from two numbers: its median before the
+    limits, and how far above that its highest quantile lies."""
+    shift: int
+    notes: int
+    """With compensation: what it added, and its notes."""
+    textbook: int
+    """With a textbook calibrator: its quantiles."""
+    end: int
 
 
 class Plan(NamedTuple):
@@ -47,7 +59,7 @@ class Plan(NamedTuple):
 
 class Corrector(NamedTuple):
     started: Flags
-    """[series] The model has answered for this series."""
+    """[series] The model has answered for this series. Until then the rest is undefined."""
     combination: Singles
     """[series, horizon] The fallback's share, from the model's manifest."""
     typical_width: Singles
@@ -55,8 +67,6 @@ class Corrector(NamedTuple):
     published: Flags
     """[series, horizon] Beside `ledger.origin`: the forecast went to subscribers."""
     ledger: ledger.Ledger
-    uncorrected: Singles
-    """[series, entries, width] Beside `ledger.entries`."""
     compensation: compensation.Compensation
     tracker: calibration.Tracker
     conformal: conformal.Conformal
@@ -101,20 +111,28 @@ class Scratch(NamedTuple):
     candidate: Floats
     """[levels] A forecast without a correction, and with all of it."""
     room: mixture.Mixture
+    columns: Columns
+
+
+def columns(plan: Plan) -> Columns:
+    levels = len(plan.levels)
+    lengths = (
+        levels if plan.is_model else 2,
+        plan.compensate,
+        plan.compensate * (SIGNALS + 1),
+        levels * (plan.method >= conformal.SPLIT),
+    )
+    return Columns(*accumulate(lengths, initial=ISSUED + levels))
 
 
 def initial(sizes: Sizes, plan: Plan) -> Corrector:
     levels = len(plan.levels)
-    width = ISSUED + levels + (SIGNALS + 1) * plan.compensate
-    issued = ledger.initial(sizes.horizon, width + levels * (plan.method >= conformal.SPLIT))
-    shape = (*issued.entries.shape[:2], RAW + (levels if plan.is_model else 2))
     return Corrector(
         started=np.zeros(1, bool),
         combination=np.zeros((1, sizes.horizon * plan.compensate), np.float32),
         typical_width=np.zeros((1, sizes.horizon), np.float32),
         published=np.zeros((1, sizes.horizon), bool),
-        ledger=issued,
-        uncorrected=np.full(shape, np.nan, np.float32),
+        ledger=ledger.initial(sizes.rings, columns(plan).end),
         compensation=compensation.initial(sizes, plan.compensate),
         tracker=calibration.initial(sizes.horizon, levels),
         conformal=conformal.initial(plan.method, sizes.horizon, levels // 2),

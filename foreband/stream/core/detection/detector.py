@@ -44,6 +44,7 @@ class Detector:
         origins: Origins,
         quantiles: Floats,
         warm: Flags,
+        stale: Flags,
         fallback: Scores,
         models: Sequence[tuple[Scores, Flags]],
     ) -> Detections:
@@ -65,9 +66,8 @@ class Detector:
         )
         if self._settings.capacity is None:
             return Detections(drifts, None, [])
-        return Detections(
-            drifts, *self._overloads(origins.row, quantiles, warm, self._settings.capacity)
-        )
+        overloads = self._overloads(origins.row, quantiles, warm & ~stale, self._settings.capacity)
+        return Detections(drifts, *overloads)
 
     def _overloads(
         self, rows: Integers, quantiles: Floats, warm: Flags, limit: float

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Singles
-from foreband.stream.core.base import ledger
+from foreband.stream.core.base import halves, ledger
 from foreband.stream.core.base.jit import clamp, kernel, routine
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import phase, short_phases
@@ -29,6 +29,7 @@ _RETRUSTED = 200
 
 class Fallback(NamedTuple):
     ledger: ledger.Ledger
+    """An entry's anchor is the blend, and the experts follow."""
     error: Floats
     """[series, horizon, PATHS] Mean absolute error, in the series' units."""
     scored: Singles
@@ -39,7 +40,7 @@ class Fallback(NamedTuple):
 
 def initial(sizes: Sizes) -> Fallback:
     return Fallback(
-        ledger=ledger.initial(sizes.horizon, PATHS),
+        ledger=ledger.initial(sizes.rings, ledger.FIRST_HALF + BLEND),
         error=np.zeros((1, sizes.horizon, PATHS)),
         scored=np.zeros((1, sizes.horizon), np.float32),
         hardness=np.ones((1, short_phases(sizes)), np.float32),
@@ -80,17 +81,18 @@ def learn(
     """Score the paths issued for `slot` from slot `since` on. No error counts above `bound`."""
     missed = usual = 0.0
     for h in range(min(sizes.horizon, slot - since)):
-        entry, place = ledger.due(fallback.ledger, row, slot, h + 1)
-        if entry < 0:
+        index, place = ledger.due(fallback.ledger, sizes.rings, row, slot, h)
+        if index < 0:
             continue
+        entry, stride = fallback.ledger.halves[row, index], sizes.rings[h, ledger.STRIDE]
         centre, scale = fallback.ledger.centre[row, place], fallback.ledger.scale[row, place]
         fallback.scored[row, h] += 1
         # A young series forgets faster, since its first errors say little about the experts.
-        rate = max(5 / (fallback.scored[row, h] + 4), 4 * ledger.stride(h + 1) / sizes.memory)
+        rate = max(5 / (fallback.scored[row, h] + 4), 4 * stride / sizes.memory)
+        miss = value - centre - scale * ledger.anchor(entry)
         for path in range(PATHS):
-            error = min(
-                abs(value - centre - scale * fallback.ledger.entries[row, entry, path]), bound
-            )
+            apart = halves.unpack(entry[ledger.FIRST_HALF + path]) if path < BLEND else 0.0
+            error = min(abs(miss - scale * apart), bound)
             mean = min(fallback.error[row, h, path], bound)
             fallback.error[row, h, path] = mean + min(rate, 1.0) * (error - mean)
         missed += error
@@ -193,11 +195,20 @@ def _judged_at(fallback: Fallback, row: int, h: int) -> int:
 
 @routine
 def record(
-    fallback: Fallback, row: int, slot: int, paths: Floats, centre: float, scale: float
+    fallback: Fallback,
+    row: int,
+    sizes: Sizes,
+    slot: int,
+    paths: Floats,
+    centre: float,
+    scale: float,
 ) -> None:
     ledger.open_origin(fallback.ledger, row, slot, centre, scale)
     for h in range(len(paths)):
-        entry = ledger.entry_of(slot, h + 1)
-        if entry >= 0:
-            for path in range(PATHS):
-                fallback.ledger.entries[row, entry, path] = (paths[h, path] - centre) / scale
+        index = ledger.entry_of(sizes.rings, slot, h)
+        if index >= 0:
+            entry = fallback.ledger.halves[row, index]
+            anchor = ledger.set_anchor(entry, (paths[h, BLEND] - centre) / scale)
+            for expert in range(BLEND):
+                apart = (paths[h, expert] - centre) / scale - anchor
+                entry[ledger.FIRST_HALF + expert] = halves.pack(apart)

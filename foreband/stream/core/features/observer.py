@@ -115,7 +115,7 @@ def _observe(
     for i in range(len(rows)):
         row, slot, value = rows[i], steps.slot[i], steps.value[i]
         if i + 1 < len(rows) and rows[i + 1] != row:
-            _prefetch(state, rows[i + 1], steps.slot[i + 1])
+            _prefetch(state, sizes, rows[i + 1], steps.slot[i + 1])
         if steps.verdict[i] == Verdict.REPAIR.value:
             sample = Sample(slot, clocks[i], value, steps.exact[i], 1.0)
             findings[i] = update.repair(state, row, sizes, sample).value
@@ -161,11 +161,11 @@ def _observe(
 
 
 @routine
-def _prefetch(state: FeatureState, row: int, slot: int) -> None:
+def _prefetch(state: FeatureState, sizes: Sizes, row: int, slot: int) -> None:
     prefetch(state.window.values, row)
     prefetch(state.ssa.basis, row)
     prefetch(state.fallback.error, row)
-    ledger.prefetch_due(state.fallback.ledger, row, slot)
+    ledger.prefetch_due(state.fallback.ledger, sizes.rings, row, slot)
 
 
 @routine
@@ -239,7 +239,7 @@ def _describe(
         scale = max(scale, 1e-3 * scratch.spread[h])
         for path in range(PATHS):
             scale = max(scale, 1e-3 * abs(paths[h, path] - centre))
-    fallback.record(state.fallback, row, slot, paths, centre, scale)
+    fallback.record(state.fallback, row, sizes, slot, paths, centre, scale)
 
     observed, floor = 0, filled[0]
     for place in range(sizes.window):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers, Singles
-from foreband.stream.core.base import ledger, ridge
+from foreband.stream.core.base import halves, ledger, ridge
+from foreband.stream.core.base.halves import Halves
 from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features import response, seasons
@@ -39,8 +40,8 @@ regression's size, and of the error as it was published."""
 
 class Regression(NamedTuple):
     response: response.Response
-    moments: Singles
-    """[series, bands, signals, signals + 1]"""
+    products: Singles
+    """[series, bands, products] See `ridge.learn`."""
     weights: Singles
     """[series, bands, signals]"""
     record: Singles
@@ -49,7 +50,7 @@ class Regression(NamedTuple):
     """[series, examples] A ring for each band, end to end, of the examples that await a reading."""
     units: Floats
     """[series, examples, 2] The blend and its expected error, in the series' units."""
-    examples: Singles
+    pending: Halves
     """[series, examples, signals + 2] The signals, the expected error, and that as weighed."""
 
 
@@ -61,6 +62,7 @@ class Room(NamedTuple):
     between: Floats
     """[horizon] Each horizon's place among the bands' middles, for interpolation."""
     signals: Floats
+    example: Floats
     changes: Floats
     effect: Floats
     filled: Floats
@@ -71,12 +73,12 @@ def initial(sizes: Sizes, known: int) -> Regression:
     bands, examples = len(edges) - 1, int(edges.sum())
     return Regression(
         response=response.initial(known),
-        moments=np.zeros((1, bands, signals, signals + 1), np.float32),
+        products=np.zeros((1, bands, ridge.product_count(signals)), np.float32),
         weights=np.zeros((1, bands, signals), np.float32),
         record=np.zeros((1, bands, 4), np.float32),
         origin=np.full((1, examples), NEVER),
         units=np.zeros((1, examples, 2)),
-        examples=np.zeros((1, examples, signals + 2), np.float32),
+        pending=np.zeros((1, examples, signals + 2), np.uint16),
     )
 
 
@@ -84,7 +86,8 @@ def room(sizes: Sizes, known: int) -> Room:
     edges, length = _edges(sizes.horizon), sizes.window + sizes.horizon
     middles = np.log((edges[:-1] + 1 + edges[1:]) / 2)
     between = np.interp(np.log(np.arange(sizes.horizon) + 1), middles, np.arange(len(middles)))
-    return Room(edges, between, *map(np.empty, (_signal_count(known), known, length, length)))
+    signals = _signal_count(known)
+    return Room(edges, between, *map(np.empty, (signals, signals + 2, known, length, length)))
 
 
 def _edges(horizon: int) -> Integers:
@@ -113,10 +116,11 @@ def learn(state: Regression, row: int, sizes: Sizes, slot: int, value: float, ro
             place = first + origin % end
             if state.origin[row, place] != origin or _drawn(origin, start, end) != h:
                 continue
-            example, record = state.examples[row, place], state.record[row, band]
+            example, record = room.example, state.record[row, band]
+            halves.get(state.pending[row, place], 0.0, example)
             blend, unit = state.units[row, place, 0], state.units[row, place, 1]
             error = clamp((value - blend) / unit, -_MOST_ERROR, _MOST_ERROR)
-            expected = np.float64(example[-2])
+            expected = example[-2]
             seen = (error, error - expected, expected, error - example[-1])
             for k in range(len(seen)):
                 record[k] += 2 / sizes.memory * (abs(seen[k]) - record[k])
@@ -126,7 +130,7 @@ def learn(state: Regression, row: int, sizes: Sizes, slot: int, value: float, ro
             # Weighting by the inverse of the miss turns least squares towards the median.
             importance = 1 / (1 + abs(error - expected) / _ROBUST) / (1 + 0.1 * leverage)
             ridge.learn(
-                state.moments[row, band],
+                state.products[row, band],
                 state.weights[row, band],
                 example,
                 error - _HOLIDAY_PRIOR * example[0],
@@ -146,8 +150,8 @@ def forget(state: Regression, row: int) -> None:
             state.record[row, band, k] = 0.0
         for j in range(state.weights.shape[2]):
             state.weights[row, band, j] = 0.0
-            for k in range(state.moments.shape[3]):
-                state.moments[row, band, j, k] = 0.0
+        for k in range(state.products.shape[2]):
+            state.products[row, band, k] = 0.0
     for place in range(state.origin.shape[1]):
         state.origin[row, place] = NEVER
 
@@ -203,10 +207,9 @@ def forecast(
                 out[h, 1] *= narrowing
             if h == _drawn(slot, start, end):
                 place = first + slot % end
-                example = state.examples[row, place]
-                for j in range(len(signals)):
-                    example[j] = signals[j]
-                example[-2], example[-1], state.origin[row, place] = expected, weighed, slot
+                example, state.origin[row, place] = state.pending[row, place], slot
+                halves.put(signals, 0.0, example)
+                example[-2], example[-1] = halves.pack(expected), halves.pack(weighed)
                 state.units[row, place, 0] = origins.centre[n] + scale * targets[h, _BLEND]
                 state.units[row, place, 1] = scale * unit
         first += end

@@ -21,14 +21,14 @@ _FAR = 100.0
 
 
 class Response(NamedTuple):
-    moments: Floats
-    """[series, known, known + 1]"""
+    products: Floats
+    """[series, products] See `ridge.learn`."""
     slopes: Floats
     """[series, known]"""
 
 
 def initial(known: int) -> Response:
-    return Response(np.zeros((1, known, known + 1)), np.zeros((1, known)))
+    return Response(np.zeros((1, ridge.product_count(known))), np.zeros((1, known)))
 
 
 @routine
@@ -44,7 +44,7 @@ def learn(
         changes[j] = np.float64(covariates[j, 0, now]) - covariates[j, 0, before] if is_given else 0
     rise = window[0, now] - window[0, before]
     ridge.learn(
-        state.moments[row],
+        state.products[row],
         state.slopes[row],
         changes,
         rise,

@@ -15,7 +15,7 @@ def test_the_solver_agrees_with_rivers_bayesian_regression():
     random, penalty = np.random.default_rng(0), 400.0
     signals = random.normal(size=(3000, 4)) @ (np.eye(4) + 0.4)
     targets = signals @ [2, -1, 0, 0.5] + random.normal(size=3000)
-    moments, weights = np.zeros((4, 5)), np.zeros(4)
+    moments, weights = np.zeros(ridge.product_count(4)), np.zeros(4)
     theirs = linear_model.BayesianLinearRegression(alpha=penalty, beta=1)
     for line, target in zip(signals, targets, strict=True):
         ridge.learn(moments, weights, line, target, 1.0, 0.0, penalty, 0.0)
@@ -26,7 +26,7 @@ def test_the_solver_agrees_with_rivers_bayesian_regression():
 
 
 def test_the_solver_forgets():
-    signals, moments, weights = np.random.default_rng(0).normal(size=(2000, 1)), [[0, 0]], [0]
+    signals, moments, weights = np.random.default_rng(0).normal(size=(2000, 1)), [0, 0], [0]
     moments, weights = np.array(moments, float), np.array(weights, float)
     for n, line in enumerate(signals):
         ridge.learn(moments, weights, line, line[0] * (1 if n < 1000 else -1), 1.0, 0.01, 0.1, 0.0)
