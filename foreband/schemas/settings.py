@@ -147,6 +147,8 @@ class KafkaSettings(Section):
     """Defaults to three, or to the brokers' default in a smaller cluster."""
     topic_configs: dict[TopicName, dict[str, str | int | float | bool]] = Field({})
     """By topic: Kafka's settings, over Foreband's own. An empty value leaves one to the broker."""
+    compression: Literal["gzip", "none"] = "gzip"
+    """Of forecasts, schedules and reconciled forecasts."""
     session_timeout: PositiveDuration = "10s"
     request_timeout: PositiveDuration = "10s"
     """How long a broker may take to answer before another is tried."""

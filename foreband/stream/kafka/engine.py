@@ -48,6 +48,7 @@ _Result = TypeVar("_Result")
 _INTERRUPTIONS = (KafkaError, OSError, TransactionFailed)
 _RETRY_SECONDS = 0.5
 _CHECK_SECONDS = 5
+_TOGETHER_SECONDS = 0.5
 _BRIEF_SECONDS = 2
 """A worker that reads covariates for no longer than this counts as ready throughout."""
 _NO_PARTITION = TopicPartition("", 0)
@@ -182,26 +183,53 @@ class Engine:
             Partition(source, Writer(self._connection, topics, source, self._group_id))
             for source in assigned
         ]
+        taking: dict[Partition, asyncio.Task[None]] = {}
         try:
             await _all(partition.writer.start() for partition in partitions)
             commits = await read_commits(clients.member, assigned)
             for partition in partitions:
                 partition.commit = commits[partition.source]
-            pulse = partial(self._pulse, clients)
-            await _all(self._ownership.take(p, topics, clients.idle, pulse) for p in partitions)
-            for partition in partitions:
-                clients.member.seek(partition.source, partition.commit.offset)
-            if numbers and "placements" in topics.partitions:
-                clients.placements.assign([placed := self._partitions(topics, "placements")[0]])
-                clients.placements.seek(placed, min(p.placements for p in partitions if p.state))
-            self._brief_until = 0
-            feed = await self._feed(clients, partitions)
-            await feed.catch_up(clients.idle)
-            await self._off_loop(heap.give_back)
-            log.info("serving", extra={"partitions": numbers})
-            await self._consume(clients, partitions, feed)
+                taking[partition] = asyncio.create_task(self._take(clients, partition))
+            self.health.is_restoring = True
+            if taking:  # small partitions begin together
+                await asyncio.wait(taking.values(), timeout=_TOGETHER_SECONDS)
+            while True:
+                await self._serve_taken(clients, taking)
         finally:
+            for task in taking.values():
+                task.cancel()
+            await asyncio.gather(*taking.values(), return_exceptions=True)
             await close(*(partition.writer.producer for partition in partitions))
+
+    async def _take(self, clients: _Clients, partition: Partition) -> None:
+        pulse = partial(self._pulse, clients)
+        await self._ownership.take(partition, clients.topics, clients.idle, pulse)
+        clients.member.seek(partition.source, partition.commit.offset)
+
+    async def _serve_taken(
+        self, clients: _Clients, taking: Mapping[Partition, asyncio.Task[None]]
+    ) -> None:
+        """Serve the partitions that have been restored, until one more has."""
+        pending = {each: task for each, task in taking.items() if not task.done()}
+        if any(task.done() and task.exception() for task in taking.values()):
+            await _all(taking.values())
+        # A tree would otherwise close without the children that are still being restored.
+        parts = self._settings.topic("parts")
+        taken = [
+            p for p in taking if p not in pending and not (pending and p.source.topic == parts)
+        ]
+        with_series = [partition for partition in taken if partition.state]
+        if with_series and "placements" in clients.topics.partitions:
+            clients.placements.assign([placed := self._partitions(clients.topics, "placements")[0]])
+            clients.placements.seek(placed, min(each.placements for each in with_series))
+        self._brief_until = 0
+        feed = await self._feed(clients, taken)
+        if not pending:
+            await self._off_loop(heap.give_back)
+            self.health.is_restoring = False
+        if with_series or not pending:
+            log.info("serving", extra={"partitions": [p.source.partition for p in with_series]})
+        await self._consume(clients, taken, feed, pending)
 
     async def _feed(self, clients: _Clients, partitions: list[Partition]) -> CovariateFeed:
         holders = [partition.state.covariates for partition in partitions if partition.state]
@@ -210,6 +238,7 @@ class Engine:
         learn = partial(self._learn, clients)
         feed = CovariateFeed(self._groups, self._decoder, self._reporter, learn)
         await feed.attach(clients.covariates, sources, holders)
+        await feed.catch_up(clients.idle)
         return feed
 
     async def _learn(self, clients: _Clients, task: Callable[..., None], *arguments: Any) -> None:
@@ -229,11 +258,18 @@ class Engine:
         await clients.member.getmany(_NO_PARTITION)
 
     async def _consume(
-        self, clients: _Clients, partitions: list[Partition], feed: CovariateFeed
+        self,
+        clients: _Clients,
+        partitions: list[Partition],
+        feed: CovariateFeed,
+        pending: Mapping[Partition, asyncio.Task[None]],
     ) -> None:
         intake = Intake(clients.member, partitions, self._session_seconds)
         check_due = time.monotonic() + _CHECK_SECONDS
-        while True:
+        awaited = [
+            each for each in pending if each.source.topic == self._settings.topic("readings")
+        ]
+        while not any(task.done() for task in pending.values()):
             await intake.poll(self._processor.most)
             clocks, lags = await intake.caught_up()
             self._reporter.polled(lags)
@@ -252,7 +288,7 @@ class Engine:
                     self._brief_until = time.monotonic() + _BRIEF_SECONDS
                     await feed.provide(turn.lacking)
                 await self._turn(
-                    clients, partial(self._processor.process, turn, partitions, _now())
+                    clients, partial(self._processor.process, turn, partitions, awaited, _now())
                 )
                 if any(work.failed for work in turn.works):
                     feed = await self._after_fault(clients, partitions, turn)
@@ -272,7 +308,8 @@ class Engine:
             else:
                 is_held = any(partition.backlog for partition in partitions)
                 self.health.progress(_AWAITING_SCHEMA if is_held else None)
-                if is_active or not any(partition.memory for partition in partitions):
+                is_idle = not any(partition.memory for partition in partitions)
+                if (is_active or is_idle) and not pending:
                     self.health.recovered()
 
     async def _turn(self, clients: _Clients, compute: Callable[[], Round]) -> Round:
@@ -299,9 +336,7 @@ class Engine:
         for work in turn.works:
             if work.failed:
                 await self._ownership.restore(work.partition, clients.idle, pulse)
-        feed = await self._feed(clients, partitions)
-        await feed.catch_up(clients.idle)
-        return feed
+        return await self._feed(clients, partitions)
 
     def _partitions(self, topics: Topics, name: str) -> list[TopicPartition]:
         topic = self._settings.topic(name)

@@ -13,6 +13,8 @@ class Health:
         self._patience = patience_seconds
         self._due = math.inf
         self._doing: str | None = "starting"
+        self.is_restoring = False
+        """Some partitions are not served yet, whatever is being done for the others."""
         self._failures: list[str] = []
 
     def alive(self) -> str | None:
@@ -25,7 +27,7 @@ class Health:
 
     def ready(self) -> str | None:
         """Why readings are not being answered just now."""
-        return self.alive() or self._doing
+        return self.alive() or self._doing or ("restoring state" if self.is_restoring else None)
 
     def progress(self, doing: str | None = None, waiting_seconds: float = 0) -> None:
         """Note a sign of life. The next may be late by a wait that has a deadline of its own."""

@@ -26,13 +26,15 @@ _LONGEST_KEY = 1024
 _encode = msgspec.json.Encoder().encode
 
 
-class Placement(msgspec.Struct):
+class Placement(msgspec.Struct, omit_defaults=True):
     """A series has begun on a partition of the readings, with a reading for `time`."""
 
     series: str
     partition: int
     time: int
     """Milliseconds since 1970."""
+    is_checked: bool = True
+    """Its worker has looked for the series on all of its other partitions."""
 
 
 class Outbox:

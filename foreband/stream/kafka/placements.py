@@ -37,10 +37,11 @@ def find_splits(records: Sequence[ConsumerRecord], partitions: Sequence[Partitio
         except (ValueError, RecursionError):
             log.warning("passed over a placement", extra={"offset": record.offset})
             continue
-        if placement.partition in own:  # the worker checked its own partitions at the time
+        if placement.partition in own and placement.is_checked:
             continue
         for partition, shard in owners:
-            if record.offset >= partition.placements and placement.series in shard:
+            is_other = partition.source.partition != placement.partition
+            if is_other and record.offset >= partition.placements and placement.series in shard:
                 partition.splits.append(split_alert(shard.groups, placement))
     for partition, _ in owners if records else ():
         partition.placements = max(partition.placements, records[-1].offset + 1)

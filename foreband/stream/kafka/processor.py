@@ -123,8 +123,9 @@ class Processor:
             answer = ModelOutput("trial:1", np.zeros(shape, np.float32))
             output = state.shard.issue(batch, {DEFAULT_GROUP: [answer]})
             Monitor(groups, self.settings).record(state.shard, output)
+            arrays = state.shard.forecaster_of("trial").dump("trial")
             # A model keeps about as much again as the fallback.
-            size = 2 * len(state.log.snapshot("trial")[1])
+            size = 2 * sum(len(data) for part in arrays.values() for data in part.values())
             size += max(len(each.forecast) for each in output.forecasts)  # with its scenarios
             self.most = max(1, min(self.most, _MOST_BYTES // size))
             state.shard.issue(state.shard.tick(times[-1] + 400 * DAY, is_last=True), {})
@@ -142,15 +143,17 @@ class Processor:
                     turn.lacking[state.covariates] = lacking
         return turn
 
-    def process(self, turn: Round, partitions: Sequence[Partition], now: int) -> Round:
-        """Answer a decoded batch, once it has its covariates."""
+    def process(
+        self, turn: Round, partitions: Sequence[Partition], awaited: Sequence[Partition], now: int
+    ) -> Round:
+        """Answer a decoded batch, once it has its covariates. The `awaited` are being restored."""
         states = [partition.state for partition in partitions if partition.state]
         with turn.stage("observe"):
             for work, state in _with_state(turn):
                 if not work.batch.asked:
                     self._screen(work, state, now)
                     with _contained(work):
-                        self._observe(work, state, states, now)
+                        self._observe(work, state, states, awaited, now)
         for work in turn.works:
             self._reconcile(work, now, is_caught_up=False)
         self._finish(turn, now)
@@ -275,17 +278,25 @@ class Processor:
         work.readings, work.origins = [pair[0] for pair in kept], [pair[1] for pair in kept]
 
     def _observe(
-        self, work: Work, state: PartitionState, states: Collection[PartitionState], now: int
+        self,
+        work: Work,
+        state: PartitionState,
+        states: Collection[PartitionState],
+        awaited: Collection[Partition],
+        now: int,
     ) -> None:
         shard = state.shard
         unmet = {each.series: each for each in reversed(work.readings) if each.series not in shard}
         room = self.settings.limits.series - sum(len(each.shard) for each in states)
+        room -= sum(each.commit.series for each in awaited)
         work.batch = shard.observe(work.readings, now, room)
         for position, error in sorted(work.batch.refused, key=lambda refusal: refusal[0]):
             work.refused.setdefault(work.origins[position], error)
         for series, first in unmet.items():
             if series in shard:
-                placement = Placement(series, work.partition.source.partition, first.time)
+                placement = Placement(
+                    series, work.partition.source.partition, first.time, not awaited
+                )
                 if sum(series in each.shard for each in states) > 1:
                     work.splits.append(split_alert(self.groups, placement))
                 else:

@@ -7,7 +7,7 @@ from contextlib import aclosing
 
 from aiokafka import ConsumerRecord, TopicPartition
 
-from foreband.stream.kafka import feeds
+from foreband.stream.kafka import feeds, heap
 from foreband.stream.kafka.connection import Connection
 from foreband.stream.kafka.partition import Memory
 
@@ -46,7 +46,7 @@ class Restorer:
                     await pulse()
             state.expect(newest.series)
             for values in newest.drain():
-                loading = asyncio.ensure_future(asyncio.to_thread(state.restore, values))
+                loading = asyncio.ensure_future(asyncio.to_thread(_load, state, values))
                 try:
                     await asyncio.shield(loading)
                 finally:
@@ -62,6 +62,13 @@ class Restorer:
                 if records:
                     return True
         return False
+
+
+def _load(state: Memory, values: dict[bytes, bytes]) -> None:
+    """The arrays get pages of their own, so the records must give theirs up as they are loaded."""
+    state.restore(values)
+    values.clear()
+    heap.trim()
 
 
 class Newest:

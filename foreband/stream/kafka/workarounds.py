@@ -6,6 +6,7 @@ members changes, so that its workaround is looked at again.
 
 import asyncio
 import struct
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -18,9 +19,11 @@ from aiokafka.conn import OAuthAuthenticator
 from aiokafka.consumer import fetcher
 from aiokafka.protocol.commit import OffsetFetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
+from aiokafka.record import default_records
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
+from isal import igzip
 
 _RETRY_SECONDS = 0.1
 _METADATA_SECONDS = (2, 2, 4)
@@ -104,6 +107,15 @@ async def _pass_over_hung_brokers(self: Any, cluster: Any, topics: Any) -> bool:
     return updated
 
 
+def _gzip_quickly(payload: bytes) -> bytes:
+    """aiokafka's own gzip is zlib's slowest, which would cost more than making the forecast."""
+    return igzip.compress(payload, compresslevel=1)
+
+
+# The builder is compiled, unless aiokafka's extensions are absent.
+vars(sys.modules[default_records.DefaultRecordBatchBuilder.__module__])["gzip_encode"] = (
+    _gzip_quickly
+)
 aiokafka.client.AIOKafkaClient._metadata_update = _pass_over_hung_brokers
 fetcher.PartitionRecords._contains_abort_marker = _is_abort_marker
 fetcher.PartitionRecords._unpack_records = _unpack_any_header

@@ -2,9 +2,11 @@
 
 import asyncio
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.producer.message_accumulator import BatchBuilder
 from msgspec.structs import replace
 
 from foreband.stream.kafka import workarounds
@@ -15,6 +17,9 @@ from foreband.stream.kafka.topics import Topics
 
 TRANSACTION_SECONDS = 30
 _BATCH_BYTES = 900_000
+_NO_CODEC, _GZIP = 0, 1
+_TEXT = ("forecasts", "schedules", "reconciled")
+"""These shrink to a third. Gzip is the one codec that every Kafka client reads as installed."""
 _NEVER_WRITTEN = ("readings", "covariates")
 
 
@@ -34,11 +39,11 @@ class Writer:
     ) -> None:
         self._settings, self._source, self._group = connection.settings, source, group
         self._outputs = [name for name in topics.partitions if name not in _NEVER_WRITTEN]
+        self._batch_bytes = min(_BATCH_BYTES, *(topics.largest[name] for name in self._outputs))
         self.producer = connection.client(
             AIOKafkaProducer,
             transactional_id=f"{source.topic}-{source.partition}",
             transaction_timeout_ms=2000 * TRANSACTION_SECONDS,
-            max_batch_size=min(_BATCH_BYTES, *(topics.largest[name] for name in self._outputs)),
             retry_backoff_ms=20,
         )
         self._denials = workarounds.stop_at_denial(self.producer)
@@ -84,17 +89,19 @@ class Writer:
     async def _send(self, name: str, partition: int, records: Sequence[Record]) -> range:
         """Returns the offsets from the first record to the last."""
         topic, spans = self._settings.topic(name), []
-        for batch in self._batches(records):
+        for batch in self._batches(name, records):
             count = batch.record_count()
             stored = await (await self.producer.send_batch(batch, topic, partition=partition))
             spans.append(range(stored.offset, stored.offset + count))
         return range(spans[0].start, spans[-1].stop)
 
-    def _batches(self, records: Sequence[Record]) -> Iterator[Any]:
-        batch = self.producer.create_batch()
+    def _batches(self, name: str, records: Sequence[Record]) -> Iterator[Any]:
+        codec = _GZIP if name in _TEXT and self._settings.kafka.compression == "gzip" else _NO_CODEC
+        empty = partial(BatchBuilder, self._batch_bytes, codec, is_transactional=True)
+        batch = empty()
         for key, value, headers in records:
             # An empty batch takes a record of any size.
             while batch.append(timestamp=None, key=key, value=value, headers=headers) is None:
                 yield batch
-                batch = self.producer.create_batch()
+                batch = empty()
         yield batch
