@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 import tempfile
 from contextlib import ExitStack, contextmanager, redirect_stdout
@@ -10,11 +11,12 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import msgspec
 
 from benchmarks import load
-from benchmarks.fleet import Fleet, Originals
+from benchmarks.fleet import SETTINGS, Fleet, Originals, Warm
 from foreband.inference import Repository
 from foreband.local import Kafka
 from foreband.schemas.settings import Settings
@@ -29,7 +31,6 @@ class Stack:
 
     service: Deployment
     fleet: Fleet
-    burst: int = BURST
     servers: dict = field(default_factory=dict)
     """More processes to time, by name."""
 
@@ -61,20 +62,21 @@ class Stack:
 class Bench:
     """The real series, their model and their warm state. `keep` holds these between runs."""
 
-    def __init__(self, data, keep, series, runs):
-        self.originals, self.series, self.runs = Originals(data), series, runs
+    def __init__(self, data, setting, keep, series, runs, seconds):
+        self.originals, self.series, self.runs = Originals(data, SETTINGS[setting]), series, runs
+        self._setting, self.seconds = setting, seconds
         self._keep, self.repository = keep, Repository(keep / "models")
         if not self.repository.versions("default"):
             self.originals.train(self.repository)
-        self._usual = {"model": "default", "horizon": 24, "kafka": {}, "silent_after": "1d"}
-        self._usual["repository"] = str(keep / "models")
-        warm = partial(self.originals.warm, self.repository, Settings(**self._usual))
-        self.warm = self.kept("warm", warm)
+        self._usual = {"model": "default", "kafka": {}, "silent_after": "1d"}
+        self._usual |= SETTINGS[setting].settings | {"step": self.originals.settings.step}
+        settings = Settings(**self._usual, repository=self.repository.path)
+        self.warm = self.kept("warm", partial(self.originals.warm, self.repository, settings), Warm)
 
-    def kept(self, name, make):
+    def kept(self, name, make, kind=Any):
         if not (file := self._keep / name).exists():
             file.write_bytes(msgspec.msgpack.encode(make()))
-        return msgspec.msgpack.decode(file.read_bytes())
+        return msgspec.msgpack.decode(file.read_bytes(), type=kind)
 
     @contextmanager
     def part(self):
@@ -85,13 +87,15 @@ class Bench:
             self.broker = self.running.enter_context(Kafka(self._scratch / "kafka"))
             yield
 
-    def deploy(self, series=None, burst=BURST, **said):
-        """A stack with default settings and no workers."""
+    def deploy(self, series=None, first_step=0, **said):
+        """A stack with default settings, a copy of the model, and no workers."""
         said = self._usual | said
         folder = Path(tempfile.mkdtemp(dir=self._scratch))
+        shutil.copytree(self.repository.path, folder / "models")
         service = self.running.enter_context(Deployment(self.broker, folder, **said))
-        fleet = Fleet(self.originals, series or self.series, service.settings.kafka.partitions)
-        return Stack(service, fleet, burst, {"broker": self.broker})
+        partitions = service.settings.kafka.partitions
+        fleet = Fleet(self.originals, series or self.series, partitions, first_step)
+        return Stack(service, fleet, {"broker": self.broker})
 
     def foreband(self, series=None, journals=False, **said):
         """A stack whose worker has restored the fleet. Without journals that is sooner done."""
@@ -101,36 +105,40 @@ class Bench:
         return stack
 
     def compare(self, stacks):
-        """Report the medians of several bursts, after one that is not counted.
+        """Report and return the medians of several bursts, after one that is not counted.
 
         The stacks take turns, so that a machine whose speed changes treats them alike.
         """
         runs = {name: [] for name in stacks}
         for _ in range(1 + self.runs):
             for name, stack in stacks.items():
-                runs[name].append(stack.timed(stack.burst))
+                runs[name].append(stack.timed(BURST))
+        medians = {}
         for name, (_, *counted) in runs.items():
+            medians[name] = {key: median(run[key] for run in counted) for key in counted[0]}
             rates = sorted(1e6 / run["worker us"] for run in counted)
             figures = {
                 "forecasts a worker CPU second": median(rates),
                 "slowest run": rates[0],
                 "fastest run": rates[-1],
             }
-            report(name, figures | {k: median(run[k] for run in counted) for k in counted[0]})
+            self.report(name, figures | medians[name])
+        return medians
 
-
-def report(name, figures):
-    line = {"part": name, **figures, "load average": os.getloadavg()[0]}
-    rounded = {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in line.items()}
-    print(json.dumps(rounded), file=sys.__stdout__, flush=True)
+    def report(self, name, figures):
+        line = {"setting": self._setting, "part": name, **figures, "load": os.getloadavg()[0]}
+        rounded = {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in line.items()}
+        print(json.dumps(rounded), file=sys.__stdout__, flush=True)
 
 
 def restore_figures(worker):
     held = worker.logged("restored")
     ends = [datetime.fromisoformat(entry["time"]).timestamp() for entry in held]
     start = min(end - entry["seconds"] for end, entry in zip(ends, held, strict=True))
+    serving = datetime.fromisoformat(worker.logged("serving")[0]["time"]).timestamp()
     return {
         "series": sum(entry["series"] for entry in held),
         "seconds": max(ends) - start,
+        "seconds to the first served": serving - start,
         "peak MB": load.megabytes(worker.process.pid, "VmHWM"),
     }

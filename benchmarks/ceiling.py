@@ -1,36 +1,52 @@
-"""The ceiling: Foreband's transactions around no computation. Settings come from `FOREBAND_*`."""
+"""The ceiling: Foreband's transactions around no computation. Settings come from `FOREBAND_*`.
+
+For each reading it writes a forecast and state records that Foreband has really made.
+"""
 
 import asyncio
 from collections import defaultdict
+from itertools import cycle
+from pathlib import Path
 from types import SimpleNamespace
 
+import msgspec
 from aiokafka import TopicPartition
 
 from foreband.schemas.settings import load_settings
 from foreband.stream.kafka import feeds
 from foreband.stream.kafka.commits import Commit
 from foreband.stream.kafka.connection import Connection
+from foreband.stream.kafka.outbox import Outbox
 from foreband.stream.kafka.topics import ensure_topics
 from foreband.stream.kafka.writer import Writer
 
-FORECAST, STATE = b"f" * 2048, b"s" * 4096
 MOST_READINGS = 2000
 
 
-def commit(writer, number, records):
-    written = {
-        (topic, number): [(record.key, value, []) for record in records]
-        for topic, value in (("forecasts", FORECAST), ("state", STATE))
-    }
+def commit(writer, number, records, prepared):
+    forecasts, state = [], []
+    for record, (forecast, headers, values) in zip(records, prepared, strict=False):
+        forecasts.append((record.key, forecast, headers))
+        state += [(record.key, value, []) for value in values]
+    written = {("forecasts", number): forecasts, ("state", number): state}
     return writer.commit(
         SimpleNamespace(records=written, changelog=("state", number)),
         Commit(records[-1].offset + 1),
     )
 
 
-async def serve(settings):
+def prepare(settings, topics, written):
+    outbox = Outbox(settings, topics, 0)
+    for forecast, _ in written:
+        outbox.forecast("series", forecast)
+    (records,) = outbox.records.values()
+    return cycle([(*r[1:], values) for r, (_, values) in zip(records, written, strict=True)])
+
+
+async def serve(settings, written):
     connection, group = Connection(settings), settings.topic("workers")
     topics = await ensure_topics(connection)
+    prepared = prepare(settings, topics, written)
     numbers = range(topics.partitions["readings"])
     sources = [TopicPartition(settings.topic("readings"), number) for number in numbers]
     writers = {source: Writer(connection, topics, source, group) for source in sources}
@@ -41,8 +57,11 @@ async def serve(settings):
             polled = defaultdict(list)
             for source, records in await feeds.poll(consumer, MOST_READINGS):
                 polled[source] += records
-            await asyncio.gather(*(commit(writers[s], s.partition, r) for s, r in polled.items()))
+            await asyncio.gather(
+                *(commit(writers[s], s.partition, r, prepared) for s, r in polled.items())
+            )
 
 
-if __name__ == "__main__":
-    asyncio.run(serve(load_settings()))
+def run(sample):
+    """`sample` is a file of `Warm.written`."""
+    asyncio.run(serve(load_settings(), msgspec.msgpack.decode(Path(sample).read_bytes())))

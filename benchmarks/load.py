@@ -1,6 +1,7 @@
 """Load on a deployment, and what it costs: CPU time, memory, latency and bytes. Linux only."""
 
 import asyncio
+import gc
 import os
 import time
 from collections import defaultdict, deque
@@ -112,10 +113,11 @@ def work_off(service, fleet, count):
     return asyncio.run(wait())
 
 
-def latencies(service, fleet, rate, seconds):
+def latencies(service, fleet, rate, seconds, meanwhile=None):
     """Milliseconds from when each reading was due to be sent, until a subscriber had its forecast.
 
     Counting from the schedule keeps a sender that falls behind from hiding a delay.
+    `meanwhile` is called on a thread of its own.
     """
     records, due, delays = fleet.readings(int(rate * seconds)), defaultdict(deque), []
 
@@ -142,14 +144,23 @@ def latencies(service, fleet, rate, seconds):
             service.connection.consumer(
                 auto_offset_reset="latest", fetch_max_wait_ms=10
             ) as consumer,
-            asyncio.timeout(PATIENCE_SECONDS),
+            asyncio.timeout(seconds + PATIENCE_SECONDS),
         ):
             consumer.assign(partitions := _partitions(service, "forecasts"))
             for partition in partitions:
                 await consumer.position(partition)
             await producer.partitions_for(service.settings.topic("readings"))
-            await asyncio.gather(send(producer), receive(consumer))
+            events = [asyncio.to_thread(meanwhile)] if meanwhile else []
+            await asyncio.gather(send(producer), receive(consumer), *events)
 
-    asyncio.run(run())
-    median, p99 = np.percentile(delays, [50, 99]) * 1000
-    return {"readings a second": rate, "median ms": median, "p99 ms": p99}
+    gc.disable()  # a walk through all the records would be a delay of the benchmark's own
+    try:
+        asyncio.run(run())
+    finally:
+        gc.enable()
+    return 1000 * np.array(delays)
+
+
+def percentiles(delays):
+    figures = np.percentile(delays, [50, 99, 100]).tolist()
+    return dict(zip(("median ms", "p99 ms", "worst ms"), figures, strict=True))

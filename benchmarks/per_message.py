@@ -1,12 +1,13 @@
 """What a user would write in place of Foreband: a Faust agent, a Table and River's SNARIMAX.
 
 It is given the cheap choices: at least once, no input checks, no drift tests, a small model, a
-short window of errors, NumPy for the quantiles, and pickle for the changelog.
+short window of errors, one sort for the quantiles, target times made once for all series, and
+pickle for the changelog.
 """
 
 import pickle
-from collections import deque
 from datetime import datetime, timedelta
+from functools import lru_cache
 from pathlib import Path
 
 import faust
@@ -16,31 +17,35 @@ from faust.serializers import codecs
 from river import time_series
 
 from foreband.schemas.settings import load_settings
+from foreband.schemas.step import Step
 
-HORIZON, ERRORS = 24, 48
+ERRORS = 48
 COVERAGES = (0.5, 0.8, 0.9, 0.95)
 LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
-WARM_HOURS = 2 * HORIZON + ERRORS
+RANKS = np.rint(LEVELS * (ERRORS - 1)).astype(int)
 
 
 class Series:
-    def __init__(self):
-        self.model = time_series.SNARIMAX(p=2, d=0, q=1, m=24, sd=1)
+    def __init__(self, horizon, day):
+        self.model = time_series.SNARIMAX(p=2, d=0, q=1, m=day, sd=1)
         self.seen = 0
-        self.issued = deque(maxlen=HORIZON)
-        self.errors = np.zeros((HORIZON, ERRORS), np.float32)
+        self.issued = np.zeros((horizon, horizon), np.float32)
+        """A ring of paths."""
+        self.errors = np.zeros((horizon, ERRORS), np.float32)
 
     def step(self, value):
         """Quantiles [levels, horizon], once a day has been seen."""
-        for ahead, path in enumerate(reversed(self.issued)):
-            self.errors[ahead, self.seen % ERRORS] = value - path[ahead]
+        horizon = len(self.issued)
+        ahead = np.arange(horizon)
+        self.errors[:, self.seen % ERRORS] = (
+            value - self.issued[(self.seen - ahead) % horizon, ahead]
+        )
         self.model.learn_one(value)
         self.seen += 1
-        if self.seen <= 24:
+        if self.seen <= self.model.m:
             return None
-        path = self.model.forecast(HORIZON)
-        self.issued.append(path)
-        return np.array(path) + np.quantile(self.errors, LEVELS, axis=1)
+        path = self.issued[self.seen % horizon] = np.array(self.model.forecast(horizon))
+        return path + np.sort(self.errors)[:, RANKS].T
 
 
 class Pickle(codecs.Codec):
@@ -51,17 +56,24 @@ class Pickle(codecs.Codec):
         return pickle.loads(stored)
 
 
-def message(reading, quantiles):
-    issued_at, by_level = datetime.fromisoformat(reading["time"]), quantiles.round(3).tolist()
+@lru_cache
+def target_times(issued_at, step, horizon):
+    origin = datetime.fromisoformat(issued_at)
+    times = [origin + timedelta(milliseconds=h * step) for h in range(1, horizon + 1)]
+    return msgspec.Raw(msgspec.json.encode(times))
+
+
+def message(reading, quantiles, step):
+    issued_at, by_level = reading["time"], quantiles.round(3).tolist()
     return {
         "schema_version": 1,
         "series": reading["series"],
         "issued_at": issued_at,
-        "step": "PT1H",
+        "step": step.iso,
         "status": "ok",
         "model": "snarimax",
         "model_version": 1,
-        "target_times": [issued_at + timedelta(hours=h) for h in range(1, HORIZON + 1)],
+        "target_times": target_times(issued_at, step.milliseconds, len(by_level[4])),
         "median": by_level[4],
         "intervals": [
             {"coverage": coverage, "lower": by_level[4 - k], "upper": by_level[4 + k]}
@@ -71,10 +83,11 @@ def message(reading, quantiles):
 
 
 def warm(originals):
-    """Each original's pickled state at hour 0."""
-    states = [Series() for _ in originals.names]
-    for hour in range(-WARM_HOURS, 0):
-        for state, value in zip(states, originals.at(hour)[1], strict=True):
+    """Each original's pickled state at step 0."""
+    horizon = originals.settings.horizon
+    states = [Series(horizon, originals.day) for _ in originals.names]
+    for step in range(-(originals.day + horizon + ERRORS), 0):
+        for state, value in zip(states, originals.at(step)[1], strict=True):
             state.step(value)
     return dict(zip(originals.names, map(pickle.dumps, states), strict=True))
 
@@ -82,6 +95,7 @@ def warm(originals):
 def serve(seeds):
     """`seeds` is a file of each series' pickled state, which this benchmark has just written."""
     settings = load_settings()
+    step = Step.parse(settings.step)
     stored = msgspec.msgpack.decode(Path(seeds).read_bytes())
     warmed = {series: pickle.loads(state) for series, state in stored.items()}
     codecs.register("series", Pickle())
@@ -106,6 +120,8 @@ def serve(seeds):
             series = table.get(name) or warmed.pop(name)
             quantiles = series.step(reading["value"])
             table[name] = series
-            await forecasts.send(key=key, value=msgspec.json.encode(message(reading, quantiles)))
+            await forecasts.send(
+                key=key, value=msgspec.json.encode(message(reading, quantiles, step))
+            )
 
     faust.Worker(app, loglevel="warning", quiet=True).execute_from_commandline()

@@ -4,22 +4,26 @@ Each part starts its own Kafka, and prints a line of JSON for each result.
 """
 
 import argparse
+import asyncio
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 import msgspec
+import numpy as np
 
 from benchmarks import load, per_message
-from benchmarks.bench import BURST, Bench, report, restore_figures
+from benchmarks.bench import BURST, Bench, restore_figures
+from benchmarks.fleet import SETTINGS
+from foreband.inference.repository import GRAPH
 from foreband.local import Triton
+from foreband.schemas.model_events import Promoted
+from foreband.stream.kafka.clients import write_event
 from tests.system.harness import until
 
-CEILING = "import runpy; runpy.run_module('benchmarks.ceiling', run_name='__main__')"
+CEILING = "from benchmarks.ceiling import run; run({!r})"
 PER_MESSAGE = "from benchmarks.per_message import serve; serve({!r})"
 TELLING = """
 import os
@@ -32,13 +36,15 @@ WRITTEN = ("state", "forecasts")
 
 
 def ceiling(bench):
-    stack = bench.deploy(burst=3 * BURST)
-    stack.service.worker(CEILING)
+    stack = bench.deploy()
+    sample = stack.service.folder / "sample"
+    sample.write_bytes(msgspec.msgpack.encode(bench.warm.written))
+    stack.service.worker(CEILING.format(str(sample)))
     return stack
 
 
 def faust(bench):
-    stack = bench.deploy(burst=BURST // 5)
+    stack = bench.deploy()
     warm = bench.kept("per-message", lambda: per_message.warm(bench.originals))
     states = {name: warm[name.partition("/")[0]] for name in stack.fleet.names}
     (seeds := stack.service.folder / "seeds").write_bytes(msgspec.msgpack.encode(states))
@@ -58,46 +64,83 @@ def through_triton(bench):
 def side_by_side(bench):
     ours = {"in process": bench.foreband(), "through Triton": through_triton(bench)}
     usual = faust(bench)
-    bench.compare(ours | {"per message": usual, "ceiling": ceiling(bench)})
-    for stack in ours.values():
+    costs = bench.compare(ours | {"per message": usual, "ceiling": ceiling(bench)})
+    for name, stack in ours.items():
         stack.check_all_ok()
+        cost = costs[name]["worker us"] + costs[name].get("triton us", 0)
+        ratios = {other: costs[other]["worker us"] / cost for other in ("per message", "ceiling")}
+        bench.report(f"{name}, against", ratios)
     until(lambda: len(usual.service.records("forecasts")) == usual.fleet.sent, 30)
     changelog = load.stored_bytes(bench.broker, usual.service, "workers-series-changelog")
-    report("per message", {"state bytes": changelog / usual.fleet.sent})
+    bench.report("per message", {"state bytes": changelog / usual.fleet.sent})
     (worker,), sent = ours["in process"].service.workers, ours["in process"].fleet.sent
     seconds = {stage: worker.metric("stage_duration_seconds_sum", stage=stage) for stage in STAGES}
-    report("stages, wall us", {stage: 1e6 * spent / sent for stage, spent in seconds.items()})
+    bench.report("stages, wall us", {stage: 1e6 * spent / sent for stage, spent in seconds.items()})
 
 
 def latency(bench):
-    """The first run of each is not counted: the broker's Java is still being compiled."""
-    ours = bench.foreband()
-    stacks = {"in process": ours, "ceiling": ceiling(bench)}
-    ours.work_off(bench.series)
-    full = 1e6 / median(ours.timed(BURST)["wall us"] for _ in range(bench.runs))
-    for name, rate in {"half load": round(full / 2), "idle": 4}.items():
-        runs = [
-            [load.latencies(each.service, each.fleet, rate, 10) for each in stacks.values()]
-            for _ in range(1 + bench.runs)
-        ]
-        for stack, (_, *counted) in zip(stacks, zip(*runs, strict=True), strict=True):
-            figures = {key: median(run[key] for run in counted) for key in counted[0]}
-            worst = max(run["p99 ms"] for run in counted)
-            report(f"{stack}, {name}", figures | {"worst p99 ms": worst})
-    ours.check_all_ok()
+    """A challenger arrives after a fifth of the time, and is promoted after three fifths."""
+    stack, fifth = bench.foreband(), bench.seconds / 5
+    service, (worker,) = stack.service, stack.service.workers
+    stack.work_off(2 * bench.series)  # the broker's Java is still being compiled
+    rate = 1e6 / median(stack.timed(BURST)["wall us"] for _ in range(bench.runs)) / 2
+
+    def change_champion():
+        time.sleep(fifth)
+        first = service.repository.open("default", 1)
+        service.repository.publish("default", (first.path / GRAPH).read_bytes(), first.manifest)
+        time.sleep(2 * fifth)
+        assert worker.logged("a model version now runs in shadow")
+        event = Promoted(model="default", version=2, champion=1, by="promote", reason="benchmark")
+        asyncio.run(write_event(service.settings, event))
+
+    delays = load.latencies(service, stack.fleet, rate, bench.seconds, change_champion)
+    assert worker.metric("model_version", role="champion") == 2
+    bench.report("half load", {"readings a second": rate} | load.percentiles(delays))
+    stretches = np.split(delays, [len(delays) // 5, 3 * len(delays) // 5])
+    for name, some in zip(("before", "in shadow", "promoted"), stretches, strict=True):
+        bench.report(f"half load, {name}", load.percentiles(some))
+    bench.report("idle", load.percentiles(load.latencies(service, stack.fleet, 4, 10)))
+    stack.check_all_ok()
 
 
-def restore(bench):
-    """Journals are as long as they are in service."""
-    service, runs = bench.foreband(journals=True).service, []
-    for _ in range(bench.runs):
-        runs.append(restore_figures(service.workers[-1]))
-        service.workers[-1].terminate()
-        if len(runs) < bench.runs:
-            service.worker().ready()
-    seconds = sorted(run["seconds"] for run in runs)
-    figures = {key: median(run[key] for run in runs) for key in runs[0]}
-    report("restore", figures | {"fastest run": seconds[0], "slowest run": seconds[-1]})
+def memory(bench):
+    """Kilobytes a series, as the slope from a tenth of `--series` to all. Journals are restored."""
+    megabytes, sizes = [], (bench.series // 10, bench.series)
+    for size in sizes:
+        stack = bench.foreband(size, journals=True)
+        pid = (worker := stack.service.workers[0]).process.pid
+        bench.report("restore", restored := restore_figures(worker))
+        figures = {"peak of the restore": restored["peak MB"], "restored": load.megabytes(pid)}
+        figures["stored"] = load.stored_bytes(bench.broker, stack.service, "state") / 1e6
+        stack.work_off(max(2 * size, 2 * BURST))
+        megabytes.append(figures | {"in service": load.megabytes(pid)})
+        bench.report("MB", {"series": size} | megabytes[-1])
+        stack.check_all_ok()
+        worker.terminate()
+    few, many = megabytes
+    bench.report("KB a series", {k: 1e3 * (many[k] - few[k]) / (sizes[1] - sizes[0]) for k in few})
+
+
+def warm_up(bench):
+    """Four weeks of old readings of new series, a week at a time."""
+    size, week = 4800 // bench.originals.day, 7 * bench.originals.day
+    stacks = {
+        name: bench.deploy(size, -4 * week, **said)
+        for name, said in {"publishing": {}, "stale_after": {"stale_after": "1d"}}.items()
+    }
+    for stack in stacks.values():
+        stack.service.worker().ready()
+    weeks = [{name: stack.timed(size * week) for name, stack in stacks.items()} for _ in range(4)]
+    means = {
+        name: {key: mean(each[name][key] for each in weeks) for key in weeks[0][name]}
+        for name in stacks
+    }
+    for name, figures in means.items():
+        bench.report(name, figures)
+    slow, fast = means.values()
+    bench.report("warm-up, times as fast", {key[:-3]: slow[key] / fast[key] for key in slow})
+    assert not stacks["stale_after"].service.records("forecasts")
 
 
 def two_workers(bench):
@@ -114,12 +157,11 @@ def at_scale(bench):
     stacks = {}
     for size in (bench.series // 10, bench.series, 10 * bench.series):
         stack = stacks[f"{size} series"] = bench.foreband(size)
-        pid = (worker := stack.service.workers[0]).process.pid
-        report("restored from snapshots", restore_figures(worker) | {"MB": load.megabytes(pid)})
+        pid = stack.service.workers[0].process.pid
         load.forget_peak(pid)
         seconds = stack.work_off(max(size, BURST))
         memory = {"MB": load.megabytes(pid), "peak MB": load.megabytes(pid, "VmHWM")}
-        report("after a burst", {"series": size, "seconds": seconds} | memory)
+        bench.report("after a burst", {"series": size, "seconds": seconds} | memory)
     bench.compare(stacks)
     for stack in stacks.values():
         stack.check_all_ok()
@@ -127,36 +169,24 @@ def at_scale(bench):
 
 def long_run(bench):
     """Each series goes through its journal's ring again and again, with compaction sped up."""
-    size, hours = 500, 64
+    size, steps = 500, 64
     stack = bench.foreband(size, journals=True)
     service, fleet, pid = stack.service, stack.fleet, stack.service.workers[0].process.pid
     seeded = load.stored_bytes(bench.broker, service, "state")
-    stack.work_off(size * hours)
+    stack.work_off(size * steps)
     state, forecasts = (load.stored_bytes(bench.broker, service, topic) for topic in WRITTEN)
-    message = median(len(record.value) for record in service.records("forecasts"))
+    message = median(len(forecast) for forecast, _ in bench.warm.written)
     written = {"state": (state - seeded) / fleet.sent, "forecasts": forecasts / fleet.sent}
-    report("bytes a reading", written | {"forecast message": message})
+    bench.report("bytes a reading", written | {"forecast message": message})
     load.compact_eagerly(service)
     for _ in range(bench.runs):
-        stack.work_off(size * hours)
+        stack.work_off(size * steps)
         time.sleep(load.COMPACTION_SECONDS)
         stack.work_off(4)  # only a write closes a segment
         time.sleep(load.COMPACTION_SECONDS)
-        held = load.stored_bytes(bench.broker, service, "state") / 1e6
-        figures = {"MB": load.megabytes(pid), "state topic MB": held}
-        report("long run", {"hours": fleet.sent // size} | figures)
-
-
-def offline(bench):
-    def help_seconds():
-        began = time.monotonic()
-        program = Path(sys.executable).with_name("foreband")
-        subprocess.run([program, "--help"], check=True, capture_output=True)
-        return time.monotonic() - began
-
-    rates = [bench.originals.replay_rate(bench.repository) for _ in range(bench.runs)]
-    report("backtest", {"origins a CPU second": median(rates)})
-    report("--help", {"seconds": median(help_seconds() for _ in range(3 * bench.runs))})
+        held = load.stored_bytes(bench.broker, service, "state") / size / 1e3
+        figures = {"MB": load.megabytes(pid), "stored KB a series": held}
+        bench.report("long run", {"steps": fleet.sent // size} | figures)
 
 
 def restart(bench):
@@ -170,17 +200,19 @@ def restart(bench):
     stack.work_off(100)
     worker.terminate()
     said = worker.process.output()
-    report("restart", figures | {word: said.count(f"data {word}") for word in ("loaded", "saved")})
+    bench.report(
+        "restart", figures | {word: said.count(f"data {word}") for word in ("loaded", "saved")}
+    )
 
 
 PARTS = {
     "stacks": side_by_side,
     "latency": latency,
-    "restore": restore,
+    "memory": memory,
+    "warm-up": warm_up,
     "two-workers": two_workers,
     "scale": at_scale,
     "long-run": long_run,
-    "offline": offline,
     "restart": restart,
 }
 
@@ -190,7 +222,9 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--series", type=int, default=10_000)
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=300, help="of the latency part")
+    parser.add_argument("--setting", choices=SETTINGS, help="one of the two, and not both")
     parser.add_argument("--keep", type=Path, help="a folder for the model and the warm state")
     given = parser.parse_intermixed_args()
     if unknown := set(given.parts) - PARTS.keys():
@@ -198,10 +232,12 @@ def main():
     os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])  # workers start in other folders
     with tempfile.TemporaryDirectory() as scratch:
         keep = (given.keep or Path(scratch)).absolute()
-        bench = Bench(given.folder, keep, given.series, given.runs)
-        for name in given.parts or PARTS:
-            with bench.part():
-                PARTS[name](bench)
+        for setting in [given.setting] if given.setting else SETTINGS:
+            sizes = given.series, given.runs, given.seconds
+            bench = Bench(given.folder, setting, keep / setting, *sizes)
+            for name in given.parts or PARTS:
+                with bench.part():
+                    PARTS[name](bench)
 
 
 if __name__ == "__main__":
