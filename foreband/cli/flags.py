@@ -140,6 +140,7 @@ class FileFlags:
 
     def options(self, settings: "ForecastSettings") -> "ReadOptions":
         from foreband.tables import ReadOptions
+        from foreband.training.data import nixtla
 
         options = asdict(self)
         del options["file"]
@@ -149,7 +150,7 @@ class FileFlags:
         options |= {
             name: getattr(settings, name) for name in ("known", "past", "timezone", "cumulative")
         }
-        return ReadOptions(**options)
+        return nixtla.completed(ReadOptions(**options), nixtla.header_of(self.file))
 
 
 @contextmanager

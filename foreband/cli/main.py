@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -14,12 +15,34 @@ from foreband.schemas.errors import ForebandError
 app = typer.Typer(
     help="Streaming forecasts with calibrated intervals. Start with `foreband demo`.",
     no_args_is_help=True,
-    add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"foreband {version('foreband')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
 for command in (
     service.demo,
+    training.forecast,
     training.backtest,
     training.train,
     explain.explain,
@@ -36,7 +59,8 @@ app.add_typer(analyze, name="analyze")
 app.add_typer(models.models, name="models")
 
 _EXTRAS = {
-    "train": ("onnx", "plotly", "pmdarima", "scipy", "statsmodels", "torch"),
+    "report": ("plotly",),
+    "train": ("joblib", "onnx", "pmdarima", "statsmodels", "torch"),
     "papers": ("lassonet", "networkx", "shap", "sklearn", "talib", "xgboost"),
 }
 

@@ -9,30 +9,26 @@ from pathlib import Path
 
 import numpy as np
 
+from foreband.evaluation.checks import check_pool, hierarchy_of, lateness_of
 from foreband.evaluation.cluster import connected
 from foreband.evaluation.forecasts import Forecasts
 from foreband.evaluation.job import Job, Outcome, Pool, Task
 from foreband.evaluation.period import Period, earliest, opening_of
+from foreband.evaluation.recipes import recipe_of, trained
 from foreband.evaluation.replay import nothing_to_test
 from foreband.evaluation.result import Backtest
 from foreband.evaluation.shards import Shard, Shards
 from foreband.evaluation.stored import StoredReplay
 from foreband.evaluation.threads import Threads
 from foreband.evaluation.together import replay_together
-from foreband.inference import ModelVersion, Repository
+from foreband.inference import ModelVersion
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.hierarchy import Hierarchy, read_hierarchy
 from foreband.schemas.messages import FALLBACK
 from foreband.schemas.settings import RetrainingSettings
-from foreband.schemas.step import milliseconds
-from foreband.stream.core.base.gates import horizon_needed
 from foreband.tables import Table
 from foreband.training.data.history import History
-from foreband.training.default.default_recipe import on_device
 from foreband.training.recipe import Recipe, Tracker
-from foreband.training.recipes.assembly import find_recipe
-from foreband.training.train import train
 
 _TEST_SHARE = 0.25
 
@@ -67,14 +63,14 @@ def run_backtest(
     Shards of series are replayed on `jobs` threads, or on the Dask cluster of a `scheduler`.
     Unless `sharded`, there is only one, and the result has all its arrays.
     """
-    found = [_recipe(each, device) for each in recipes]
+    found = [recipe_of(each, device) for each in recipes]
     if retraining and not any(found):
         raise SettingsError("--retrain needs a recipe, and the fallback is none")
-    _check_pool(jobs, scheduler)
+    check_pool(jobs, scheduler)
     history = History(table, settings, train_from, test_to)
     settings, period = history.settings, _period(history, train_from, test_from, test_to, delay)
     shards = Shards(history, period.test_from, sharded)
-    trees = _hierarchy(hierarchy, settings, shards.names)
+    trees = hierarchy_of(hierarchy, settings, shards.names)
     openings = [opening_of(period.history(shard.table, settings), period) for shard in shards]
     if not (opening := earliest(openings)):
         raise nothing_to_test(settings)
@@ -89,14 +85,8 @@ def run_backtest(
         for recipe in found:
             name, model = recipe.name if recipe else FALLBACK, None
             if recipe:
-                with track(f"training {name}") as progress:
-                    model = train(
-                        History(table, settings.changed(model=name), train_from, period.test_from),
-                        recipe,
-                        Repository(repository or scratch),
-                        seed=seed,
-                        progress=progress,
-                    )
+                rows = History(table, settings.changed(model=name), train_from, period.test_from)
+                model = trained(recipe, rows, repository or scratch, seed, track)
             models[name] = model
         retrained = [name for name, model in models.items() if retraining and model]
         job = Job(settings, period, opening, models, retrained, keep_forecasts, len(shards) == 1)
@@ -139,50 +129,9 @@ def _period(
 ) -> Period:
     if not len(history):
         raise DataError("there is no reading from --train-from up to --test-to")
-    lateness, newest = _lateness(history.settings, delay), int(history.time.max())
+    lateness, newest = lateness_of(history.settings, delay), int(history.time.max())
     if test_from is None:
         test_from = int(np.quantile(history.time, 1 - _TEST_SHARE, method="higher"))
     if test_from > newest:
         raise DataError("there is no reading from --test-from up to --test-to")
     return Period(train_from, test_from, test_to, newest, lateness)
-
-
-def _check_pool(jobs: int | None, scheduler: str | None) -> None:
-    if jobs is not None and not (isinstance(jobs, int | np.integer) and jobs >= 1):
-        raise SettingsError(f"--jobs must be a whole number from 1 on, not {jobs!r}")
-    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
-        raise SettingsError("--scheduler takes an address, such as tcp://127.0.0.1:8786")
-    if jobs and scheduler:
-        raise SettingsError("give --jobs or --scheduler; Dask's workers bring their own threads")
-
-
-def _lateness(settings: ForecastSettings, delay: str | None) -> int:
-    """In milliseconds. Raises SettingsError unless the horizon reaches that much further."""
-    try:
-        lateness = milliseconds(delay or "0s")
-    except ValueError as error:
-        raise SettingsError(f"--delay: {error}") from None
-    if lateness and not settings.gate:
-        raise SettingsError("--delay needs a --gate, such as --gate 10:00")
-    if lateness and (needed := horizon_needed(settings, lateness)) > settings.horizon:
-        raise SettingsError(
-            f"a horizon of {settings.horizon} is too short for the gate at {settings.gate[0]} "
-            f"with a delay of {delay}; use --horizon {needed} or more"
-        )
-    return lateness
-
-
-def _hierarchy(path: Path | None, settings: ForecastSettings, names: list[str]) -> Hierarchy | None:
-    if path is None:
-        return None
-    if settings.gate:
-        raise SettingsError("schedules are not reconciled, so test --gate and --hierarchy apart")
-    hierarchy = read_hierarchy(path)
-    hierarchy.require(names)
-    return hierarchy
-
-
-def _recipe(given: str | Recipe, device: str) -> Recipe | None:
-    if isinstance(given, Recipe):
-        return given
-    return None if given == FALLBACK else on_device(find_recipe(given), device)

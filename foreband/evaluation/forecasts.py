@@ -34,7 +34,7 @@ class Forecasts:
             for run in next(iter(self.base.values())).parts():
                 actual = actual_totals(run, run.extras["actual"])[name]
                 columns = _origin_columns(run, 1) | {"total": name, "actual": actual}
-                yield pd.DataFrame(columns | self._quantile_columns(run.extras[name]))
+                yield pd.DataFrame(columns | quantile_columns(run.extras[name], self._settings))
 
     def _frames_of(self, recipe: str) -> Iterator[pd.DataFrame]:
         if not (reconciled := self.reconciled.get(recipe)):
@@ -52,12 +52,14 @@ class Forecasts:
             "horizon": run.leads.ravel(),
             "actual": run.extras["actual"].ravel(),
         }
-        frame = pd.DataFrame(columns | self._quantile_columns(run.quantiles))
+        frame = pd.DataFrame(columns | quantile_columns(run.quantiles, self._settings))
         return frame[frame["horizon"] > 0].reset_index(drop=True) if self._settings.gate else frame
 
-    def _quantile_columns(self, quantiles: np.ndarray) -> dict[str, Any]:
-        levels = enumerate(self._settings.levels)
-        return {f"q{level:g}": quantiles[..., index].ravel() for index, level in levels}
+
+def quantile_columns(quantiles: np.ndarray, settings: ForecastSettings) -> dict[str, Any]:
+    """`q0.025` and the like, from [..., levels]."""
+    levels = enumerate(settings.levels)
+    return {f"q{level:g}": quantiles[..., index].ravel() for index, level in levels}
 
 
 def _origin_columns(run: Replay, targets: int) -> dict[str, Any]:

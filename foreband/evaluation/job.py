@@ -20,6 +20,7 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.stream.models.active import ActiveModels
 from foreband.training.recipe import Progress
 
+_Task = TypeVar("_Task")
 _Future = TypeVar("_Future")
 
 
@@ -64,10 +65,10 @@ class Pool(Protocol):
 
 
 def submitted(
-    submit: Callable[[Task], _Future], tasks: Iterable[Task], workers: Callable[[], int]
-) -> Iterator[tuple[Task, _Future]]:
+    submit: Callable[[_Task], _Future], tasks: Iterable[_Task], workers: Callable[[], int]
+) -> Iterator[tuple[_Task, _Future]]:
     """The tasks' futures in order, with enough ahead to keep the workers busy, and no more."""
-    waiting: deque[tuple[Task, _Future]] = deque()
+    waiting: deque[tuple[_Task, _Future]] = deque()
     for task in tasks:
         waiting.append((task, submit(task)))
         while len(waiting) >= 2 * max(workers(), 1):

@@ -5,7 +5,7 @@ import pandas as pd
 
 from foreband.arrays import Floats
 from foreband.evaluation.replay import Replay
-from foreband.methods.dynamic_quantile import _LEAST_HITS, DynamicQuantile, interval_test
+from foreband.methods.dynamic_quantile import LEAST_HITS, DynamicQuantile, interval_test
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.step import DAY, milliseconds
@@ -37,7 +37,7 @@ def miss_sums(
     for side, alone in enumerate((chosen * [1, 1, np.nan], chosen * [np.nan, 1, 1])):
         scored = np.isfinite(beyond[:, side])
         lengths = np.bincount((run.series * lag + turn % lag)[scored])
-        strands = (lengths * rate >= _LEAST_HITS - 1e-9).sum()
+        strands = (lengths * rate >= LEAST_HITS - 1e-9).sum()
         sums[side, :3] = (beyond[:, side] > 0).sum(), scored.sum(), strands
         if strands:
             mean = interval_test(alone, actual, rate, run.series, turn, lag)
@@ -57,6 +57,6 @@ def _row(sums: Floats, rate: float) -> list[float]:
     missed, scored, strands = sums[:, :3].T
     tested, test = strands > 0, DynamicQuantile(np.nan, np.nan)
     # A pass by one bound alone would be taken for both, unless the other is hardly ever scored.
-    if tested.any() and (tested | (scored * rate < _LEAST_HITS)).all():
+    if tested.any() and (tested | (scored * rate < LEAST_HITS)).all():
         test = DynamicQuantile(*(sums[tested, 3:] / strands[tested, None]).sum(axis=0).tolist())
     return [*missed / np.where(scored > 0, scored, np.nan), test.statistic, test.p_value]

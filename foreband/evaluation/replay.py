@@ -128,7 +128,7 @@ def replay_parts(
     cuts = [count for count, _ in gates]
     for readings in history.batches(stepwise_from=keep_from if steer else None, cuts=cuts):
         observed = forecaster.observe(readings)
-        answers = _answers(active, observed)
+        answers = answers_to(active, observed)
         forecaster.keep_models([answer.key for answer in answers])
         issued = forecaster.issue(observed, answers)
         if hear:
@@ -158,27 +158,43 @@ def gates_of(history: History, delay: int, until: int | None) -> list[tuple[int,
     """Each gate between the first arrival and the last, after how many readings it comes."""
     if not history.settings.gate:
         return []
+    newest = history.time[-1:] if until is None else np.array([until])
+    return gates_until(history, delay, int(Gates(history.settings).complete_at(newest)[0]) + delay)
+
+
+def gates_until(history: History, delay: int, last: int) -> list[tuple[int, Gate]]:
+    """As `gates_of`, up to and including the moment `last`."""
     gates = Gates(history.settings)
     arrivals = gates.complete_at(history.time) + delay
-    last = arrivals[-1] if until is None else gates.complete_at(np.array([until]))[0] + delay
-    passed = gates.between(int(arrivals[0]) - 1, int(last) + 1, sys.maxsize)
+    passed = gates.between(int(arrivals[0]) - 1, last + 1, sys.maxsize)
     return [(int(np.searchsorted(arrivals, gate.time, "right")), gate) for gate in passed]
 
 
-def _answers(active: ActiveModels, question: Observed | reissue.Asked) -> Sequence[ModelOutput]:
+def answers_to(active: ActiveModels, question: Observed | reissue.Asked) -> Sequence[ModelOutput]:
     (answers,), failures = active.answer([question])
     if failures:
         raise failures[0]
     return answers
 
 
+def schedules_at(
+    forecaster: Forecaster, active: ActiveModels, gate: Gate
+) -> reissue.Reissued | None:
+    """Issue the schedule of every series that has had a forecast, if any has."""
+    latest = forecaster.outlooks.latest.state
+    rows = np.fromiter(forecaster.series_index.rows.values(), np.int64)
+    if not len(rows := rows[latest.slot[rows] != NEVER]):
+        return None
+    asked = reissue.ask(forecaster, rows, gate.time, [gate] * len(rows))
+    (issued,) = reissue.issue(forecaster, asked, answers_to(active, asked))
+    return issued
+
+
 def _schedules(forecaster: Forecaster, active: ActiveModels, gate: Gate) -> Columns:
     latest, gates = forecaster.outlooks.latest.state, forecaster.outlooks.gates
-    rows = np.fromiter(forecaster.series_index.rows.values(), np.int64)
-    if not (gates and len(rows := rows[latest.slot[rows] != NEVER])):
+    if not (gates and (issued := schedules_at(forecaster, active, gate))):
         return {}
-    asked = reissue.ask(forecaster, rows, gate.time, [gate] * len(rows))
-    (issued,) = reissue.issue(forecaster, asked, _answers(active, asked))
+    rows = issued.rows
     targets = np.tile(gate.first + np.arange(gates.longest_day), (len(rows), 1))
     padding = [(0, 0), (0, gates.longest_day - gate.steps), (0, 0)]
     part = {

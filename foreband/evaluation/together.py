@@ -32,7 +32,6 @@ from foreband.schemas.settings import RetrainingSettings
 from foreband.stream.models.active import ActiveModels
 from foreband.training.data.history import History
 from foreband.training.recipe import Tracker
-from foreband.training.retraining.simulation import Simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +70,8 @@ def replay_together(
         stage = trees and HierarchyReplay(trees, settings, period.test_from, shards.names)
         loop = None
         if retraining and model:
+            from foreband.training.retraining.simulation import Simulation  # needs PyTorch
+
             loop = Simulation(history, model, retraining, Repository(scratch / ".loop"))
         if not (stage or loop):
             continue

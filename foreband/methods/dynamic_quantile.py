@@ -9,7 +9,7 @@ from scipy import stats
 from foreband.arrays import Flags, Floats, Integers
 
 _LAGS = 4
-_LEAST_HITS = 5
+LEAST_HITS = 5
 """With fewer expected, the statistic is far from chi-squared."""
 
 
@@ -32,7 +32,7 @@ def dynamic_quantile(hits: Flags, rate: float, quantiles: Floats) -> DynamicQuan
     Each outcome must have been known when the next forecast was made. A regressor that adds
     nothing, such as a constant quantile, takes no degree of freedom.
     """
-    if len(hits) * rate < _LEAST_HITS - 1e-9:
+    if len(hits) * rate < LEAST_HITS - 1e-9:
         return _UNTESTED
     recent = np.lib.stride_tricks.sliding_window_view(hits - rate, _LAGS + 1)
     scaled = quantiles[_LAGS:] / (np.abs(quantiles).max() or 1)
@@ -65,6 +65,6 @@ def interval_test(
         tests = [dynamic_quantile(hits[lines[k]], rate, reach[lines[k]]) for k in strands.values()]
         if tested := [test for test in tests if np.isfinite(test.statistic)]:
             sides.append(np.mean(tested, axis=0))
-        elif len(lines) * rate >= _LEAST_HITS:
+        elif len(lines) * rate >= LEAST_HITS:
             return _UNTESTED  # a pass by the other bound alone would be taken for both
     return DynamicQuantile(*np.sum(sides, axis=0).tolist()) if sides else _UNTESTED

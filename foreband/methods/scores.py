@@ -97,15 +97,17 @@ def diebold_mariano(differences: Floats, horizon: int) -> Comparison:
     over twice the horizon, with Harvey, Leybourne and Newbold's small-sample correction.
     """
     from scipy import stats
-    from statsmodels.regression.linear_model import OLS
 
     count = len(differences)
     if count < 2 * horizon + 3 or np.ptp(differences) == 0:
         return Comparison(np.nan, np.nan)
     lags = max(2 * (horizon - 1), int(count ** (1 / 3)))
-    fit = OLS(differences, np.ones(count)).fit(cov_type="HAC", cov_kwds={"maxlags": lags})
+    # By hand, since statsmodels is not in the bare install. A test compares the two.
+    centred = differences - differences.mean()
+    products = np.array([centred[lag:] @ centred[: count - lag] for lag in range(lags + 1)])
+    variance = (2 * (1 - np.arange(lags + 1) / (lags + 1)) @ products - products[0]) / count**2
     correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
-    statistic = float(fit.tvalues[0] * correction**0.5)
+    statistic = float(differences.mean() * (correction / variance) ** 0.5)
     # A few horizons hold only a few independent stretches, so the variance is itself uncertain.
     return Comparison(statistic, float(2 * stats.t.sf(abs(statistic), count / horizon - 1)))
 

@@ -1,5 +1,7 @@
 """A report page: headings, notes, tables and plots in one file that loads nothing."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 
@@ -10,7 +12,7 @@ from plotly.offline import get_plotlyjs
 from foreband.tables.display import readable
 from foreband.tables.output import writing
 
-BLUE, ORANGE, GREY = "#2563eb", "#ea580c", "#64748b"
+BLUE, ORANGE, GREY, INK = "#2563eb", "#ea580c", "#64748b", "#0f172a"
 COLOURS = (BLUE, ORANGE, "#16a34a", "#9333ea", "#0891b2")
 
 _STYLE = """
@@ -18,6 +20,9 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #0f172a; background: #fff;
   max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2.2rem 0 .2rem; font-size: 1.15rem }
 p { color: #475569; margin: .2rem 0 .8rem }
+.lead { color: #0f172a; font-size: 1.1rem; border-left: 3px solid #2563eb; padding-left: .8rem }
+p, summary { overflow-wrap: anywhere }
+summary { cursor: pointer; padding: .2rem 0 }
 .row { display: flex; flex-wrap: wrap; overflow-x: auto }
 .row > div { flex: 1 1 320px; min-width: 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; border: 0 }
@@ -64,6 +69,17 @@ class Page:
 
     def note(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
+
+    def lead(self, sentences: Iterable[str]) -> None:
+        """What must be read first."""
+        self._parts += [f'<p class="lead">{escape(each)}</p>' for each in sentences]
+
+    @contextmanager
+    def folded(self, heading: str, is_open: bool = False) -> Iterator[None]:
+        """What is added meanwhile opens on a click. A plot would be drawn with no width there."""
+        self._parts.append(f"<details{' open' * is_open}><summary>{escape(heading)}</summary>")
+        yield
+        self._parts.append("</details>")
 
     def table(self, frame: pd.DataFrame) -> None:
         self._parts.append(f'<div class="row">{readable(frame).to_html()}</div>')

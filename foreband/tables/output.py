@@ -1,6 +1,7 @@
 """Writing results to files."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,10 +12,15 @@ from pandas.io.common import get_handle
 from foreband.schemas.errors import DataError
 
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
+_PASSED_OVER = re.compile(r"\..*|_[^=]*")
+"""Names of files and folders that the reader leaves out."""
 
 
 def check_writable(*paths: Path | None, inputs: Iterable[Path | None]) -> None:
-    """Fail now, and not after minutes of work. No result may replace an input, or another."""
+    """Fail now, and not after minutes of work. No result may replace an input, or another.
+
+    Nor may it go into a folder that is an input, since the next read would take it for data.
+    """
     named = list(filter(None, paths))
     if len({os.path.realpath(path) for path in named}) < len(named):
         raise DataError(f"--out and --report both name {named[0]}; give each its own file")
@@ -22,10 +28,24 @@ def check_writable(*paths: Path | None, inputs: Iterable[Path | None]) -> None:
     for path in named:
         if os.access(path, os.F_OK) and any(map(path.samefile, read)):
             raise DataError(f"writing {path} would replace the input; choose another name")
+        for folder in filter(Path.is_dir, read):
+            if _lies_in(path, folder):
+                raise DataError(
+                    f"{path} would be read as part of the input {folder} next time; "
+                    "write it outside that folder"
+                )
         if path.is_dir() or not os.access(path.absolute().parent, os.W_OK):
             raise DataError(
                 f"cannot write {path}: it is a folder, or its folder is missing or read-only"
             )
+
+
+def _lies_in(path: Path, folder: Path) -> bool:
+    """Whether a read of `folder` would come upon `path`, or upon the file that it links to."""
+    places = Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path))
+    top = os.path.realpath(folder)
+    within = (place.relative_to(top) for place in places if place.is_relative_to(top))
+    return any(not any(map(_PASSED_OVER.fullmatch, each.parts)) for each in within)
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""What each series is expected to do after the end of a table: `foreband forecast`."""

@@ -1,0 +1,71 @@
+"""The fan chart: a median inside its intervals, beside the readings."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import plotly.graph_objects as go
+
+from foreband.arrays import Floats, Integers
+from foreband.evaluation.compared import local_times
+from foreband.report.page import BLUE, INK, figure, label
+from foreband.schemas.forecast_settings import ForecastSettings
+
+
+class Fan(NamedTuple):
+    """One series. Times are in milliseconds."""
+
+    name: str
+    targets: Integers
+    quantiles: Floats
+    """[targets, levels]"""
+    times: Integers
+    readings: Floats
+    """[times]"""
+
+
+def fan_chart(fans: Sequence[Fan], settings: ForecastSettings, last: int = 0) -> go.Figure:
+    """With a menu, if there are several. Given `last`, it opens on so many targets, and slides."""
+    title = fans[0].name if len(fans) == 1 else ""
+    chart, middle = figure(title, y=settings.unit or "", height=440), len(settings.coverages)
+    spans = []
+    for index, fan in enumerate(fans):
+        times = local_times(fan.targets, settings)
+        common = {"x": times, "mode": "lines", "visible": index == 0, "meta": index}
+        for k, coverage in reversed(list(enumerate(settings.coverages, 1))):
+            name, shade = f"{100 * coverage:.4g}%", f"rgba(37,99,235,{0.2 - 0.1 * k / middle:.2f})"
+            edge = common | {"line_width": 0, "legendgroup": str(k), "name": name}
+            lower, upper = fan.quantiles[:, middle - k], fan.quantiles[:, middle + k]
+            if len(times) == 1:  # a band needs two times
+                bar = {"x": times.repeat(2), "line_width": 14, "line_color": shade}
+                chart.add_scatter(y=np.r_[lower, upper], **edge | bar)
+                continue
+            chart.add_scatter(y=lower, showlegend=False, **edge)
+            chart.add_scatter(y=upper, fill="tonexty", fillcolor=shade, **edge)
+        median = common | {"mode": "markers" if len(times) == 1 else "lines"}
+        chart.add_scatter(
+            y=fan.quantiles[:, middle], name="median", line={"color": BLUE, "width": 1.5}, **median
+        )
+        readings = common | {"x": local_times(fan.times, settings)}
+        chart.add_scatter(
+            y=fan.readings, name="readings", line={"color": INK, "width": 1.2}, **readings
+        )
+        spans.append([str(times[-min(last, len(times))]), str(times[-1])])
+    buttons = [
+        {
+            "label": label(fan.name),
+            "method": "update",
+            "args": [
+                {"visible": [trace.meta == index for trace in chart.data]},
+                {"xaxis.range": spans[index]} if last else {"xaxis.autorange": True},
+            ],
+        }
+        for index, fan in enumerate(fans)
+    ]
+    if len(fans) > 1:
+        menu = {"buttons": buttons, "x": 0, "xanchor": "left", "y": 1.02, "yanchor": "bottom"}
+        chart.update_layout(updatemenus=[menu])
+    if last:
+        chart.update_xaxes(range=spans[0], rangeslider={"thickness": 0.08})
+    legend = {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"}
+    return chart.update_layout(legend=legend, yaxis={"fixedrange": False})

@@ -1,0 +1,43 @@
+"""The report of the next forecasts."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from foreband.evaluation.upcoming.result import Upcoming, quantiles_of
+from foreband.report.fan import Fan, fan_chart
+from foreband.report.page import Page
+from foreband.schemas.messages import to_milliseconds
+
+_MOST_SERIES = 50
+
+
+def write_report(result: Upcoming, path: Path) -> None:
+    page, names = Page("Forecast", result.summary), list(result.messages)[:_MOST_SERIES]
+    page.lead(result.notes)
+    page.plots(fan_chart([_fan(result, name) for name in names], result.settings))
+    page.note(
+        "The blue line is the median: a reading is as likely to be above it as below. Each band "
+        "should hold the share of readings that the legend gives."
+    )
+    if len(names) < len(result.messages):
+        page.note(f"This page shows the first {len(names)} series. --out writes them all.")
+    if len(totals := result.totals):
+        page.section("Totals", "The sum and the peak of all the steps.")
+        totals = totals[totals["series"].isin(names)].sort_values("series", kind="stable")
+        page.table(result.brief(totals))
+    page.section("Each step")
+    for name in names:
+        rows = result.brief(result.forecasts[result.forecasts["series"] == name])
+        with page.folded(name, is_open=len(names) == 1):
+            page.table(rows.droplevel(0))
+    page.write(path)
+
+
+def _fan(result: Upcoming, name: str) -> Fan:
+    message = result.messages[name]
+    # A parent with no meter has no readings.
+    recent = result.newest.recent.get(name, pd.Series(index=pd.Index([], "int64"), dtype=float))
+    targets = np.array([to_milliseconds(time) for time in message.target_times])
+    return Fan(name, targets, quantiles_of(message), recent.index.to_numpy(), recent.to_numpy())
