@@ -13,8 +13,8 @@ resources:
 
 # Give each image a newName in a registry that the cluster can pull from.
 images:
-  - {name: foreband-worker, newTag: 0.2.0}
-  - {name: foreband-retrainer, newTag: 0.2.0}
+  - {name: foreband-worker, newTag: 0.3.0}
+  - {name: foreband-retrainer, newTag: 0.3.0}
   - {name: triton-image, newName: replace-with-nvidia-tritonserver, newTag: 24.10-py3}
 
 # Their names carry a hash, so a change of settings restarts the pods.
