@@ -3,9 +3,7 @@
 import re
 from pathlib import Path
 
-import typer.main
-
-from foreband.cli.main import app
+from docs.commands import every_command
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,16 +26,6 @@ def code_in(language):
             re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S), 1
         )
     }
-
-
-def every_command(group=None, path=()):
-    """Typer's commands, by the words that call them."""
-    group = group or typer.main.get_command(app)
-    for name, command in group.commands.items():
-        if hasattr(command, "commands"):
-            yield from every_command(command, (*path, name))
-        else:
-            yield (*path, name), command
 
 
 def _everything():

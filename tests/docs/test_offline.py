@@ -7,11 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from docs.commands import every_command
 from foreband.inference import Repository
 from foreband.schemas.settings import load_settings
 from foreband.training.recipes.assembly import find_recipe
 from tests.docs.desk import lay_out, load_table, study_tables, type_in
-from tests.docs.shown import OFFLINE, PAGES, code_in, commands_in, every_command
+from tests.docs.shown import OFFLINE, PAGES, code_in, commands_in
 
 
 @pytest.fixture(scope="module")
