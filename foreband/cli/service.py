@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
+from typer import Exit
+
 from foreband.cli.flags import ForecastFlags, KafkaFlags, Repository, StreamFlags, TimeUnit, flag
 from foreband.cli.printing import progress_bar
 from foreband.schemas.errors import SettingsError
@@ -34,17 +36,19 @@ def pipe(
     stream: StreamFlags,
     state: Annotated[Path | None, flag("Keeps what was learnt between runs.", "FILE")] = None,
     time_unit: TimeUnit = None,
+    strict: Annotated[bool, flag("Fail if any record was refused.", None, "--strict")] = False,
 ) -> None:
-    """Run the service with no servers: JSON lines from stdin to stdout.
+    """Run the service with no servers: JSON lines or a JSON array on stdin, forecasts on stdout.
 
-    Alerts and dead letters go to stderr.
+    Alerts and dead letters go to stderr as JSON lines, and last a count of what was refused.
 
     \b
     foreband pipe --step 15min --horizon 8 < readings.jsonl
     """
     from foreband.stream.pipe import run_pipe
 
-    run_pipe(forecast.settings(stream, input=time_unit and {"time_unit": time_unit}), state)
+    settings = forecast.settings(stream, input=time_unit and {"time_unit": time_unit})
+    raise Exit(run_pipe(settings, state, strict))
 
 
 def stack(

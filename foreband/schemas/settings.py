@@ -34,6 +34,7 @@ from foreband.schemas.forecast_settings import (
     describe,
 )
 from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.schemas.unicode import unicode_encoding
 
 TopicName = Literal[
     "readings",
@@ -305,7 +306,10 @@ def _read_toml(path: Path | None) -> dict[str, Any]:
     if path is None:
         return {}
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        content = path.read_bytes()
+        return tomllib.loads(content.decode(unicode_encoding(content)))
+    except UnicodeError:
+        raise SettingsError(f"cannot read the settings in {path}: save it as UTF-8") from None
     except (OSError, ValueError) as error:
         raise SettingsError(f"cannot read the settings in {path}: {error}") from None
 

@@ -6,6 +6,7 @@ import select
 import signal
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ import msgspec
 
 from foreband.inference import Repository, open_backend
 from foreband.schemas.decoding import Decoder
+from foreband.schemas.decoding.stream import Records
 from foreband.schemas.errors import ForebandError, RecordError
 from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
 from foreband.schemas.settings import Settings
@@ -83,12 +85,18 @@ class Pipe:
         self._line_number = 0
         self._failing: set[str] = set()
 
-    def feed(self, lines: Iterable[bytes], now: int) -> Result:
-        """Take lines, without their line ends, in order and in as few batches as order allows."""
+    def feed(self, lines: Iterable[bytes | RecordError], now: int) -> Result:
+        """Take lines, without their line ends, in order and in as few batches as order allows.
+
+        An error stands for a line that could not be cut from the input.
+        """
         result = Result()
         waiting: list[tuple[Reading, int, bytes]] = []
         for line in lines:
             self._line_number += 1
+            if isinstance(line, RecordError):
+                result.dead_letters.append(_dead_letter(self._line_number, b"", line))
+                continue
             try:
                 decoded = self._decode(line)
                 if isinstance(decoded, Covariates):
@@ -127,7 +135,7 @@ class Pipe:
 
     def _decode(self, line: bytes) -> list[Reading] | Covariates:
         if len(line) > (most := self._limits.message_bytes):
-            cause = f"the line is longer than limits.message_bytes, which is {most}"
+            cause = f"the record is longer than limits.message_bytes, which is {most}"
             raise RecordError("over_limit", "record", cause)
         return self._decoder.line(line) if line.strip() else []
 
@@ -170,22 +178,47 @@ def _dead_letter(number: int, line: bytes, error: RecordError) -> DeadLetter:
     )
 
 
-class _Lines:
-    """Cuts chunks into lines, and keeps only enough of a long one to show that it is too long."""
+@dataclass
+class _Tally:
+    """What became of the input."""
 
-    def __init__(self, longest: int) -> None:
-        self._kept = longest + len(b"\r\n")
-        self._unfinished = b""
+    records: int = 0
+    refused: Counter[str] = field(default_factory=Counter)
+    """By the kind of dead letter."""
+    has_forecast: bool = False
+    has_ended: bool = False
 
-    def take(self, chunk: bytes) -> list[bytes]:
-        """The lines that `chunk` completes. An empty chunk is the end of the input."""
-        *lines, rest = (self._unfinished + (chunk or b"\n")).split(b"\n")
-        self._unfinished = rest[: self._kept]
-        return [line[: self._kept].removesuffix(b"\r") for line in lines]
+    def add(self, records: list[bytes | RecordError], result: Result) -> None:
+        self.records += sum(1 for each in records if not isinstance(each, bytes) or each.strip())
+        self.refused.update(letter.kind for letter in result.dead_letters)
+        # A record of several readings may be refused in part.
+        self.has_forecast |= any(output.forecasts for output in result.outputs)
+
+    def summary(self, strict: bool) -> list[bytes]:
+        """A line of JSON like all others on stderr, or none if all went well."""
+        refused = self.refused.total()
+        if not refused and (self.records or not self.has_ended):
+            return []
+        message = f"refused {refused} of {self.records} records"
+        if refused >= self.records and not self.has_forecast:
+            message = f"no record was usable: {message if refused else 'the input was empty'}"
+        line = {
+            "kind": "summary",
+            "level": "error" if strict and refused else "warning",
+            "message": message,
+            "records": self.records,
+            "refused": refused,
+            "refused_by_kind": dict(self.refused.most_common()),
+        }
+        return [msgspec.json.encode(line)]
 
 
-def run_pipe(settings: Settings, state: Path | None) -> None:
-    """Serve stdin until it ends, stdout is closed, or SIGTERM or SIGINT comes."""
+def run_pipe(settings: Settings, state: Path | None, strict: bool = False) -> int:
+    """Serve stdin until it ends, stdout is closed, or SIGTERM or SIGINT comes.
+
+    Returns the exit status, which is 1 if `strict` and a record was refused.
+    """
+    tally = _Tally()
     with ExitStack() as stack:
         stopping = stack.enter_context(_stop_signals())
         pipe = stack.enter_context(closing(Pipe(settings)))
@@ -204,13 +237,18 @@ def run_pipe(settings: Settings, state: Path | None) -> None:
 
         # State is saved only after its forecasts were written, so none is ever skipped.
         with suppress(BrokenPipeError):
-            _serve(pipe, _Lines(settings.limits.message_bytes), checkpoint, stopping)
+            _serve(pipe, Records(settings.limits.message_bytes), tally, checkpoint, stopping)
             checkpoint()
-            if (stage := pipe.reconciliation) is not None and not stopping:
-                stage.hierarchy.require(set(stage.hierarchy.names) - set(stage.unheard()))
+        with suppress(BrokenPipeError):
+            _write_lines(sys.stderr.fileno(), tally.summary(strict))
+        if (stage := pipe.reconciliation) is not None and tally.has_ended and not stopping:
+            stage.hierarchy.require(set(stage.hierarchy.names) - set(stage.unheard()))
+    return int(strict and bool(tally.refused))
 
 
-def _serve(pipe: Pipe, lines: _Lines, checkpoint: Callable[[], None], stopping: list[int]) -> None:
+def _serve(
+    pipe: Pipe, records: Records, tally: _Tally, checkpoint: Callable[[], None], stopping: list[int]
+) -> None:
     stdin = sys.stdin.fileno()
     next_tick = time.monotonic() + _TICK_SECONDS
     next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
@@ -218,9 +256,12 @@ def _serve(pipe: Pipe, lines: _Lines, checkpoint: Callable[[], None], stopping: 
     while not stopping:
         if select.select([stdin], [], [], max(next_tick - time.monotonic(), 0))[0]:
             chunk = os.read(stdin, _CHUNK_BYTES)
-            _write(pipe.feed(lines.take(chunk), _now()))
+            result = pipe.feed(taken := records.take(chunk), _now())
+            tally.add(taken, result)
+            _write(result)
             if not chunk:
                 _write(pipe.finish(_now()))
+                tally.has_ended = True
                 return
             changed = True
         else:

@@ -1,6 +1,5 @@
 """Alerts that were saved as JSON lines, by `tail` or from the stderr of `pipe`."""
 
-import codecs
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ import pandas as pd
 
 from foreband.schemas.errors import DataError
 from foreband.schemas.messages import Alert
+from foreband.schemas.unicode import unicode_encoding
 from foreband.tables.cells import listing
 
 _START = '{"schema_version"'
@@ -18,11 +18,10 @@ _DECODER = msgspec.json.Decoder(Alert)
 
 def json_lines(content: bytes) -> str | None:
     """The text, if some early line is a JSON object. Windows' shell saves output as UTF-16."""
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     if content.startswith((b"PAR1", b"PK\x03\x04")):
         return None
     # A file may be cut within a character.
-    text = content.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    text = content.decode(unicode_encoding(content), "replace")
     return text if re.search(r'(?m)^\s*\{\s*"\w+"\s*:', text[:65536]) else None
 
 

@@ -131,3 +131,15 @@ def test_extensions_keep_their_case_in_a_variable(load):
     settings = load(login + client, variables)
     assert settings.kafka.sasl_extensions == {"logicalCluster": "lkc-1"}
     assert SECRET not in f"{settings!r} {settings.model_dump_json()}"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_a_file_may_be_in_any_encoding_of_unicode(tmp_path, encoding):
+    (tmp_path / "a.toml").write_bytes('unit = "m³"\r\n'.encode(encoding))
+    assert load_settings(tmp_path / "a.toml").unit == "m³"
+
+
+def test_a_file_in_a_code_page_is_refused_with_the_remedy(tmp_path):
+    (tmp_path / "a.toml").write_bytes('unit = "m³"'.encode("cp1252"))
+    with pytest.raises(SettingsError, match="save it as UTF-8"):
+        load_settings(tmp_path / "a.toml")

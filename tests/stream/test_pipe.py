@@ -12,6 +12,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
+from foreband.cli.main import app
 from foreband.inference import Repository
 from foreband.local.server import choose_ports
 from foreband.schemas.settings import Settings
@@ -56,7 +57,7 @@ def test_untidy_input_is_answered_and_dead_letters_say_where(launch):
     text = b"%b\r\n\n  \r\nnonsense\n%b\n%b" % (SENT[0], b"x" * 5_000_000, SENT[1])
     process = launch()
     out, err = process.communicate(text)
-    letters = [json.loads(each) for each in err.splitlines()]
+    *letters, summary = [json.loads(each) for each in err.splitlines()]
     assert process.returncode == 0
     assert out.splitlines() == Run(SENT[:2], horizon=2).result.forecasts
     assert [(each["offset"], each["kind"]) for each in letters] == [
@@ -65,6 +66,48 @@ def test_untidy_input_is_answered_and_dead_letters_say_where(launch):
     ]
     assert base64.b64decode(letters[0]["original"]) == b"nonsense"
     assert len(letters[1]["original"]) < 400_000
+    assert summary == {
+        "kind": "summary",
+        "level": "warning",
+        "message": "refused 2 of 4 records",
+        "records": 4,
+        "refused": 2,
+        "refused_by_kind": {"malformed": 1, "over_limit": 1},
+    }
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capfd):
+    """Runs `foreband pipe` in this process, and gives its status, stdout and last notice."""
+
+    def command(content, *flags):
+        (tmp_path / "input").write_bytes(content)
+        with (tmp_path / "input").open() as stdin:
+            monkeypatch.setattr(sys, "stdin", stdin)
+            status = app(["pipe", "--horizon", "2", *flags], standalone_mode=False)
+        out, err = capfd.readouterr()
+        return status, out.encode().splitlines(), [*map(json.loads, err.splitlines())][-1:]
+
+    return command
+
+
+def test_an_array_in_utf16_gives_the_forecasts_of_its_lines(command):
+    array = json.dumps([*map(json.loads, SENT[:3])], indent=4).encode("utf-16")
+    assert command(array, "--strict") == (0, Run(SENT[:3], horizon=2).result.forecasts, [])
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "status", "message"),
+    [
+        (SENT[0] + b"\n{}", ["--strict"], 1, "refused 1 of 2 records"),
+        (b"[" + SENT[0] + b",", ["--strict"], 1, "refused 1 of 2 records"),
+        (b"time,load\n2024-01-01,1\n", [], 0, "no record was usable: refused 2 of 2 records"),
+        (b"\n", ["--strict"], 0, "no record was usable: the input was empty"),
+    ],
+)
+def test_the_last_line_says_what_was_refused(command, content, flags, status, message):
+    found, _, (summary,) = command(content, *flags)
+    assert (found, summary["message"]) == (status, message)
 
 
 def test_a_model_that_is_asked_for_in_vain_is_named(launch, tmp_path):
