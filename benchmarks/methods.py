@@ -216,7 +216,7 @@ class Runs(NamedTuple):
 
 
 def rows(name, folder, runs):
-    """Lines of Markdown: the task's, for the table of tasks, and then each recipe's result."""
+    """The task's row, for the table of tasks, and then each recipe's result."""
     task, recipes = TASKS[name]
     loaded = task.load(folder)
     horizon = loaded[1].horizon
@@ -228,41 +228,54 @@ def rows(name, folder, runs):
             yield recipe_row(recipe, name, whole, ablated, default, horizon)
 
 
+class Row(NamedTuple):
+    shown: dict[str, str]
+    """The cells that docs/methods.md has, by column."""
+    detail: dict[str, str]
+    """Further figures, by name."""
+
+
 def task_row(name, default, horizon):
     best, naive = default.best_naive
-    return line(
-        name,
-        len(naive.losses),
-        best,
-        f"{naive.loss:.4f}",
-        f"{naive.coverage:.0%}",
-        f"{default.published.loss:.4f}",
-        default.published.over(naive, horizon),
-        f"{default.published.mae / naive.mae:.2f}",
-        f"{default.published.coverage:.0%}",
-        f"{default.graph.loss:.4f}",
-        *costs(default),
+    return Row(
+        {"Task": name, "`default` ÷ naive": default.published.over(naive, horizon)},
+        {
+            "origins": str(len(naive.losses)),
+            best: f"loss {naive.loss:.4f}, coverage {naive.coverage:.0%}",
+            "default": details(default),
+        },
     )
 
 
 def recipe_row(recipe, task, whole, ablated, default, horizon):
-    _, naive = whole.best_naive
-    others = naive, default and default.published, ablated.published
-    return line(
-        f"`{recipe}`",
-        task,
-        f"{whole.published.loss:.4f}",
-        *(whole.published.over(other, horizon) if other else "" for other in others),
-        f"{whole.published.mae / naive.mae:.2f}",
-        f"{whole.published.coverage:.0%} ({ablated.published.coverage:.0%})",
-        f"{whole.graph.loss:.4f} ({ablated.graph.loss:.4f})",
-        f"{whole.graph.coverage:.0%} ({ablated.graph.coverage:.0%})",
-        *map("{} ({})".format, costs(whole), costs(ablated)),
+    (_, naive), score = whole.best_naive, whole.published
+    return Row(
+        {
+            "Recipe": f"`{recipe}`",
+            "Task": task,
+            "÷ naive": score.over(naive, horizon),
+            "MAE ÷ naive": f"{score.mae / naive.mae:.2f}",
+            "÷ default": score.over(default.published, horizon) if default else "",
+            "÷ ablation": score.over(ablated.published, horizon),
+            "Coverage": f"{score.coverage:.0%}",
+            "Training, s": f"{whole.training_seconds:.1f}",
+        },
+        {"recipe": details(whole), "ablation": details(ablated)},
+    )
+
+
+def details(measured):
+    published, graph = measured.published, measured.graph
+    return (
+        f"loss {published.loss:.4f}, MAE {published.mae:.4g}, coverage {published.coverage:.0%}; "
+        f"raw model's loss {graph.loss:.4f}, coverage {graph.coverage:.0%}; "
+        f"training {measured.training_seconds:.1f} s, "
+        f"serving {1000 * measured.serving_seconds:.1f} ms"
     )
 
 
 def low_and_high(folder):
-    """The rows in docs/analysis.md: the study of the band, on WTI with Brent as its driver."""
+    """The figures in docs/analysis.md: the study of the band, on WTI with Brent as its driver."""
     daily = pd.read_csv(folder / "oil_spot_daily.csv", index_col=0, parse_dates=True)
     for horizon in (1, 4, 12):
         study = low_high(
@@ -273,7 +286,7 @@ def low_and_high(folder):
 
 
 def band(folder):
-    """The rows in docs/regressions.md: next month's lowest and highest daily price of WTI."""
+    """The figures in docs/regressions.md: next month's lowest and highest daily price of WTI."""
     daily = pd.read_csv(folder / "oil_spot_daily.csv", index_col=0, parse_dates=True)["wti"]
     months = daily.resample("MS").agg(low="min", high="max")
     ways = {
@@ -305,14 +318,13 @@ def band_errors(forecast, actual):
 
 
 def papers():
-    """The rows of the table of papers, from the recipes' own files."""
-    for name in builtin_names():
-        if "citation" in (spec := read_spec(name)):
-            yield line(f"`{name}`", spec["summary"], spec["citation"], spec["differs"])
-
-
-def costs(measured):
-    return f"{measured.training_seconds:.1f}", f"{1000 * measured.serving_seconds:.1f}"
+    """By recipe, what its own file says of its method, its paper and how the two differ."""
+    specs = {name: read_spec(name) for name in builtin_names()}
+    return {
+        name: "\n".join((name, spec["summary"], spec["citation"], spec["differs"]))
+        for name, spec in specs.items()
+        if "citation" in spec
+    }
 
 
 def line(*cells):
@@ -323,7 +335,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", default=Path())
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
-    parser.add_argument("--papers", action="store_true", help="print the table of papers instead")
+    parser.add_argument("--papers", action="store_true", help="print each recipe's paper instead")
+    parser.add_argument("--detail", action="store_true", help="add raw scores and serving costs")
     parser.add_argument("--band", action="store_true", help="measure lows and highs instead")
     parser.add_argument("--low-high", action="store_true", help="run the study of the band instead")
     parser.add_argument(
@@ -340,13 +353,15 @@ def main():
         print(*band(given.folder), sep="\n")
         return
     if given.papers:
-        print(*papers(), sep="\n")
+        print(*papers().values(), sep="\n\n")
         return
     if unknown := set(given.tasks) - TASKS.keys():
         parser.error(f"there is no task {unknown.pop()!r}; the tasks are: {', '.join(TASKS)}")
     for name in given.tasks or TASKS:
         for row in rows(name, given.folder, Runs(tuple(given.only), given.saved)):
-            print(row, flush=True)
+            print(line(*row.shown.values()), flush=True)
+            for about, figures in row.detail.items() if given.detail else ():
+                print(f"    {about}: {figures}", flush=True)
 
 
 if __name__ == "__main__":
