@@ -1,10 +1,22 @@
 """A backtest or a forecast, as a terminal shows it."""
 
-from foreband.cli.printing import print_table
+import sys
+
+import numpy as np
+
+from foreband.arrays import Floats
+from foreband.cli.printing import print_table, printable, wrapped
+from foreband.evaluation.misses import DQ_COLUMNS
+from foreband.evaluation.result import Backtest
 from foreband.evaluation.upcoming.result import Upcoming
+from foreband.quantiles import reference_level
+from foreband.stream.models.formatting import describe
 
 _MOST_ROWS = 48
 _MOST_SERIES = 12
+_SKETCHED = 72
+"""Targets, at a character each."""
+_BARS = "▁▂▃▄▅▆▇█"
 
 
 def print_forecast(result: Upcoming) -> None:
@@ -20,3 +32,52 @@ def print_forecast(result: Upcoming) -> None:
         print("\nTotals over all steps")
         totals = totals[totals["series"].isin(names)].sort_values("series", kind="stable")
         print_table(result.brief(totals))
+
+
+def print_backtest(result: Backtest, all_scores: bool) -> None:
+    print(*map(wrapped, result.verdict), "", sep="\n")
+    print_table(result.headline)
+    print(wrapped(result.legend))
+    _sketch(result)
+    if len(worst := result.worst):
+        print(f"\nThe worst of {len(result.series):,} series, by their loss over the naive one")
+        print_table(worst)
+    for heading, table in result.further_scores.items():
+        print(f"\n{heading}")
+        print_table(table)
+    if all_scores:
+        print("\nAll scores")
+        print_table(result.scores.drop(columns=DQ_COLUMNS))
+        print("\nDynamic-quantile test. Small p: too many, too few or foreseeable misses.", end=" ")
+        print("A dash: too short a test.")
+        print_table(result.misses)
+    for event in result.events:
+        print(f"{event.model}: {describe(event)}")
+    sys.stdout.flush()
+    more = "" if all_scores else " --all-scores prints more."
+    print(f"\n{wrapped(result.summary + more)}", file=sys.stderr)
+
+
+def _sketch(result: Backtest) -> None:
+    """The first series' last forecasts, laid end to end."""
+    run, levels = result.excerpts.fans[0], np.array(result.settings.levels)
+    is_target, index = run.leads > 0, reference_level(levels)
+    actual, quantiles = run.extras["actual"][is_target], run.quantiles[is_target]
+    known = np.flatnonzero(np.isfinite(actual))
+    if len(known) < 2 or not _BARS.encode(sys.stdout.encoding or "ascii", "ignore"):
+        return
+    last = slice(max(known[-1] + 1 - _SKETCHED, 0), known[-1] + 1)
+    actual, (lower, median, upper) = (
+        actual[last],
+        quantiles[last].T[[index, len(levels) // 2, -1 - index]],
+    )
+    low, high = np.nanmin([actual, median]), np.nanmax([actual, median])
+
+    def bars(values: Floats) -> str:
+        heights = (values - low) / (high - low or 1) * (len(_BARS) - 1)
+        return "".join(" " if np.isnan(each) else _BARS[round(each)] for each in heights)
+
+    print(f"\nThe last {len(actual)} steps of {printable(run.names[run.series[0]])}")
+    print(f"readings  {bars(actual)}\nmedian    {bars(median)}")
+    if (missed := (actual < lower) | (actual > upper)).any():
+        print("outside   " + "".join(np.where(missed, "x", " ")).rstrip())

@@ -15,7 +15,7 @@ from foreband.cli.flags import (
     flag,
     given,
 )
-from foreband.cli.printing import print_table, progress_bar, wrapped
+from foreband.cli.printing import progress_bar, wrapped
 from foreband.schemas.errors import SettingsError
 
 Seed = Annotated[int, flag("The same seed gives the same model (default 0).", "N")]
@@ -147,6 +147,9 @@ def backtest(
     test_to: Annotated[str | None, flag("Leave out rows from this time on.", "TIME")] = None,
     out: Annotated[Path | None, flag("Write every forecast, as Parquet or CSV.", "FILE")] = None,
     report: Report = None,
+    all_scores: Annotated[
+        bool, flag("Print every score and test too.", None, "--all-scores")
+    ] = False,
     retrain: Annotated[bool, flag("Retrain as the service would.", None, "--retrain")] = False,
     every: Every = None,
     seed: Seed = 0,
@@ -159,9 +162,8 @@ def backtest(
     \b
     foreband backtest load.csv --target demand --test-from 2025-01-01 --report report.html
     """
+    from foreband.cli.results import print_backtest
     from foreband.evaluation.backtest import run_backtest
-    from foreband.evaluation.misses import DQ_COLUMNS
-    from foreband.stream.models.formatting import describe
     from foreband.training.data.history import parse_bounds
 
     _check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
@@ -186,16 +188,7 @@ def backtest(
     )
     if out:
         result.write_forecasts(out)
-    print(wrapped(result.summary), file=sys.stderr)
-    print_table(result.scores.drop(columns=DQ_COLUMNS))
-    print("\nDynamic-quantile test. Small p: too many, too few or foreseeable misses.", end=" ")
-    print("A dash: too short a test.")
-    print_table(result.misses)
-    for heading, table in result.further_scores.items():
-        print(f"\n{heading}")
-        print_table(table)
-    for event in result.events:
-        print(f"{event.model}: {describe(event)}")
+    print_backtest(result, all_scores)
     if report:
         from foreband.report.backtest import write_report
 

@@ -8,6 +8,7 @@ from foreband.evaluation.replay import Replay
 from foreband.stream.core.base.sizes import Sizes
 from foreband.training.data.history import History
 
+NAIVE = ("seasonal naive", "persistence")
 _ERRORS = 20_000
 """The newest training origins, whose errors give the intervals."""
 
@@ -20,7 +21,7 @@ def baselines(history: History, run: Replay, first: int | None = None) -> dict[s
     """
     settings, sizes = history.settings, Sizes.of(history.settings)
     by_series = history.steps().dropna().groupby("series")
-    periods = {"seasonal naive": {sizes.cycle, sizes.long}, "persistence": {1}}
+    periods = dict(zip(NAIVE, ({sizes.cycle, sizes.long}, {1}), strict=True))
     ahead = np.arange(1, settings.horizon + 1)
     if first is None:
         first = run.slot[run.turn == run.turn.min()].max()  # a silent series' may be far older

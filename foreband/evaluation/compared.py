@@ -7,6 +7,7 @@ import pandas as pd
 
 from foreband.arrays import Floats
 from foreband.evaluation.replay import Replay
+from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.tables import Table
 from foreband.training.data.examples import values_at
@@ -32,6 +33,16 @@ class Compared:
     @property
     def quantiles(self) -> dict[str, Floats]:
         return {name: run.quantiles for name, run in self.runs.items()} | self.naive
+
+    def interval(self, quantiles: Floats) -> tuple[Floats, Floats, Floats]:
+        """Of the interval nearest to 90%: the lower bound, the median and the upper bound."""
+        index, middle = reference_level(np.array(self.settings.levels)), quantiles.shape[-1] // 2
+        return quantiles[..., index], quantiles[..., middle], quantiles[..., -1 - index]
+
+
+def reference_coverage(settings: ForecastSettings) -> float:
+    """That of the interval nearest to 90%, which is the one that is scored."""
+    return round(1 - 2 * settings.levels[reference_level(np.array(settings.levels))], 9)
 
 
 def exact_steps(table: Table, settings: ForecastSettings) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from foreband.evaluation.compared import Compared, actual_paths, exact_steps
 from foreband.evaluation.excerpts import Excerpts
 from foreband.evaluation.period import Opening, Period
 from foreband.evaluation.replay import Replay, joined, replay_parts
+from foreband.evaluation.series_scores import series_scores
 from foreband.evaluation.shards import Shard
 from foreband.evaluation.tally import Tally
 from foreband.inference import Backend, ModelVersion
@@ -87,7 +88,8 @@ def run_task(
         kept = run.published(actual=compared.actual)
         kept.extras.pop("scenarios", None)
         forecasts[name] = replace(kept, series=run.series + task.shard.start)
-    tally, excerpts = Tally.of(compared, job.opening.targets), Excerpts.of(compared)
+    tally = Tally.of(compared, job.opening.targets)
+    excerpts = Excerpts.of(compared, series_scores(tally.series)["vs naive"])
     return Outcome(tally, excerpts, forecasts, compared if job.keeps_arrays else None)
 
 

@@ -7,14 +7,16 @@ from pathlib import Path
 import pandas as pd
 
 from foreband.arrays import Floats
-from foreband.evaluation.compared import Compared
+from foreband.evaluation.compared import Compared, reference_coverage
 from foreband.evaluation.excerpts import Excerpts
 from foreband.evaluation.forecasts import Forecasts
 from foreband.evaluation.misses import DQ_COLUMNS, misses_of, overlap
 from foreband.evaluation.outlooks import path_scores_of, total_scores
 from foreband.evaluation.replay import Replay
+from foreband.evaluation.series_scores import WORST, series_scores
 from foreband.evaluation.tally import Tally
 from foreband.evaluation.together import Reconciled
+from foreband.evaluation.verdict import Verdict
 from foreband.methods import scores
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import ModelEvent
@@ -24,7 +26,7 @@ from foreband.tables.output import write_frames
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`scores`, `forecasts`, `totals` and `levels` are the public part."""
+    """`verdict`, `scores`, `series`, `forecasts`, `totals` and `levels` are the public part."""
 
     settings: ForecastSettings
     tally: Tally
@@ -37,7 +39,7 @@ class Backtest:
     _arrays: Compared | None
 
     def __repr__(self) -> str:
-        return f"<Backtest: {self.summary}>"
+        return f"<Backtest: {' '.join([self.summary, *self.verdict])}>"
 
     @property
     def summary(self) -> str:
@@ -58,9 +60,7 @@ class Backtest:
             text += " The first scores are from before reconciliation."
         if extended := tally.extended:
             text += f" Schedules that reach beyond the horizon, for want of readings: {extended:,}."
-        if beyond := tally.beyond_limits:
-            text += f" Readings beyond --min or --max, which no forecast can reach: {beyond:,}."
-        elif not tally.naive_widths:
+        if not (tally.naive_widths or tally.beyond_limits):
             text += (
                 " The naive forecasts had no errors before the test to give their intervals a "
                 "width, so compare with them by MAE, or give a later --test-from."
@@ -87,6 +87,37 @@ class Backtest:
             DM=[test.statistic for test in tests], p=[test.p_value for test in tests]
         )
         return table.join(self.misses.loc[1][DQ_COLUMNS])
+
+    @cached_property
+    def verdict(self) -> list[str]:
+        """Plain sentences on the first recipe: its skill, its intervals, and what to try."""
+        return Verdict(self.tally, self.scores, self.settings).sentences()
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """The first recipe's scores for each series, worst first."""
+        return series_scores(self.tally.series)
+
+    @property
+    def headline(self) -> pd.DataFrame:
+        """The four scores that people read first."""
+        known = self.tally.series["known"].sum() or float("nan")
+        table = self.scores[["loss", "MAE", "PICP"]].rename(columns={"PICP": "coverage"})
+        return _in_percent(table.assign(width=pd.Series(self.tally.widths) / known))
+
+    @property
+    def legend(self) -> str:
+        """What the columns of `headline` mean."""
+        return (
+            "Loss scores the whole forecast, as a share of the mean reading. MAE is the median's "
+            "mean error. Lower is better for both. Coverage and width are of the "
+            f"{100 * reference_coverage(self.settings):.4g}% interval."
+        )
+
+    @property
+    def worst(self) -> pd.DataFrame:
+        """The first rows of `series`, or none if there is only one series."""
+        return _in_percent(self.series.head(WORST if len(self.series) > 1 else 0))
 
     @cached_property
     def misses(self) -> pd.DataFrame:
@@ -142,6 +173,10 @@ class Backtest:
         if self._forecasts is None:
             raise AttributeError("this backtest was told to keep no forecasts")
         return self._forecasts
+
+
+def _in_percent(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(coverage=table["coverage"].map("{:.1%}".format, na_action="ignore"))
 
 
 def _table(sums: dict[str, scores.Sums]) -> pd.DataFrame:

@@ -10,14 +10,14 @@ from foreband.arrays import Floats
 from foreband.evaluation.compared import Compared, local_times
 from foreband.evaluation.misses import miss_sums
 from foreband.evaluation.outlooks import path_sums, total_sums
+from foreband.evaluation.series_scores import series_sums, target_flags
 from foreband.methods import scores
 from foreband.methods.scores import Sums
-from foreband.quantiles import reference_level
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Its size grows with the test period, and not with the number of forecasts."""
+    """Its size grows with the test period and the series, and not with the number of forecasts."""
 
     names: list[str]
     """The series that were tested."""
@@ -25,6 +25,12 @@ class Tally:
     """The number of forecasts, by their time or that of their gate, in milliseconds."""
     scores: dict[str, Sums]
     """By recipe or naive forecast."""
+    widths: dict[str, float]
+    """Likewise: the summed width of the interval nearest to 90%, in the series' units."""
+    series: pd.DataFrame
+    """See `series_sums`."""
+    counts: pd.DataFrame
+    """The sums of `target_flags`, with the rows of `issued`."""
     stages: dict[str, Sums]
     losses: pd.DataFrame
     """The relative losses of all series, with the rows of `issued` and a column for each score."""
@@ -47,10 +53,14 @@ class Tally:
         """`targets` is the fewest of any forecast in the backtest. Misses are tested there."""
         settings, run, actual = compared.settings, compared.first, compared.actual
         moments = run.extras.get("gate", run.times[:, 0])
-        sums, losses = {}, {}
+        sums, losses, widths, by_target = {}, {}, {}, {}
         for name, quantiles in compared.quantiles.items():
             sums[name], each = _sums(quantiles, compared)
             losses[name] = scores.loss_by_time(each, actual, run.series, moments)
+            lower, _, upper = compared.interval(quantiles)
+            widths[name] = float((upper - lower)[np.isfinite(actual)].sum())
+            by_target[name] = each
+        flags = target_flags(compared)
         published = next(iter(sums.values()))
         low = -np.inf if settings.min is None else settings.min
         high = np.inf if settings.max is None else settings.max
@@ -60,6 +70,11 @@ class Tally:
             names=[run.names[index] for index in np.unique(run.series)],
             issued=pd.Series(moments).value_counts(),
             scores=sums,
+            widths=widths,
+            series=series_sums(compared, by_target, flags),
+            counts=pd.DataFrame({name: each.sum(axis=1) for name, each in flags.items()})
+            .groupby(moments)
+            .sum(),
             stages={
                 name: published if np.array_equal(each, run.quantiles) else _sums(each, compared)[0]
                 for name, each in run.stages.items()
@@ -78,6 +93,10 @@ class Tally:
             beyond_limits=int(((compared.last < low) | (compared.last > high)).sum()),
             naive_widths=int((persistence[..., 0] != persistence[..., -1]).sum()),
         )
+
+    @property
+    def recipes(self) -> list[str]:
+        return list(self.coverage["horizon"])
 
     def __add__(self, other: "Tally") -> "Tally":
         """The two must share no series."""
@@ -104,7 +123,6 @@ def _sums(quantiles: Floats, compared: Compared) -> tuple[Sums, Floats]:
 
 def _coverage(compared: Compared, actual: Floats) -> dict[str, dict[str, pd.DataFrame]]:
     settings, run, known = compared.settings, compared.first, ~np.isnan(actual)
-    index = reference_level(np.array(settings.levels))
     places, times = pd.factorize(run.times[:, 1:][known])
     local = local_times(times, settings)
     keys = {
@@ -114,7 +132,7 @@ def _coverage(compared: Compared, actual: Floats) -> dict[str, dict[str, pd.Data
     }
     found: dict[str, dict[str, pd.DataFrame]] = {heading: {} for heading in keys}
     for name, each in compared.runs.items():
-        lower, upper = each.quantiles[..., index], each.quantiles[..., -1 - index]
+        lower, _, upper = compared.interval(each.quantiles)
         cells = pd.DataFrame({"inside": ((lower <= actual) & (actual <= upper))[known], "all": 1})
         for heading, key in keys.items():
             found[heading][name] = cells.groupby(key).sum()

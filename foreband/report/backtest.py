@@ -2,56 +2,68 @@
 
 from pathlib import Path
 
-import numpy as np
 import plotly.graph_objects as go
 
-from foreband.evaluation.compared import local_times
+from foreband.evaluation.compared import reference_coverage
 from foreband.evaluation.misses import DQ_COLUMNS
 from foreband.evaluation.result import Backtest
-from foreband.quantiles import reference_level
+from foreband.report.fan import Fan, fan_chart
 from foreband.report.outlooks import NOTES, further_charts
-from foreband.report.page import BLUE, GREY, Page, figure, label
+from foreband.report.page import GREY, Page, figure, label
+
+_MOST_MONTH_LABELS = 5
 
 
 def write_report(result: Backtest, path: Path) -> None:
-    settings, page = result.settings, Page("Backtest", result.summary)
-    coverage = 1 - 2 * settings.levels[reference_level(np.array(settings.levels))]
+    page, coverage = Page("Backtest"), reference_coverage(result.settings)
+    page.lead(result.verdict)
+    page.table(result.headline)
+    page.note(result.legend)
+    page.section("Fan chart", "Whole forecasts, laid end to end. Drag the slider to see more.")
+    page.plots(_fan_chart(result))
+    page.note(result.summary)
+    if len(worst := result.worst):
+        page.section(
+            f"The worst of {len(result.series):,} series",
+            "Each series' loss is divided by that of its better naive forecast, so above 1 the "
+            "naive one won. The fan chart's menu has these series.",
+        )
+        page.table(worst)
     page.section(
-        "Scores",
-        "Loss is twice the mean pinball loss over the mean absolute reading. PICP (coverage), "
-        f"PINAW (width), the interval score and AIS are for the {coverage:.0%} interval. "
-        "DS is the share of moves "
-        "from the last reading whose direction the median got right, ties apart. DM tests the "
-        "first row against each other: below zero, the first is better.",
+        f"Coverage of the {100 * coverage:.4g}% interval",
+        "It should stay near the dotted line. Readings that lie on --min or --max are left out.",
+    )
+    page.plots(*_coverage_charts(result, coverage))
+    for heading, table in result.further_scores.items():
+        page.section(heading, NOTES[heading])
+        page.table(table)
+        page.plots(*further_charts(result, heading))
+    page.section("Reliability", "The share of readings below each quantile should equal its level.")
+    page.plots(_reliability(result))
+    if len(result.stages) > 1:
+        _stages(result, page)
+    _all_scores(result, page, coverage)
+    page.write(path)
+
+
+def _all_scores(result: Backtest, page: Page, coverage: float) -> None:
+    page.section(
+        "All scores",
+        "Loss is twice the mean pinball loss over the mean absolute reading. MAPE means little "
+        "where readings come near zero. PICP is the coverage, and PINAW the width over the "
+        "series' range. DS is the share of moves from the last reading whose direction the median "
+        "got right, ties apart. DM tests the first row against each other: below zero, the first "
+        "is better.",
     )
     page.table(result.scores.drop(columns=DQ_COLUMNS))
     page.section(
         "Dynamic-quantile test",
-        f"Readings should fall below the {coverage:.0%} interval {(1 - coverage) / 2:.1%} of the "
+        f"Readings should fall below the interval {(1 - coverage) / 2:.1%} of the "
         "time, as often above it, and without warning. A small DQ p says that the misses were too "
         "many or too few, or followed from earlier misses or the interval's width. Bounds on a "
         "physical limit are left out. A dash means too few forecasts that do not overlap.",
     )
     page.table(result.misses)
-    page.section(
-        "Fan chart",
-        "Whole forecasts, laid end to end. Drag the slider to see more.",
-    )
-    page.plots(_fan_chart(result))
-    page.section(
-        f"Coverage of the {coverage:.0%} interval",
-        "Readings that lie on a physical limit, such as solar nights, are left out from here on.",
-    )
-    page.plots(*_coverage_charts(result, coverage))
-    page.section("Reliability", "The share of readings below each quantile should equal its level.")
-    page.plots(_reliability(result))
-    for heading, table in result.further_scores.items():
-        page.section(heading, NOTES[heading])
-        page.table(table)
-        page.plots(*further_charts(result, heading))
-    if len(result.stages) > 1:
-        _stages(result, page)
-    page.write(path)
 
 
 def _stages(result: Backtest, page: Page) -> None:
@@ -59,49 +71,18 @@ def _stages(result: Backtest, page: Page) -> None:
         "What each stage adds",
         "The fallback needs no training. The model is compensated, and then calibrated.",
     )
-    stages = result.stages
+    stages = result.stages[["loss", "MAE", "PICP", "PINAW"]]
     change = 100 * (stages["loss"] / stages["loss"].shift() - 1)
     page.table(stages.assign(**{"change in loss, %": change}))
 
 
 def _fan_chart(result: Backtest) -> go.Figure:
-    settings, fans = result.settings, result.excerpts.fans
-    chart, middle = figure(y=settings.unit or "", height=420), len(settings.coverages)
-    for index, run in enumerate(fans):
-        is_target = run.leads > 0
-        quantiles = run.quantiles[is_target]
-        times = local_times(run.times[:, 1:][is_target], settings)
-        common = {"x": times, "mode": "lines", "visible": index == 0, "meta": index}
-        for k, coverage in reversed(list(enumerate(settings.coverages, 1))):
-            edge = common | {"line_width": 0, "legendgroup": str(k), "name": f"{coverage:.0%}"}
-            chart.add_scatter(y=quantiles[:, middle - k], showlegend=False, **edge)
-            shade = f"rgba(37,99,235,{0.1 + 0.1 * (1 - k / middle):.2f})"
-            chart.add_scatter(y=quantiles[:, middle + k], fill="tonexty", fillcolor=shade, **edge)
-        chart.add_scatter(
-            y=quantiles[:, middle], name="median", line={"color": BLUE, "width": 1.2}, **common
-        )
-        chart.add_scatter(
-            y=run.extras["actual"][is_target],
-            name="actual",
-            line={"color": "#0f172a", "width": 1.2},
-            **common,
-        )
-    buttons = [
-        {
-            "label": label(run.names[run.series[0]]),
-            "args": [{"visible": [trace.meta == index for trace in chart.data]}],
-        }
-        for index, run in enumerate(fans)
-    ]
-    first = chart.data[0].x
-    return chart.update_layout(
-        updatemenus=[{"buttons": buttons, "x": 0, "xanchor": "left", "y": 1.14}],
-        xaxis={
-            "range": [str(first[-min(10 * settings.horizon, len(first))]), str(first[-1])],
-            "rangeslider": {"thickness": 0.08},
-        },
-        yaxis={"fixedrange": False},
-    )
+    fans = {}
+    for run in (*result.excerpts.fans, *(run for *_, run in result.excerpts.worst)):
+        name, is_target = run.names[run.series[0]], run.leads > 0
+        times, actual = run.times[:, 1:][is_target], run.extras["actual"][is_target]
+        fans[name] = Fan(name, times, run.quantiles[is_target], times, actual)
+    return fan_chart(list(fans.values()), result.settings, max(7 * result.settings.horizon, 60))
 
 
 def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
@@ -116,7 +97,9 @@ def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
         chart.add_hline(coverage, line={"dash": "dot", "color": GREY})
         chart.update_yaxes(autorangeoptions={"include": [coverage - 0.1, min(coverage + 0.1, 1)]})
         chart.update_layout(legend={"orientation": "h", "y": 1.15})
-    charts[-1].update_xaxes(dtick="M1" if len(shares) < 15 else None, tickformat="%b<br>%Y")
+    # So few that they fit side by side on a phone.
+    months = shares.index[:: -(-len(shares) // _MOST_MONTH_LABELS) or 1]
+    charts[-1].update_xaxes(tickvals=months, tickformat="%b<br>%Y", tickangle=0)
     return charts
 
 

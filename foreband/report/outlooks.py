@@ -9,7 +9,7 @@ from foreband.evaluation.replay import Replay
 from foreband.evaluation.result import Backtest
 from foreband.evaluation.together import Reconciled
 from foreband.quantiles import reference_level
-from foreband.report.page import BLUE, figure, label
+from foreband.report.page import BLUE, INK, figure, label
 from foreband.schemas.forecast_settings import ForecastSettings
 
 NOTES = {
@@ -20,7 +20,6 @@ NOTES = {
     "Reconciled, by level": "Level 0 is the top. Change compares the loss with that before "
     "reconciliation, for the series that have a meter. Coverage is of the interval nearest 90%.",
 }
-_INK = "#0f172a"
 _MOST_PATHS = 30
 
 
@@ -43,7 +42,7 @@ def _total(run: Replay, name: str, settings: ForecastSettings) -> go.Figure:
         y=quantiles[:, -1 - index], name=f"{1 - 2 * settings.levels[index]:.0%}", **band, **edge
     )
     actual = actual_totals(run, run.extras["actual"])[name]
-    chart.add_scatter(y=actual, name="actual", line={"color": _INK, "width": 1.2}, **edge)
+    chart.add_scatter(y=actual, name="actual", line={"color": INK, "width": 1.2}, **edge)
     return chart.update_layout(legend={"orientation": "h", "y": -0.2})
 
 
@@ -63,7 +62,7 @@ def _reconciled(reconciled: Reconciled, settings: ForecastSettings) -> go.Figure
         name, median = label(run.names[run.series[each]]), run.quantiles[each, :, middle]
         chart.add_scatter(y=median, name=name, stackgroup="children", line_width=0, **common)
     chart.add_scatter(y=run.quantiles[line, :, middle], name="median", line_color=BLUE, **common)
-    return chart.add_scatter(y=actual[line], name="actual", line_color=_INK, **common)
+    return chart.add_scatter(y=actual[line], name="actual", line_color=INK, **common)
 
 
 def _scenarios(run: Replay, settings: ForecastSettings) -> go.Figure:
@@ -75,4 +74,4 @@ def _scenarios(run: Replay, settings: ForecastSettings) -> go.Figure:
         style = {"line": {"color": BLUE, "width": 0.8}, "opacity": 0.35, "legendgroup": "paths"}
         chart.add_scatter(y=path[is_target], name="scenarios", showlegend=not n, **style, **common)
     actual = run.extras["actual"][0][is_target]
-    return chart.add_scatter(y=actual, name="actual", line={"color": _INK, "width": 2}, **common)
+    return chart.add_scatter(y=actual, name="actual", line={"color": INK, "width": 2}, **common)

@@ -61,14 +61,16 @@ class Page:
 
     def __init__(self, title: str, note: str = "") -> None:
         self._title = escape(title)
-        self._parts = [f"<h1>{self._title}</h1><p>{escape(note)}</p>"]
+        self._parts = [f"<h1>{self._title}</h1>"]
+        self.note(note)
 
     def section(self, heading: str, note: str = "") -> None:
         self._parts.append(f"<h2>{escape(heading)}</h2>")
         self.note(note)
 
     def note(self, text: str) -> None:
-        self._parts.append(f"<p>{escape(text)}</p>")
+        if text:
+            self._parts.append(f"<p>{escape(text)}</p>")
 
     def lead(self, sentences: Iterable[str]) -> None:
         """What must be read first."""

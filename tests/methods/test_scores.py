@@ -54,3 +54,14 @@ def test_directional_symmetry_of_a_worked_example_and_its_ties():
     found = directions(np.array([[1.0], [1.8], [2.5], [9]]), actual, last)
     assert found == pytest.approx({"DS": 1 / 2, "ties": 1 / 3})
     assert np.isnan(directions(last[:, None], actual, last)["DS"])
+
+
+@pytest.mark.parametrize(("count", "horizon", "lags"), [(5, 1, 1), (200, 1, 5), (200, 12, 22)])
+def test_diebold_mariano_has_the_newey_west_variance_of_statsmodels(count, horizon, lags):
+    from statsmodels.regression.linear_model import OLS
+
+    differences = np.random.default_rng(0).normal(size=count).cumsum()
+    fit = OLS(differences, np.ones(count)).fit(cov_type="HAC", cov_kwds={"maxlags": lags})
+    correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
+    found = diebold_mariano(differences, horizon).statistic
+    assert found == pytest.approx(fit.tvalues[0] * correction**0.5, rel=1e-9)

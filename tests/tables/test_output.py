@@ -1,7 +1,12 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
-from foreband.tables.output import write_frame, write_frames
+from foreband.schemas.errors import DataError
+from foreband.tables import ReadOptions, read_table
+from foreband.tables.output import check_writable, write_frame, write_frames
+from tests.frames import heated_load
 
 
 def test_a_csv_has_times_in_utc_and_no_formula(tmp_path):
@@ -22,3 +27,18 @@ def test_parts_give_the_file_that_the_whole_does(name, tmp_path):
     read = pd.read_csv if ".csv" in name else pd.read_parquet
     pd.testing.assert_frame_equal(read(parts), read(whole))
     assert read(parts)["time"].isna().tolist() == [False, True, False, False]
+
+
+def test_no_result_goes_where_a_read_of_the_input_folder_would_find_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("data/2024", "data/_results", "data-out"):
+        (tmp_path / name).mkdir(parents=True)
+    heated_load(50).to_csv("data/2024/load.csv")
+    (tmp_path / "link").symlink_to("data")
+    for name in ("data/out.csv", "data/2024/out.csv", "link/out.csv", "data-out/../data/out.csv"):
+        with pytest.raises(DataError, match="outside that folder"):
+            check_writable(Path(name), inputs=[Path("data")])
+    for name in ("data-out/out.csv", "data/_results/out.csv", "data/.out.csv"):
+        check_writable(Path(name), inputs=[Path("data")])
+        write_frame(pd.DataFrame({"other": ["columns"]}), Path(name))
+    assert len(read_table("data", ReadOptions()).readings) == 100

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from foreband.evaluation.compared import reference_coverage
 from foreband.evaluation.forecasts import quantile_columns
 from foreband.evaluation.upcoming.newest import Newest
 from foreband.evaluation.upcoming.notes import notes_on
@@ -113,7 +114,7 @@ class Upcoming:
         """Rows of `forecasts` or `totals` for people: the median and the interval nearest 90%."""
         settings, levels = self.settings, self.settings.levels
         index = reference_level(np.array(levels))
-        share = f"{100 * (1 - 2 * levels[index]):.4g}%"
+        share = f"{100 * reference_coverage(settings):.4g}%"
         shown = {"median": 0.5, f"{share} from": levels[index], "to": levels[-1 - index]}
         if "total" in frame:
             second = frame["total"]
@@ -128,7 +129,7 @@ class Upcoming:
 
 def quantiles_of(forecast: Forecast | Total) -> np.ndarray:
     """[targets, levels] of a forecast, or [levels] of a total."""
-    lower = [each.lower for each in reversed(forecast.intervals)]
+    lower = [each.lower for each in forecast.intervals][::-1]
     return np.array([*lower, forecast.median, *(each.upper for each in forecast.intervals)]).T
 
 

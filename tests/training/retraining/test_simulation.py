@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 import foreband
-from foreband.evaluation import backtest
 from foreband.schemas import model_events as events
 from foreband.training.recipe import Fitted, Recipe
+from foreband.training.recipes import assembly
 from foreband.training.retraining import job
 from tests import regimes
 
@@ -28,7 +28,7 @@ def test_a_backtest_retrains_on_the_past_alone_and_gains(monkeypatch):
         shape = examples[examples.split()[1]].outcomes.shape
         return Fitted(graph, np.zeros((*shape, 1), np.float32) + settings.levels)
 
-    for module in (backtest, job):
+    for module in (assembly, job):
         monkeypatch.setattr(module, "find_recipe", lambda name: Recipe(name, fit))
     frame = regimes.shifting(["a", "b"], SHIFT + 20 * 24, SHIFT)
     result = foreband.backtest(frame, horizon=6, test_from=frame.index[SHIFT - 48], retrain=True)
