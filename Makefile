@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/.train.compiled
 	@exec $(BIN)/foreband demo $(ARGS)
@@ -10,11 +10,15 @@ demo: .venv/.train.compiled
 test: .venv/.dev.compiled
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
-lint: .venv/.dev
+lint: .venv/.dev docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, in build/manual. A broken link or anchor, or a page that the menu lacks, is an error.
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 # One stamp for each extra, so that pip runs again only when the dependencies change.
 .venv/.train .venv/.dev: .venv/.%: pyproject.toml

@@ -7,6 +7,7 @@ from docs.commands import every_command
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 _SERVICES = re.compile(r"foreband (stack|serve|retrainer|tail|models|replay(?!.*--stdout))\b")
 
 
@@ -29,7 +30,9 @@ def code_in(language):
 
 
 def _everything():
-    texts = [page.read_text() for page in PAGES] + [each.help for _, each in every_command()]
+    """The tutorial's commands build on each other, so they have a test of their own."""
+    texts = [page.read_text() for page in PAGES if page != TUTORIAL]
+    texts += [each.help for _, each in every_command()]
     return list(dict.fromkeys(line for text in texts for line in commands_in(text)))
 
 
