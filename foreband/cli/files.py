@@ -1,5 +1,6 @@
 """Commands that work on a file."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -19,6 +20,7 @@ def inspect(
     """
     from foreband.tables import write_tidy
 
+    logging.getLogger("foreband.tables").setLevel(logging.ERROR)  # its warnings are printed below
     table = file.read(grid.settings())
     width = max(len(label) for label, _ in table.notes)
     for label, text in table.notes:

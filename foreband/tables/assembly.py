@@ -9,8 +9,9 @@ from foreband.schemas.step import HOUR
 from foreband.tables.cells import Codes, Integers, Mask, Notes, fault, labels, listing, origin
 from foreband.tables.grid import Grid
 from foreband.tables.keys import count_repeats, paired, ranks, repeats, stable_order
+from foreband.tables.options import ReadOptions
 from foreband.tables.table import Table
-from foreband.tables.zones import to_index
+from foreband.tables.zones import standard_time, to_index
 
 _UNSAID = np.iinfo(np.int64).min
 """NaT as a number, which sorts before every time."""
@@ -51,24 +52,25 @@ class _Keyed:
         return paired(ranks(key)[0], self.revision) if self.revision.any() else key
 
 
-def assemble(rows: Rows, grid: Grid, zone: str, notes: Notes) -> Table:
+def assemble(rows: Rows, grid: Grid, options: ReadOptions, notes: Notes) -> Table:
     nothing: Codes = np.zeros(len(grid.time), dtype=np.int8)
     owner = nothing if rows.series is None else rows.series.codes
-    kept = ~_phantoms(rows, owner, grid, zone, notes)
+    kept = ~_phantoms(rows, owner, grid, notes)
     notes.append(("rows", str(len(kept))))
     time, distinct = ranks(grid.time)
     time = time.astype(np.min_scalar_type(-len(distinct)))
     times = to_index(distinct).as_unit("ns").asi8
 
     keyed = _Keyed(owner, time, nothing, rows.targets.to_numpy(float))
-    merged = _one_row_each(rows, keyed, rows.targets.columns, kept & ~grid.filler, notes)
+    merged = _one_row_each(rows, keyed, rows.targets.columns, kept & ~grid.filler, options, notes)
+    absent, steps = _absent(merged, grid.number(distinct, options.timezone))
     readings = _readings(merged, _names(rows), times)
 
     revision, revisions = nothing, np.array([_UNSAID])
     if rows.available_at is not None:
         revision, revisions = ranks(rows.available_at)
     keyed = _Keyed(owner, time, revision, rows.covariates.to_numpy(float))
-    merged = _one_row_each(rows, keyed, rows.covariates.columns, kept, [])
+    merged = _one_row_each(rows, keyed, rows.covariates.columns, kept, options, [])
     covariates = _covariates(rows, merged, times, revisions)
 
     first, last = (f"{time:%Y-%m-%dT%H:%M:%SZ}" for time in readings["time"].iloc[[0, -1]])
@@ -77,7 +79,27 @@ def assemble(rows: Rows, grid: Grid, zone: str, notes: Notes) -> Table:
     if len(rows.covariates.columns):
         notes.append(("covariates", listing(rows.covariates.columns)))
     notes.append(("missing", f"{readings['value'].isna().sum()} of {len(readings)} values"))
+    if absent:
+        notes.append(("absent", f"{absent} of {steps} steps have no row"))
     return Table(readings, covariates, str(grid.step), grid.offset, notes)
+
+
+def _absent(keyed: _Keyed, numbers: Integers) -> tuple[int, int]:
+    """How many steps have no row, and how many there are, from each owner's first to its last.
+
+    `numbers` [distinct times] says which step each time falls in.
+    """
+    if not len(keyed.time):
+        return 0, 0
+    owners = int(keyed.owner.max()) + 1
+    first, last = (np.full(owners, end, keyed.time.dtype) for end in (len(numbers) - 1, -1))
+    np.minimum.at(first, keyed.owner, keyed.time)
+    np.maximum.at(last, keyed.owner, keyed.time)
+    steps = int((numbers[last] - numbers[first] + 1)[last >= 0].sum())
+    filled = len(keyed.time)
+    if (np.diff(numbers) == 0).any():  # readings come faster than the step
+        filled -= count_repeats(paired(ranks(numbers)[0][keyed.time], keyed.owner))
+    return steps - filled, steps
 
 
 def _names(rows: Rows) -> list[str]:
@@ -138,7 +160,7 @@ def _utc(nanoseconds: Integers) -> pd.Series:
     return pd.Series(pd.DatetimeIndex(nanoseconds, dtype="M8[ns, UTC]", copy=False), copy=False)
 
 
-def _phantoms(rows: Rows, owner: Codes, grid: Grid, zone: str, notes: Notes) -> Mask:
+def _phantoms(rows: Rows, owner: Codes, grid: Grid, notes: Notes) -> Mask:
     """Rows in an hour that the clock skipped can go if they are empty, or copy an hour beside."""
     skipped = grid.skipped
     if not skipped.any():
@@ -154,11 +176,14 @@ def _phantoms(rows: Rows, owner: Codes, grid: Grid, zone: str, notes: Notes) -> 
         moved = marked.assign(time=marked["time"] - shift)
         harmless[near] |= pd.MultiIndex.from_frame(moved).isin(real)
     if (skipped & ~harmless).any() or skipped.all():
+        wrong = skipped & (~harmless | skipped.all())
+        zone = standard_time(grid.zone, int(grid.time[np.argmax(wrong)]))
         raise fault(
             rows.written_time,
-            skipped & (~harmless | skipped.all()),
-            f"does not exist in {zone}, where the clock skipped it; give --label end if times end "
-            "their intervals, or a --timezone with no daylight saving, such as Etc/GMT-1 for UTC+1",
+            wrong,
+            f"does not exist in {grid.zone}, where the clock skipped it; give "
+            + "--label end if times end their intervals, or " * grid.may_be_ends
+            + f"--timezone {zone}, if the table ignores daylight saving",
         )
     notes.append(
         ("dropped", f"{skipped.sum()} empty or copied rows in hours that the clock skipped")
@@ -166,7 +191,9 @@ def _phantoms(rows: Rows, owner: Codes, grid: Grid, zone: str, notes: Notes) -> 
     return skipped
 
 
-def _one_row_each(rows: Rows, keyed: _Keyed, names: pd.Index, kept: Mask, notes: Notes) -> _Keyed:
+def _one_row_each(
+    rows: Rows, keyed: _Keyed, names: pd.Index, kept: Mask, options: ReadOptions, notes: Notes
+) -> _Keyed:
     """Merge rows with equal keys. They may repeat a value or leave it blank, but not differ."""
     keyed = keyed[kept]
     if not len(names):
@@ -186,7 +213,7 @@ def _one_row_each(rows: Rows, keyed: _Keyed, names: pd.Index, kept: Mask, notes:
             np.arange(len(kept)) == here,
             f"is also the time of {origin(rows.written_time.index, there)}, but {names[column]!r} "
             f"is {values[row, column]:.10g} here and {values[first, column]:.10g} there; "
-            + _remedy(rows, key, kept, int(again.sum())),
+            + _remedy(rows, key, kept, int(again.sum()), options),
         )
     notes.append(("duplicates", f"{again.sum()} rows repeat a time, and were merged"))
     values = keyed.values.copy()
@@ -194,14 +221,17 @@ def _one_row_each(rows: Rows, keyed: _Keyed, names: pd.Index, kept: Mask, notes:
     return replace(keyed, values=values)[~again]
 
 
-def _remedy(rows: Rows, key: Integers, kept: Mask, clashes: int) -> str:
+def _remedy(rows: Rows, key: Integers, kept: Mask, clashes: int, options: ReadOptions) -> str:
     if rows.series is None:
         for name in sorted(rows.cells.columns, key=lambda name: name in rows.targets.columns):
             codes = labels(rows.cells[name]).codes[kept]
             few = len(pd.unique(codes)) <= len(codes) / 2
             if few and count_repeats(paired(key, codes)) < clashes / 10:
                 return f"for a long table, give --series-column {name!r}"
-    return (
-        "give --timezone if the clock went back there, --series-column if the table is long, "
-        "or --time if another column completes the time"
-    )
+    remedies = [
+        "--timezone if the clock went back there" * (options.timezone == "UTC"),
+        "a --timezone with daylight saving" * options.timezone.startswith("Etc/"),
+        "--series-column if the table is long" * (rows.series is None),
+        "--time with every column that makes up the time",
+    ]
+    return f"give {', or '.join(filter(None, remedies))}; or else remove one of the rows"

@@ -28,6 +28,8 @@ Integers = np.ndarray[Any, np.dtype[np.int64]]
 Codes = np.ndarray[Any, np.dtype[np.signedinteger[Any]]]
 """Places among some distinct things, from 0. They may be as narrow as a byte."""
 
+WARNING = "warning"
+"""The label of a note on a guess that may be wrong. Every command shows those."""
 TEXT = pd.StringDtype("pyarrow")
 _LONG_COLUMN = 2**17
 """From so many rows on, a sample of that size tells whether it pays to look for repeats."""

@@ -13,8 +13,9 @@ import pandas as pd
 from foreband.schemas.errors import DataError
 from foreband.tables.cells import Notes, Origins, listing, spell, spread, squeezed, words
 from foreband.tables.frames import cells_of
-from foreband.tables.layout import Layouts, find_table
+from foreband.tables.layout import Found, Layouts, find_table
 from foreband.tables.options import ReadOptions
+from foreband.tables.preamble import StatedZone
 from foreband.tables.sheets import Sheet
 from foreband.tables.sources import open_file, reading
 from foreband.tables.splitting import guess_delimiter
@@ -32,21 +33,22 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _MOST_NOTES = 3
 
 
-def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
+def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found, list[str]]:
     """The cells of all files in and below a folder, and the columns that their paths add."""
     passed_over: list[Path] = []
     reader = _Reader(options)
     parts: dict[str, pd.DataFrame] = {}
-    said, empty = {}, []
+    said, empty, zones = {}, [], {}
     for path in _files(folder, (), passed_over):
         name, own_notes = path.relative_to(folder).as_posix(), Notes()
         try:
-            cells = reader.read(path, own_notes)
+            found = reader.read(path, own_notes)
         except DataError as error:
             raise error if str(path) in str(error) else DataError(f"{name}: {error}") from None
-        if cells is None:
+        if found is None:
             empty.append(name)
             continue
+        cells, zones[name] = found.cells, found.zone
         parts[name] = _arranged(name, cells, *next(iter(parts.items()))) if parts else cells
         said[name] = own_notes
     if not parts:
@@ -67,7 +69,16 @@ def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[pd.Da
     file_of_row = np.repeat(files, [len(part) for part in parts.values()])
     for name, texts in added.items():
         cells[name] = spread(texts, file_of_row)
-    return cells, list(added)
+    return Found(cells, _one_zone(zones)), list(added)
+
+
+def _one_zone(zones: dict[str, StatedZone | None]) -> StatedZone | None:
+    (first, stated), *others = zones.items()
+    for name, other in others:
+        ours, theirs = (str((each and each.zone) or "no clear zone") for each in (stated, other))
+        if ours != theirs:
+            raise DataError(f"{name} states {theirs}, but {first} {ours}; read them apart")
+    return stated
 
 
 def _files(folder: Path, above: tuple[Path, ...], passed_over: list[Path]) -> Iterator[Path]:
@@ -103,13 +114,13 @@ class _Reader:
         self._delimiters: dict[str, str] = {}
         self._layouts: Layouts = {}
 
-    def read(self, path: Path, notes: Notes) -> pd.DataFrame | None:
+    def read(self, path: Path, notes: Notes) -> Found | None:
         """None if the file has no rows."""
         content = open_file(path, self._options, notes, self._delimiter)
         if not isinstance(content, list):
-            return cells_of(content) if len(content) else None
+            return Found(cells_of(content)) if len(content) else None
         try:
-            return find_table(content, notes, self._layouts)
+            return find_table(content, self._options, notes, self._layouts)
         except DataError:
             if all(map(_is_empty, content)):
                 return None

@@ -1,6 +1,7 @@
 """From times as written to interval starts in UTC, and the grid that they lie on."""
 
 from dataclasses import dataclass
+from datetime import tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from foreband.schemas.errors import DataError
 from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND, Step
-from foreband.tables.cells import Codes, Integers, Mask, Notes, fault
+from foreband.tables.cells import WARNING, Codes, Integers, Mask, Notes, fault
 from foreband.tables.keys import count_repeats, paired, ranks
 from foreband.tables.options import ReadOptions
 from foreband.tables.time_columns import WrittenTimes
@@ -18,6 +19,7 @@ _USUAL_STEPS = np.array(
     [n * unit for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 6, 10, 12, 15, 20, 30)]
     + [n * HOUR for n in (1, 2, 3, 4, 6, 8, 12)]
 )
+_SAY_WHICH = "give --label end if they are ends, or else --label start"
 _FIRST_MONDAY = 4
 _JITTER = 0.1
 """How far a time may lie from the grid, as a share of the step."""
@@ -34,6 +36,22 @@ class Grid:
     """Rows with no reading that lie between the steps."""
     step: Step
     offset: str
+    zone: tzinfo
+    """Of the times that carry none."""
+    may_be_ends: bool
+    """The times were taken for starts, though neither the table nor a flag says so."""
+
+    def number(self, time: Integers, timezone: str) -> Integers:
+        """Which step each time falls in. The next step has the next number."""
+        step = self.step
+        if step.unit == "s":
+            phase = 0 if self.offset == "0s" else Step.parse(self.offset).milliseconds
+            return (time - phase + int(_JITTER * step.milliseconds)) // step.milliseconds
+        days = (to_wall(time, ZoneInfo(timezone)) // DAY).astype("M8[D]")
+        if step.unit == "bd":
+            return np.busday_count(days.min(), days).astype(np.int64)
+        units = days.astype("M8[M]" if step.unit == "mo" else "M8[D]").astype(np.int64)
+        return np.asarray((units - units.min()) // step.count)
 
 
 def lay_out(
@@ -59,11 +77,15 @@ def lay_out(
     is_end = times.label != "start" and (options.label or times.label) == "end"
     is_end = is_end and not options.cumulative
     notes.append(("label", "end; moved back by a step" if is_end else "start"))
+    may_be_ends = not (options.label or times.label or options.cumulative)
 
     filler = np.zeros(len(filled), dtype=bool)
     if own.unit == "s":
         if is_end:
             placed = _starts(times, placed, groups, own.milliseconds, options.timezone)
+        elif may_be_ends and _look_like_ends(times, placed, own, options.timezone):
+            doubt = f"the times run from {own} after midnight to midnight, as interval ends do"
+            notes.append((WARNING, f"{doubt}, but are read as starts; {_SAY_WHICH}"))
         if placed.repeated.any():
             notes.append(("clock changes", _describe_repeats(placed)))
         time, skipped = placed.time, placed.skipped
@@ -79,7 +101,16 @@ def lay_out(
         _check_strays(times, astray & filled, own, given, notes)
         time, skipped = both_ways(days * DAY, ZoneInfo(options.timezone))[0], filler
     notes.append(("step", f"{given or own}" + (f", offset {offset}" if offset != "0s" else "")))
-    return Grid(time, skipped, filler, given or own, offset)
+    return Grid(time, skipped, filler, given or own, offset, times.zone, may_be_ends)
+
+
+def _look_like_ends(times: WrittenTimes, placed: Placed, step: Step, timezone: str) -> bool:
+    """Whether the times would fill whole days as ends, on the file's clock or the calendar's."""
+    edges = [placed.time.argmin(), placed.time.argmax()]
+    clocks = (times.stamps.clock[edges], to_wall(placed.time[edges], ZoneInfo(timezone)))
+    spans = [(each % DAY).tolist() for each in clocks]
+    length = step.milliseconds
+    return length <= 6 * HOUR and [length, 0] in spans and [0, DAY - length] not in spans
 
 
 def to_utc(times: WrittenTimes, groups: Codes, timezone: str, back: int = 0) -> Placed:

@@ -4,8 +4,8 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from itertools import islice, takewhile, zip_longest
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from foreband.schemas.errors import DataError
-from foreband.tables.cells import Notes, listing, spell, words
+from foreband.tables.cells import WARNING, Notes, listing, spell, words
+from foreband.tables.headers import find_header
+from foreband.tables.hour_columns import day_columns
 from foreband.tables.keys import count_repeats
+from foreband.tables.languages import any_language
+from foreband.tables.nem12 import is_nem12, read_nem12
+from foreband.tables.options import ReadOptions
+from foreband.tables.preamble import StatedZone, stated_zone
 from foreband.tables.sheets import Column, Line, Row, Sheet
+from foreband.tables.single_day import read_single_day
 from foreband.tables.stamps import TIME_WORD, looks_dated, looks_like_time_number
 
 _NUMBER = re.compile(r"[-+\u2212($€£ ]*[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?\s?\S{0,4}")
@@ -23,30 +30,46 @@ _TOTAL = re.compile(
     r"(?:grand |sub)?tota+l\w*|sum(?:me|ma)?|somme|gesamt\w*|average|avg|mean|mittelwert|moyenne"
     r"|m(?:in|ax)(?:imum)?|count|rows|records"
 )
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|(?:in )?(?:[kmgt]?(?:wh?|varh?|va|v)|a|hz|[°º]\w?|deg ?\w?|%|-|units?|h?pa|mm"
-    r"|eur|usd|gbp|[$€£]|kg|t|m[23²³]?)(?: ?/.*)?",
-    re.IGNORECASE,
-)
 _SAMPLE_ROWS = 400
+_FEW_ROWS = 6
+"""So many dates may all stand in titles."""
 
 
 Layouts = dict[tuple[str, ...], int]
 """The time's position in a folder's earlier text files, by the header on their first line."""
 
 
-def find_table(sheets: list[Sheet], notes: Notes, layouts: Layouts | None = None) -> pd.DataFrame:
-    """The cells of the one sheet that holds dated rows. A folder gives `layouts`, which grows."""
+@dataclass(frozen=True)
+class Found:
+    """A table's cells, and what the lines around them say of their zone."""
+
+    cells: pd.DataFrame
+    zone: StatedZone | None = None
+
+
+def find_table(
+    sheets: list[Sheet], options: ReadOptions, notes: Notes, layouts: Layouts | None = None
+) -> Found:
+    """The table of the one sheet that holds dated rows. A folder gives `layouts`, which grows."""
     if layouts and sheets[0].delimiter:
         opening = [row for _, row in islice(sheets[0].rows(), 2)]
         known = layouts.get(tuple(_texts(opening[0]))) if opening[1:] else None
         if known is not None and _is_time(_cell(opening[1], known)):
             return _cut(sheets[0], known, notes, layouts)
-    dated = [(sheet, at) for sheet in sheets if (at := _time_position(sheet)) is not None]
+    if is_nem12(sheets[0]):
+        return Found(
+            read_nem12(sheets[0], (*options.targets, *options.known, *options.past), notes)
+        )
+    positions = [(sheet, *_time_position(sheet, options)) for sheet in sheets]
+    if all(count < _FEW_ROWS for _, _, count in positions):
+        for sheet in sheets:
+            if (day := read_single_day(sheet, notes)) is not None:
+                return Found(day[0], stated_zone(day[1]))
+    dated = [(sheet, at) for sheet, at, count in positions if count]
     if not dated:
         raise DataError(
-            "found no rows with a time, such as 2026-03-01 12:00, and a value beside it; "
-            "columns must be divided by commas, semicolons, tabs or bars"
+            "found no rows with a time, such as 2026-03-01 12:00, and a value beside it"
+            + _why_undated(sheets[0])
         )
     if len(dated) > 1:
         names = listing(sheet.name for sheet, _ in dated)
@@ -55,6 +78,17 @@ def find_table(sheets: list[Sheet], notes: Notes, layouts: Layouts | None = None
     if sheet.name:
         notes.append(("sheet", sheet.name))
     return _cut(sheet, at, notes, layouts)
+
+
+def _why_undated(sheet: Sheet) -> str:
+    rows = [_texts(row) for _, row in islice(_filled(sheet.rows(width=6)), 20)]
+    if len(rows) < 2:
+        return ""
+    if sheet.delimiter and all(len(row) == 1 and not re.search("[,;|]", row[0]) for row in rows):
+        return "; columns must be divided by commas, semicolons, tabs or bars"
+    if any(sum(map(looks_dated, row)) > 2 for row in rows):
+        return "; the times run across, so transpose the table"
+    return f"; a row starts with {listing(rows[-1])}"
 
 
 def _texts(row: Row) -> list[str]:
@@ -73,12 +107,28 @@ def _has_number(row: Row, besides: int) -> bool:
     return any(_NUMBER.fullmatch(text) for at, text in enumerate(_texts(row)) if at != besides)
 
 
-def _time_position(sheet: Sheet) -> int | None:
-    """The column by which data rows are told from the rest: the first that is mostly times."""
+def _time_position(sheet: Sheet, options: ReadOptions) -> tuple[int, int]:
+    """The column by which data rows are told from the rest, and how many first rows it dates.
+
+    That is the first column that is mostly times. Other languages are asked only if need be.
+    """
     rows = [_texts(row) for _, row in islice(sheet.rows(width=40), _SAMPLE_ROWS)]
-    rows = [row for row in rows if len(row) > 1]
-    dates = Counter(at for row in rows for at, text in enumerate(row) if looks_dated(text))
+    rows = [row for row in rows if len(row) > 1 and any(row)]
+    heads = {(at, text) for row in rows[:40] for at, text in enumerate(row)}
+    given = (options.time or "").split(",")
     named = {at for row in rows for at, text in enumerate(row) if TIME_WORD.search(words(text))}
+    named |= {at for at, text in heads if text and text in given}
+    found = _mostly_times(rows, named, in_any_language=False)
+    if rows and found[1] < len(rows) / 2:
+        named |= {at for at, text in heads if any_language().calls("year", text)}
+        found = _mostly_times(rows, named, in_any_language=True)
+    return found
+
+
+def _mostly_times(rows: list[list[str]], named: set[int], in_any_language: bool) -> tuple[int, int]:
+    dates = Counter(
+        at for row in rows for at, text in enumerate(row) if looks_dated(text, in_any_language)
+    )
     numbers = Counter(
         at for row in rows for at in named | {0} if looks_like_time_number(_cell(row, at))
     )
@@ -87,11 +137,11 @@ def _time_position(sheet: Sheet) -> int | None:
         for at in sorted(counts):
             dated = (row for row in rows if _is_time(_cell(row, at)))
             if counts[at] > most / 2 and any(_has_number(row, at) or not row[-1] for row in dated):
-                return at
-    return None
+                return at, counts[at]
+    return 0, 0
 
 
-def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> pd.DataFrame:
+def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> Found:
     titles, first = _opening(sheet, at)
     last_first = _filled(sheet.rows(backwards=True))
     footers = dict(takewhile(lambda last: last[0] > first and _is_footer(last[1], at), last_first))
@@ -109,10 +159,17 @@ def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> pd.Dat
     used = [n for n, column in enumerate(columns) if _is_used(column)]
     if layouts is not None and used == [at] and headings:  # a dead meter, among others' files
         used = sorted({at, *(n for n, name in enumerate(headings[-1]) if name)})
-    header_lines, names = _header(above, at, used)
+    if sheet.delimiter == " " and above:
+        above[max(above)] = headings[-1] = _with_clock_named(headings[-1], columns, at)
+    has_row_names = bool(above) and _has_row_names(headings[-1], columns, at, used, sheet.delimiter)
+    if has_row_names:
+        above[max(above)] = ["", *headings[-1]]
+        doubt = "the header is one cell short, so it is taken to start above the second column"
+        notes.append(("row names", "left out") if at else (WARNING, doubt))
+    header_lines, names = find_header(above, at, used)
     if header_lines and sheet.delimiter:
         _check_widths(body, used, max(len(above[line]) for line in header_lines), notes)
-    if layouts is not None and header_lines == [1] and sheet.delimiter:
+    if layouts is not None and header_lines == [1] and sheet.delimiter and not has_row_names:
         layouts[tuple(above[1])] = at
     notes.append(("header", f"line {listing(header_lines)}" if header_lines else "none"))
     if skipped := sorted({*titles, *asides, *footers} - {*header_lines}):
@@ -120,13 +177,59 @@ def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> pd.Dat
 
     names += [""] * (len(columns) - len(names))
     kept = [n for n, name in enumerate(names) if name or n in used]
-    if header_lines and at > 0 and not names[0] and kept[0] == 0 and _counts_rows(columns[0]):
+    is_unnamed = header_lines and at > 0 and not names[0] and kept[0] == 0
+    if is_unnamed and (has_row_names or _counts_rows(columns[0])):
         kept.remove(0)
     index = body.lines().rename("line" if sheet.delimiter else "row")
     dtype = None if sheet.delimiter else object
     cells = pd.DataFrame({n: columns[n] for n in kept}, index, dtype=dtype, copy=False)
     cells.columns = [names[n] or f"column {n + 1}" for n in kept]
-    return cells
+    # Below the header, each cell speaks of its own column.
+    around = {
+        line: row if line < min(header_lines, default=first) else row[at : at + 1]
+        for line, row in above.items()
+        if line not in header_lines
+    }
+    around |= {line: _texts(row) for line, row in footers.items()}
+    return Found(cells, stated_zone(around))
+
+
+def _with_clock_named(header: list[str], columns: list[Column], at: int) -> list[str]:
+    """R puts no quotes around a time, so a space as the delimiter cuts it in two."""
+    extra = len(columns) - len(header)
+    is_cut = any(re.match(r"\d\d:\d\d", column[0]) for column in columns[at + 1 : at + 2])
+    if extra != min(at, 1) + 1 or not is_cut:
+        return header
+    after = at + 2 - extra
+    return [*header[:after], "clock", *header[after:]]
+
+
+def _has_row_names(
+    header: list[str], columns: list[Column], at: int, used: list[int], delimiter: str | None
+) -> bool:
+    """Whether each row starts with a name that the header lacks, as R writes them.
+
+    A decimal comma without quotes makes each row one cell too long as well.
+    """
+    if not delimiter or max(used) != len(header) or not all(header):
+        return False
+    named = [n for n, name in enumerate(header) if TIME_WORD.search(words(name))]
+    if at in named and at - 1 not in named:
+        return False
+    first, last = (pd.Series(columns[n]) for n in (0, max(used)))
+    if not first.is_unique:
+        return False
+    if delimiter == ",":
+        # The cell that such a comma would have cut off a number.
+        tail = pd.Series(columns[1]) if at - 1 in named and at > 1 else last
+        is_settled = at - 1 in named and at == 1
+        if at and at - 1 in (*named, len(header) - 2):
+            is_settled |= first[:100].tolist() == [str(n + 1) for n in range(len(first[:100]))]
+        if not is_settled and tail.str.fullmatch(r"\d*|\d{3}\.\d+").all():
+            return False
+    if at - 1 in named:
+        return True
+    return _counts_rows(columns[0]) if at else bool(last.str.contains(r"\d").mean() > 0.5)
 
 
 def _filled(rows: Iterable[Line]) -> Iterator[Line]:
@@ -166,7 +269,7 @@ def _opening(sheet: Sheet, at: int) -> tuple[dict[int, Row], int]:
 
 def _is_damaged(rows: list[Row], n: int, at: int) -> bool:
     """Whether a row is data with a bad time, which must not pass for a header."""
-    if n == 0 or TIME_WORD.search(words(_cell(rows[n], at))):
+    if n == 0 or TIME_WORD.search(words(_cell(rows[n], at))) or day_columns(_texts(rows[n])):
         return False
     before = _cell(rows[n - 1], at)
     if _is_time(before):
@@ -208,50 +311,6 @@ def _is_aside(row: Row, at: int, headings: list[list[str]]) -> bool:
     )
 
 
-def _header(above: dict[int, list[str]], at: int, used: list[int]) -> tuple[list[int], list[str]]:
-    """The lines that name the columns, and the names. `used` are the columns that hold cells."""
-    values = [n for n in used if n > at] or [n for n in used if n != at]
-    if not values:
-        raise DataError("the table has times, but no values beside them")
-    width = max(used) + 1
-    near = {line: row + [""] * (width - len(row)) for line, row in list(above.items())[-6:]}
-    timed = [line for line, row in near.items() if _names_time(row[at])]
-    named = [
-        line
-        for line, row in near.items()
-        if any(row[n] for n in values)
-        and (line in timed[:1] or not all(_UNIT.fullmatch(row[n] or "-") for n in values))
-    ] or [line for line, row in near.items() if any(row[n] for n in values)]
-    if not named:
-        return [], []
-    ranked = sorted(named, key=lambda line: (line in timed, line), reverse=True)
-
-    def tells_apart(names: list[str]) -> bool:
-        return len({names[n] for n in values} - {""}) == len(values)
-
-    best = ranked[0]
-    # Rows above the one that names the time are titles, unless they share the header with it.
-    choices = [([line], near[line]) for line in ranked if line >= best or best not in timed]
-    for upper, lower in ((best, best + 1), (best - 1, best)):
-        if upper in named and lower in near and sum(map(bool, near[upper][at + 1 :])):
-            choices.append(([upper, lower], _join(near[upper], near[lower], at)))
-    lines, names = next((choice for choice in choices if tells_apart(choice[1])), choices[0])
-    names[at] = names[at] or next((near[line][at] for line in timed), "")
-    return lines, names
-
-
-def _names_time(text: str) -> bool:
-    return bool(TIME_WORD.search(words(text))) and not text.endswith(":")
-
-
-def _join(upper: list[str], lower: list[str], at: int) -> list[str]:
-    """Two header rows as one. A name in the upper row spans the blanks to its right."""
-    spread = upper.copy()
-    for n in range(at + 2, len(spread)):
-        spread[n] = spread[n] or spread[n - 1]
-    return [" ".join(pair).strip() for pair in zip_longest(spread, lower, fillvalue="")]
-
-
 def _check_widths(body: Sheet, used: list[int], width: int, notes: Notes) -> None:
     """Cells beyond the header mean that a delimiter within a value has shifted the rest."""
     runs = [run for run in body.runs if run.cells.num_columns > width]
@@ -259,7 +318,7 @@ def _check_widths(body: Sheet, used: list[int], width: int, notes: Notes) -> Non
         if any(_texts(row[width:])):
             raise DataError(
                 f"line {line} has {len(row)} cells, but the header has {width}; "
-                "put quotes around any value that holds the delimiter"
+                "name every column, and put quotes around any value that holds the delimiter"
             )
     loose = {line: row for line, row in body.loose.items() if len(row) < width}
     runs = [run for run in body.runs if run.cells.num_columns < width]

@@ -113,7 +113,7 @@ def read_numbers(
     marks = {name: options.decimal or _decimal_mark(columns[name], shown) for name in wanted}
     values = np.empty((len(wanted), len(cells)))
     for at, name in enumerate(wanted):
-        _convert(columns[name], marks[name], values[at])
+        _convert(columns[name], marks[name], values[at], options)
 
     if used := [
         word
@@ -203,16 +203,16 @@ def _decimal_mark(column: _Column, shown: set[str]) -> str:
     return "."
 
 
-def _convert(column: _Column, decimal: str, out: np.ndarray) -> None:
+def _convert(column: _Column, decimal: str, out: np.ndarray, options: ReadOptions) -> None:
     """Put the column's numbers into `out` [rows], with NaN for a missing one."""
     wrong = column.written & ~column.valid(decimal)
     if wrong.any():
         if (column.valid(".") | column.valid(","))[np.argmax(wrong)]:
-            raise fault(column.cells, wrong, f"does not go with --decimal {decimal}")
+            source = "--decimal" if options.decimal else "the other cells, which have --decimal"
+            raise fault(column.cells, wrong, f"does not go with {source} {decimal}")
+        choice = ", or choose columns with --target" * (not options.targets)
         raise fault(
-            column.cells,
-            wrong,
-            "is not a number; mend it, name it with --missing, or choose columns with --target",
+            column.cells, wrong, f"is not a number; mend it, name it with --missing{choice}"
         )
     values = np.empty(len(column.cells)) if column.repeats else out
     values[:] = np.nan if column.typed is None else column.typed

@@ -20,12 +20,12 @@ class ReadOptions:
     known: tuple[str, ...] = ()
     past: tuple[str, ...] = ()
     time: str | None = None
-    """The time column, or a date column and a clock column joined by a comma."""
+    """The time column, or the columns that make up the time, joined by commas."""
     series_column: str | None = None
     label: Literal["start", "end"] | None = None
+    """Which end of its interval a time names."""
     cumulative: bool = False
     """The values are a register's. It is read at an instant, so its times are never moved."""
-    """Which end of its interval a time names."""
     timezone: str = "UTC"
     """The zone of times that carry none, and of the calendar for steps of a day or more."""
     step: str | None = None

@@ -1,6 +1,6 @@
 """From a file or a DataFrame to a `Table`."""
 
-import re
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,9 +12,9 @@ import pandas as pd
 from foreband.schemas.errors import DataError
 from foreband.tables.assembly import Rows, assemble
 from foreband.tables.cells import (
+    WARNING,
     Integers,
     Notes,
-    as_text,
     compact,
     fault,
     find_column,
@@ -26,15 +26,18 @@ from foreband.tables.cells import (
 from foreband.tables.folders import NAME_COLUMNS, read_folder
 from foreband.tables.frames import cells_of
 from foreband.tables.grid import Grid, lay_out, to_utc
+from foreband.tables.hour_columns import unfold_days
 from foreband.tables.keys import paired, ranks
-from foreband.tables.layout import find_table
+from foreband.tables.layout import Found, find_table
 from foreband.tables.numbers import read_numbers
 from foreband.tables.options import ReadOptions, check_timezone
 from foreband.tables.sources import open_file
-from foreband.tables.stamps import looks_dated, read_stamps
+from foreband.tables.stamps import read_stamps
 from foreband.tables.table import Table
 from foreband.tables.time_columns import WrittenTimes, read_times
 from foreband.tables.zones import both_ways, to_index
+
+log = logging.getLogger(__name__)
 
 
 def read_table(path: str | Path, options: ReadOptions) -> Table:
@@ -42,13 +45,20 @@ def read_table(path: str | Path, options: ReadOptions) -> Table:
     notes: Notes = []
     parsed = _parse(*_load(Path(path), options, notes), options, notes)
     release_memory()
-    return assemble(*parsed, notes)
+    return _warned(assemble(*parsed, options, notes))
 
 
 def from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
     """Read a wide or long DataFrame whose time is a column or the index."""
     notes: Notes = []
-    return assemble(*_parse(cells_of(frame), [], options, notes), notes)
+    return _warned(assemble(*_parse(Found(cells_of(frame)), [], options, notes), options, notes))
+
+
+def _warned(table: Table) -> Table:
+    for label, text in table.notes:
+        if label == WARNING:
+            log.warning("warning: %s", text)
+    return table
 
 
 def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
@@ -68,25 +78,26 @@ def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
     return to_index(placed.time).tz_localize("UTC").as_unit("ns")[0]
 
 
-def _load(path: Path, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
+def _load(path: Path, options: ReadOptions, notes: Notes) -> tuple[Found, list[str]]:
     """The cells, and which of their columns come from the names of files and folders."""
     from_paths: list[str] = []
     if path.is_dir():
-        cells, from_paths = read_folder(path, options, notes)
+        found, from_paths = read_folder(path, options, notes)
     else:
         content = open_file(path, options, notes)
-        cells = find_table(content, notes) if isinstance(content, list) else cells_of(content)
+        is_text = isinstance(content, list)
+        found = find_table(content, options, notes) if is_text else Found(cells_of(content))
         del content
     release_memory()
-    compact(cells)
-    return cells, from_paths
+    compact(found.cells)
+    return found, from_paths
 
 
 def _parse(
-    cells: pd.DataFrame, from_paths: Sequence[str], options: ReadOptions, notes: Notes
-) -> tuple[Rows, Grid, str]:
-    """The values of each row, where it lies in time, and the zone of times that carry none."""
-    cells = _unfold_days(_name_apart(cells, options), notes)
+    table: Found, from_paths: Sequence[str], options: ReadOptions, notes: Notes
+) -> tuple[Rows, Grid]:
+    """The values of each row, and where it lies in time."""
+    cells, daily = unfold_days(_name_apart(table.cells, options), notes)
     asked = {"--target": options.targets, "--known": options.known, "--past": options.past}
     found = {name: find_column(cells, name, flag) for flag in asked for name in asked[flag]}
     if len(set(found.values())) < sum(len(set(names)) for names in asked.values()):
@@ -105,7 +116,7 @@ def _parse(
         n for n in from_paths if n in NAME_COLUMNS and n not in (options.time or "").split(",")
     ]
     candidates = cells_left.drop(columns=list(found.values())).drop(columns=unsaid, errors="ignore")
-    times = read_times(candidates, groups, options)
+    times = read_times(candidates, groups, options, table.zone, notes)
     release_memory()
     notes.append(("time columns", listing(times.columns)))
     if times.stamps.date_order:
@@ -115,14 +126,15 @@ def _parse(
     )
 
     others = cells_left.drop(columns=[*times.columns, *times.spare])
-    unasked = [name for name in from_paths if name in others and name not in found.values()]
+    unasked = [n for n in (*from_paths, *daily) if n in others and n not in found.values()]
     values = read_numbers(others.drop(columns=unasked), list(found.values()), options, notes)
     release_memory()
     values = values.rename(columns={column: name for name, column in found.items()})
     covariates = list(dict.fromkeys(options.known + options.past))
     targets = values.drop(columns=covariates)
     if targets.columns.empty:
-        raise DataError(f"no column of numbers among {listing(cells.columns)}; see --target")
+        left = "besides the covariates " * bool(covariates)
+        raise DataError(f"no column of numbers {left}among {listing(cells.columns)}; see --target")
 
     grid = lay_out(times, groups, owners, targets.notna().any(axis=1).to_numpy(), options, notes)
     available_at = None
@@ -130,7 +142,7 @@ def _parse(
         order = options.date_order or times.stamps.date_order
         available_at = _available_at(cells[revision], order, options.timezone)
     rows = Rows(times.stamps.cells, series, available_at, targets, values[covariates], others)
-    return rows, grid, str(times.zone)
+    return rows, grid
 
 
 def _name_apart(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
@@ -146,27 +158,6 @@ def _name_apart(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     if len(set(names)) < len(names):
         raise DataError(f"some columns share a name: {listing(names)}; rename them")
     return cells.set_axis(names, axis=1)
-
-
-def _unfold_days(cells: pd.DataFrame, notes: Notes) -> pd.DataFrame:
-    """A row for each day and a column for each time of day, as a row for each time."""
-    clocks = [name for name in cells if re.fullmatch(r"\d\d?:\d\d(?::00)?(?: ?- ?[\d:]+)?", name)]
-    hours = [name for name in cells if re.fullmatch(r"(?i)(?:he|hr?|hour)? ?\d\d?", name)]
-    if len(clocks) < 12:
-        numbers = [int(re.sub(r"\D", "", name)) for name in hours]
-        if numbers not in (list(range(24)), list(range(1, 25)), list(range(1, 26))):
-            return cells
-        clocks = hours
-    rest = cells.drop(columns=clocks)
-    dates = [as_text(rest[name]) for name in rest if looks_dated(as_text(rest[name][:1]).iloc[0])]
-    if not dates or dates[0].str.contains(r"[1-9]\d?:\d\d").any():
-        return cells
-    notes.append(("layout", f"a row for each day, with {len(clocks)} columns for its times"))
-    long = rest.iloc[np.repeat(np.arange(len(cells)), len(clocks))]
-    labels = [name if ":" in name else re.sub(r"\D", "", name) for name in clocks]
-    if re.fullmatch(r"0?0:00(?::00)?", labels[-1]):
-        labels[-1] = "24:00"
-    return long.assign(hour=np.tile(labels, len(cells)), value=cells[clocks].to_numpy().ravel())
 
 
 def _series(cells: pd.Series) -> pd.Categorical:

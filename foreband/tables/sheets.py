@@ -17,6 +17,8 @@ from foreband.tables.cells import TEXT
 Row = list[str] | list[str | float]
 Line = tuple[int, Row]
 """A row, after its line number."""
+Texts = dict[int, list[str]]
+"""The trimmed cells of some rows, by line number."""
 Column: TypeAlias = pd.api.extensions.ExtensionArray | np.ndarray
 """Text, or a worksheet's mix of text and numbers."""
 

@@ -21,6 +21,7 @@ import pyarrow.parquet
 
 from foreband.schemas.errors import DataError
 from foreband.tables.cells import Notes, listing
+from foreband.tables.encodings import decode
 from foreband.tables.options import ReadOptions
 from foreband.tables.sheets import Sheet
 from foreband.tables.splitting import Guess, guess_delimiter, split
@@ -32,13 +33,6 @@ _UNPACKERS: dict[bytes, Callable[[BinaryIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
-}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
 }
 
 
@@ -156,11 +150,11 @@ def _as_utf8(stream: BinaryIO, encoding: str | None, notes: Notes) -> BinaryIO:
         stream.seek(len(mark))
         return stream
     stream.seek(0)
-    return io.BytesIO(_decode(stream.read(), encoding, notes).encode(errors="replace"))
+    return io.BytesIO(decode(stream.read(), encoding, notes).encode(errors="replace"))
 
 
 def _is_clean_utf8(stream: BinaryIO) -> bool:
-    """Whether the rest is UTF-8, with nothing in it that `_decode` would take out."""
+    """Whether the rest is UTF-8, with nothing in it that `decode` would take out."""
     decoder, last = codecs.getincrementaldecoder("utf-8")(), ""
     try:
         while chunk := stream.read(_CHUNK_BYTES):
@@ -170,38 +164,6 @@ def _is_clean_utf8(stream: BinaryIO) -> bool:
     except UnicodeError:
         return False
     return not last.endswith(("\x1a", "\x00"))
-
-
-def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    chosen = next(marked, None) or encoding or _guess_encoding(content)
-    try:
-        text = content.decode(chosen)
-    except (UnicodeError, LookupError) as error:
-        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise DataError(f"line {line} is not {chosen} text; give its --encoding") from None
-    assumed = chosen == "cp1252" and encoding is None
-    # Western words have an accent here and there. A run of them is another alphabet misread.
-    if assumed and (run := re.search(r"[\xc0-\xff]{4}|(?:[\x80-\u2122].?){6}", text)):
-        line = text.count("\n", 0, run.start()) + 1
-        raise DataError(
-            f"line {line}: {run[0]!r} is neither UTF-8 nor Western European text; "
-            "give its --encoding, such as cp1251 or shift_jis"
-        )
-    notes.append(("encoding", f"{chosen} (assumed; see --encoding)" if assumed else chosen))
-    return text.replace("\ufeff", "").rstrip("\x1a\x00")
-
-
-def _guess_encoding(content: bytes) -> str:
-    start = content[:4096]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if content.isascii():
-        return "utf-8"
-    text = content.decode("utf-8", "replace")
-    broken = text.count("\ufffd") - content.count("\ufffd".encode())
-    sound = len(text) - len(text.encode("ascii", "ignore")) - broken
-    return "utf-8" if sound >= broken else "cp1252"
 
 
 def _worksheets(content: bytes, wanted: str | None) -> list[Sheet]:

@@ -26,6 +26,8 @@ Guess = Callable[[list[str]], str]
 """From the first lines of a text to its delimiter."""
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
+_QUOTED_WITH_SPACES = re.compile(r'"[^",;\t]*"(?: "[^"]*")+\s*')
+"""The header that R's `write.table` gives by default."""
 _BLOCK_BYTES = 2**22
 _SMALL_BLOCK_BYTES = 2**12
 _SAMPLE_LINES = 500
@@ -54,12 +56,14 @@ def split(text: BinaryIO, notes: Notes, guess: Guess) -> Sheet:
             blocks.put_back(block[:half], block[half:])
         else:
             line = _split_carefully(block, blocks, delimiter, line, sheet.loose)
-    notes.append(("delimiter", DELIMITERS.get(delimiter, delimiter)))
+    notes.append(("delimiter", (DELIMITERS | {" ": "space"}).get(delimiter, delimiter)))
     return sheet
 
 
 def guess_delimiter(lines: list[str]) -> str:
     """The comma comes last, because it also occurs within numbers."""
+    if lines and _QUOTED_WITH_SPACES.fullmatch(lines[0]):
+        return " "
     sample = [line.strip(" \r\n") for line in lines if re.search(r"\d\d", line)]
     counts = {}
     for delimiter in DELIMITERS:

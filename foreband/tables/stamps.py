@@ -24,30 +24,17 @@ from foreband.tables.cells import (
     holds,
     plain,
     spread,
-    words,
 )
+from foreband.tables.languages import ENGLISH, Language, any_language, languages, tokens
 
 TIME_WORD = re.compile(
     r"\b(?:\w*(?:time|date|datum|stamp)|zeit\w*|tijd|tid|fecha|data|day|tag|jour|month|monat|mois"
     r"|year|jahr|annee|period|periode|mtu|epoch|unix|ts|ds|dt|utc|hour|yyyy\w*)\b"
 )
 
-_MONTH_NAMES = (
-    "jan|janv|january|januar|janvier|januari|janeiro|ene|enero|gen|gennaio",
-    "feb|february|februar|februari|fev|fevr|fevrier|febrero|febbraio",
-    "mar|march|marz|mrz|mars|marzo|mrt|maart",
-    "apr|april|avr|avril|abr|abril|aprile",
-    "may|mai|mayo|mag|maggio|mei",
-    "jun|june|juni|juin|junio|giu|giugno",
-    "jul|july|juli|juil|juillet|julio|lug|luglio",
-    "aug|august|augustus|aout|ago|agosto",
-    "sep|sept|september|septembre|septiembre|set|settembre",
-    "oct|october|okt|oktober|octobre|octubre|ott|ottobre",
-    "nov|november|novembre|noviembre",
-    "dec|december|dez|dezember|decembre|dic|diciembre|dicembre",
-)
-_MONTHS = {name: n for n, names in enumerate(_MONTH_NAMES, 1) for name in names.split("|")}
-_FILLER = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)\w*|st|nd|rd|th|de|at|m|[年月日년월일]")
+Fields = tuple[str, tuple[str, str, str]]
+"""The order of a date's three fields if its form tells it (else ""), and those fields."""
+
 _TO = r"(?: ?- ?| to | bis |/)"
 # Compact and dotted forms, rewritten so that a colon always marks the clock time.
 _RESPELLINGS = (
@@ -58,6 +45,8 @@ _RESPELLINGS = (
     (r"^(\d+[-/.]\d+[-/.]\d+)[T ](\d\d?)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
     (r"^(\d+[-/.]\d+[-/.]\d+)[T ](\d\d?)[.h]?(\d\d)( |Z|$)", r"\1 \2:\3\4"),
     (r"^(\d\d?[A-Za-z]{3}\d{2,4}):", r"\1 "),
+    (r" ?(\d\d?)[時时点시] ?(\d\d)[分분]$", r" \1:\2"),
+    (r" ?(\d\d?)[時时点시]$", r" \1:00"),
 )
 _DATE_THEN_CLOCK = r"(?s)^(.*?)(?:[Tt ,_]+(\d\d?[AB]?:\d\d.*))?$"
 _ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?:[ -~]*[!-~])?$"
@@ -86,14 +75,22 @@ class Stamps:
     date_order: str | None = None
 
 
-def looks_dated(text: str) -> bool:
+def looks_dated(text: str, in_any_language: bool = True) -> bool:
     """Whether a cell starts with a date, possible or not."""
     text = unicodedata.normalize("NFKC", text).strip()
     if len(text) > 90 or re.fullmatch(r"[-+]?[\d,]*\.?\d*|\d{1,3}(?:[. ]\d{3})+(?:,\d*)?", text):
         return False
     if re.match(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d|(?:19|20)\d{6}[T :_]\d", text):
         return True
-    return _fields(re.split(r"[T ,_:]+\d\d?:\d\d", text)[0]) is not None and text[:1] not in "-+#"
+    if text[:1] in "-+#":
+        return False
+    date = re.split(r"[T ,_:]+\d\d?:\d\d| ?\d\d?[時时点시]", text)[0]
+    if _fields(date, ENGLISH) is not None:
+        return True
+    # Other languages take time to load, so they are asked only about what has a date's numbers.
+    numbers = " ".join(part for part in tokens(date) if part.isdigit())
+    shape = r"(?:\d\d? ){0,2}(?:19|20)\d\d(?: \d\d?){0,2}|(?:\d\d? )?\d\d"
+    return bool(in_any_language and re.fullmatch(shape, numbers) and _fields(date, any_language()))
 
 
 def looks_like_time_number(text: str) -> bool:
@@ -147,7 +144,21 @@ def _bytes_between(text: pd.Series, start: int, stop: int) -> pd.Categorical:
     return pd.Categorical.from_codes(coded.indices, coded.dictionary.cast(pa.string()).to_pylist())
 
 
+def with_am_and_pm(text: pd.Series) -> pd.Series:
+    """Text with another language's marks for the halves of a day as AM and PM, after the clock."""
+    if not holds(text[:200], r"[^ -~] ?\d\d?:\d\d|:\d\d ?(?:[^ -~]|[a-z]+\. ?[a-z]*\.?$)").any():
+        return text
+    clock, whole = r"(\d\d?:\d\d(?::\d\d)?)", "\n".join(text[:: len(text) // 5000 + 1])
+    for written, half in any_language().halves.items():
+        if (mark := unicodedata.normalize("NFKC", written)) in whole:
+            mark = mark.replace(".", r"\.")
+            for pattern in (rf"(?:^| ){mark} ?{clock}$", rf"(?:^| ){clock} ?{mark}$"):
+                text = text.str.replace(pattern, rf" \1 {half}", regex=True).str.lstrip()
+    return text
+
+
 def _dates_and_clocks(text: pd.Series) -> tuple[pd.Categorical, pd.Series]:
+    text = with_am_and_pm(text)
     if not holds(text, r"[ T]\d\d?:").all():
         for pattern, replacement in _RESPELLINGS:
             text = text.str.replace(pattern, replacement, regex=True)
@@ -171,7 +182,7 @@ def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Categor
     for code, written in enumerate(texts):
         match = _CLOCK.fullmatch(written.upper())
         if not match or (clock := _time_of_day(match)) > DAY:
-            raise fault(cells, codes == code, "has no clock time that can be read; see --time")
+            raise fault(cells, codes == code, "has no clock time; write one like 13:30")
         clocks.append(clock)
         zones.append(match["zone"] or "")
         is_range |= bool(match["end"])
@@ -231,19 +242,22 @@ def _from_counts(distinct: Distinct, text: pd.Series) -> Stamps | None:
     return Stamps(cells, whole - whole % DAY, whole % DAY, one_zone(zone, len(cells)))
 
 
-def _fields(text: str) -> tuple[str, tuple[str, str, str]] | None:
-    """A date's three fields, and their order if its form tells it (else "")."""
+def _fields(text: str, language: Language) -> Fields | None:
     if match := re.fullmatch(r"((?:19|20)\d\d)(?:(\d\d)(\d\d)?)?", text):
         return "ymd", (match[1], match[2] or "1", match[3] or "1")
-    found = re.findall(r"[0-9]+|[^\W\d]+", words(text))
-    parts = [part for part in found if not _FILLER.fullmatch(part)]
-    if "q" in parts and (match := re.fullmatch(r"(\d{4})q([1-4])|q([1-4])(\d{4})", "".join(parts))):
+    found = tokens(text)
+    numbers = [part for part in found if part.isdigit()]
+    said = [part for part in found if not part.isdigit()]
+    if "q" in said and (match := re.fullmatch(r"(\d{4})q([1-4])|q([1-4])(\d{4})", "".join(found))):
         return "ymd", (match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1")
-    months = [str(_MONTHS[part]) for part in parts if part in _MONTHS]
-    numbers = [part for part in parts if part.isascii() and part.isdigit() and len(part) <= 4]
-    if len(months) > 1 or len(months) + len(numbers) != len(parts) or len(parts) not in (2, 3):
+    months = _month_among(said, language, needs_one=len(numbers) < 3)
+    if months is None or len(parts := months + numbers) not in (2, 3):
+        return None
+    if not all(part.isascii() and len(part) <= 4 for part in numbers):
         return None
     if len(parts) == 2:
+        if months and language is not ENGLISH and re.fullmatch(r"\d\d", found[0]):
+            return None  # "15 okt" is a day with no year
         month, year = sorted(numbers, key=len) if not months else (months[0], numbers[0])
         if len(month) > 2 or not re.fullmatch(r"(?:18|19|20)\d\d" + r"|\d\d" * bool(months), year):
             return None
@@ -254,7 +268,45 @@ def _fields(text: str) -> tuple[str, tuple[str, str, str]] | None:
     return "ymd" if len(parts[0]) == 4 else "", (parts[0], parts[1], parts[2])
 
 
-def _day(fields: tuple[str, tuple[str, str, str]] | None, order: str) -> int | None:
+def _month_among(said: list[str], language: Language, needs_one: bool) -> list[str] | None:
+    """The number of the month that a date's words name, if any. None if one is no date's word."""
+    # From the right, since "mar. 5 janv." starts with a weekday that is spelt like a month.
+    for stop in range(len(said), 0, -1) if needs_one and len(said) < 9 else ():
+        for start in range(stop):
+            month = language.months.get("".join(said[start:stop]))
+            if month and language.fillers.issuperset(said[:start] + said[stop:]):
+                return [str(month)]
+    return (
+        [] if (language.month_marks if needs_one else language.fillers).issuperset(said) else None
+    )
+
+
+def _in_their_language(cells: pd.Series, text: pd.Categorical) -> list[Fields | None]:
+    """The fields of each distinct date. Listopad is November in Poland, and October in Croatia."""
+    dates = text.categories.tolist()
+    english = [_fields(date, ENGLISH) for date in dates]
+    if None not in english:
+        return english
+    hard = dates[english.index(None)]
+    readings = {
+        each.name: [_fields(date, each) for date in dates]
+        for each in languages()
+        if _fields(hard, each)
+    }
+    whole = {name: fields for name, fields in readings.items() if None not in fields}
+    if not whole:  # the language that comes nearest shows which cell is at fault
+        best = min(readings.values(), key=lambda fields: fields.count(None), default=english)
+        return [own or other for own, other in zip(english, best, strict=True)]
+    (name, fields), *others = whole.items()
+    for other, other_fields in others:
+        differs = np.array([a != b for a, b in zip(fields, other_fields, strict=True)])
+        if differs.any():
+            problem = f"is one month in {name} and another in {other}; write months as numbers"
+            raise fault(cells, differs[text.codes], problem)
+    return fields
+
+
+def _day(fields: Fields | None, order: str) -> int | None:
     if fields is None:
         return None
     named = dict(zip(fields[0] or order, fields[1], strict=True))
@@ -272,15 +324,22 @@ def _read_dates(
     cells: pd.Series, text: pd.Categorical, given: str | None
 ) -> tuple[Integers, str | None]:
     codes, distinct = text.codes, text.categories.tolist()
-    fields = [_fields(date) for date in distinct]
+    fields = _in_their_language(cells, text)
     is_open = any(each and not each[0] for each in fields)
     orders = [given] if given else _possible_orders(str(cells.name), distinct[0])
     days = {order: [_day(each, order) for each in fields] for order in orders[: 3 * is_open or 1]}
     whole = {order: np.array(found) for order, found in days.items() if None not in found}
     if not whole:
         order = min(days, key=lambda order: days[order].count(None))
-        hint = f" in the order {order}; see --date-order" if is_open else "; see --time"
-        raise fault(cells, codes == days[order].index(None), f"is not a date{hint}")
+        wrong = days[order].index(None)
+        hint = "; write it like 2026-03-01, or remove the row"
+        if (found := fields[wrong]) is not None and not found[0]:
+            fitting = [each for each in ("dmy", "mdy", "ymd") if _day(found, each) is not None]
+            if given and fitting:
+                hint = f" in the order {order}; try --date-order {fitting[0]}"
+            elif fitting:
+                hint = f" in the order {order}, which the other rows have; see --date-order"
+        raise fault(cells, codes == wrong, f"is not a date{hint}")
     # 25/03/26 can be read year first too, but then each new day leaps a year.
     if (
         len(whole) > 1

@@ -62,7 +62,8 @@ def read_dates(cells: pd.Series, options: ReadOptions) -> pd.Series:
     times = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[ms]")
     if said.any():
         stamps = read_stamps(cells[said], options.date_order)
-        written = WrittenTimes(stamps, [], [], zone_of_column(str(cells.name), options.timezone))
+        zone = zone_of_column(str(cells.name), options.timezone) or ZoneInfo(options.timezone)
+        written = WrittenTimes(stamps, [], [], zone)
         times[said] = to_index(to_utc(written, np.zeros_like(stamps.day), options.timezone).time)
     utc = pd.Series(times, cells.index, name=cells.name).dt.tz_localize("UTC")
     return utc.dt.tz_convert(ZoneInfo(options.timezone))

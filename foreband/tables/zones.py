@@ -2,8 +2,8 @@
 
 import re
 from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -147,7 +147,7 @@ def written_offsets(cells: pd.Series, zones: pd.Categorical, name: str) -> np.nd
         if match := _OFFSET.fullmatch(label):
             known[label] = _east(match)
         elif label not in known:
-            problem = f"is in the zone {label}; give a --timezone that uses this abbreviation"
+            problem = f"is in {label}, which {name} does not use; give a --timezone that does"
             raise fault(cells, zones == label, problem)
     return np.array([known.get(label, np.nan) for label in written], dtype=float)
 
@@ -156,12 +156,40 @@ def _east(match: re.Match[str]) -> int:
     return (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE) * (-1 if match[1] == "-" else 1)
 
 
-def zone_of_column(name: str, given: str) -> tzinfo:
-    """The zone of a column's bare times: the one in its name, as in "MTU (UTC)", or `given`."""
+def fixed_zone(text: str) -> tzinfo | None:
+    """The zone of an offset that is written like UTC, GMT+1, UTC+5.5, -05:00 or Etc/GMT+5."""
+    text = text.replace(" ", "").upper()
+    if re.fullmatch(r"(?:ETC/)?(?:UTC|GMT)|Z", text):
+        return UTC
+    if match := re.fullmatch(r"(?:UTC|GMT)([-+](?:\d|1[0-3])\.(?:0+|50?|75))", text):
+        return timezone(timedelta(hours=float(match[1])))
+    if match := _OFFSET.fullmatch(text.removeprefix("ETC/")):
+        return timezone(timedelta(milliseconds=_east(match) * (-1 if "/" in text else 1)))
+    return None
+
+
+def is_place(text: str) -> bool:
+    """Whether it is a zone's name such as Europe/Paris."""
+    try:
+        return "/" in text and bool(ZoneInfo(text))
+    except (KeyError, ValueError, OSError):
+        return False
+
+
+def zone_of_abbreviation(said: str) -> ZoneInfo | None:
+    """The zone that one of some lower-case words stands for all year, as "cet" does."""
+    found = (
+        zone for short, zone in _ZONES_IN_NAMES.items() if re.search(rf"\b(?:{short})\b", said)
+    )
+    return next(map(ZoneInfo, found), None)
+
+
+def zone_of_column(name: str, given: str) -> tzinfo | None:
+    """The zone of a column's bare times, if its name tells it, as "MTU (UTC)" does."""
     said = words(name)
-    for pattern, zone in _ZONES_IN_NAMES.items():
-        if re.search(rf"\b(?:{pattern})\b", said):
-            return ZoneInfo(zone if given == "UTC" else given)
+    places = filter(is_place, re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w-]+)+", name))
+    if (zone := next(map(ZoneInfo, places), None) or zone_of_abbreviation(said)) is not None:
+        return zone if given == "UTC" else ZoneInfo(given)
     if (start := re.search("(?:UTC|GMT) ?[-+]", name.upper())) and (
         match := _OFFSET.match(name.upper(), start.start())
     ):
@@ -173,4 +201,25 @@ def zone_of_column(name: str, given: str) -> tzinfo:
             f"column {name!r} is in {vague[0].upper()}, which may or may not follow daylight "
             "saving; give --timezone, such as America/New_York or Etc/GMT+5"
         )
-    return ZoneInfo(given)
+    return None
+
+
+def standard_time(zone: tzinfo, time: int) -> str:
+    """The `--timezone` that keeps a zone's winter time of the year around `time`, in words.
+
+    >>> standard_time(ZoneInfo("America/Toronto"), 1_700_000_000_000)
+    'Etc/GMT+5, which is UTC-05:00 all year'
+    """
+    seasons = [datetime.fromtimestamp(time / 1000 + 86400 * n, UTC) for n in range(-180, 181, 60)]
+
+    def offsets(zone: tzinfo) -> set[timedelta]:
+        return {each.astimezone(zone).utcoffset() or timedelta() for each in seasons}
+
+    offset = min(offsets(zone))
+    hours, rest = divmod(offset, timedelta(hours=1))
+    name = f"Etc/GMT{-hours:+}" if hours else "Etc/UTC"
+    if rest:
+        places = sorted(filter(is_place, available_timezones()))
+        alike = (each for each in places if offsets(ZoneInfo(each)) == {offset})
+        name = next(alike, "with a zone")
+    return f"{name}, which is {timezone(offset)} all year"
