@@ -65,6 +65,12 @@ def test_the_python_backtest_runs(folder, monkeypatch):
     assert len(names["result"].forecasts) > 48
 
 
+def test_the_python_forecast_runs():
+    names = {"frame": load_table()}
+    exec(code_in("python")["forecast-1"], names)
+    assert names["result"].forecasts["horizon"].tolist() == list(range(1, 25))
+
+
 def test_the_python_study_runs():
     names = {"prices": study_tables()["copper.csv"]["close"]}
     exec(code_in("python")["analysis-1"], names)
