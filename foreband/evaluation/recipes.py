@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from foreband.inference import ModelVersion, Repository
-from foreband.schemas.errors import SettingsError
+from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.messages import FALLBACK
 from foreband.training.data.history import History
 from foreband.training.recipe import Recipe, Tracker
@@ -32,4 +32,7 @@ def trained(
     from foreband.training.train import train
 
     with track(f"training {recipe.name}") as progress:
-        return train(history, recipe, Repository(repository), seed=seed, progress=progress)
+        try:
+            return train(history, recipe, Repository(repository), seed=seed, progress=progress)
+        except DataError as error:
+            raise DataError(f"{error}; --model fallback needs no training") from None

@@ -13,6 +13,7 @@ from foreband.evaluation.outlooks import path_sums, total_sums
 from foreband.evaluation.series_scores import series_sums, target_flags
 from foreband.methods import scores
 from foreband.methods.scores import Sums
+from foreband.schemas.messages import FALLBACK
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +142,7 @@ def _coverage(compared: Compared, actual: Floats) -> dict[str, dict[str, pd.Data
 
 def _below(compared: Compared, actual: Floats) -> dict[str, Floats]:
     forecasts = {name: run.quantiles for name, run in compared.runs.items()}
-    if "model" in compared.first.stages:
+    if "model" in compared.first.stages and next(iter(compared.runs)) != FALLBACK:
         forecasts["before calibration"] = compared.first.stages["model"]
     return {
         name: np.append((actual[..., None] < each).sum(axis=(0, 1)), np.isfinite(actual).sum())

@@ -154,8 +154,8 @@ class Verdict:
         if self._own["MAE"] >= (1 - _SMALL) * self._naive["MAE"] > 0:
             trained = "a trained model, or " * (self._name == FALLBACK)
             yield (
-                f"Its median gains little or nothing on a naive forecast; try {trained}a column that "
-                "drives the series, with --known."
+                f"Its median gains little or nothing on a naive forecast; try {trained}a column "
+                "that drives the series, with --known."
             )
         yield from self._on_series()
         yield from self._on_times()

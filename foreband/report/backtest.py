@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import plotly.graph_objects as go
 
 from foreband.evaluation.compared import reference_coverage
@@ -10,8 +11,10 @@ from foreband.evaluation.result import Backtest
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.outlooks import NOTES, further_charts
 from foreband.report.page import GREY, Page, figure, label
+from foreband.schemas.messages import FALLBACK
 
-_MOST_MONTH_LABELS = 5
+_MOST_DATE_LABELS = 5
+_MOST_MONTHS = 36
 
 
 def write_report(result: Backtest, path: Path) -> None:
@@ -67,6 +70,9 @@ def _all_scores(result: Backtest, page: Page, coverage: float) -> None:
 
 
 def _stages(result: Backtest, page: Page) -> None:
+    if result.tally.recipes[0] == FALLBACK:
+        page.section("What each stage adds", "The fallback has only one. A trained model has more.")
+        return
     page.section(
         "What each stage adds",
         "The fallback needs no training. The model is compensated, and then calibrated.",
@@ -86,21 +92,31 @@ def _fan_chart(result: Backtest) -> go.Figure:
 
 
 def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
-    charts = [figure(x=name).update_yaxes(tickformat=".0%") for name in result.tally.coverage]
-    for chart, by_recipe in zip(charts, result.tally.coverage.values(), strict=True):
-        for name, counts in by_recipe.items():
-            shares = (counts["inside"] / counts["all"]).sort_index()
-            chart.add_scatter(
-                x=shares.index, y=shares, name=label(name), mode="lines+markers", marker_size=4
-            )
-    for chart in charts:
-        chart.add_hline(coverage, line={"dash": "dot", "color": GREY})
-        chart.update_yaxes(autorangeoptions={"include": [coverage - 0.1, min(coverage + 0.1, 1)]})
-        chart.update_layout(legend={"orientation": "h", "y": 1.15})
-    # So few that they fit side by side on a phone.
-    months = shares.index[:: -(-len(shares) // _MOST_MONTH_LABELS) or 1]
-    charts[-1].update_xaxes(tickvals=months, tickformat="%b<br>%Y", tickangle=0)
-    return charts
+    """One for each grouping that has several groups, or else the first."""
+    groupings = result.tally.coverage
+    varied = [name for name, each in groupings.items() if len(next(iter(each.values()))) > 1]
+    return [_coverage_chart(name, groupings[name], coverage) for name in varied or ["horizon"]]
+
+
+def _coverage_chart(by: str, by_recipe: dict[str, pd.DataFrame], coverage: float) -> go.Figure:
+    groups, dates = next(iter(by_recipe.values())).index.sort_values(), "%b<br>%Y"
+    if isinstance(groups, pd.DatetimeIndex) and len(groups) > _MOST_MONTHS:
+        by, dates = by.replace("month", "year"), "%Y"
+        by_recipe = {name: counts.resample("YS").sum() for name, counts in by_recipe.items()}
+        groups = next(iter(by_recipe.values())).index
+    chart = figure(x=by, height=300)
+    for name, counts in by_recipe.items():
+        shares = (counts["inside"] / counts["all"]).sort_index()
+        chart.add_scatter(
+            x=shares.index, y=shares, name=label(name), mode="lines+markers", marker_size=4
+        )
+    if isinstance(groups, pd.DatetimeIndex):
+        # So few labels that they fit side by side on a phone.
+        labelled = groups[:: -(-len(groups) // _MOST_DATE_LABELS)]
+        chart.update_xaxes(tickvals=labelled, tickformat=dates, tickangle=0)
+    chart.add_hline(coverage, line={"dash": "dot", "color": GREY})
+    shown = {"include": [coverage - 0.1, min(coverage + 0.1, 1)]}
+    return chart.update_yaxes(tickformat=".0%", autorangeoptions=shown)
 
 
 def _reliability(result: Backtest) -> go.Figure:

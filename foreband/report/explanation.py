@@ -95,18 +95,17 @@ def _waterfall(found: Explanation) -> go.Figure:
         base=found.base,
         orientation="h",
         text=[number(amount) for amount in amounts],
-        textposition="outside",
-        cliponaxis=False,
+        textposition="none",  # the table below has them, and they would run into the names
         hoverinfo="text",
         increasing_marker_color=ORANGE,
         decreasing_marker_color=BLUE,
         connector_line={"color": GREY, "width": 1},
     )
-    for name, value in (("mean", found.base), ("median", found.median)):
+    for name, value, lift in (("mean", found.base, 14), ("median", found.median, 0)):
         chart.add_vline(
             value,
             line={"dash": "dot", "color": GREY, "width": 1},
-            annotation={"text": f"{name} {number(value)}"},
+            annotation={"text": f"{name} {number(value)}", "yshift": lift},
             annotation_position="top",
         )
     return chart

@@ -1,10 +1,11 @@
 """The fan chart: a median inside its intervals, beside the readings."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import plotly.graph_objects as go
+from plotly.colors import hex_to_rgb
 
 from foreband.arrays import Floats, Integers
 from foreband.evaluation.compared import local_times
@@ -28,12 +29,12 @@ def fan_chart(fans: Sequence[Fan], settings: ForecastSettings, last: int = 0) ->
     """With a menu, if there are several. Given `last`, it opens on so many targets, and slides."""
     title = fans[0].name if len(fans) == 1 else ""
     chart, middle = figure(title, y=settings.unit or "", height=440), len(settings.coverages)
-    spans = []
+    views = [_view(fan, settings, last) for fan in fans]
     for index, fan in enumerate(fans):
         times = local_times(fan.targets, settings)
         common = {"x": times, "mode": "lines", "visible": index == 0, "meta": index}
         for k, coverage in reversed(list(enumerate(settings.coverages, 1))):
-            name, shade = f"{100 * coverage:.4g}%", f"rgba(37,99,235,{0.2 - 0.1 * k / middle:.2f})"
+            name, shade = f"{100 * coverage:.4g}%", _shade(1 - k / middle)
             edge = common | {"line_width": 0, "legendgroup": str(k), "name": name}
             lower, upper = fan.quantiles[:, middle - k], fan.quantiles[:, middle + k]
             if len(times) == 1:  # a band needs two times
@@ -44,20 +45,19 @@ def fan_chart(fans: Sequence[Fan], settings: ForecastSettings, last: int = 0) ->
             chart.add_scatter(y=upper, fill="tonexty", fillcolor=shade, **edge)
         median = common | {"mode": "markers" if len(times) == 1 else "lines"}
         chart.add_scatter(
-            y=fan.quantiles[:, middle], name="median", line={"color": BLUE, "width": 1.5}, **median
+            y=fan.quantiles[:, middle], name="median", line={"color": BLUE, "width": 1.6}, **median
         )
         readings = common | {"x": local_times(fan.times, settings)}
         chart.add_scatter(
             y=fan.readings, name="readings", line={"color": INK, "width": 1.2}, **readings
         )
-        spans.append([str(times[-min(last, len(times))]), str(times[-1])])
     buttons = [
         {
             "label": label(fan.name),
             "method": "update",
             "args": [
                 {"visible": [trace.meta == index for trace in chart.data]},
-                {"xaxis.range": spans[index]} if last else {"xaxis.autorange": True},
+                views[index],
             ],
         }
         for index, fan in enumerate(fans)
@@ -66,6 +66,26 @@ def fan_chart(fans: Sequence[Fan], settings: ForecastSettings, last: int = 0) ->
         menu = {"buttons": buttons, "x": 0, "xanchor": "left", "y": 1.02, "yanchor": "bottom"}
         chart.update_layout(updatemenus=[menu])
     if last:
-        chart.update_xaxes(range=spans[0], rangeslider={"thickness": 0.08})
-    legend = {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"}
-    return chart.update_layout(legend=legend, yaxis={"fixedrange": False})
+        chart.update_xaxes(range=views[0]["xaxis.range"], rangeslider={"thickness": 0.08})
+        chart.update_yaxes(range=views[0]["yaxis.range"], fixedrange=False)
+    return chart
+
+
+def _view(fan: Fan, settings: ForecastSettings, last: int) -> dict[str, Any]:
+    """The axes' ranges for the `last` targets, or for everything."""
+    if not last:
+        return {"xaxis.autorange": True, "yaxis.autorange": True}
+    times = local_times(fan.targets[-last:], settings)
+    values = np.r_[fan.quantiles[-last:].ravel(), fan.readings[fan.times >= fan.targets[-last:][0]]]
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    margin = 0.05 * (high - low or 1)
+    return {
+        "xaxis.range": [str(times[0]), str(times[-1])],
+        "yaxis.range": [low - margin, high + margin],
+    }
+
+
+def _shade(depth: float) -> str:
+    """From nearly white at 0 to a middling blue at 1. It is opaque, so the legend's is the same."""
+    channels = 255 - (0.1 + 0.45 * depth) * (255 - np.array(hex_to_rgb(BLUE)))
+    return "rgb({:.0f},{:.0f},{:.0f})".format(*channels)

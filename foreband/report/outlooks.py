@@ -43,7 +43,7 @@ def _total(run: Replay, name: str, settings: ForecastSettings) -> go.Figure:
     )
     actual = actual_totals(run, run.extras["actual"])[name]
     chart.add_scatter(y=actual, name="actual", line={"color": INK, "width": 1.2}, **edge)
-    return chart.update_layout(legend={"orientation": "h", "y": -0.2})
+    return chart
 
 
 def _reconciled(reconciled: Reconciled, settings: ForecastSettings) -> go.Figure:

@@ -28,7 +28,13 @@ summary { cursor: pointer; padding: .2rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; border: 0 }
 th, td { padding: .3rem .8rem; text-align: right; border: 0; border-bottom: 1px solid #e2e8f0 }
 tbody th, thead tr + tr th { text-align: left; white-space: nowrap }
-.row + .row { margin-top: 1rem }
+.row + .row, .row + p { margin-top: .8rem }
+@media (max-width: 600px) {
+  body { margin: 1rem auto; padding: 0 .7rem }
+  table { font-size: .8rem }
+  th, td { padding: .3rem .35rem }
+  tbody th { white-space: normal }
+}
 """
 _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
@@ -51,6 +57,8 @@ def figure(title: str = "", x: str = "", y: str = "", height: int = 320) -> go.F
             "xaxis": {"title": label(x)},
             "yaxis": {"title": label(y)},
             "margin": {"l": 50, "r": 15, "t": 45, "b": 45},
+            # At the side, a legend would take half of a narrow page.
+            "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
             "colorway": [*COLOURS, GREY],
         }
     )

@@ -104,6 +104,23 @@ def test_a_gate_gives_the_next_schedule_of_pipe(hours, gate, horizon):
     assert as_dicts(result.messages) == {m["series"]: m for m in published if "gate" in m}
 
 
+@pytest.mark.parametrize("said", [{"cumulative": True}, {"absent": "zero"}, {"capacity": 110.0}])
+def test_other_settings_give_what_pipe_does(said):
+    frame = two_series(200).iloc[np.arange(200) % 9 != 0]
+    frame = frame.cumsum() if "cumulative" in said else frame
+    result = foreband.forecast(frame, **FALLBACK, **said)
+    assert as_dicts(result.messages) == {m["series"]: m for m in piped(frame, horizon=4, **said)}
+    assert result.forecasts["horizon"].tolist() == [1, 2, 3, 4] * 2
+
+
+def test_a_report_has_the_notes_and_keeps_a_name_as_text(tmp_path):
+    frame = two_series(10).rename(columns={"a": "</script><img src=x>"})
+    foreband.forecast(frame, totals=True, report=tmp_path / "next.html", **FALLBACK)
+    page = (tmp_path / "next.html").read_text()
+    assert '<p class="lead">Warming up' in page and "<h2>Totals" in page
+    assert "<img src=x>" not in page and '"label":"b"' in page
+
+
 def test_a_schedule_beyond_a_given_horizon_says_so():
     result = foreband.forecast(two_series(408), model="fallback", gate="10:00", horizon=40)
     assert result.notes[0].startswith("Beyond the horizon ('a', 'b'): The day ends 48 steps")
@@ -166,6 +183,7 @@ def test_a_nixtla_frame_needs_no_arguments(run):
     ("given", "cause"),
     [
         ({"repository": "absent"}, "no model 'default' in absent"),
+        ({}, "too little to train on.*--model fallback"),
         ({"model": ["default", "fallback"]}, "one recipe"),
         ({"model": "fallback", "train_from": "2030-01-01"}, "no reading from --train-from"),
         ({"model": "fallback", "delay": "1h"}, "needs a --gate"),

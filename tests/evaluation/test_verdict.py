@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import foreband
+from foreband.cli.results import print_backtest
 from foreband.evaluation.tally import Tally
 from tests.frames import heated_load
 
@@ -122,10 +123,12 @@ def test_a_short_test_vouches_for_nothing():
 
 
 @pytest.mark.parametrize("value", [0.0, 5.0])
-def test_a_constant_gives_no_false_claim(value):
-    verdict = backtest({"flat": value}).verdict
+def test_a_constant_gives_no_false_claim(value, tmp_path):
+    verdict = backtest({"flat": value}, min=0, report=tmp_path / "report.html").verdict
     assert "made no error" in verdict[0] and not re.search(r"nan|inf|narrow", " ".join(verdict))
 
 
-def test_a_test_with_nothing_to_score_says_so():
-    assert "No forecast has a reading" in backtest({"load": WAVE}, test_from=HOURS[-1]).verdict[0]
+def test_a_test_with_nothing_to_score_says_so(tmp_path, capsys):
+    result = backtest({"load": WAVE}, test_from=HOURS[-1], report=tmp_path / "report.html")
+    print_backtest(result, all_scores=True)
+    assert capsys.readouterr().out.startswith("No forecast has a reading")

@@ -45,7 +45,8 @@ class Upcoming:
     def summary(self) -> str:
         """What was forecast, and by what."""
         settings, first = self.settings, next(iter(self.messages.values()))
-        what = f"The next {settings.horizon} steps of {settings.step}"
+        what = f"The next {'step' if settings.horizon == 1 else f'{settings.horizon} steps'}"
+        what += f" of {settings.step}"
         if isinstance(first, Schedule):
             gate = pd.Timestamp(first.gate).tz_convert(settings.timezone)
             what = f"The schedule for {first.day}, at the gate of {gate:%Y-%m-%d %H:%M},"

@@ -179,6 +179,5 @@ def _too_little(settings: ForecastSettings) -> DataError:
     needed = Sizes.of(settings).window // 2 + settings.horizon + 2 * _LEAST
     return DataError(
         f"too little to train on: a series needs at least {needed} varying readings at step "
-        f"{settings.step} and horizon {settings.horizon}, with at most half of the steps missing; "
-        "the fallback (--model fallback) needs no training"
+        f"{settings.step} and horizon {settings.horizon}, with at most half of the steps missing"
     )
