@@ -35,7 +35,7 @@ class _Channel:
 
 def is_nem12(sheet: Sheet) -> bool:
     """Retailers' downloads often lack the 100 record that should come first."""
-    rows = (row for _, row in sheet.rows(width=2) if any(row))
+    rows = (row for _, row in sheet.rows(width=2) if any(row) and row[0] != "sep=")
     start = ";".join(",".join(spell(cell).strip() for cell in row) for row in islice(rows, 2))
     if start.upper().startswith("100,NEM13"):
         raise DataError("this is NEM13, which holds a register's rare readings; ask for NEM12")
@@ -99,7 +99,7 @@ def _channels(sheet: Sheet) -> dict[str, _Channel]:
             elif row[0] == "400" and day is not None:
                 if row[3].startswith("N"):
                     day.values[int(row[1]) - 1 : int(row[2])] = np.nan
-            elif any(row) and row[0] not in ("100", "500", "900"):
+            elif any(row) and row[0] not in ("100", "500", "900", "sep="):
                 raise ValueError(f"a record of type {row[0][:20]!r} cannot stand here")
         except ValueError as error:
             raise DataError(f"line {line} of the NEM12 file: {error}") from None

@@ -99,10 +99,9 @@ def _labelled(lines: Texts) -> Iterator[tuple[str, int, str]]:
             if beside and (is_pair or _MENTION.search(beside)):
                 yield label, line, beside
                 continue
-            below = line + 1
-            while len(values := lines.get(below, [])) == len(row) > 1 and values[at]:
-                yield label, below, values[at]
-                below += 1
+            for below, values in lines.items():
+                if below > line and len(values) == len(row) > 1 and values[at]:
+                    yield label, below, values[at]
 
 
 def _zone(text: str, label: str) -> tzinfo | None:

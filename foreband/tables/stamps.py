@@ -87,6 +87,8 @@ def looks_dated(text: str, in_any_language: bool = True) -> bool:
     date = re.split(r"[T ,_:]+\d\d?:\d\d| ?\d\d?[時时点시]", text)[0]
     if _fields(date, ENGLISH) is not None:
         return True
+    if re.fullmatch(r"\d+[.,]\d+(?:[eE][-+]?\d+|\D+)", date):
+        return False  # an exponent or a unit, which some language has as a weekday or a month
     # Other languages take time to load, so they are asked only about what has a date's numbers.
     numbers = " ".join(part for part in tokens(date) if part.isdigit())
     shape = r"(?:\d\d? ){0,2}(?:19|20)\d\d(?: \d\d?){0,2}|(?:\d\d? )?\d\d"

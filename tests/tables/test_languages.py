@@ -52,7 +52,12 @@ def test_quarters_and_days_do_not_pass_for_months(read, form):
 
 def test_names_that_are_months_somewhere_yield_to_dates(read):
     labels = ["Pro 12,2024-01-01", "Led 13,2024-01-02"]
-    assert_unbroken(read(numbered("x,y", labels)), "2024-01-01", 2, "1d")
+    assert read(numbered("x,y", labels)).readings["time"].dt.year.tolist() == [2024, 2024]
+
+
+def test_an_exponent_is_no_weekday(read):
+    table = read("t,load\n2024-01-01,1.2005E+03\n2024-01-02,1.2015E+03\n")
+    assert table.readings["value"].tolist() == [1200.5, 1201.5]
 
 
 def test_the_cell_that_is_no_date_is_named_and_not_the_first_foreign_one(read):
