@@ -92,8 +92,19 @@ class Live:
         return first, len(names)
 
 
-def actuals(series: str, newest: Newest, most: int) -> tuple[Integers, Floats]:
-    """The times and values of up to `most` steps that end at `issued_at`, NaN where masked.
+class Actuals(NamedTuple):
+    slots: Integers
+    times: Integers
+    values: Floats
+
+
+def shown_steps(horizon: int) -> int:
+    """How far back the page looks."""
+    return max(3 * horizon, 48)
+
+
+def actuals(series: str, newest: Newest, most: int) -> Actuals:
+    """The readings of up to `most` steps that end at `issued_at`, NaN where masked.
 
     The window is read without stopping its shard, which may be past the commit or in mid-step.
     Later steps are left out, and at worst one answer has a wrong point at its old end.
@@ -101,8 +112,8 @@ def actuals(series: str, newest: Newest, most: int) -> tuple[Integers, Floats]:
     forecaster = newest.commit.forecaster()
     row = forecaster.series_index.rows.get(series) if forecaster else None
     if forecaster is None or row is None:
-        return np.empty(0, np.int64), np.empty(0)
+        return Actuals(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
     window = forecaster.features.state.window
     ring, end = window.values[row].copy(), int(window.newest[row])
     slots = np.arange(max(newest.slot - most, end - len(ring)), min(newest.slot, end)) + 1
-    return forecaster.grid.label(slots), ring[slots % len(ring)]
+    return Actuals(slots, forecaster.grid.label(slots), ring[slots % len(ring)])

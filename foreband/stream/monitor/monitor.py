@@ -1,24 +1,35 @@
 """The one object that a worker tells about what it has committed."""
 
-from collections.abc import Iterable
+import threading
+from collections import deque
+from collections.abc import Sequence
 
+from foreband.schemas.messages import Alert
 from foreband.schemas.settings import Settings
 from foreband.stream.core.batches import Issued
 from foreband.stream.groups import Groups
+from foreband.stream.monitor.earlier import Earlier
 from foreband.stream.monitor.live import Live
 from foreband.stream.monitor.metrics import TOTALS, Metrics
 from foreband.stream.monitor.quality import Quality
 from foreband.stream.monitor.watch import WatchList
+from foreband.stream.monitor.worst import Worst
 from foreband.stream.shard import Output, Shard
+
+MOST_ALERTS = 50
 
 
 class Monitor:
-    """Keeps the metrics and the newest forecasts. Any thread may call it."""
+    """Keeps the metrics and what the live page shows. Any thread may call it."""
 
     def __init__(self, groups: Groups, settings: Settings) -> None:
         self.metrics = Metrics(list(groups.settings))
         self.metrics.has_repository.set(settings.repository is not None)
         self.live = Live()
+        self.earlier = Earlier(settings.watch)
+        self.worst = Worst()
+        self._alerts: deque[Alert] = deque(maxlen=MOST_ALERTS)
+        self._alerts_lock = threading.Lock()
         self.quality = Quality(groups.settings)
         self.metrics.registry.register(self.quality)
         self.metrics.registry.register(WatchList(settings.watch, groups, self.live))
@@ -27,9 +38,12 @@ class Monitor:
         """Take note of an output once it is committed, and never of one that was aborted."""
         forecasts = {published.series: published.forecast for published in output.forecasts}
         for group, issued in output.issued.items():
-            tallies = self.quality.add(group, issued)
-            self.live.update(group, shard.forecasters[group], issued, forecasts, tallies)
-            self._count_totals(group, shard.forecasters[group].plan.reference, issued)
+            forecaster = shard.forecasters[group]
+            tallies, losses = self.quality.add(group, issued)
+            self.worst.add(forecaster, issued, tallies, losses)
+            self.earlier.add(forecaster, issued, forecasts)
+            self.live.update(group, forecaster, issued, forecasts, tallies)
+            self._count_totals(group, forecaster.plan.reference, issued)
         for group, reissued, late in output.reissued:
             if reissued.gate is None:
                 self.metrics.revisions.labels(group).inc(len(reissued.rows))
@@ -44,10 +58,18 @@ class Monitor:
         self.live.revise({each.series: each.forecast for each in output.forecasts if each.revision})
         for alert in output.alerts:
             self.metrics.alerts.labels(alert.kind).inc()
+        with self._alerts_lock:
+            self._alerts.extendleft(output.alerts)
 
-    def forget(self, series: Iterable[str]) -> None:
+    def recent_alerts(self) -> list[Alert]:
+        """The last to be published comes first."""
+        with self._alerts_lock:
+            return list(self._alerts)
+
+    def forget(self, series: Sequence[str]) -> None:
         """Stop answering for series that have expired or moved to another worker."""
         self.live.forget(series)
+        self.earlier.forget(series)
 
     def _count_totals(self, group: str, reference: int, issued: Issued) -> None:
         for outlook in filter(None, (issued.outlook, *issued.scored_schedules)):

@@ -8,7 +8,7 @@ from itertools import product
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from foreband.arrays import Integers
+from foreband.arrays import Floats, Integers
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import WARNINGS
 from foreband.stream.core.batches import Issued
@@ -38,7 +38,7 @@ class Quality(Collector):
         self._sums = {group: Sums(settings) for group, settings in groups.items()}
         self._lock = threading.Lock()
 
-    def add(self, group: str, issued: Issued) -> Integers:
+    def add(self, group: str, issued: Issued) -> tuple[Integers, Floats]:
         """See `Sums.add`."""
         with self._lock:
             return self._sums[group].add(issued)

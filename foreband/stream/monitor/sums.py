@@ -29,8 +29,12 @@ class Sums:
         self.paired = np.zeros((len(PAIRS), 3))
         """For each of `PAIRS`: both losses, and how many target times both were scored on."""
 
-    def add(self, issued: Issued) -> Integers:
-        """Returns [origins, 1 + coverages]: the forecasts each scored, and how many covered it."""
+    def add(self, issued: Issued) -> tuple[Integers, Floats]:
+        """Returns how the published forecasts did on each origin's reading.
+
+        That is [origins, 1 + coverages]: how many were scored, and how many covered it. And
+        [origins]: the sum of their losses.
+        """
         observed = issued.observed
         verdicts, silence = observed.steps.verdict, observed.readings.silence
         fresh = ~observed.stale
@@ -42,18 +46,19 @@ class Sums:
 
         outcome = observed.origins.reading
         tallies = np.zeros((len(outcome), 1 + len(self.coverages)), np.int64)
+        losses = np.zeros(len(outcome))
         for result in issued.results.values():
             loss, _, width, inside, published = result.scores
-            _add_published(self.scores, tallies, outcome, loss, width, inside, published)
+            _add_published(self.scores, tallies, losses, outcome, loss, width, inside, published)
 
         keys = {"fallback": FALLBACK}
         for answer in issued.answers:
             keys.setdefault("challenger" if answer.serves is False else "champion", answer.key)
         for pair, (one, other) in enumerate(PAIRS):
             if one in keys and other in keys:
-                losses = (issued.results[keys[role]].scores.loss for role in (one, other))
-                _add_paired(self.paired[pair], *losses)
-        return tallies
+                both = (issued.results[keys[role]].scores.loss for role in (one, other))
+                _add_paired(self.paired[pair], *both)
+        return tallies, losses
 
 
 @kernel
@@ -76,6 +81,7 @@ def _count(
 def _add_published(
     sums: Floats,
     tallies: Integers,
+    losses: Floats,
     outcome: Floats,
     loss: Floats,
     width: Floats,
@@ -92,6 +98,7 @@ def _add_published(
             sums[h, MAGNITUDE] += abs(outcome[n])
             sums[h, SCORED] += 1
             tallies[n, 0] += 1
+            losses[n] += loss[n, h]
             for k in range(coverages):
                 covered = (inside[n, h] >> (coverages - 1 - k)) & 1  # bit 0 is the widest
                 sums[h, COVERED + k] += covered

@@ -35,7 +35,7 @@ class WatchList(Collector):
                 continue
             forecast = msgspec.json.decode(newest.forecast, type=Forecast)
             issued.add_metric([series], forecast.issued_at.timestamp())
-            for value in actuals(series, newest, 1)[1]:
+            for value in actuals(series, newest, 1).values:
                 reading.add_metric([series], value)
             for level, value in zip(settings.levels, _next_step(forecast), strict=True):
                 quantile.add_metric([series, str(level)], value)

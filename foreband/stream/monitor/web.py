@@ -10,12 +10,13 @@ import msgspec
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from foreband.stream.monitor.live import Newest, actuals
+from foreband.stream.monitor.live import Newest, actuals, shown_steps
 from foreband.stream.monitor.monitor import Monitor
 
 _Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 _MOST_NAMES = 50
+_MOST_WORST = 5
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
@@ -25,7 +26,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-_ASSETS = ("icon.svg", "page.css", "page.js", "chart.js", "picker.js", "dom.js")
+_ASSETS = ("icon.svg", "page.css", "page.js", "chart.js", "picker.js", "fleet.js", "dom.js")
 
 
 class Health(Protocol):
@@ -47,6 +48,7 @@ def routes(monitor: Monitor, health: Health) -> list[web.RouteDef]:
         web.get("/", _asset("index.html")),
         web.get("/live/names", answers.names),
         web.get("/live/view", answers.view),
+        web.get("/live/fleet", answers.fleet),
         *(web.get(f"/live/{name}", _asset(name)) for name in _ASSETS),
     ]
 
@@ -83,15 +85,23 @@ class _Answers:
         view: dict[str, Any] = {"series_count": len(live), "not_ready": self._health.ready()}
         if newest := live.get(series):
             forecast = self._dated(newest)
-            times, values = actuals(series, newest, max(3 * len(forecast["median"]), 48))
+            slots, times, values = actuals(series, newest, shown_steps(len(forecast["median"])))
             view |= {
                 "forecast": forecast,
                 "group": newest.commit.group,
                 "actuals": {"times": times.tolist(), "values": values.tolist()},
+                "earlier": [past._asdict() for past in self._monitor.earlier.view(series, slots)],
                 "tally": newest.tally.tolist(),
                 "group_tally": self._monitor.quality.tally(newest.commit.group),
             }
         return _json(view)
+
+    async def fleet(self, request: web.Request) -> web.Response:
+        monitor = self._monitor
+        worst = await asyncio.to_thread(monitor.worst.ranking, _MOST_WORST, monitor.live.get)
+        return _json(
+            {"alerts": monitor.recent_alerts(), "worst": [each._asdict() for each in worst]}
+        )
 
     def _dated(self, newest: Newest) -> dict[str, Any]:
         age = max(time.time() - newest.commit.at, 0.0)

@@ -31,7 +31,7 @@ def render(tmp_path):
 
 
 def test_the_page_draws_a_series_and_shows_markup_as_text(render):
-    worker = Worker(unit="<i>MW</i>")
+    worker = Worker(unit="<i>MW</i>", capacity=115)
     worker.commit(hourly(MARKUP, load(300)))
     page = render(worker)
     assert f'<h1 id="series">{html.escape(MARKUP)}</h1>' in page
@@ -40,6 +40,12 @@ def test_the_page_draws_a_series_and_shows_markup_as_text(render):
     assert len(re.findall(r'<path class="band" d="M[\d. L]+Z"', page)) == 4
     coverage = worker.total("covered_total", coverage="0.9") / worker.total("scored_total")
     assert f"Target 90%</span><strong>{coverage:.1%}</strong>" in page
+    assert "<b>" not in page.replace(f'title="{MARKUP}"', "")
+    link = f"{re.escape(html.escape(MARKUP))}</a>"
+    assert re.search(f'<ol id="worst"><li>.*?{link}', page)
+    assert re.search(f'<ul id="alerts"><li>.*?{link}<span class="badge warn">capacity<', page)
+    assert re.search(r'<path class="capacity" d="M[\d. ]+H', page) and "Capacity 115</li>" in page
+    assert re.search(r'<path class="earlier-band" d="M[\d. L]+Z"', page)
 
 
 def test_the_page_explains_a_warning(render):

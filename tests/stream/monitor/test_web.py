@@ -1,12 +1,16 @@
 import gc
 import json
 import time
+from datetime import datetime
 from http.client import HTTPConnection
 from urllib.parse import quote, urlencode
 
+import numpy as np
 import pytest
 
 from foreband.schemas.step import HOUR
+from foreband.stream.monitor.earlier import MOST_SERIES
+from foreband.stream.monitor.monitor import MOST_ALERTS
 from tests.stream.monitor.worker import MARKUP, NOW, START, Worker, hourly, load
 
 
@@ -110,3 +114,73 @@ def test_search_is_capped_and_puts_the_exact_name_first(worker, fetch):
     assert fetch("/live/names").body == {"names": names[:50], "matches": 201}
     assert fetch("/live/names", search="meter-01").body["names"] == ["meter-01", *names[10:20]]
     assert fetch("/live/names", search=".*").body == {"names": [], "matches": 0}
+
+
+def test_earlier_forecasts_are_those_published_for_each_reading(worker, fetch):
+    readings, published = hourly("a", load(130)), {}
+    del readings[120]
+    for part in (readings[:100], readings[100:101], readings[101:]):
+        for each in worker.commit([*hourly("b", [5.0], len(published)), *part]).forecasts:
+            forecast = json.loads(each.forecast)
+            band = forecast["intervals"][2]
+            for h, target in enumerate(forecast["target_times"] if each.series == "a" else ()):
+                at = datetime.fromisoformat(target).timestamp() * 1000
+                published[at, h + 1] = band["lower"][h], forecast["median"][h], band["upper"][h]
+    worker.shard.issue(worker.shard.observe(hourly("a", load(60), 130), NOW), {})  # not committed
+
+    view = fetch("/live/view", series="a").body
+    assert [(each["steps_ahead"], each["coverage"]) for each in view["earlier"]] == [
+        (1, 0.9),
+        (4, 0.9),
+    ]
+    for past in view["earlier"]:
+        kept = np.array([past["lower"], past["median"], past["upper"]], float).T
+        keys = [(at, past["steps_ahead"]) for at in view["actuals"]["times"]]
+        expected = np.array([published.get(key, [np.nan] * 3) for key in keys])
+        assert np.isnan(expected[:, 0]).sum() == 1
+        np.testing.assert_allclose(kept, expected, atol=1e-3)  # messages are rounded
+
+
+def test_earlier_forecasts_are_kept_for_few_series():
+    worker = Worker(horizon=1, watch=["watched"])
+    names = [*(f"meter-{i}" for i in range(100)), "watched"]
+
+    def step(hour):
+        worker.commit([hourly(name, [1.0], hour)[0] for name in names])
+        return set(worker.monitor.earlier._rings)
+
+    assert step(0) == {*names[:MOST_SERIES], "watched"}
+    for name in ("meter-0", "meter-99"):
+        worker.monitor.earlier.view(name, np.arange(0))
+    assert step(1) == {"meter-0", *names[2:MOST_SERIES], "meter-99", "watched"}
+    worker.monitor.forget(names)
+    assert not worker.monitor.earlier._rings
+
+
+def test_the_worst_series_are_ranked_by_recent_loss_whatever_their_size(worker, fetch):
+    noise = np.random.default_rng(1).normal(0, 1, 400)
+    worker.commit(hourly("large", 1000 * load(400)) + hourly("young", 50 * noise[:9]))
+    worker.commit(hourly("mended", load(400) + 9 * noise * (np.arange(400) < 200)))
+    worker.commit(hourly("quick", load(400) + 9 * noise * (np.arange(400) > 350)))
+    worst = fetch("/live/fleet").body["worst"]
+    losses = {each["series"]: each["loss"] for each in worst}
+    assert list(losses) == sorted(["quick", "mended", "large"], key=losses.get, reverse=True)
+    assert losses["quick"] > 1.5 * max(losses["mended"], losses["large"])
+    assert worst[1]["coverage"] == 0.9 and 0.75 < worst[1]["covered"] <= 1
+
+    worker.monitor.forget(["quick", "mended"])
+    worker.shard.forecaster_of("mended").series_index.forget("mended")
+    worker.commit(hourly("heir", [1.0]))
+    assert [each["series"] for each in fetch("/live/fleet").body["worst"]] == ["large"]
+
+
+def test_only_the_newest_alerts_are_kept(worker, fetch):
+    values = [*load(200), 5000.0, *load(209)[201:]]
+    published = [
+        alert.id
+        for i in range(MOST_ALERTS + 5)
+        for alert in worker.commit(hourly(f"meter-{i}", values)).alerts
+    ]
+    assert len(published) > MOST_ALERTS
+    alerts = fetch("/live/fleet").body["alerts"]
+    assert [each["id"] for each in alerts] == published[::-1][:MOST_ALERTS]

@@ -1,6 +1,6 @@
 // The fan chart. Steps are evenly spaced, so trading days have no weekends and months are equal.
 
-import { byId, html, percent, stamp, svg } from "./dom.js";
+import { byId, count, html, percent, stamp, svg, words } from "./dom.js";
 
 const MARGIN = { top: 26, right: 14, bottom: 42 };
 const [SECOND, MINUTE, HOUR, DAY] = [1e3, 6e4, 36e5, 864e5];
@@ -61,18 +61,48 @@ function timeTicks(times, room) {
   });
 }
 
-function tooltipRows({ actuals, forecast }, i, write) {
+function tooltipRows({ actuals, forecast, earlier, alerts }, i, write) {
   const ahead = i - actuals.times.length;
-  if (ahead < 0) return [["Reading", actuals.values[i] === null ? "none" : write(actuals.values[i])]];
-  const bounds = ({ coverage, lower, upper }) =>
-    [percent(coverage), `${write(lower[ahead])} to ${write(upper[ahead])}`];
-  return [["Median", write(forecast.median[ahead])], ...forecast.intervals.map(bounds)];
+  const bounds = ({ coverage, lower, upper }, k) =>
+    [percent(coverage), `${write(lower[k])} to ${write(upper[k])}`];
+  if (ahead >= 0) {
+    const intervals = forecast.intervals.map((interval) => bounds(interval, ahead));
+    return [["Median", write(forecast.median[ahead])], ...intervals];
+  }
+  const then = earlier?.median[i] ?? null;
+  return [
+    ["Reading", actuals.values[i] === null ? "none" : write(actuals.values[i])],
+    ...(then === null ? [] : [["Earlier forecast", write(then)], bounds(earlier, i)]),
+    ...alerts
+      .filter(({ time }) => Date.parse(time) === actuals.times[i])
+      .map(({ kind }) => ["Alert", words(kind)]),
+  ];
 }
+
+/** The indices of each stretch of values that has no gap. */
+function stretches(values) {
+  const found = [];
+  values.forEach((value, i) => {
+    if (value === null) return;
+    if ((values[i - 1] ?? null) === null) found.push([]);
+    found.at(-1).push(i);
+  });
+  return found;
+}
+
+/** A capacity far from the values is left off the chart, which it would flatten. */
+function isNear(capacity, values) {
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  return capacity >= low - (high - low) && capacity <= high + (high - low);
+}
+
+const triangle = (x, y) => svg("path", { class: "alert", d: `M${x} ${y}l5 9h-10Z` });
 
 /** Bands lie on top of each other, so each is faint and the narrowest looks darkest. */
 const bandOpacity = (intervals) => 1 - 0.45 ** (1 / intervals.length);
 
-function drawLegend(intervals) {
+function drawLegend({ forecast, earlier }, hasCapacity, hasAlerts) {
+  const { intervals, exceedance } = forecast;
   const entry = (mark, text) => html("li", {}, svg("svg", { width: 20, height: 12 }, mark), text);
   const line = (kind) => svg("path", { class: kind, d: "M1 6H19" });
   const band = ({ coverage }, k) => {
@@ -80,22 +110,30 @@ function drawLegend(intervals) {
     const swatch = svg("rect", { class: "band", width: 20, height: 12, rx: 2, opacity });
     return entry(swatch, percent(coverage));
   };
+  const capacity = () =>
+    `Capacity ${count(exceedance.capacity)}${hasCapacity ? "" : " (off the chart)"}`;
   byId("legend").replaceChildren(
     entry(line("actual"), "Readings"),
     entry(line("median"), "Median"),
     ...intervals.map(band),
+    ...(earlier ? [entry(line("earlier"), `Earlier forecast, with its ${percent(earlier.coverage)}`)] : []),
+    ...(exceedance ? [entry(line("capacity"), capacity())] : []),
+    ...(hasAlerts ? [entry(triangle(10, 1), "Alert")] : []),
     html("li", { class: "zone" }, "Times in UTC"),
   );
 }
 
 export function drawChart(view) {
-  const { actuals, forecast } = view;
+  const { actuals, forecast, earlier, alerts } = view;
   const { width, height } = byId("plot").getBoundingClientRect();
   const past = actuals.times.length;
   const times = [...actuals.times, ...forecast.target_times.map(Date.parse)];
   const widest = forecast.intervals.at(-1);
-  const seen = actuals.values.filter((value) => value !== null);
-  const ticks = valueTicks([...seen, ...widest.lower, ...widest.upper]);
+  const drawn = [actuals.values, widest.lower, widest.upper, earlier?.lower ?? [], earlier?.upper ?? []]
+    .flat()
+    .filter((value) => value !== null);
+  const capacities = [forecast.exceedance?.capacity].filter((each) => isNear(each, drawn));
+  const ticks = valueTicks([...drawn, ...capacities]);
   const gap = ticks[1] - ticks[0];
   const labels = ticks.map((tick) => written(tick, gap));
 
@@ -113,10 +151,16 @@ export function drawChart(view) {
     ...(last === null ? [] : [point(last, past - 1)]),
     ...values.map((value, h) => point(value, past + h)),
   ];
-  const readings = actuals.values.map((value, i) => {
-    if (value === null) return "";
-    return (actuals.values[i - 1] ?? null) === null ? `M${point(value, i)}h0` : `L${point(value, i)}`;
-  });
+  const along = (values, indices) => indices.map((i) => point(values[i], i)).join("L");
+  const line = (kind, values) => {
+    const d = stretches(values).map((indices) => `M${along(values, indices)}h0`);
+    return svg("path", { class: kind, d: d.join("") });
+  };
+  const earlierBand = ({ lower, upper }) => {
+    const around = (indices) => `M${along(upper, indices)}L${along(lower, [...indices].reverse())}Z`;
+    return svg("path", { class: "earlier-band", d: stretches(lower).map(around).join("") });
+  };
+  const alerted = alerts.map(({ time }) => times.indexOf(Date.parse(time))).filter((i) => i >= 0);
   const band = ({ lower, upper }) => {
     const d = `M${[...ahead(upper), ...ahead(lower).reverse()].join("L")}Z`;
     return svg("path", { class: "band", d, opacity: bandOpacity(forecast.intervals) });
@@ -141,10 +185,13 @@ export function drawChart(view) {
     svg("path", { class: "origin", d: `M${origin} ${top}V${bottom}` }),
     ...[...forecast.intervals].reverse().map(band),
     svg("path", { class: "median", d: `M${ahead(forecast.median).join("L")}` }),
-    svg("path", { class: "actual", d: readings.join("") }),
+    ...(earlier ? [earlierBand(earlier), line("earlier", earlier.median)] : []),
+    ...capacities.map((each) => svg("path", { class: "capacity", d: `M${left} ${y(each)}H${right}` })),
+    line("actual", actuals.values),
+    ...alerted.map((i) => triangle(x(i), bottom - 9)),
     cursor,
   );
-  drawLegend(forecast.intervals);
+  drawLegend(view, capacities.length > 0, alerted.length > 0);
 
   showTooltip = () => {
     const tooltip = byId("tooltip");

@@ -28,5 +28,6 @@ export async function ask(route, query) {
 
 export const count = (number) => number.toLocaleString("en");
 export const percent = (share) => `${+(100 * share).toFixed(4)}%`;
+export const words = (name) => name.replaceAll("_", " ");
 export const stamp = (time) =>
   `${new Date(time).toISOString().slice(0, 19).replace("T", " ").replace(/:00$/, "")} UTC`;

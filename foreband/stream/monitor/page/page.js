@@ -1,7 +1,8 @@
-// Asks the worker about the chosen series once a second, and shows the answer.
+// Asks the worker about the chosen series and the fleet once a second, and shows the answer.
 
 import { drawChart } from "./chart.js";
-import { ask, byId, count, html, percent, say, stamp, svg } from "./dom.js";
+import { ask, byId, count, html, percent, say, stamp, svg, words } from "./dom.js";
+import { drawFleet } from "./fleet.js";
 import { chosen, refreshNames, startPicker } from "./picker.js";
 
 const STATUS_TONES = { ok: "good", warming_up: "", fallback: "warn" };
@@ -41,8 +42,29 @@ function drawFacts({ forecast, group }) {
     "Issued at": stamp(forecast.issued_at),
     Published: ago(forecast.age_seconds),
   };
+  if (forecast.exceedance) {
+    const highest = Math.max(...forecast.exceedance.probability);
+    facts["Highest chance of overload"] = `${Math.round(100 * highest)}%`;
+  }
   const fact = ([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value));
   byId("facts").replaceChildren(...Object.entries(facts).map(fact));
+}
+
+/** The chart, with the earlier forecasts that were asked for. */
+function drawPlot(view) {
+  const select = byId("ahead");
+  const offered = view.earlier.map((each) => String(each.steps_ahead)).reverse();
+  if (offered.join() !== [...select.options].map(({ value }) => value).join()) {
+    const option = (value) =>
+      html("option", { value }, `${value} ${value === "1" ? "step" : "steps"} earlier`);
+    select.replaceChildren(...offered.map(option));
+  }
+  select.parentElement.hidden = !offered.length;
+  const earlier = view.earlier.find((each) => each.steps_ahead === Number(select.value));
+  const isKept = earlier?.median.some((value) => value !== null);
+  const waiting = "This series' forecasts are now kept, and appear as their readings come.";
+  say("earlier-text", isKept ? "" : waiting);
+  drawChart({ ...view, earlier: isKept ? earlier : null });
 }
 
 function drawCoverage({ forecast, tally, group_tally: groupTally }) {
@@ -92,12 +114,12 @@ function draw(view) {
     return;
   }
   say("series", forecast.series);
-  badge("status", forecast.status.replace("_", " "), STATUS_TONES[forecast.status]);
+  badge("status", words(forecast.status), STATUS_TONES[forecast.status]);
   byId("stale").hidden = !forecast.stale;
   const warnings = (forecast.warnings ?? []).map((each) => html("li", {}, WARNINGS[each] ?? each));
   byId("warnings").replaceChildren(...warnings);
   drawFacts(view);
-  drawChart(view);
+  drawPlot(view);
   drawCoverage(view);
 }
 
@@ -111,13 +133,14 @@ function disconnect(error) {
 
 async function refresh() {
   const series = chosen();
-  const view = await ask("view", { series: series ?? "" });
+  const [view, fleet] = await Promise.all([ask("view", { series: series ?? "" }), ask("fleet")]);
+  drawFleet(fleet);
   // A search walks every name, so it is repeated only when the list may have changed.
   if (view.series_count !== listed?.count || Date.now() - listed.at > 30_000) {
     await refreshNames();
     listed = { count: view.series_count, at: Date.now() };
   }
-  if (series === chosen()) draw(view);
+  if (series === chosen()) draw({ ...view, alerts: fleet.alerts.filter((each) => each.series === series) });
 }
 
 async function poll() {
@@ -127,5 +150,6 @@ async function poll() {
 
 startPicker(disconnect);
 addEventListener("hashchange", () => refresh().catch(disconnect));
-new ResizeObserver(() => shown && drawChart(shown)).observe(byId("plot"));
+byId("ahead").addEventListener("change", () => shown && drawPlot(shown));
+new ResizeObserver(() => shown && drawPlot(shown)).observe(byId("plot"));
 poll();

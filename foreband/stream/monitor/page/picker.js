@@ -5,7 +5,7 @@ import { ask, byId, count, html, say } from "./dom.js";
 let names = [];
 let newestRequest = 0;
 
-const link = (series) => `#${new URLSearchParams({ series })}`;
+export const link = (series) => `#${new URLSearchParams({ series })}`;
 export const chosen = () => new URLSearchParams(location.hash.slice(1)).get("series");
 
 function draw() {
