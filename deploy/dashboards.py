@@ -78,7 +78,7 @@ def _service_health() -> dict[str, list[_Panel]]:
         "Throughput": [
             _Panel(
                 "Readings",
-                "Each one that advanced its series has a forecast.",
+                "Each one that advanced its series has a forecast, unless its step is stale.",
                 "ops",
                 {"{{outcome}}": rate("readings_total", "outcome")},
             ),
@@ -87,6 +87,12 @@ def _service_health() -> dict[str, list[_Panel]]:
                 "Committed, by status.",
                 "ops",
                 {"{{status}}": rate("forecasts_total", "status")},
+            ),
+            _Panel(
+                "Stale steps",
+                "Those that came later than stale_after, and gave no forecast.",
+                "ops",
+                {"{{group}}": rate("stale_steps_total", "group")},
             ),
             _Panel(
                 "Lag by partition",

@@ -71,6 +71,23 @@ groups:
           summary: Forecasts follow their readings late.
           description: More than one batch in twenty is committed over a minute after its oldest reading.
 
+      # By worker, since the others' forecasts would hide one that publishes nothing.
+      - alert: ForebandStepsStale
+        expr: >-
+          last_over_time((
+            sum by (instance, group) (rate(foreband_stale_steps_total[10m]))
+            / (
+              sum by (instance, group) (rate(foreband_stale_steps_total[10m]))
+              + sum by (instance, group) (rate(foreband_forecasts_total[10m])) > 0
+            )
+          )[1h:1m]) > 0.5
+          and on (instance) up == 1
+        for: 20m
+        labels: {severity: critical}
+        annotations:
+          summary: Readings come too late for a forecast.
+          description: "{{ $value | humanizePercentage }} of the steps of group {{ $labels.group }} on {{ $labels.instance }} are older than stale_after."
+
       - alert: ForebandNoReadings
         expr: sum(rate(foreband_readings_total[1h])) == 0 and sum(foreband_series) > 0
         for: 2h

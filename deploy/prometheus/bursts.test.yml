@@ -327,3 +327,19 @@ tests:
         exp_samples:
           - {labels: '{alertname="ForebandSchemaRegistryFailing", instance="a"}', value: 1}
       - {expr: *firing, eval_time: 28m, exp_samples: []}
+
+  - name: two hourly bursts are stale and the third is fresh, and a backfill in a live feed is brief
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'foreband_stale_steps_total{group="load", instance="a"}', values: 0x10 50 100x58 150 200x80}
+      - {series: 'foreband_forecasts_total{group="load", instance="a", status="ok"}', values: 0x130 50 100x20}
+      - {series: 'up{job="foreband-worker", instance="b"}', values: 1x150}
+      - {series: 'foreband_stale_steps_total{group="load", instance="b"}', values: 0x10 9000+9000x2 27000x140}
+      - {series: 'foreband_forecasts_total{group="load", instance="b", status="ok"}', values: 0+500x150}
+    promql_expr_test:
+      - {expr: 'max_over_time(ALERTS{alertstate="firing"}[30m])', eval_time: 30m, exp_samples: []}
+      - expr: 'count by (alertname, instance) (count_over_time(ALERTS{alertstate="firing"}[95m]) >= 95)'
+        eval_time: 130m
+        exp_samples: [{labels: '{alertname="ForebandStepsStale", instance="a"}', value: 1}]
+      - {expr: *firing, eval_time: 135m, exp_samples: []}
