@@ -1,25 +1,113 @@
-"""The demo's data, which ships inside packages that Foreband depends on."""
+"""The demo's series. Their data ships inside packages that Foreband depends on."""
 
+from dataclasses import dataclass
+
+import numpy as np
 import pandas as pd
 
 from foreband.schemas.settings import Settings
 from foreband.tables import ReadOptions, Table, from_frame
 
+_DAY = pd.Timedelta(days=1)
+_TRAINING_DAYS = 28
+_SPIKE_DAY, _STUCK_DAY, _SOLAR_DAY = 30, 32, 49
+"""Counted from the first reading."""
+_SOLAR_MW_A_DAY = 600
 
-def electricity_demand() -> tuple[Table, Settings]:
+
+@dataclass(frozen=True)
+class Scenario:
+    """What the demo replays, and what it has done to the data."""
+
+    table: Table
+    """The readings to send, with what was injected."""
+    settings: Settings
+    live_from: pd.Timestamp
+    """Earlier readings are sent at once, to warm the series up."""
+    untouched: str
+    """The series that is as it was measured."""
+    about: str
+    injections: dict[pd.Timestamp, str]
+    """What to say when each begins."""
+    training: Table | None = None
+    """The history from which to train a first model."""
+
+
+def electricity_demand() -> Scenario:
     """Half-hourly demand in England and Wales in summer 2000 (Taylor, 2003), from pmdarima."""
     from pmdarima.datasets import load_taylor
 
-    demand = load_taylor()
-    times = pd.date_range("2000-06-05", periods=len(demand), freq="30min", tz="Europe/London")
-    settings = Settings(step="30min", horizon=48, timezone="Europe/London", country="GB", unit="MW")
-    return from_frame(pd.DataFrame({"england-wales": demand}, times), ReadOptions()), settings
+    values = load_taylor()
+    times = pd.date_range("2000-06-05", periods=len(values), freq="30min", tz="Europe/London")
+    demand, start = pd.Series(values, times, float), times[0]
+    faulty, faults = _with_faults(demand, start + _SPIKE_DAY * _DAY, start + _STUCK_DAY * _DAY)
+    solar_from, live_from = start + _SOLAR_DAY * _DAY, start + _TRAINING_DAYS * _DAY
+    frame = pd.DataFrame(
+        {
+            "england-wales": demand,
+            "faulty-meter": faulty,
+            "new-solar": _less_solar(demand, solar_from),
+        }
+    )
+    drift = (
+        f"drift in new-solar: from now on, {_SOLAR_MW_A_DAY} MW more solar power each day hollows "
+        "out its midday."
+    )
+    return Scenario(
+        # Only a window: the model errs less on rows it has learnt, which narrows the intervals.
+        table=from_frame(frame[times >= live_from - 7 * _DAY], ReadOptions()),
+        settings=Settings(
+            step="30min",
+            horizon=48,
+            timezone="Europe/London",
+            country="GB",
+            unit="MW",
+            capacity=39_500,
+        ),
+        live_from=live_from,
+        untouched="england-wales",
+        about="england-wales is real demand in summer 2000. The demo injects faults into one copy "
+        "of it, faulty-meter, and a drift into another, new-solar.",
+        injections=faults | {solar_from: drift},
+        training=from_frame(frame.loc[times < live_from, ["england-wales"]], ReadOptions()),
+    )
 
 
-def water_flow() -> tuple[Table, Settings]:
+def water_flow() -> Scenario:
     """Hourly flow in an Italian water main (Tecnojest s.r.l.), from River."""
     from river.datasets import WaterFlow
 
-    flows = {features["Time"].isoformat(): flow for features, flow in WaterFlow()}
-    frame = pd.DataFrame({"time": list(flows), "water-main": list(flows.values())})
-    return from_frame(frame, ReadOptions()), Settings(step="1h", timezone="Europe/Rome", unit="l/s")
+    flows = {features["Time"]: flow for features, flow in WaterFlow()}
+    flow = pd.Series(flows.values(), pd.to_datetime(list(flows), utc=True), float)
+    live_from = flow.index[0].ceil("D") + 21 * _DAY
+    faulty, faults = _with_faults(flow, live_from + 2 * _DAY, live_from + 4 * _DAY)
+    return Scenario(
+        table=from_frame(pd.DataFrame({"water-main": flow, "faulty-meter": faulty}), ReadOptions()),
+        settings=Settings(step="1h", timezone="Europe/Rome", unit="l/s"),
+        live_from=live_from,
+        untouched="water-main",
+        about="water-main is the real flow in a pipe, with real incidents. The demo injects faults "
+        "into a copy of it, faulty-meter.",
+        injections=faults,
+    )
+
+
+def _with_faults(
+    sound: pd.Series, spike_day: pd.Timestamp, stuck_day: pd.Timestamp
+) -> tuple[pd.Series, dict[pd.Timestamp, str]]:
+    """A copy with a spike and a stuck stretch, and what to say when each begins."""
+    faulty, spike, stuck = sound.copy(), spike_day + _DAY / 2, stuck_day + _DAY / 4
+    faulty[spike] *= 10
+    faulty[stuck : stuck + 1.5 * _DAY] = sound[stuck]
+    return faulty, {
+        spike: "fault in faulty-meter: one reading is ten times too high.",
+        stuck: "fault in faulty-meter: it repeats this reading for 36 hours.",
+    }
+
+
+def _less_solar(demand: pd.Series, start: pd.Timestamp) -> pd.Series:
+    """Net of solar power that peaks at 13:00, lasts 14 hours, and grows steadily from `start`."""
+    days = ((demand.index - start) / _DAY).to_numpy()
+    from_peak = days % 1 * 24 - 13
+    sun = np.where(abs(from_peak) < 7, np.cos(from_peak / 14 * np.pi) ** 2, 0)
+    return demand - sun * days.clip(0) * _SOLAR_MW_A_DAY

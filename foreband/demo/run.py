@@ -7,7 +7,10 @@ import sys
 import tempfile
 from contextlib import AbstractAsyncContextManager, ExitStack, suppress
 from importlib.util import find_spec
+from itertools import groupby
 from pathlib import Path
+
+import pandas as pd
 
 from foreband.demo import data, services
 from foreband.demo.subscriber import Subscriber
@@ -15,59 +18,50 @@ from foreband.inference import Repository
 from foreband.local import Kafka, ServerUnavailable, Triton
 from foreband.local.server import HOST, choose_ports
 from foreband.schemas.errors import ForebandError
-from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.settings import Settings
-from foreband.stream.core.base.sizes import Sizes
 from foreband.tables.records import Record, reading_records
 from foreband.training.data.history import History
 from foreband.training.recipe import Tracker
 
-_TRAINING_SHARE = 2 / 3
-_READINGS_A_SECOND = 4.0
+_SECONDS_A_DAY = 2
+"""The pace of the replay."""
 
 
 def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tracker) -> None:
     """Run for `duration` seconds from the first forecast, or else until SIGINT or SIGTERM."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     can_train = all(map(find_spec, ("torch", "onnx", "pmdarima")))
-    table, settings = data.electricity_demand() if can_train else data.water_flow()
-    records, readings = list(reading_records(table)), table.readings
-    cut = int(len(records) * _TRAINING_SHARE)
-    live_from = readings["time"].iloc[cut]
-    subscriber = Subscriber(dict(zip(readings["time"], readings["value"], strict=True)), live_from)
+    scenario = data.electricity_demand() if can_train else data.water_flow()
+    subscriber = Subscriber(scenario)
 
     with suppress(KeyboardInterrupt), ExitStack() as held:
         folder = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="foreband-demo-")))
-        settings = settings.changed(port=_page_port(port), repository=folder / "models")
-        if can_train:
+        settings = scenario.settings.changed(port=_page_port(port), repository=folder / "models")
+        if scenario.training:
             from foreband.training.recipes.assembly import find_recipe
             from foreband.training.train import train
 
-            history = History(table, settings, end=to_milliseconds(live_from))
-            with track("training on eight weeks of demand in England and Wales") as progress:
-                train(
-                    history,
-                    find_recipe("default"),
-                    Repository(folder / "models"),
-                    progress=progress,
-                )
+            history, models = History(scenario.training, settings), Repository(folder / "models")
+            with track("training on four weeks of demand in England and Wales") as progress:
+                train(history, find_recipe("default"), models, progress=progress)
         else:
-            _say('Training needs pip install ".[train]"; the fallback will forecast a water main.')
-        service = services.embedded(settings, subscriber.hear)
+            _say(
+                'Training needs pip install ".[train]". Without it the fallback forecasts a water '
+                "main, and nothing is retrained."
+            )
         if not embedded:
             try:
-                service = services.on_servers(
-                    _start_servers(settings, folder, held), folder, subscriber.hear
-                )
+                settings = _start_servers(settings, folder, held)
             except ServerUnavailable as error:
                 _say(f"Running embedded: {error}")
-        # Only a window: the model errs less on rows it has learnt, which narrows the intervals.
-        history_from = cut - Sizes.of(settings).window
-        asyncio.run(
-            _replay(
-                service, settings, records[history_from:cut], records[cut:], subscriber, duration
-            )
-        )
+                embedded = True
+        if embedded and scenario.training:
+            _say("The retrainer's trigger, job and gate run in this process.")
+        start = services.embedded if embedded else services.on_servers
+        _say(scenario.about)
+        _say(f"A day passes in {_SECONDS_A_DAY} s, or waits while a job trains. Times are in UTC.")
+        service = start(scenario, settings, folder, subscriber)
+        asyncio.run(_serve(service, scenario, settings, subscriber, duration))
     print(subscriber.summary())
 
 
@@ -81,11 +75,10 @@ def _start_servers(settings: Settings, folder: Path, held: ExitStack) -> Setting
     return settings.changed(brokers=kafka.address, triton=triton.address)
 
 
-async def _replay(
+async def _serve(
     service: AbstractAsyncContextManager[services.Send],
+    scenario: data.Scenario,
     settings: Settings,
-    history: list[Record],
-    live: list[Record],
     subscriber: Subscriber,
     duration: float | None,
 ) -> None:
@@ -93,20 +86,26 @@ async def _replay(
     task = asyncio.current_task()
     assert task is not None
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+    history, *days = _by_day(scenario)
     with suppress(asyncio.CancelledError, TimeoutError):
         async with service as send:
             print(f"Live page: http://{settings.host}:{settings.port}/", flush=True)
             await send(history, None)
-            while subscriber.newest is None:  # noqa: ASYNC110
-                await asyncio.sleep(0.1)
             async with asyncio.timeout(duration):
-                await send(
-                    live, max(_READINGS_A_SECOND, len(live) / (0.8 * duration) if duration else 0)
-                )
+                for day in days:
+                    await send(day, len(day) / _SECONDS_A_DAY)
                 if duration is None:
                     print(subscriber.summary(), flush=True)
                     _say("The replay is over. The page stays up until Ctrl-C.")
                 await asyncio.Event().wait()
+
+
+def _by_day(scenario: data.Scenario) -> list[list[Record]]:
+    """All the records before the live replay, and then those of each day of it."""
+    since = scenario.table.readings["time"] - scenario.live_from
+    days = (since // pd.Timedelta(days=1)).clip(lower=-1)
+    dated = zip(days, reading_records(scenario.table), strict=True)
+    return [[record for _, record in day] for _, day in groupby(dated, lambda pair: pair[0])]
 
 
 def _page_port(asked: int | None) -> int:

@@ -4,63 +4,111 @@ import asyncio
 import json
 import sys
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import aclosing, asynccontextmanager, closing, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing, suppress
 from pathlib import Path
 
 import aiohttp
+import msgspec
 from aiohttp import web
 
+from foreband.demo.data import Scenario
+from foreband.demo.subscriber import Subscriber
+from foreband.inference import Repository
 from foreband.local.process import Process
+from foreband.local.server import choose_ports
 from foreband.schemas.errors import ForebandError
+from foreband.schemas.messages import DEFAULT_GROUP, Alert
+from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import Settings
 from foreband.stream.kafka.clients import follow, publish
+from foreband.stream.models.registry import Registry
 from foreband.stream.monitor import Monitor, routes
 from foreband.stream.pipe import Pipe
+from foreband.stream.shard import Output
 from foreband.tables.records import Record
+from foreband.training.data.history import History
 
-Hear = Callable[[bytes], None]
-Send = Callable[[Iterable[Record], float | None], Awaitable[object]]
-"""Sends records, at most so many a second."""
+_LOOK_SECONDS = 0.1
+_decode_alert = msgspec.json.Decoder(Alert).decode
+_decode_event = msgspec.json.Decoder(ModelEvent).decode
+
+Send = Callable[[Sequence[Record], float | None], Awaitable[None]]
+"""Sends records, at most so many a second. It returns once there is a forecast and no job runs."""
 
 
 @asynccontextmanager
-async def on_servers(settings: Settings, folder: Path, hear: Hear) -> AsyncIterator[Send]:
-    """A real worker, as `foreband serve` starts it, on the Kafka and Triton in `settings`."""
+async def on_servers(
+    scenario: Scenario, settings: Settings, folder: Path, subscriber: Subscriber
+) -> AsyncIterator[Send]:
+    """A real worker and a real retrainer, on the Kafka and Triton in `settings`."""
     config = folder / "foreband.toml"
     said = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     config.write_text("".join(f"{name} = {json.dumps(value)}\n" for name, value in said.items()))
-    worker = Process(
-        [sys.executable, "-m", "foreband", "serve", "--config", config], folder / "worker.log"
-    )
+    processes: dict[str, Process] = {}
+    listeners: list[asyncio.Task[None]] = []
+    registry = Registry()
 
-    async def listen() -> None:
-        async with aclosing(follow(settings, "forecasts", from_start=True)) as forecasts:
-            async for forecast in forecasts:
-                hear(forecast)
+    def start(name: str, command: str, *flags: str) -> None:
+        line = [sys.executable, "-m", "foreband", command, "--config", str(config), *flags]
+        processes[name] = Process(line, folder / f"{name}.log")
+        held.callback(processes[name].stop, 10)
 
-    try:
-        await _until_ready(worker, settings)
-        listening = asyncio.create_task(listen())
-        try:
-            yield lambda records, rate: publish(settings, records, rate)
-        finally:
-            listening.cancel()
-            with suppress(asyncio.CancelledError):
-                await listening
-    finally:
-        worker.stop(10)
+    def check() -> None:
+        for name, process in processes.items():
+            if not process.running:
+                raise ForebandError(f"the {name} has stopped: {process.cause()}")
+        for listener in listeners:
+            if listener.done():
+                listener.result()
+
+    async def listen(topic: str, hear: Callable[[bytes], None]) -> None:
+        async with aclosing(follow(settings, topic, from_start=True)) as messages:
+            async for message in messages:
+                hear(message)
+
+    async def stop_listening() -> None:
+        for listener in listeners:
+            listener.cancel()
+        await asyncio.gather(*listeners, return_exceptions=True)
+
+    def hear_event(message: bytes) -> None:
+        event = _decode_event(message)
+        if registry[event.model].apply(event):
+            subscriber.hear_event(event)
+
+    async def send(records: Sequence[Record], rate: float | None) -> None:
+        await publish(settings, records, rate)
+        check()
+        while subscriber.newest is None or subscriber.awaits_challenger:
+            await asyncio.sleep(_LOOK_SECONDS)
+            check()
+        # Only now, so that its start does not hold up the first forecast.
+        if scenario.training and "retrainer" not in processes:
+            start("retrainer", "retrainer", "--port", str(choose_ports(0, 0)[0]))
+
+    async with AsyncExitStack() as held:
+        start("worker", "serve")
+        while not await _is_ready(settings):
+            await asyncio.sleep(2 * _LOOK_SECONDS)
+            check()
+        held.push_async_callback(stop_listening)
+        listeners += [
+            asyncio.create_task(listen("forecasts", subscriber.hear_forecast)),
+            asyncio.create_task(
+                listen("alerts", lambda raw: subscriber.hear_alert(_decode_alert(raw)))
+            ),
+            asyncio.create_task(listen("models", hear_event)),
+        ]
+        yield send
 
 
-async def _until_ready(worker: Process, settings: Settings) -> None:
-    async with aiohttp.ClientSession() as session:
-        while worker.running:
-            with suppress(aiohttp.ClientError):
-                async with session.get(f"http://{settings.host}:{settings.port}/readyz") as answer:
-                    if answer.ok:
-                        return
-            await asyncio.sleep(0.2)
-    raise ForebandError(f"the worker did not start: {worker.cause()}")
+async def _is_ready(settings: Settings) -> bool:
+    address = f"http://{settings.host}:{settings.port}/readyz"
+    with suppress(aiohttp.ClientError):
+        async with aiohttp.ClientSession() as session, session.get(address) as answer:
+            return answer.ok
+    return False
 
 
 class _AlwaysWell:
@@ -70,24 +118,56 @@ class _AlwaysWell:
     ready = alive
 
 
+class _Retraining:
+    """The retrainer's trigger, job and gate, as a backtest runs them, steering a pipe's models."""
+
+    def __init__(self, scenario: Scenario, pipe: Pipe, settings: Settings, folder: Path) -> None:
+        from foreband.training.retraining.simulation import Simulation  # which imports torch
+
+        first = pipe.active_models[DEFAULT_GROUP].champion
+        assert first is not None
+        history, scratch = History(scenario.table, settings), Repository(folder / "retrained")
+        self._simulation = Simulation(history, first, settings.retraining, scratch)
+        self._pipe = pipe
+
+    def steer(self, output: Output) -> list[ModelEvent]:
+        """The events that an output brings about. It blocks while a job trains."""
+        active, known = self._pipe.active_models, len(self._simulation.events)
+        active[DEFAULT_GROUP] = self._simulation.steer(
+            active[DEFAULT_GROUP],
+            self._pipe.shard.forecasters[DEFAULT_GROUP],
+            output.issued[DEFAULT_GROUP],
+        )
+        return self._simulation.events[known:]
+
+
 @asynccontextmanager
-async def embedded(settings: Settings, hear: Hear) -> AsyncIterator[Send]:
+async def embedded(
+    scenario: Scenario, settings: Settings, folder: Path, subscriber: Subscriber
+) -> AsyncIterator[Send]:
     """The same core and live page, with the model in ONNX Runtime and no broker."""
     with closing(Pipe(settings)) as pipe:
         monitor = Monitor(pipe.shard.groups, settings)
+        retraining = _Retraining(scenario, pipe, settings, folder) if scenario.training else None
         app = web.Application()
         app.add_routes(routes(monitor, _AlwaysWell()))
         runner = web.AppRunner(app, access_log=None)
+        fleet = scenario.table.readings["series"].nunique()
 
-        async def send(records: Iterable[Record], rate: float | None) -> None:
-            start = time.monotonic()
-            for count, (_, _, line) in enumerate(records):
+        async def send(records: Sequence[Record], rate: float | None) -> None:
+            start, size = time.monotonic(), fleet if rate else len(records)
+            for count in range(0, len(records), size):
                 await asyncio.sleep(start + count / rate - time.monotonic() if rate else 0)
-                result = pipe.feed([line], time.time_ns() // 1_000_000)
-                for output in result.outputs:
+                lines = [line for _, _, line in records[count : count + size]]
+                for output in pipe.feed(lines, time.time_ns() // 1_000_000).outputs:
                     monitor.record(pipe.shard, output)
-                for forecast in result.forecasts:
-                    hear(forecast)
+                    for published in output.forecasts:
+                        subscriber.hear_forecast(published.forecast)
+                    for alert in output.alerts:
+                        subscriber.hear_alert(alert)
+                    if retraining:
+                        for event in await asyncio.to_thread(retraining.steer, output):
+                            subscriber.hear_event(event)
 
         await runner.setup()
         try:

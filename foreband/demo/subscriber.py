@@ -1,31 +1,39 @@
-"""A subscriber that prints forecasts, and measures their coverage for itself."""
+"""A subscriber that says what the service publishes, and measures its coverage for itself."""
 
-import time
 from collections import Counter
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 
 import msgspec
 
-from foreband.schemas.messages import Forecast
+from foreband.demo.data import Scenario
+from foreband.schemas import model_events as events
+from foreband.schemas.messages import Alert, Forecast
 
-_SECONDS_BETWEEN_LINES = 1.0
+_BETWEEN_FORECASTS = timedelta(days=3)
+"""Of event time, between those that are printed."""
 
 
 class Subscriber:
-    """Judges each forecast issued from `judge_from` on against the readings it was made for."""
+    """Prints alerts, the life of each model version, and some forecasts of the untouched series."""
 
-    def __init__(self, actuals: dict[datetime, float], judge_from: datetime) -> None:
-        self._actuals, self._judge_from = actuals, judge_from
+    def __init__(self, scenario: Scenario) -> None:
+        readings = scenario.table.readings
+        self._series = scenario.untouched
+        own = readings[readings["series"] == self._series]
+        self._actuals = dict(zip(own["time"], own["value"], strict=True))
+        self._live_from = self._next_line = scenario.live_from
+        self._injections = sorted(scenario.injections.items())
         self._inside: Counter[float] = Counter()
-        self._targets = 0
-        self._forecasts = 0
-        self._next_line = 0.0
+        self._targets = self._forecasts = 0
         self.newest: datetime | None = None
+        """The event time that the service has reached."""
+        self.awaits_challenger = False
+        """A job has started, and its version is not yet in shadow."""
 
-    def hear(self, message: bytes) -> None:
+    def hear_forecast(self, message: bytes) -> None:
         forecast = msgspec.json.decode(message, type=Forecast)
-        self.newest = forecast.issued_at
-        if forecast.issued_at < self._judge_from:
+        self._reach(forecast.issued_at)
+        if forecast.series != self._series or forecast.issued_at < self._live_from:
             return
         self._forecasts += 1
         for h, target in enumerate(forecast.target_times):
@@ -35,9 +43,46 @@ class Subscriber:
                     self._inside[interval.coverage] += (
                         interval.lower[h] <= actual <= interval.upper[h]
                     )
-        if time.monotonic() >= self._next_line:
-            self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-            print(self._line(forecast), flush=True)
+        if forecast.issued_at >= self._next_line:
+            self._next_line = forecast.issued_at + _BETWEEN_FORECASTS
+            _say(forecast.issued_at, "forecast", self._line(forecast))
+
+    def hear_alert(self, alert: Alert) -> None:
+        self._reach(alert.time)
+        if alert.time >= self._live_from:
+            evidence = ", ".join(
+                f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
+                for name, value in alert.evidence.items()
+            )
+            _say(alert.time, "alert", f"{alert.kind} in {alert.series}: {evidence}")
+
+    def hear_event(self, event: events.ModelEvent) -> None:
+        """Takes those events of the models topic that took effect."""
+        match event:
+            case events.JobStarted():
+                self.awaits_challenger = True
+                who, text = "retrainer", f"{event.reason}, so it trains a new version."
+            case events.JobEnded(error=str(error)):
+                self.awaits_challenger = False
+                who, text = "retrainer", f"the job failed: {error}"
+            case events.Shadowed():
+                self.awaits_challenger = False
+                who = "retrainer"
+                text = f"version {event.version} is the challenger: scored, but not published."
+            case events.Undecided(figures=figures):
+                who = "gate"
+                text = (
+                    f"no verdict yet: the challenger's loss is {figures.challenger_loss:.4g} "
+                    f"against {figures.champion_loss:.4g} (p = {figures.p_value:.2g})."
+                )
+            case events.Promoted():
+                who, text = "gate", f"version {event.version} is promoted: {event.reason}."
+            case events.Rejected():
+                self.awaits_challenger = False
+                who, text = "gate", f"version {event.version} is rejected: {event.reason}."
+            case _:
+                return
+        _say(self.newest or self._live_from, who, text)
 
     def summary(self) -> str:
         if not self._targets:
@@ -46,13 +91,23 @@ class Subscriber:
             f"{count / self._targets:.1%} in the {coverage:.0%} interval"
             for coverage, count in self._inside.items()
         )
-        return f"Measured coverage of {self._forecasts} forecasts: {', '.join(shares)}."
+        count = f"{self._forecasts} forecasts of {self._series}"
+        return f"Measured coverage of {count}: {', '.join(shares)}."
+
+    def _reach(self, time: datetime) -> None:
+        self.newest = max(self.newest or time, time)
+        while self._injections and self._injections[0][0] <= time:
+            begins, text = self._injections.pop(0)
+            _say(begins, "injected", text)
 
     def _line(self, forecast: Forecast) -> str:
         band = next(interval for interval in forecast.intervals if interval.coverage == 0.9)
+        version = f" (version {forecast.model_version})" if forecast.model_version else ""
         return (
-            f"{forecast.series} {forecast.issued_at:%Y-%m-%d %H:%M} {forecast.status}: "
-            f"next {forecast.median[0]:.0f} {forecast.unit}, "
-            f"90% in {band.lower[0]:.0f} to {band.upper[0]:.0f}; "
-            f"coverage so far {self._inside[0.9] / max(self._targets, 1):.1%}"
+            f"{forecast.series} {forecast.status}: next {forecast.median[0]:.0f} {forecast.unit}, "
+            f"90% in {band.lower[0]:.0f} to {band.upper[0]:.0f}{version}"
         )
+
+
+def _say(time: datetime, who: str, text: str) -> None:
+    print(f"{time.astimezone(UTC):%Y-%m-%d %H:%M}  {who:<9}  {text}", flush=True)
