@@ -13,6 +13,7 @@ from foreband.schemas.errors import SettingsError
 from foreband.schemas.messages import AlertKind, Reading
 from foreband.schemas.settings import load_settings
 from foreband.schemas.step import HOUR
+from foreband.stream.core.base import halves
 from foreband.stream.core.batches import ModelOutput
 from foreband.stream.encoding.refusals import REFUSALS
 from tests.required import program
@@ -101,10 +102,12 @@ def test_scores_equal_those_a_subscriber_works_out_from_the_messages():
         for name, total in expected.items():
             assert worker.total(f"{name}_total", horizon=band) == pytest.approx(total, rel=1e-4)
         for k, coverage in enumerate(("0.5", "0.8", "0.9", "0.95"), 1):
-            # Messages are rounded to 1e-4, so a reading that near a bound may count either way.
+            # Messages are rounded to 1e-4, and the ledger keeps a bound's distance from the median
+            # as a half. A reading that near a bound may count either way.
+            near = 1e-4 + halves.ROUNDING * np.abs(miss[:, 4])
             margin = np.minimum(miss[:, 4 - k], -miss[:, 4 + k])
             covered = worker.total("covered_total", horizon=band, coverage=coverage)
-            assert (margin > 1e-4).sum() <= covered <= (margin > -1e-4).sum()
+            assert (margin > near).sum() <= covered <= (margin > -near).sum()
     assert worker.total("watched_scored_total") == worker.total("scored_total")
     covered = worker.total("covered_total", coverage="0.8")
     assert worker.total("watched_covered_total", coverage="0.8") == covered

@@ -57,7 +57,8 @@ def measure(
         halves.get(entry[ISSUED:], median, issued)
         outcome = ledger.standardise(state.ledger, row, place, origins.reading[n])
         low, high = _limits(state, plan, row, place)
-        slack = 1e-6 + halves.ROUNDING * abs(outcome - median)  # for a bound equal to the reading
+        # The slack is the rounding of a bound that equals the reading, as is common on a limit.
+        slack = 1e-6 + halves.ROUNDING * abs(outcome - median) * (not low < outcome < high)
         for q in range(count // 2):
             lower, upper = clamp(issued[q], low, high), clamp(issued[count - 1 - q], low, high)
             if lower - slack <= outcome <= upper + slack:
