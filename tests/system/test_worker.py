@@ -8,17 +8,25 @@ import signal
 import socket
 import zlib
 from contextlib import aclosing
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from aiokafka.admin import NewPartitions
 from aiokafka.partitioner import DefaultPartitioner
 
 from foreband.stream.kafka.clients import follow
-from tests.system.harness import Deployment, heat, label, reading, readings, until
+from tests.system.harness import START, Deployment, heat, label, reading, readings, until
 
+OLD_HOURS = 1100
+"""Enough to fill the longest ledger. Only then does its snapshot stay large once compressed."""
 GROUPS = {
     "brief": {"series": ["brief-*"], "silent_after": "1s", "expire_after": "3s"},
-    "far": {"series": ["far-*"], "horizon": 1008},
+    "far": {
+        "series": ["far-*"],
+        "horizon": 1008,
+        "coverages": [n / 13 for n in range(1, 13)],
+        "stale_after": f"{(datetime.now(UTC) - START) // timedelta(minutes=1) - 60 * OLD_HOURS}min",
+    },
 }
 POISONED = """
 from foreband.cli.main import main
@@ -208,13 +216,13 @@ def test_a_quiet_series_is_reported_and_then_expires(grouped):
 
 
 def test_a_snapshot_of_megabytes_is_stored_and_restored(grouped):
-    grouped.feed(readings(["far-1"], range(3)))
+    grouped.feed(readings(["far-1"], range(OLD_HOURS + 3)))
     assert max(len(record.value or b"") for record in grouped.records("state")) > 2**20
     grouped.workers[-1].terminate()
     grouped.worker()
-    grouped.feed(readings(["far-1"], range(2, 5)))
+    grouped.feed(readings(["far-1"], range(OLD_HOURS + 2, OLD_HOURS + 5)))
     issued = [forecast["issued_at"] for forecast in grouped.messages("forecasts", "far-1")]
-    assert issued == [label(hour) for hour in range(5)]
+    assert issued == [label(hour) for hour in range(OLD_HOURS, OLD_HOURS + 5)]
 
 
 def test_a_changed_partition_count_stops_a_running_worker(grouped):

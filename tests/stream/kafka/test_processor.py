@@ -7,7 +7,9 @@ from foreband.schemas.decoding import Decoder
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
+from foreband.stream.kafka.commits import Commit
 from foreband.stream.kafka.partition import Partition, PartitionState
+from foreband.stream.kafka.placements import find_splits
 from foreband.stream.kafka.processor import Processor
 from foreband.stream.kafka.restorer import Newest
 from foreband.stream.kafka.topics import Topics
@@ -38,8 +40,8 @@ def prepare(*backlogs, **said):
     return Processor(settings, groups, {}, Decoder(settings.input, settings.limits)), partitions
 
 
-def process(processor, partitions, topics=TOPICS):
-    return processor.process(processor.decode(partitions, topics, NOW), partitions, NOW)
+def process(processor, partitions, topics=TOPICS, awaited=()):
+    return processor.process(processor.decode(partitions, topics, NOW), partitions, awaited, NOW)
 
 
 def written(turn, topic):
@@ -63,6 +65,18 @@ def test_the_limit_on_series_counts_all_of_a_workers_partitions():
     processor, partitions = prepare("ab", "cd", limits={"series": 3})
     (letter,) = written(process(processor, partitions), "dead-letters")
     assert (letter["kind"], letter["offset"]) == ("over_limit", 1)
+
+
+def test_a_partition_that_is_being_restored_counts_too_and_is_checked_for_splits_later():
+    processor, (served, awaited) = prepare("ab", "a", limits={"series": 3})
+    awaited.commit = Commit(series=2)
+    topics = Topics(TOPICS.partitions | {"placements": 1}, TOPICS.largest | {"placements": 2**20})
+    turn = process(processor, [served], topics, [awaited])
+    assert [letter["kind"] for letter in written(turn, "dead-letters")] == ["over_limit"]
+    process(processor, [awaited])
+    (placement,) = written(turn, "placements")
+    find_splits([record(json.dumps(placement).encode())], [served, awaited])
+    assert not served.splits and [alert.kind for alert in awaited.splits] == ["split_series"]
 
 
 def test_a_fleet_that_falls_silent_is_reported_in_bounded_batches():

@@ -87,3 +87,10 @@ def test_a_coordinator_that_names_no_partition_is_asked_again():
     )
     found = asyncio.run(workarounds.committed(Mock(_coordinator=coordinator), [source]))
     assert found[source].offset == 7 and coordinator.coordinator_dead.called
+
+
+def test_a_gzip_batch_is_made_by_the_quick_compressor_and_reads_back(monkeypatch):
+    monkeypatch.setattr(workarounds, "igzip", spy := Mock(wraps=workarounds.igzip))
+    data = batch(0, ["a"] * 200, _DefaultRecordBatchPy.CODEC_GZIP)
+    assert spy.compress.called and len(data) < len(batch(0, ["a"] * 200, 0))
+    assert list(offsets(MemoryRecords(data), 0)[1]) == list(range(200))
