@@ -4,7 +4,6 @@ Each part starts its own Kafka, and prints a line of JSON for each result.
 """
 
 import argparse
-import asyncio
 import os
 import tempfile
 import time
@@ -92,7 +91,7 @@ def latency(bench):
         time.sleep(2 * fifth)
         assert worker.logged("a model version now runs in shadow")
         event = Promoted(model="default", version=2, champion=1, by="promote", reason="benchmark")
-        asyncio.run(write_event(service.settings, event))
+        assert write_event(service.settings, event)
 
     delays = load.latencies(service, stack.fleet, rate, bench.seconds, change_champion)
     assert worker.metric("model_version", role="champion") == 2
