@@ -55,8 +55,10 @@ class StateLog:
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
         self._settings = {each: _as_json(each.settings) for each in shard.forecasters.values()}
-        self._journals: dict[str, int] = {}
-        """For each series that has a snapshot: bit `k` is set if place `k` of its ring is used."""
+        self._journals: dict[str, range] = {}
+        """For each series that has a snapshot, the sequence numbers of its entries since."""
+        self._cluttered: set[str] = set()
+        """Series whose ring also holds older entries, as formats 1 and 2 left it."""
         self._outdated: set[str] = set()
         """Series whose records end under other settings than today's."""
         self._models = {each: each.model_keys for each in shard.forecasters.values()}
@@ -85,9 +87,7 @@ class StateLog:
     def tombstones(self, expired: Iterable[str]) -> list[Change]:
         changes: list[Change] = []
         for series in expired:
-            self._journals.pop(series, None)
-            self._outdated.discard(series)
-            self._dropped.pop(series, None)
+            self._forget(series)
             key = series.encode()
             changes += [(key + suffix, None) for suffix in (b"", *_PLACES)]
             if self._shard.forecaster_of(series).settings.reissues:
@@ -117,9 +117,12 @@ class StateLog:
             forecaster.load(series, upgrade(snapshot.arrays, forecaster))
             _revise(forecaster, series, records)
             ring = [records.get(key + place) for place in _PLACES]
-            self._journals[series] = sum(1 << place for place, used in enumerate(ring) if used)
-            waiting.append(_Restoring(series, forecaster, deque(_since(forecaster, series, ring))))
-            entry_count += 1 + len(waiting[-1].entries)
+            entries = deque(_since(first := _next_sequence(forecaster, series), ring))
+            self._journals[series] = range(first, first + len(entries))
+            if sum(map(bool, ring)) > len(entries):
+                self._cluttered.add(series)
+            waiting.append(_Restoring(series, forecaster, entries))
+            entry_count += 1 + len(entries)
             if entry_count >= _REPLAY_BATCH:
                 self._catch_up(waiting, records, earlier)
                 waiting, entry_count = [], 0
@@ -180,13 +183,15 @@ class StateLog:
             key, after = series.encode(), sequences[positions[0]]
             before = after - len(positions)
             # Staggered by name, or a fleet that started together would snapshot together.
-            stagger = zlib.crc32(key)
+            stagger, held = zlib.crc32(key), self._journals.get(series)
             if (
-                series not in self._journals
+                held is None
+                or after - held.start >= RING  # an earlier release took other turns
                 or (before + stagger) // _SNAPSHOT_EVERY < (after + stagger) // _SNAPSHOT_EVERY
             ):
                 yield from self._start_afresh(series)
                 continue
+            self._journals[series] = range(held.start, after + 1)
             if series in self._outdated:
                 self._outdated.remove(series)
                 entries[positions[0]].settings = self._settings[forecaster]
@@ -194,17 +199,22 @@ class StateLog:
                 entries[positions[0]].dropped = self._dropped.pop(series)
             for sequence, i in enumerate(positions, before + 1):
                 entries[i].sequence = sequence
-                self._journals[series] |= 1 << sequence % RING
                 yield key + _PLACES[sequence % RING], pack(entries[i])
 
     def _start_afresh(self, series: str) -> list[Change]:
         """A snapshot, and tombstones for the journal, which would outweigh it if it were left."""
         key, packed = self.snapshot(series)
-        used, self._journals[series] = self._journals.get(series, 0), 0
-        self._outdated.discard(series)
+        used = range(RING) if series in self._cluttered else self._journals.get(series, ())
+        self._forget(series)
+        first = _next_sequence(self._shard.forecaster_of(series), series)
+        self._journals[series] = range(first, first)
+        return [(key, packed), *((key + _PLACES[sequence % RING], None) for sequence in used)]
+
+    def _forget(self, series: str) -> None:
+        self._journals.pop(series, None)
         self._dropped.pop(series, None)
-        places = (suffix for place, suffix in enumerate(_PLACES) if used >> place & 1)
-        return [(key, packed), *((key + suffix, None) for suffix in places)]
+        self._cluttered.discard(series)
+        self._outdated.discard(series)
 
 
 def _move(restoring: _Restoring, new: Forecaster) -> None:
@@ -232,9 +242,12 @@ def _revise(forecaster: Forecaster, series: str, records: Mapping[bytes, bytes])
             revisions.load(row, own)
 
 
-def _since(forecaster: Forecaster, series: str, ring: list[bytes | None]) -> Iterator[Entry]:
-    """The entries that follow a series' snapshot. Any others in its ring are from before."""
-    sequence = int(forecaster.presence.state.sequence[forecaster.series_index.rows[series]]) + 1
+def _next_sequence(forecaster: Forecaster, series: str) -> int:
+    return int(forecaster.presence.state.sequence[forecaster.series_index.rows[series]]) + 1
+
+
+def _since(sequence: int, ring: list[bytes | None]) -> Iterator[Entry]:
+    """The entries from `sequence` on. Any others in the ring are from before."""
     while packed := ring[sequence % RING]:
         entry = unpack(packed, Entry)
         if entry.sequence != sequence:

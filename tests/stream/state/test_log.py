@@ -5,6 +5,7 @@ from itertools import pairwise
 import pytest
 
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.stream.state import log
 from foreband.stream.state.log import StateLog
 from tests.stream.core.cases import Driver, readings, stand_in
 from tests.stream.piping import NOW, load
@@ -76,3 +77,11 @@ def test_a_snapshot_leaves_no_journal_behind(worker):
         worker.step(step)
         held.append(sum(key.startswith(b"meter-0\0") for key in worker.topic))
     assert all(now in (0, before + 1) for before, now in pairwise(held)) and 0 in held
+
+
+def test_a_journal_that_was_begun_on_other_turns_never_outgrows_its_ring(worker, monkeypatch):
+    monkeypatch.setattr(log, "_SNAPSHOT_EVERY", 10**10)
+    worker = Worker(worker.topic)
+    for step in STEPS[160:]:
+        worker.step(step)
+    worker.assert_restorable()

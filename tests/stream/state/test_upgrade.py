@@ -55,3 +55,10 @@ def test_forecasts_in_flight_are_scored_and_learnt_from(case):
     np.testing.assert_allclose(
         losses[..., :UNTHINNED], old_losses[..., :UNTHINNED], atol=0.002 * width
     )
+
+
+def test_the_next_snapshot_clears_the_whole_ring_of_format_2():
+    topic, *_ = msgspec.msgpack.decode(gzip.decompress(FIXTURE.read_bytes()))["aci"]
+    (log := StateLog((driver := Driver(CASES["aci"])).shard)).restore(topic)
+    topic.update(log.changes(driver.step(readings(driver.settings, load(STORED + LATER))[STORED:])))
+    assert len(topic) > 30 and [key for key, value in topic.items() if value] == [b"a"]
