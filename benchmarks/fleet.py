@@ -1,7 +1,6 @@
 """A fleet of any size, copied from a hundred real series that are warmed up in this process."""
 
 import time
-import zlib
 from collections import defaultdict, deque
 from itertools import count
 
@@ -128,8 +127,6 @@ class Fleet:
 
 
 def _copy_name(original, number, partitions):
-    """A name that hashes to its partition, and keeps its original's turn for a snapshot."""
-    turn = zlib.crc32(original.encode()) % RING
+    """A name that hashes to its partition."""
     names = (f"{original}/{number}-{salt}".encode() for salt in count())
-    timed = (name for name in names if zlib.crc32(name) % RING == turn)
-    return next(name for name in timed if (hash_key(name) - number) % partitions == 0).decode()
+    return next(name for name in names if (hash_key(name) - number) % partitions == 0).decode()

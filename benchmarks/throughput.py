@@ -166,17 +166,25 @@ def at_scale(bench):
         stack.check_all_ok()
 
 
+def written_bytes(bench):
+    """With compaction held off, and one step at a time, so that no batch has a series twice."""
+    size, configs = 1000, {"state": {"min.compaction.lag.ms": 10**8}}
+    stack = bench.foreband(size, kafka={"topic_configs": configs})
+    seeded = load.stored_bytes(bench.broker, stack.service, "state")
+    for _ in range(40):
+        stack.work_off(size)
+    state, forecasts = (load.stored_bytes(bench.broker, stack.service, each) for each in WRITTEN)
+    message = median(len(forecast) for forecast, _ in bench.warm.written)
+    sent = stack.fleet.sent
+    written = {"state": (state - seeded) / sent, "forecasts": forecasts / sent}
+    bench.report("bytes a reading", written | {"forecast message": message})
+
+
 def long_run(bench):
     """Each series goes through its journal's ring again and again, with compaction sped up."""
     size, steps = 500, 64
     stack = bench.foreband(size, journals=True)
     service, fleet, pid = stack.service, stack.fleet, stack.service.workers[0].process.pid
-    seeded = load.stored_bytes(bench.broker, service, "state")
-    stack.work_off(size * steps)
-    state, forecasts = (load.stored_bytes(bench.broker, service, topic) for topic in WRITTEN)
-    message = median(len(forecast) for forecast, _ in bench.warm.written)
-    written = {"state": (state - seeded) / fleet.sent, "forecasts": forecasts / fleet.sent}
-    bench.report("bytes a reading", written | {"forecast message": message})
     load.compact_eagerly(service)
     for _ in range(bench.runs):
         stack.work_off(size * steps)
@@ -211,6 +219,7 @@ PARTS = {
     "warm-up": warm_up,
     "two-workers": two_workers,
     "scale": at_scale,
+    "bytes": written_bytes,
     "long-run": long_run,
     "restart": restart,
 }
