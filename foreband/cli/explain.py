@@ -32,7 +32,7 @@ def explain(
     If the repository has no such model, the recipe is first trained on the rows up to the origin.
 
     \b
-    foreband explain load.csv --target demand --known temperature --ahead 6 --report why.html
+    foreband explain export.csv --target demand --known temperature --ahead 6 --report why.html
     """
     from foreband.evaluation.explain import run
     from foreband.inference import Repository

@@ -124,7 +124,9 @@ class KafkaFlags:
 class FileFlags:
     file: Annotated[Path, Argument(metavar="FILE", help="CSV, gzip, Parquet, xlsx or a folder.")]
     target: Annotated[list[str] | None, flag("A series. Repeatable; default all.", "COLUMN")] = None
-    time: Annotated[str | None, flag("The time column, or DATE,CLOCK.", "COLUMN")] = None
+    time: Annotated[
+        str | None, flag("One column, DATE,CLOCK or YEAR,MONTH,DAY,HOUR.", "COLUMN")
+    ] = None
     series_column: Annotated[str | None, flag("Names the series in a long table.", "COLUMN")] = None
     label: Annotated[str | None, flag("Which end of a step its time names.", "start|end")] = None
     date_order: Annotated[str | None, flag("Where dates are ambiguous.", "dmy|mdy|ymd")] = None

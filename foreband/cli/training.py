@@ -160,7 +160,7 @@ def backtest(
     """Train on one period, replay the next, and score it beside naive forecasts.
 
     \b
-    foreband backtest load.csv --target demand --test-from 2025-01-01 --report report.html
+    foreband backtest export.csv --target demand --test-from 2025-01-01 --report report.html
     """
     from foreband.cli.results import print_backtest
     from foreband.evaluation.backtest import run_backtest

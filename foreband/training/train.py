@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
+from foreband import heap
 from foreband.arrays import Singles
 from foreband.inference import ModelVersion, Repository, Target
 from foreband.inference.repository import WEIGHTS
@@ -14,7 +15,6 @@ from foreband.schemas.manifest import Manifest
 from foreband.schemas.messages import to_datetime
 from foreband.stream.core.correction.combination import disagreement
 from foreband.stream.core.features.origins import TARGET_FEATURES
-from foreband.training.data import heap
 from foreband.training.data.examples import Examples
 from foreband.training.data.history import History
 from foreband.training.recipe import Fitted, Progress, Recipe

@@ -151,7 +151,7 @@ def test_keda_follows_the_workers_lag(resources):
 def test_a_worker_has_the_memory_for_as_many_series_as_it_takes(resources):
     pod = resources["Deployment", "foreband-worker"]["spec"]["template"]["spec"]
     given = pod["containers"][0]["resources"]
-    # The rule of docs/deployment.md, since KEDA may leave a worker with one partition.
+    # Enough for 15 minutes and horizon 96 with a challenger; see docs/performance.md.
     needed = 400e6 + 220e3 * load_settings(KUBERNETES / "foreband.toml").limits.series
     assert needed <= int(given["limits"]["memory"].removesuffix("Gi")) * 2**30
     assert given["requests"]["memory"] == given["limits"]["memory"]

@@ -1,8 +1,8 @@
 """Keeping a worker's heap cheap to collect, and no larger than its series need."""
 
-import ctypes
 import gc
-import sys
+
+from foreband.heap import trim
 
 _YOUNG_OBJECTS = 50_000
 
@@ -24,9 +24,3 @@ def give_back() -> None:
     gc.collect()
     gc.freeze()
     trim()
-
-
-def trim() -> None:
-    """Return the free pages of the C heap to the system."""
-    if sys.platform == "linux" and (release := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        release(0)

@@ -7,7 +7,8 @@ from contextlib import aclosing
 
 from aiokafka import ConsumerRecord, TopicPartition
 
-from foreband.stream.kafka import feeds, heap
+from foreband import heap
+from foreband.stream.kafka import feeds
 from foreband.stream.kafka.connection import Connection
 from foreband.stream.kafka.partition import Memory
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from foreband import heap
 from foreband.schemas.errors import ModelError, SettingsError
-from foreband.training.data import heap
 from foreband.training.data.examples import Examples
 from foreband.training.default.covariates import with_dropout
 from foreband.training.default.ensemble import Ensemble

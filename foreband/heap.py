@@ -1,4 +1,4 @@
-"""Returning the memory that a stage of training has freed."""
+"""Returning the memory that has been freed."""
 
 import ctypes
 import sys
