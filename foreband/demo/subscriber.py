@@ -104,8 +104,8 @@ class Subscriber:
         band = next(interval for interval in forecast.intervals if interval.coverage == 0.9)
         version = f" (version {forecast.model_version})" if forecast.model_version else ""
         return (
-            f"{forecast.series} {forecast.status}: next {forecast.median[0]:.0f} {forecast.unit}, "
-            f"90% in {band.lower[0]:.0f} to {band.upper[0]:.0f}{version}"
+            f"{forecast.series} {forecast.status}: next {forecast.median[0]:.5g} {forecast.unit}, "
+            f"90% in {band.lower[0]:.5g} to {band.upper[0]:.5g}{version}"
         )
 
 
