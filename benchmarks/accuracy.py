@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tasks import AGAINST_PEERS, OTHERS, retraining_counts
-from foreband.evaluation.backtest import run_backtest
-from foreband.evaluation.replay import replay
+from foreband.evaluation.backtest.run import run_backtest
+from foreband.evaluation.replay.run import replay
 from foreband.inference import OnnxBackend, Repository
 from foreband.methods.scores import pinball, relative_loss
 from foreband.schemas.settings import RetrainingSettings

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tasks import AGAINST_PEERS, OTHERS, Task
-from foreband.evaluation.hierarchy import HierarchyReplay, scores_by_series
+from foreband.evaluation.backtest.hierarchy import HierarchyReplay, scores_by_series
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import Hierarchy

@@ -14,8 +14,8 @@ import pandas as pd
 import foreband
 from benchmarks.tasks import Task
 from foreband.analysis import low_high
-from foreband.evaluation.backtest import run_backtest
-from foreband.evaluation.replay import replay_parts
+from foreband.evaluation.backtest.run import run_backtest
+from foreband.evaluation.replay.run import replay_parts
 from foreband.inference import OnnxBackend, Repository
 from foreband.methods import scores
 from foreband.stream.core.base.sizes import Sizes

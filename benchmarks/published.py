@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tasks import read_series, retraining_counts
-from foreband.evaluation.backtest import run_backtest
+from foreband.evaluation.backtest.run import run_backtest
 from foreband.methods.scores import pinball
 from foreband.schemas.errors import DataError, ForebandError
 from foreband.schemas.forecast_settings import ForecastSettings

@@ -17,7 +17,7 @@ import pandas as pd
 
 from benchmarks.events import EVENTS
 from benchmarks.tasks import AGAINST_PEERS, OTHERS, PLANTS, Task
-from foreband.evaluation.replay import replay
+from foreband.evaluation.replay.run import replay
 from foreband.inference import OnnxBackend, Repository
 from foreband.methods.scores import pinball
 from foreband.schemas.errors import DataError, ModelError

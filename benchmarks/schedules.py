@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tasks import Task
-from foreband.evaluation.compared import actual_paths, exact_steps
-from foreband.evaluation.outlooks import actual_totals, path_scores_of, path_sums
-from foreband.evaluation.replay import replay
+from foreband.evaluation.replay.run import replay
+from foreband.evaluation.scoring.compared import actual_paths, exact_steps
+from foreband.evaluation.scoring.outlooks import actual_totals, path_scores_of, path_sums
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.step import HOUR
 from foreband.stream.models.active import ActiveModels

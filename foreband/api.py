@@ -8,16 +8,16 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from foreband.evaluation.backtest import run_backtest
-from foreband.evaluation.result import Backtest
-from foreband.evaluation.upcoming.result import Upcoming
-from foreband.evaluation.upcoming.run import run_forecast, settings_for
+from foreband.evaluation.backtest.result import Backtest
+from foreband.evaluation.backtest.run import run_backtest
+from foreband.forecasting.result import Upcoming
+from foreband.forecasting.run import run_forecast, settings_for
 from foreband.report import require_plotly
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.settings import RetrainingSettings
 from foreband.tables import ReadOptions, Table, from_frame
-from foreband.tables.output import check_writable, write_frame
+from foreband.tables.output.files import check_writable, write_frame
 from foreband.training.data import nixtla
 from foreband.training.data.history import parse_bounds
 

@@ -36,7 +36,7 @@ def explain(
     """
     from foreband.evaluation.explain import run
     from foreband.inference import Repository
-    from foreband.tables.output import check_writable
+    from foreband.tables.output.files import check_writable
     from foreband.training.data.history import History, parse_bounds
 
     check_writable(report, inputs=[file.file])

@@ -17,7 +17,7 @@ def printable(text: str) -> str:
 
 
 def print_table(table: "pd.DataFrame") -> None:
-    from foreband.tables.display import readable
+    from foreband.tables.output.display import readable
 
     def spelt(cell: object) -> object:
         return printable(cell) if isinstance(cell, str) else cell

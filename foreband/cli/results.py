@@ -6,9 +6,9 @@ import numpy as np
 
 from foreband.arrays import Floats
 from foreband.cli.printing import print_table, printable, wrapped
-from foreband.evaluation.misses import DQ_COLUMNS
-from foreband.evaluation.result import Backtest
-from foreband.evaluation.upcoming.result import Upcoming
+from foreband.evaluation.backtest.result import Backtest
+from foreband.evaluation.scoring.misses import DQ_COLUMNS
+from foreband.forecasting.result import Upcoming
 from foreband.quantiles import reference_level
 from foreband.stream.models.formatting import describe
 

@@ -95,8 +95,8 @@ def forecast(
     import msgspec
 
     from foreband.cli.results import print_forecast
-    from foreband.evaluation.upcoming.run import run_forecast, settings_for
-    from foreband.tables.output import write_frame
+    from foreband.forecasting.run import run_forecast, settings_for
+    from foreband.tables.output.files import write_frame
     from foreband.training.data.history import parse_bounds
 
     _check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
@@ -163,7 +163,7 @@ def backtest(
     foreband backtest export.csv --target demand --test-from 2025-01-01 --report report.html
     """
     from foreband.cli.results import print_backtest
-    from foreband.evaluation.backtest import run_backtest
+    from foreband.evaluation.backtest.run import run_backtest
     from foreband.training.data.history import parse_bounds
 
     _check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
@@ -197,7 +197,7 @@ def backtest(
 
 def _check_outputs(out: Path | None, report: Path | None, *inputs: Path | None) -> None:
     from foreband.report import require_plotly
-    from foreband.tables.output import check_writable
+    from foreband.tables.output.files import check_writable
 
     check_writable(out, report, inputs=inputs)
     if report:

@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 import plotly.graph_objects as go
 
-from foreband.evaluation.compared import reference_coverage
-from foreband.evaluation.misses import DQ_COLUMNS
-from foreband.evaluation.result import Backtest
+from foreband.evaluation.backtest.result import Backtest
+from foreband.evaluation.scoring.compared import reference_coverage
+from foreband.evaluation.scoring.misses import DQ_COLUMNS
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.outlooks import NOTES, further_charts
 from foreband.report.page import GREY, Page, figure, label

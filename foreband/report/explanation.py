@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 from foreband.evaluation.explain import findings
 from foreband.evaluation.explain.explanation import Explanation
 from foreband.report.page import BLUE, GREY, ORANGE, Page, figure, label
-from foreband.tables.display import number
+from foreband.tables.output.display import number
 
 _BARS = 30
 

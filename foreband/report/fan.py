@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 from plotly.colors import hex_to_rgb
 
 from foreband.arrays import Floats, Integers
-from foreband.evaluation.compared import local_times
+from foreband.evaluation.scoring.compared import local_times
 from foreband.report.page import BLUE, INK, figure, label
 from foreband.schemas.forecast_settings import ForecastSettings
 

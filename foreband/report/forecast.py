@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from foreband.evaluation.upcoming.result import Upcoming, quantiles_of
+from foreband.forecasting.result import Upcoming, quantiles_of
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.page import Page
 from foreband.schemas.messages import to_milliseconds

@@ -3,11 +3,11 @@
 import numpy as np
 import plotly.graph_objects as go
 
-from foreband.evaluation.compared import local_times
-from foreband.evaluation.outlooks import actual_totals
-from foreband.evaluation.replay import Replay
-from foreband.evaluation.result import Backtest
-from foreband.evaluation.together import Reconciled
+from foreband.evaluation.backtest.result import Backtest
+from foreband.evaluation.backtest.together import Reconciled
+from foreband.evaluation.replay.run import Replay
+from foreband.evaluation.scoring.compared import local_times
+from foreband.evaluation.scoring.outlooks import actual_totals
 from foreband.quantiles import reference_level
 from foreband.report.page import BLUE, INK, figure, label
 from foreband.schemas.forecast_settings import ForecastSettings

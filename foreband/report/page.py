@@ -9,8 +9,8 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from foreband.tables.display import readable
-from foreband.tables.output import writing
+from foreband.tables.output.display import readable
+from foreband.tables.output.files import writing
 
 BLUE, ORANGE, GREY, INK = "#2563eb", "#ea580c", "#64748b", "#0f172a"
 COLOURS = (BLUE, ORANGE, "#16a34a", "#9333ea", "#0891b2")

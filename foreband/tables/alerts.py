@@ -10,7 +10,7 @@ import pandas as pd
 from foreband.schemas.errors import DataError
 from foreband.schemas.messages import Alert
 from foreband.schemas.unicode import unicode_encoding
-from foreband.tables.cells import listing
+from foreband.tables.base.cells import listing
 
 _START = '{"schema_version"'
 _DECODER = msgspec.json.Decoder(Alert)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from foreband.schemas.step import HOUR
-from foreband.tables.cells import Codes, Integers, Mask, Notes, fault, labels, listing, origin
-from foreband.tables.grid import Grid
-from foreband.tables.keys import count_repeats, paired, ranks, repeats, stable_order
-from foreband.tables.options import ReadOptions
+from foreband.tables.base.cells import Codes, Integers, Mask, Notes, fault, labels, listing, origin
+from foreband.tables.base.keys import count_repeats, paired, ranks, repeats, stable_order
+from foreband.tables.base.options import ReadOptions
 from foreband.tables.table import Table
-from foreband.tables.zones import standard_time, to_index
+from foreband.tables.time.grid import Grid
+from foreband.tables.time.zones import standard_time, to_index
 
 _UNSAID = np.iinfo(np.int64).min
 """NaT as a number, which sorts before every time."""

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from foreband.tables.cells import (
+from foreband.tables.base.cells import (
     TEXT,
     Distinct,
     Mask,
@@ -21,7 +21,7 @@ from foreband.tables.cells import (
     listing,
     plain,
 )
-from foreband.tables.options import ReadOptions
+from foreband.tables.base.options import ReadOptions
 
 _MISSING = (
     r"(?i:|-+|\.+|…|\?|:|-?nan|<?na>?|nat|n[./][ade]\.?|nd|k\.a\.|null|\(null\)|none|nil|missing"

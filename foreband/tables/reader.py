@@ -11,7 +11,7 @@ import pandas as pd
 
 from foreband.schemas.errors import DataError
 from foreband.tables.assembly import Rows, assemble
-from foreband.tables.cells import (
+from foreband.tables.base.cells import (
     WARNING,
     Integers,
     Notes,
@@ -23,19 +23,19 @@ from foreband.tables.cells import (
     release_memory,
     words,
 )
-from foreband.tables.folders import NAME_COLUMNS, read_folder
-from foreband.tables.frames import cells_of
-from foreband.tables.grid import Grid, lay_out, to_utc
-from foreband.tables.hour_columns import unfold_days
-from foreband.tables.keys import paired, ranks
-from foreband.tables.layout import Found, find_table
+from foreband.tables.base.keys import paired, ranks
+from foreband.tables.base.options import ReadOptions, check_timezone
+from foreband.tables.formats.frames import cells_of
+from foreband.tables.formats.sources import open_file
+from foreband.tables.layout.detection import Found, find_table
+from foreband.tables.layout.folders import NAME_COLUMNS, read_folder
+from foreband.tables.layout.hour_columns import unfold_days
 from foreband.tables.numbers import read_numbers
-from foreband.tables.options import ReadOptions, check_timezone
-from foreband.tables.sources import open_file
-from foreband.tables.stamps import read_stamps
 from foreband.tables.table import Table
-from foreband.tables.time_columns import WrittenTimes, read_times
-from foreband.tables.zones import both_ways, to_index
+from foreband.tables.time.columns import WrittenTimes, read_times
+from foreband.tables.time.grid import Grid, lay_out, to_utc
+from foreband.tables.time.stamps import read_stamps
+from foreband.tables.time.zones import both_ways, to_index
 
 log = logging.getLogger(__name__)
 

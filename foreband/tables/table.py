@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from foreband.tables.output import as_text, writing
+from foreband.tables.output.files import as_text, writing
 
 
 @dataclass(frozen=True, eq=False)

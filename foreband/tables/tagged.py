@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from foreband.schemas.errors import DataError
-from foreband.tables.cells import as_text, find_column, listing, spell, words
-from foreband.tables.grid import to_utc
-from foreband.tables.options import ReadOptions
-from foreband.tables.sheets import Sheet
-from foreband.tables.sources import open_content
-from foreband.tables.splitting import DELIMITERS
-from foreband.tables.stamps import TIME_WORD, looks_dated, looks_like_time_number, read_stamps
-from foreband.tables.time_columns import WrittenTimes
-from foreband.tables.zones import to_index, zone_of_column
+from foreband.tables.base.cells import as_text, find_column, listing, spell, words
+from foreband.tables.base.options import ReadOptions
+from foreband.tables.formats.sheets import Sheet
+from foreband.tables.formats.sources import open_content
+from foreband.tables.formats.splitting import DELIMITERS
+from foreband.tables.time.columns import WrittenTimes
+from foreband.tables.time.grid import to_utc
+from foreband.tables.time.stamps import TIME_WORD, looks_dated, looks_like_time_number, read_stamps
+from foreband.tables.time.zones import to_index, zone_of_column
 
 _USUAL_TAGS = ("tags", "tag", "keywords", "author keywords", "keyword", "series")
 _HEADER_WITHIN = 50

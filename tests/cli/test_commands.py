@@ -129,7 +129,7 @@ class Bare(PathFinder):
 sys.meta_path[sys.meta_path.index(PathFinder)] = Bare
 from typer.testing import CliRunner
 from foreband.cli.main import _EXTRAS, app
-from foreband.evaluation import shards
+from foreband.evaluation.parallel import shards
 shards.SHARD_SIZE = 100  # several shards ask how many cores there are
 for command in ("forecast", "backtest"):
     for flags in ("--model fallback --out out.csv", "--model fallback --report r.html", ""):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from foreband.evaluation.replay import _stages
+from foreband.evaluation.replay.run import _stages
 from foreband.stream.core.batches import ModelOutput
 from tests.frames import heated_load, history
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import foreband
-from foreband.evaluation.misses import misses_of
-from foreband.evaluation.tally import Tally
+from foreband.evaluation.scoring.misses import misses_of
+from foreband.evaluation.scoring.tally import Tally
 from foreband.methods.dynamic_quantile import dynamic_quantile, interval_test
 from foreband.report.backtest import write_report
 from tests.training.recipes.garch import garch

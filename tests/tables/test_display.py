@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from foreband.tables.display import readable
+from foreband.tables.output.display import readable
 
 
 @pytest.mark.parametrize(

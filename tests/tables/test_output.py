@@ -5,7 +5,7 @@ import pytest
 
 from foreband.schemas.errors import DataError
 from foreband.tables import ReadOptions, read_table
-from foreband.tables.output import check_writable, write_frame, write_frames
+from foreband.tables.output.files import check_writable, write_frame, write_frames
 from tests.frames import heated_load
 
 

@@ -12,9 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from foreband.schemas.errors import DataError
-from foreband.tables import ReadOptions, cells, numbers, read_table, splitting, stamps
-from foreband.tables.keys import repeats, stable_order
-from foreband.tables.zones import both_ways, to_wall
+from foreband.tables import ReadOptions, numbers, read_table
+from foreband.tables.base import cells
+from foreband.tables.base.keys import repeats, stable_order
+from foreband.tables.formats import splitting
+from foreband.tables.time import stamps
+from foreband.tables.time.zones import both_ways, to_wall
 
 NOTHING = "^a^"
 """A pattern that no text matches."""

@@ -9,7 +9,7 @@ from foreband.analysis.indices.factor_model import anchored, bartlett, component
 from foreband.analysis.indices.indicator_table import checked, filled, independent, times_of
 from foreband.analysis.study import Chart, Section, Study
 from foreband.schemas.errors import DataError, SettingsError
-from foreband.tables.cells import column_meant, listing
+from foreband.tables.base.cells import column_meant, listing
 from foreband.tables.reader import parse_time
 
 _MOST_LINES = 6

@@ -5,7 +5,7 @@ import pandas as pd
 
 from foreband.analysis.checks import finite
 from foreband.schemas.errors import DataError
-from foreband.tables.cells import listing
+from foreband.tables.base.cells import listing
 
 _SINGULAR = 1e-10
 

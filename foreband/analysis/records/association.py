@@ -8,7 +8,7 @@ from scipy import sparse
 
 from foreband.analysis.records.tagging import Period, Times
 from foreband.arrays import Floats
-from foreband.tables.cells import Integers
+from foreband.tables.base.cells import Integers
 
 _MOST_PAIRS = 500_000
 _LEAST_TOGETHER = 2

@@ -13,7 +13,7 @@ from foreband.analysis.records.tagging import Period, Tagged, counted, some
 from foreband.analysis.study import Chart, Section, Study
 from foreband.arrays import Floats
 from foreband.schemas.errors import DataError, SettingsError
-from foreband.tables.cells import Integers
+from foreband.tables.base.cells import Integers
 
 _PERIODS = range(3, 20_001)
 _CELLS_AT_ONCE = 2_000_000

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from foreband.analysis.records.tagging import Tagged, some
 from foreband.analysis.study import Chart, Section
 from foreband.schemas.errors import DataError, SettingsError
-from foreband.tables.cells import fault, find_column
+from foreband.tables.base.cells import fault, find_column
+from foreband.tables.base.options import ReadOptions
 from foreband.tables.numbers import read_numbers
-from foreband.tables.options import ReadOptions
 
 _LEAST_PLACED = 5
 

@@ -13,7 +13,7 @@ from foreband.analysis.records.tagging import Period, Tagged, counted, some, spl
 from foreband.analysis.study import Chart, Section, Study
 from foreband.arrays import Floats
 from foreband.schemas.errors import SettingsError
-from foreband.tables.cells import Integers, find_column
+from foreband.tables.base.cells import Integers, find_column
 
 _FALSE_DISCOVERIES = 0.05
 _CHARTED = 60

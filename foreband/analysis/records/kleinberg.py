@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from foreband.arrays import Floats
-from foreband.tables.cells import Mask
+from foreband.tables.base.cells import Mask
 
 _NEARLY_ALL = 0.9999
 

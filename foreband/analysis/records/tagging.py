@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from foreband.schemas.errors import DataError, SettingsError
-from foreband.tables.cells import Integers, find_column, spell
-from foreband.tables.options import ReadOptions
+from foreband.tables.base.cells import Integers, find_column, spell
+from foreband.tables.base.options import ReadOptions
 from foreband.tables.tagged import read_dates
 
 _UNITS = {"min": "m", "h": "h", "d": "D", "w": "D", "mo": "M", "y": "Y"}

@@ -9,7 +9,7 @@ from foreband.analysis.risk import regimes, tail_models
 from foreband.analysis.risk.baron_kenny import Paths
 from foreband.analysis.study import Chart, Section, Study
 from foreband.schemas.errors import DataError, SettingsError
-from foreband.tables.cells import column_meant
+from foreband.tables.base.cells import column_meant
 
 Names = str | Sequence[str]
 

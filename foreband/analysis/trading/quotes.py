@@ -7,7 +7,7 @@ import pandas as pd
 
 from foreband.analysis.checks import finite
 from foreband.schemas.errors import DataError
-from foreband.tables.cells import find_column, listing, words
+from foreband.tables.base.cells import find_column, listing, words
 
 Fields = dict[str, pd.DataFrame]
 """Each is [days, instruments], or [months, instruments]."""

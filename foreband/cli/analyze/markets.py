@@ -73,7 +73,7 @@ def mediation(
 
     def work() -> "Study":
         from foreband.analysis.risk.mediation import mediation
-        from foreband.tables.cells import squeezed
+        from foreband.tables.base.cells import squeezed
 
         drivers = [name.strip() for name in regime_var.split(",")] if regime_var else []
         names = [outcome, cause, *channel, *(control or ()), *drivers]

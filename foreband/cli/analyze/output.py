@@ -22,7 +22,7 @@ class OutputFlags:
     def show(self, work: Callable[[], "Study"], *inputs: Path | None) -> None:
         """Check the places to write to, and only then do the work."""
         from foreband.analysis.study import flat
-        from foreband.tables.output import check_writable, write_frame
+        from foreband.tables.output.files import check_writable, write_frame
 
         check_writable(self.report, self.out, inputs=inputs)
         if self.report:

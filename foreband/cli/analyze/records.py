@@ -50,7 +50,7 @@ class RecordFlags:
     def read(self) -> _Records:
         from foreband.tables import ReadOptions
         from foreband.tables.alerts import json_lines, of_kinds, read_alerts
-        from foreband.tables.sources import read_content
+        from foreband.tables.formats.sources import read_content
         from foreband.tables.tagged import find_records
 
         names = ("time", "timezone", "date_order", "encoding", "sheet")

@@ -25,7 +25,7 @@ class BarFlags:
 
     def read(self, file: FileFlags, clock: ClockFlags) -> "pd.DataFrame":
         """The one target as `close`, and these columns under the names of their flags."""
-        from foreband.tables.cells import listing
+        from foreband.tables.base.cells import listing
 
         bars, _ = clock.read(file)
         if bars.shape[1] != 1:

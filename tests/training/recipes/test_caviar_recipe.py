@@ -4,7 +4,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from foreband.evaluation.baselines import baselines
+from foreband.evaluation.scoring.baselines import baselines
 from foreband.inference import OnnxBackend
 from foreband.methods.scores import pinball
 from tests.training.recipes.garch import garch

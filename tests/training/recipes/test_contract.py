@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from foreband.evaluation.baselines import baselines
+from foreband.evaluation.scoring.baselines import baselines
 from foreband.inference import OnnxBackend, TritonBackend
 from foreband.schemas.settings import InferenceSettings
 from foreband.training.recipes.assembly import assemble

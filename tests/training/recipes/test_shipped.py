@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from foreband.evaluation.backtest import run_backtest
+from foreband.evaluation.backtest.run import run_backtest
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.tables import ReadOptions, from_frame
 

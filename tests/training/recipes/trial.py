@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from foreband.evaluation.replay import replay
+from foreband.evaluation.replay.run import replay
 from foreband.inference import OnnxBackend, Repository
 from foreband.inference.decomposers import prepare
 from foreband.stream.models.active import ActiveModels

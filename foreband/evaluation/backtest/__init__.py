@@ -1,0 +1,1 @@
+"""The `backtest` command's work: train on one period, replay the next, and gather the result."""

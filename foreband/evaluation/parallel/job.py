@@ -1,0 +1,132 @@
+"""The work on one shard: replay it, and score it. It is the same in a thread and on Dask."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from foreband.evaluation.parallel.period import Opening, Period
+from foreband.evaluation.parallel.shards import Shard
+from foreband.evaluation.replay.run import Replay, joined, replay_parts
+from foreband.evaluation.scoring.baselines import baselines
+from foreband.evaluation.scoring.compared import Compared, actual_paths, exact_steps
+from foreband.evaluation.scoring.excerpts import Excerpts
+from foreband.evaluation.scoring.series_scores import series_scores
+from foreband.evaluation.scoring.tally import Tally
+from foreband.inference import Backend, ModelVersion
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.stream.models.active import ActiveModels
+from foreband.training.recipe import Progress
+
+_Task = TypeVar("_Task")
+_Future = TypeVar("_Future")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all shards have in common."""
+
+    settings: ForecastSettings
+    period: Period
+    opening: Opening
+    models: dict[str, ModelVersion | None]
+    """By recipe. The fallback has none."""
+    retrained: list[str]
+    """The recipes that are also scored without their retraining."""
+    keeps_forecasts: bool
+    keeps_arrays: bool
+
+
+@dataclass(frozen=True)
+class Task:
+    shard: Shard
+    share: float
+    """Of the whole job."""
+    replayed: Mapping[str, Replay] = field(default_factory=dict)
+    """By recipe, its part of a replay that took all series together."""
+
+
+class Outcome(NamedTuple):
+    tally: Tally
+    excerpts: Excerpts
+    forecasts: dict[str, Replay]
+    """If they are kept, by recipe, with the `actual`. `series` counts among all series."""
+    arrays: Compared | None
+
+
+Outcomes = Generator[Outcome, None, None]
+
+
+class Pool(Protocol):
+    def run(self, job: Job, tasks: Iterable[Task], progress: Progress) -> Outcomes:
+        """In the order of the tasks, so that sums are the same whichever finishes first."""
+
+
+def submitted(
+    submit: Callable[[_Task], _Future], tasks: Iterable[_Task], workers: Callable[[], int]
+) -> Iterator[tuple[_Task, _Future]]:
+    """The tasks' futures in order, with enough ahead to keep the workers busy, and no more."""
+    waiting: deque[tuple[_Task, _Future]] = deque()
+    for task in tasks:
+        waiting.append((task, submit(task)))
+        while len(waiting) >= 2 * max(workers(), 1):
+            yield waiting.popleft()
+    while waiting:
+        yield waiting.popleft()
+
+
+def run_task(
+    job: Job, task: Task, backend: Backend, progress: Progress = lambda share: None
+) -> Outcome:
+    """`progress` is told shares of the whole job."""
+    compared = _compare(job, task, backend, progress)
+    forecasts = {}
+    for name, run in compared.runs.items() if job.keeps_forecasts else ():
+        kept = run.published(actual=compared.actual)
+        kept.extras.pop("scenarios", None)
+        forecasts[name] = replace(kept, series=run.series + task.shard.start)
+    tally = Tally.of(compared, job.opening.targets)
+    excerpts = Excerpts.of(compared, series_scores(tally.series)["vs naive"])
+    return Outcome(tally, excerpts, forecasts, compared if job.keeps_arrays else None)
+
+
+def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Compared:
+    shard, period = task.shard, job.period
+    history = period.history(shard.table, job.settings)
+    replays = len(job.models) - len(task.replayed) + len(job.retrained)
+
+    def replayed(model: ModelVersion | None) -> Replay:
+        parts = replay_parts(
+            history,
+            ActiveModels(history.settings, backend, model),
+            period.test_from,
+            lambda share: progress(share * task.share / replays),
+            delay=period.delay,
+            until=period.newest,
+        )
+        run = joined(parts, job.settings)
+        if "arrival" in run.extras:
+            run.extras["arrival"] = shard.arrivals[run.extras["arrival"]]
+        return run
+
+    runs: dict[str, Replay] = {}
+    for name, model in job.models.items():
+        run = _aligned(task.replayed.get(name) or replayed(model), shard.names)
+        runs[name] = run.published() if runs else run
+    frozen = {
+        f"{name}, not retrained": _aligned(replayed(job.models[name]), shard.names).quantiles
+        for name in job.retrained
+    }
+    first = next(iter(runs.values()))
+    naive = frozen | baselines(history, first, job.opening.slot)
+    path = actual_paths(exact_steps(shard.table, history.settings), first)
+    return Compared(history.settings, runs, naive, path[:, 1:], path[:, 0])
+
+
+def _aligned(run: Replay, names: list[str]) -> Replay:
+    """With the shard's own numbers for the series, and a gate's schedules in that order."""
+    run = replace(run, series=pd.Index(names).get_indexer(run.names)[run.series], names=names)
+    return run.take(np.lexsort((run.series, run.extras["gate"]))) if "gate" in run.extras else run

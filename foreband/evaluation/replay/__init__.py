@@ -1,0 +1,1 @@
+"""Run a history through the service's own loop, and keep its forecasts as arrays."""

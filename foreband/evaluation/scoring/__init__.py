@@ -1,0 +1,1 @@
+"""Compare replayed forecasts with what came true, and with naive forecasts."""

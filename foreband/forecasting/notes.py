@@ -1,0 +1,86 @@
+"""What a reader of the next forecasts must be told, in sentences."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+
+import numpy as np
+
+from foreband.forecasting.newest import Newest
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.hierarchy import ReconciledForecast
+from foreband.schemas.messages import FALLBACK, Forecast, WarningKind, to_milliseconds
+from foreband.stream.core.base.grid import Grid
+from foreband.tables.base.cells import listing
+
+_WARNINGS: dict[WarningKind, str] = {
+    "unusual_reading": "The newest readings are outliers or a great surprise, so the intervals "
+    "allow for a fault and for a real change.",
+    "stuck": "The readings have stopped moving, as those of a stuck meter do.",
+    "sparse": "Many steps have no reading. If that means zero or no change, the forecast is wrong "
+    "until you give --absent zero or --absent hold.",
+    "covariate": "A covariate is missing, frozen or implausible, and the model left it out.",
+    "model_outperformed": "The model kept losing to the fallback.",
+}
+
+
+def notes_on(
+    messages: Mapping[str, Forecast], newest: Newest, settings: ForecastSettings, has_model: bool
+) -> list[str]:
+    """Each note is given once, and names the series that it concerns."""
+    concerned: dict[tuple[str, str], list[str]] = defaultdict(list)
+    end = max(each.issued_at for each in messages.values())
+    for name, message in messages.items():
+        lacking = newest.lacking.get(name, {})
+        for note in (
+            *_on_status(message, has_model),
+            *_on_reach(message, settings, end),
+            *(_on_covariate(*each, message) for each in lacking.items()),
+            *((f"Warning {kind}", _WARNINGS[kind]) for kind in message.warnings),
+        ):
+            concerned[note].append(name)
+    notes = [f"{what} ({listing(names, 5)}): {text}" for (what, text), names in concerned.items()]
+    if newest.reconciled and (settings.totals or settings.scenarios):
+        notes.append("Totals and scenarios are from before reconciliation.")
+    return notes
+
+
+def _on_status(message: Forecast, has_model: bool) -> Iterator[tuple[str, str]]:
+    if message.status == "warming_up":
+        yield "Warming up", "There are too few readings so far, so do not rely on the intervals."
+    if has_model and message.model == FALLBACK:
+        yield "From the fallback", "The model was not used, and the fallback answered instead."
+    if isinstance(message, ReconciledForecast) and message.missing:
+        yield (
+            "Incomplete",
+            "This series, or one below it, lacks the newest reading, so an older forecast "
+            "stands in for that one.",
+        )
+
+
+def _on_reach(
+    message: Forecast, settings: ForecastSettings, end: datetime
+) -> Iterator[tuple[str, str]]:
+    """`end` is the newest reading of any series."""
+    if message.issued_at < end:
+        yield (
+            "Ends early",
+            "The last reading is older than that of other series, and the forecast starts from it.",
+        )
+    times = [to_milliseconds(each) for each in (message.issued_at, message.target_times[-1])]
+    origin, last = Grid(settings).labelling(np.array(times)).tolist() if settings.gate else (0, 0)
+    if last - origin > settings.horizon:
+        yield (
+            "Beyond the horizon",
+            f"The day ends {last - origin} steps after the last reading, and the horizon is "
+            f"{settings.horizon}. The rest is the seasonal profile, with wide intervals; give a "
+            "longer --horizon, in training too.",
+        )
+
+
+def _on_covariate(name: str, count: int, message: Forecast) -> tuple[str, str]:
+    return (
+        "Covariate lacking",
+        f"{name!r} has no value yet for {count} of the {len(message.target_times)} targets. Add "
+        "rows for those times that have it, and leave their target blank.",
+    )

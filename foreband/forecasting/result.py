@@ -1,0 +1,142 @@
+"""The next forecast of each series, as frames."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from foreband.evaluation.backtest.forecasts import quantile_columns
+from foreband.evaluation.scoring.compared import reference_coverage
+from foreband.forecasting.newest import Newest
+from foreband.forecasting.notes import notes_on
+from foreband.quantiles import reference_level
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.hierarchy import ReconciledForecast
+from foreband.schemas.messages import Forecast, Schedule, Total, to_milliseconds
+from foreband.schemas.step import Step
+from foreband.stream.core.base.grid import Grid
+from foreband.tables.base.cells import listing
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Upcoming:
+    """`forecasts`, `totals`, `status` and `notes` are the public part."""
+
+    settings: ForecastSettings
+    newest: Newest
+    trained_to: str | None
+    """The time of the model's newest training row. None if only the fallback was asked for."""
+    left_out: list[str]
+    """The series that have no reading."""
+    has_future_rows: bool
+
+    def __repr__(self) -> str:
+        return f"<Forecast: {' '.join([self.summary, *self.notes])}>"
+
+    @cached_property
+    def messages(self) -> dict[str, Forecast]:
+        """By series: those of a hierarchy from the top down and reconciled, then the others."""
+        own, reconciled = self.newest.messages, self.newest.reconciled
+        return {**reconciled, **{name: own[name] for name in sorted(own.keys() - reconciled)}}
+
+    @property
+    def summary(self) -> str:
+        """What was forecast, and by what."""
+        settings, first = self.settings, next(iter(self.messages.values()))
+        what = f"The next {'step' if settings.horizon == 1 else f'{settings.horizon} steps'}"
+        what += f" of {settings.step}"
+        if isinstance(first, Schedule):
+            gate = pd.Timestamp(first.gate).tz_convert(settings.timezone)
+            what = f"The schedule for {first.day}, at the gate of {gate:%Y-%m-%d %H:%M},"
+        by = "the fallback, which needs no training"
+        if self.trained_to is not None:
+            by = f"the model {settings.model}, trained on readings up to {self.trained_to[:10]}"
+        return (
+            f"{what} for {len(self.messages):,} series ({listing(self.messages, 5)}), from {by}. "
+            f"Times are in {settings.timezone}."
+        )
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Sentences on whatever makes a forecast less than it seems. Often there are none."""
+        notes = notes_on(self.messages, self.newest, self.settings, self.trained_to is not None)
+        if self.left_out:
+            notes.append(f"No forecast, for want of readings: {listing(self.left_out, 5)}.")
+        if self.has_future_rows and not self.settings.known:
+            notes.append(
+                "Rows after a series' last reading were not used. If they hold a covariate, such "
+                "as a weather forecast, name it with --known."
+            )
+        return notes
+
+    @cached_property
+    def status(self) -> pd.DataFrame:
+        """A row for each series, with those fields of its message that are not the forecast."""
+        fields = "series", "issued_at", "status", "model", "model_version", "warnings"
+        rows = [[getattr(each, name) for name in fields] for each in self.messages.values()]
+        return pd.DataFrame(rows, columns=fields).set_index("series")
+
+    @cached_property
+    def forecasts(self) -> pd.DataFrame:
+        """A row for each series and target, in the columns of a backtest. `actual` is NaN."""
+        messages, grid = list(self.messages.values()), Grid(self.settings)
+        counts = [len(each.target_times) for each in messages]
+        origins = {name: each.repeat(counts) for name, each in _origins(messages).items()}
+        targets = np.array([to_milliseconds(t) for each in messages for t in each.target_times])
+        issued = np.repeat([to_milliseconds(each.issued_at) for each in messages], counts)
+        columns = origins | {
+            "target_time": pd.to_datetime(targets, unit="ms", utc=True),
+            "horizon": grid.labelling(targets) - grid.labelling(issued),
+            "actual": np.nan,
+        }
+        quantiles = np.concatenate([quantiles_of(each) for each in messages])
+        frame = pd.DataFrame(columns | quantile_columns(quantiles, self.settings))
+        if not self.newest.reconciled:
+            return frame
+        levels = [m.level if isinstance(m, ReconciledForecast) else None for m in messages]
+        return frame.assign(level=pd.array(levels, "Int64").repeat(counts))
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        """With `totals`: a row for each series' sum and one for its peak, never reconciled."""
+        if not self.settings.totals:
+            return pd.DataFrame()
+        messages = [each for _, each in sorted(self.newest.messages.items())]
+        frames = []
+        for name in ("sum", "peak"):
+            quantiles = np.array([quantiles_of(getattr(each, name)) for each in messages])
+            columns = _origins(messages) | {"total": name, "actual": np.nan}
+            frames.append(pd.DataFrame(columns | quantile_columns(quantiles, self.settings)))
+        return pd.concat(frames, ignore_index=True)
+
+    def brief(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Rows of `forecasts` or `totals` for people: the median and the interval nearest 90%."""
+        settings, levels = self.settings, self.settings.levels
+        index = reference_level(np.array(levels))
+        share = f"{100 * reference_coverage(settings):.4g}%"
+        shown = {"median": 0.5, f"{share} from": levels[index], "to": levels[-1 - index]}
+        if "total" in frame:
+            second = frame["total"]
+        else:
+            is_dated = Step.parse(settings.step).unit != "s"
+            times = frame["target_time"].dt.tz_convert(settings.timezone).rename("time")
+            clock = " %H:%M:%S" if times.dt.second.any() else " %H:%M"
+            second = times.dt.strftime("%Y-%m-%d" + ("" if is_dated else clock))
+        table = pd.DataFrame({name: frame[f"q{level:g}"] for name, level in shown.items()})
+        return table.set_index([frame["series"], second]).rename_axis([None, None])
+
+
+def quantiles_of(forecast: Forecast | Total) -> np.ndarray:
+    """[targets, levels] of a forecast, or [levels] of a total."""
+    lower = [each.lower for each in forecast.intervals][::-1]
+    return np.array([*lower, forecast.median, *(each.upper for each in forecast.intervals)]).T
+
+
+def _origins(messages: list[Forecast]) -> dict[str, Any]:
+    names = ["issued_at", *(["gate"] if isinstance(messages[0], Schedule) else [])]
+    times = {name: [to_milliseconds(getattr(each, name)) for each in messages] for name in names}
+    return {"series": pd.array([each.series for each in messages], "str")} | {
+        name: pd.to_datetime(np.array(each), unit="ms", utc=True) for name, each in times.items()
+    }

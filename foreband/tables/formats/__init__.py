@@ -1,0 +1,1 @@
+"""Turn a CSV, Parquet, xlsx or NEM12 file, or a DataFrame, into rows of cells."""

@@ -1,0 +1,160 @@
+"""From the bytes of a text file to its characters.
+
+Code pages agree on digits and delimiters, so only a few names tell them apart. That is too little
+for statistics. One is taken if it alone gives sound words, or its language's words for a time.
+"""
+
+import re
+import unicodedata
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from foreband.schemas.errors import DataError
+from foreband.schemas.unicode import marked_encoding
+from foreband.tables.base.cells import WARNING, Notes
+from foreband.tables.base.languages import language, tokens
+
+
+@dataclass(frozen=True)
+class _CodePage:
+    name: str
+    languages: str
+    date_words: str = ""
+    """Usual in headers, and not in CLDR."""
+    everyday: bytes = b""
+    """Of a script with thousands of characters, the pattern of those in daily use."""
+
+
+_OTHER_SCRIPTS = (
+    _CodePage("cp949", "ko", "날짜", rb"[\xa1-\xa3\xa7\xb0-\xc8][\xa1-\xfe]"),
+    _CodePage("cp932", "ja", "", rb"[\x81-\x83\x87-\x98].|[\xa1-\xdf]"),
+    _CodePage("euc_jp", "ja", "", rb"[\xa1-\xa5\xb0-\xcf]."),
+    _CodePage("gb18030", "zh", "", rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]"),
+    _CodePage("cp950", "zh_Hant", "", rb"[\xa1-\xc6]."),
+    _CodePage("cp1251", "ru uk bg", "дата время"),
+    _CodePage("koi8_r", "ru", "дата время"),
+    _CodePage("cp866", "ru", "дата время"),
+    _CodePage("cp1253", "el", "ημερομηνία χρόνος"),
+    _CodePage("cp1255", "he", "תאריך זמן"),
+    _CodePage("cp1256", "ar", "تاريخ التاريخ الوقت"),
+    _CodePage("cp874", "", "วันที่ เวลา"),
+)
+_OTHER_LATIN = (
+    _CodePage("cp1250", "pl cs sk hu hr sl ro", "čas idő időpont dzień"),
+    _CodePage("cp1254", "tr"),
+    _CodePage("cp1257", "lt lv et"),
+)
+_CELL = re.compile(rb"[^\x00-\x1f,;\"\x80-\xff]{0,40}+[\x80-\xff][^\x00-\x1f,;\"]*")
+_SAMPLE_BYTES, _SAMPLE_CELLS = 2**16, 200
+
+
+def decode(content: bytes, given: str | None, notes: Notes) -> str:
+    sure = marked_encoding(content) or given or _unicode_form(content)
+    chosen = sure or _code_page(content, notes)
+    notes.append(("encoding", sure or f"{chosen} (assumed; see --encoding)"))
+    try:
+        return content.decode(chosen).replace("\ufeff", "").rstrip("\x1a\x00")
+    except (UnicodeError, LookupError) as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        remedy = "try another --encoding, or none" if given else "give its --encoding"
+        if marked_encoding(content):
+            remedy = "the file is damaged there"
+        raise DataError(f"line {line} is not {chosen} text; {remedy}") from None
+
+
+def _unicode_form(content: bytes) -> str | None:
+    start = content[:4096]
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if content.isascii():
+        return "utf-8"
+    text = content.decode("utf-8", "replace")
+    broken = text.count("\ufffd") - content.count("\ufffd".encode())
+    sound = len(text) - len(text.encode("ascii", "ignore")) - broken
+    # Two bytes of a code page are often UTF-8 by chance.
+    return "utf-8" if sound >= 2 * broken else None
+
+
+def _code_page(content: bytes, notes: Notes) -> str:
+    high = re.search(rb"[\x80-\xff]", content)
+    first = high.start() if high else 0
+    window = content[max(first - 40, 0) : first + _SAMPLE_BYTES]
+    window = window[: window.rfind(b"\n") + 1] if b"\n" in window[40:] else window
+    cells = list(islice(dict.fromkeys(_CELL.findall(window)), _SAMPLE_CELLS))
+    sample = b", ".join(cells)
+    western = sample.decode("cp1252", "replace")
+    is_latin, is_western = _is_latin(western), "\ufffd" not in western
+    if is_latin and re.search(rb"[\xc2\xc3][\x80-\xbf]", sample) and _is_mixed(cells):
+        return "utf-8"  # which then fails at the line that is not
+    readings = {}
+    for page in _OTHER_LATIN * is_latin + _OTHER_SCRIPTS * (not (is_latin and is_western)):
+        with suppress(UnicodeError):
+            text = sample.decode(page.name)
+            if page in _OTHER_LATIN or _is_sound(text, page):
+                readings[page] = text
+    scores = {
+        page: _time_words(text, page, set(tokens(western))) for page, text in readings.items()
+    }
+    best = [page for page, score in scores.items() if score == max(scores.values())]
+    if is_western and is_latin and not any(scores.values()):
+        return "cp1252"
+    if is_western and not readings and not re.search(r"[^\x00-\x7f]{4}", western):
+        best, readings = [page := _CodePage("cp1252", "")], {page: western}
+    if len({readings[page] for page in best}) == 1:
+        shown = f"{readings[best[0]][:40]!r}; if that is garbled, give --encoding"
+        notes.append((WARNING, f"the text is taken for {best[0].name}, and reads {shown}"))
+        return best[0].name
+    choices = [f"{page.name} for {readings[page][:20]!r}" for page in best[:6]]
+    line = content.count(b"\n", 0, first) + 1
+    raise DataError(
+        f"line {line} is neither UTF-8 nor Western European text; give its --encoding, such as "
+        + (" or ".join(choices) or "cp1251 or shift_jis")
+    )
+
+
+def _is_mixed(cells: list[bytes]) -> bool:
+    """Whether some cell is sound UTF-8, which text in a Latin code page hardly ever is."""
+    return any("\ufffd" not in cell.decode("utf-8", "replace") for cell in cells)
+
+
+def _is_latin(text: str) -> bool:
+    """Western words have an accent here and there. Another script is little else."""
+    odd = 0
+    for word in re.findall(r"[@-~\x80-\x9f\xa1-\uffff]+", text):
+        high = re.sub(r"[\x00-\x7f]", "", word)
+        signs = sum(not char.isalpha() for char in high)
+        has_run = re.search(r"[^\x00-\x7f]{4}", word)
+        is_quoted = re.fullmatch("[«“„\u2018][\\w'-]{3,}[»”“\u2019]", word)
+        is_unit = re.fullmatch(r"[(\[]?[°µ€£]\w*[²³]?[)\]]?", word) and len(word) - len(high) > 0
+        if len(set(high)) > 1 and not (is_quoted or is_unit):
+            odd += len(high) * bool(has_run or high == word or signs > 1 or signs * 2 == len(high))
+    return odd <= len(re.findall(r"[^\x00-\x7f\xa0]", text)) / 2
+
+
+def _is_sound(text: str, page: _CodePage) -> bool:
+    """Whether it could be words: everyday characters, or letters with capitals in their place."""
+    foreign = [char for char in text if not char.isascii()]
+    if page.everyday:
+        if re.search(r"[a-z][^\x00-\x7f][a-z]", text):
+            return False
+        usual = (re.fullmatch(page.everyday, c.encode(page.name), re.DOTALL) for c in foreign)
+        narrow = sum(unicodedata.east_asian_width(char) == "H" for char in foreign)
+        return sum(map(bool, usual)) >= 0.9 * len(foreign) and narrow < len(foreign) / 2
+    letters = sum(unicodedata.category(char)[0] in "LM" for char in foreign)
+    words = [word for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()]
+    mixed = sum(bool(re.search("[A-Za-z]", word)) for word in words)
+    # Units such as kWh have a capital inside, but are short.
+    ragged = sum(len(w) > 4 and w[1:] != w[1:].lower() and w != w.upper() for w in words)
+    return letters >= 0.8 * len(foreign) and mixed + ragged <= len(words) / 4
+
+
+def _time_words(text: str, page: _CodePage, western: set[str]) -> int:
+    """How many of its languages' words for a time the text has, and has not in Windows-1252."""
+    known: set[str] = set()
+    for each in map(language, page.languages.split()):
+        known |= {*each.months, *(word for words in each.units.values() for word in words)}
+    found = sum(word in text.lower() for word in page.date_words.split())
+    if page.everyday:
+        return found + sum(word in text for word in known if not word.isascii())
+    return found + sum(len(word) > 2 for word in known.intersection(tokens(text)) - western)

@@ -1,0 +1,131 @@
+"""The rows of a text file or a worksheet, before the table is found among them."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import groupby, pairwise, zip_longest
+from operator import itemgetter
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from foreband.tables.base.cells import TEXT
+
+Row = list[str] | list[str | float]
+Line = tuple[int, Row]
+"""A row, after its line number."""
+Texts = dict[int, list[str]]
+"""The trimmed cells of some rows, by line number."""
+Column: TypeAlias = pd.api.extensions.ExtensionArray | np.ndarray
+"""Text, or a worksheet's mix of text and numbers."""
+
+_MOST_ROWS_AT_ONCE = 1024
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive lines with equally many cells, held as columns of text."""
+
+    first: int
+    cells: pa.RecordBatch
+
+    @property
+    def lines(self) -> range:
+        return range(self.first, self.first + len(self.cells))
+
+    def between(self, start: int, stop: int) -> "Run":
+        start = max(start, self.first)
+        return Run(start, self.cells.slice(start - self.first, max(stop - start, 0)))
+
+    def rows(self, backwards: bool = False, width: int | None = None) -> Iterator[Line]:
+        """Most callers want only a few, so they are taken out in growing helpings."""
+        cells = self.cells.select(range(self.cells.num_columns)[:width])
+        left, size = self.lines[:: -1 if backwards else 1], 2
+        while left:
+            lines, left = left[:size], left[size:]
+            part = cells.slice(min(lines) - self.first, len(lines))
+            texts = pa.concat_arrays(part.columns).to_numpy(zero_copy_only=False)
+            rows = texts.reshape(-1, len(lines)).T[:: lines.step].tolist()
+            yield from zip(lines, rows, strict=True)
+            size = min(4 * size, _MOST_ROWS_AT_ONCE)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows by line number, titles and footers included. Each is either loose or in a run."""
+
+    loose: dict[int, Row]
+    """In ascending order, as are the runs."""
+    name: str = ""
+    delimiter: str | None = None
+    """None for a worksheet."""
+    runs: list[Run] = field(default_factory=list)
+
+    def rows(self, backwards: bool = False, width: int | None = None) -> Iterator[Line]:
+        """The first `width` cells of each row, in order."""
+        lines = reversed(self.loose) if backwards else iter(self.loose)
+        runs = reversed(self.runs) if backwards else self.runs
+        return heapq.merge(
+            ((line, self.loose[line][:width]) for line in lines),
+            (row for run in runs for row in run.rows(backwards, width)),
+            key=itemgetter(0),
+            reverse=backwards,
+        )
+
+    def between(self, start: int, stop: int) -> "Sheet":
+        loose = {line: row for line, row in self.loose.items() if start <= line < stop}
+        runs = [run.between(start, stop) for run in self.runs if start < run.lines.stop]
+        return replace(self, loose=loose, runs=[run for run in runs if run.lines])
+
+    def loosen_undated(self, at: int) -> "Sheet":
+        """Keep in the runs only those rows whose cell number `at` starts with a digit."""
+        loose, runs = dict(self.loose), []
+        for run in self.runs:
+            dated = np.zeros(len(run.lines), dtype=bool)
+            if at < run.cells.num_columns:
+                initials = pc.binary_slice(run.cells[at].view(pa.large_binary()), 0, 1)
+                dated = np.asarray(pc.ascii_is_decimal(initials.view(pa.large_string())))
+            edges = [0, *(np.flatnonzero(np.diff(dated)) + 1).tolist(), len(dated)]
+            for start, stop in pairwise(edges):
+                part = run.between(run.first + start, run.first + stop)
+                if dated[start]:
+                    runs.append(part)
+                else:
+                    loose.update(part.rows())
+        return replace(self, loose=dict(sorted(loose.items())), runs=runs)
+
+    def lines(self) -> pd.Index:
+        """The line numbers, as a range if none is left out."""
+        spans = [run.lines for run in self.runs]
+        ends = [*self.loose, *(span[end] for span in spans for end in (0, -1))]
+        if ends and max(ends) - min(ends) + 1 == len(self.loose) + sum(map(len, spans)):
+            return pd.RangeIndex(min(ends), max(ends) + 1)
+        parts = [np.arange(span.start, span.stop) for span in spans]
+        return pd.Index(np.sort(np.concatenate([np.fromiter(self.loose, np.int64), *parts])))
+
+    def columns(self, least: int = 0) -> list[Column]:
+        """At least so many columns, each [rows]. Short rows are filled up with empty cells."""
+        widths = [*map(len, self.loose.values()), *(run.cells.num_columns for run in self.runs)]
+        width = max([least, *widths])
+        if self.delimiter is None:
+            return [np.array(cells, object) for cells in _transposed([*self.loose.values()], width)]
+        parts = [(run.first, run.cells.columns) for run in self.runs]
+        places = np.searchsorted([run.first for run in self.runs], list(self.loose))
+        for _, beside in groupby(zip(places, self.loose, strict=True), itemgetter(0)):
+            lines = [line for _, line in beside]
+            columns = _transposed([self.loose[line] for line in lines], width)
+            parts.append((lines[0], [pa.array(cells, pa.large_string()) for cells in columns]))
+        chunks = []
+        for _, arrays in sorted(parts, key=itemgetter(0)):
+            if absent := width - len(arrays):
+                arrays += [pa.repeat(pa.scalar("", pa.large_string()), len(arrays[0]))] * absent
+            chunks.append(arrays)
+        return [TEXT.__from_arrow__(pa.chunked_array(each)) for each in zip(*chunks, strict=True)]
+
+
+def _transposed(rows: list[Row], width: int) -> list[tuple[str | float, ...]]:
+    columns: list[tuple[str | float, ...]] = list(zip_longest(*rows, fillvalue=""))
+    return columns + [("",) * len(rows)] * (width - len(columns))

@@ -1,0 +1,183 @@
+"""From delimited text to a sheet.
+
+Python's `csv` says what the cells are. pyarrow is many times faster, and gets each block of lines
+on which the two cannot differ. A block in doubt is halved, until little is left for `csv`.
+"""
+
+import csv
+import io
+import re
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import islice
+from statistics import mode
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from foreband.schemas.errors import DataError
+from foreband.tables.base.cells import Mask, Notes
+from foreband.tables.formats.sheets import Row, Run, Sheet
+
+Guess = Callable[[list[str]], str]
+"""From the first lines of a text to its delimiter."""
+
+DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
+_QUOTED_WITH_SPACES = re.compile(r'"[^",;\t]*"(?: "[^"]*")+\s*')
+"""The header that R's `write.table` gives by default."""
+_BLOCK_BYTES = 2**22
+_SMALL_BLOCK_BYTES = 2**12
+_SAMPLE_LINES = 500
+_FIGURES = re.compile(r'[-+\d.,:/TZ "]*|\W*[\d., ]+[^,;|\t]{0,6}')
+"""A cell that is one number or time. The right delimiter sets some of those apart."""
+_DATED_LINE = re.compile(r"[\r\n][^\r\n]*\d[-/.:]\d\d?[-/.:]\d")
+
+
+def split(text: BinaryIO, notes: Notes, guess: Guess) -> Sheet:
+    """The rows of a seekable stream of UTF-8, from where it stands."""
+    sample = _first_lines(text)
+    declared = re.match(r'"?sep=([^"\r\n ])"?\s', "".join(sample[:1]), re.IGNORECASE)
+    try:
+        delimiter = declared[1] if declared else guess(sample)
+        width = mode(
+            [len(next(csv.reader([s], delimiter=delimiter))) for s in sample[::16] or [""]]
+        )
+    except csv.Error:  # a cell beyond its limit, which the reading below reports with its line
+        delimiter, width = declared[1] if declared else ",", 0
+    blocks, sheet, line = _Blocks(text), Sheet({}, delimiter=delimiter), 1
+    while block := blocks.take():
+        if (cells := _split_plain(block, delimiter, width)) is not None:
+            sheet.runs.append(Run(line, cells))
+            line += len(cells)
+        elif len(block) > _SMALL_BLOCK_BYTES and (half := _line_end(block, len(block) // 2)):
+            blocks.put_back(block[:half], block[half:])
+        else:
+            line = _split_carefully(block, blocks, delimiter, line, sheet.loose)
+    notes.append(("delimiter", (DELIMITERS | {" ": "space"}).get(delimiter, delimiter)))
+    return sheet
+
+
+def guess_delimiter(lines: list[str]) -> str:
+    """The comma comes last, because it also occurs within numbers."""
+    if lines and _QUOTED_WITH_SPACES.fullmatch(lines[0]):
+        return " "
+    sample = [line.strip(" \r\n") for line in lines if re.search(r"\d\d", line)]
+    counts = {}
+    for delimiter in DELIMITERS:
+        rows = (next(csv.reader([s], delimiter=delimiter)) for s in sample if delimiter in s)
+        counts[delimiter] = sum(len(row) > 1 and any(map(_FIGURES.fullmatch, row)) for row in rows)
+    return next(name for name, count in counts.items() if count >= 0.6 * max(counts.values()))
+
+
+def _first_lines(text: BinaryIO) -> list[str]:
+    start, wrapper = text.tell(), io.TextIOWrapper(text, "utf-8", newline="")
+    lines = list(islice(wrapper, _SAMPLE_LINES))
+    wrapper.detach().seek(start)
+    return lines
+
+
+class _Blocks:
+    """A stream in blocks of whole lines, so that a large file is never in memory twice."""
+
+    def __init__(self, text: BinaryIO) -> None:
+        self._text, self._rest = text, b""
+        self._waiting: list[bytes] = []
+
+    def take(self) -> bytes:
+        """The next block, which is empty at the end."""
+        if self._waiting:
+            return self._waiting.pop()
+        block, self._rest = self._rest, b""
+        while more := self._text.read(_BLOCK_BYTES):
+            block += more
+            if end := _line_end(block, len(block)):
+                block, self._rest = block[:end], block[end:]
+                break
+        return block
+
+    def put_back(self, *blocks: bytes) -> None:
+        self._waiting += reversed(blocks)
+
+
+def _line_end(block: bytes, within: int) -> int:
+    """Where the last line ends that is surely whole `within` so many bytes, or 0."""
+    return block.rfind(b"\n", 0, within) + 1 or block.rfind(b"\r", 0, max(within - 1, 0)) + 1
+
+
+def _split_plain(block: bytes, delimiter: str, width: int) -> pa.RecordBatch | None:
+    """A row for each line, or None unless each is empty or has `width` plainly written cells."""
+    is_quoted = b'"' in block
+    if width < 2 or delimiter not in DELIMITERS or (is_quoted and not _is_tidy(block, delimiter)):
+        return None
+    names = [str(n) for n in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(block),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=len(block) + 1, column_names=names
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    (cells,) = table.combine_chunks().to_batches()
+    limit = csv.field_size_limit()
+    large = (column for column in cells.columns if column.get_total_buffer_size() > limit)
+    if any(pc.max(pc.binary_length(column)).as_py() > limit for column in large):
+        return None
+    if is_quoted or b" " not in block:
+        return cells
+    return pa.record_batch([pc.ascii_ltrim(column, " ") for column in cells.columns], names)
+
+
+def _is_tidy(block: bytes, delimiter: str) -> bool:
+    """Whether quotes only enclose whole cells, within a line, and no cell starts with a space."""
+    text = np.frombuffer(b"\n" + block + b"\n", np.uint8)
+    quotes = np.flatnonzero(text == ord('"'))
+    is_edge = np.zeros(256, dtype=bool)
+    is_edge[list(f'{delimiter}\r\n"'.encode())] = True  # a doubled quote closes and opens again
+    beside = text[quotes[::2] - 1], text[quotes[1::2] + 1]
+    if len(quotes) % 2 or not all(is_edge[bytes_].all() for bytes_ in beside):
+        return False
+
+    def is_enclosed(places: np.ndarray) -> Mask:
+        return np.asarray(np.searchsorted(quotes, places) & 1, dtype=bool)
+
+    blanks = np.flatnonzero(text <= ord(" "))
+    spaces = blanks[text[blanks] == ord(" ")]
+    line_ends = blanks[np.isin(text[blanks], list(b"\r\n"))]
+    return not is_enclosed(line_ends).any() and bool(
+        is_enclosed(spaces[is_edge[text[spaces - 1]]]).all()
+    )
+
+
+def _split_carefully(
+    block: bytes, blocks: _Blocks, delimiter: str, first: int, rows: dict[int, Row]
+) -> int:
+    """Add the rows of a block that starts at line `first`, and return the number of the next."""
+    waiting = deque(block.splitlines(keepends=True))
+
+    def lines() -> Iterator[str]:
+        while waiting:
+            yield waiting.popleft().decode()
+            if not waiting:  # a quoted cell runs on into the next block
+                waiting.extend(blocks.take().splitlines(keepends=True))
+
+    reader, line = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), first
+    try:
+        while waiting:
+            row = next(reader)
+            following = first + reader.line_num
+            if following > line + 1 and any(map(_DATED_LINE.search, row)):
+                raise DataError(f"line {line} opens a quote that swallows the rows after it")
+            rows[line], line = row, following
+    except csv.Error as error:
+        near = first + reader.line_num - 1
+        raise DataError(f"cannot split the text near line {near}: {error}") from None
+    return line

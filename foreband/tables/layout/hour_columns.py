@@ -1,0 +1,112 @@
+"""Tables with a column for each hour or period of the day."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from foreband.tables.base.cells import WARNING, Notes, as_text, listing, words
+from foreband.tables.base.languages import any_language, tokens
+from foreband.tables.time.columns import tells_only_days
+
+_CLOCK = r"\d\d?(?:[:h]\d\d|\.(?:00|15|30|45))(?::00)?(?: ?[AaPp][Mm])?"
+_CLOCKS = re.compile(rf"(?:\D*\s)?({_CLOCK}(?: ?[-~] ?{_CLOCK})?|\d\d? ?[AaPp][Mm])(?:\D*)")
+_NUMBERED = re.compile(r"(\D*)(\d{1,3})(?:(\D+)(\d\d?))?(\D*)")
+_HOUR_WORDS = {"h", "he", "hr", "hrs", "hour", "hourending", "klo", "kl", "hod", "点"}
+_PERIOD_WORDS = {"period", "periodo", "periode", "sp", "interval", "qh", "hh", "ptu", "isp"}
+_HOURS = [list(range(24)), *(list(range(1, last + 1)) for last in (23, 24, 25))]
+_HOUR_NUMBERS = [str(n) for n in range(1, 25)]
+_PERIODS = [list(range(1, n * hours + 1)) for n in (2, 4) for hours in (23, 24, 25)]
+
+
+@dataclass(frozen=True)
+class DayColumns:
+    """Columns that are numbered or named like the times of one day."""
+
+    places: list[int]
+    labels: list[str]
+    """A clock time or a number for each."""
+    unit: str | None
+    """What to call a column of those labels. None if they may as well number meters."""
+
+
+def day_columns(names: list[str]) -> DayColumns | None:
+    """
+    >>> day_columns(["date", *(f"HE{n:02}" for n in range(1, 25))]).labels[:2]
+    ['1', '2']
+    """
+    if not 12 <= len(names) <= 1500:
+        return None
+    names = [re.sub("[\u2010-\u2015\uff5e\u301c]", "-", name) for name in names]
+    clocks = {at: match[1] for at, name in enumerate(names) if (match := _CLOCKS.fullmatch(name))}
+    if len(set(clocks.values())) == len(clocks) >= 12:
+        labels = [label.replace("~", "-").replace(".", ":") for label in clocks.values()]
+        if re.fullmatch(r"0?0:00(?::00)?", labels[-1]):
+            labels[-1] = "24:00"
+        return DayColumns(list(clocks), labels, "hour")
+    alike: dict[tuple[str, ...], dict[int, tuple[int, int]]] = {}
+    for at, name in enumerate(names):
+        if match := _NUMBERED.fullmatch(name):
+            affixes = match[1], match[3] or "", match[5]
+            alike.setdefault(affixes, {})[at] = int(match[2]), int(match[4] or 0)
+    found = [each for key, numbers in alike.items() if (each := _numbered(key, numbers))]
+    # Beside each hour's value may stand its flag, in a second set of columns.
+    return max(found, key=lambda each: each.unit is not None, default=None)
+
+
+def _numbered(affixes: tuple[str, ...], numbers: dict[int, tuple[int, int]]) -> DayColumns | None:
+    places, pairs = list(numbers), list(numbers.values())
+    firsts = [first for first, _ in pairs]
+    if affixes[1]:
+        if firsts == _HOURS[0] and all(end % 24 == (start + 1) % 24 for start, end in pairs):
+            return DayColumns(places, [f"{start}:00 - {end}:00" for start, end in pairs], "hour")
+        firsts = [4 * (hour - 1) + quarter for hour, quarter in pairs]  # as in H1Q1
+        if firsts not in _PERIODS[3:]:
+            return None
+    elif firsts == list(range(25)):  # 0 and 24 may both be midnight
+        return DayColumns(places, _HOUR_NUMBERS, None)
+    elif firsts not in _HOURS + _PERIODS:
+        return None
+    said = " ".join(affixes)
+    known = _HOUR_WORDS | _PERIOD_WORDS
+    is_time = not words(said) or bool(known.intersection(tokens(words(said)) + tokens(said)))
+    is_time = is_time or any_language().calls("hour", said)
+    unit = (
+        "period"
+        if firsts in _PERIODS
+        else "hour ending"
+        if firsts[-1] == len(firsts) == 23
+        else "hour"
+    )
+    return DayColumns(places, [*map(str, firsts)], unit if is_time else None)
+
+
+def unfold_days(cells: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each time, and the other columns, whose cells speak of a whole day."""
+    if (found := day_columns(list(cells.columns))) is None:
+        return cells, []
+    names = cells.columns[found.places]
+    rest = cells.drop(columns=names)
+    if not tells_only_days(rest):
+        return cells, []
+    if found.unit is None:
+        doubt = (
+            f"the columns {listing(names, 2)} are read as {len(names)} series with a value a day"
+        )
+        remedy = (
+            f"if they are the times of a day, name them {found.labels[0]} to {found.labels[-1]}"
+        )
+        notes.append((WARNING, f"{doubt}; {remedy}"))
+        return cells, []
+    notes.append(("layout", f"a row for each day, with {len(names)} columns for its times"))
+    long = rest.iloc[np.repeat(np.arange(len(cells)), len(names))].assign(
+        **{found.unit: np.tile(found.labels, len(cells)), "value": cells[names].to_numpy().ravel()}
+    )
+    # The last two hours' columns stay empty on a day that is too short for them.
+    is_there = np.ones((len(cells), len(names)), dtype=bool)
+    if found.labels[0] == "1":
+        for at in range(23 * round(len(names) / 24), len(names)):
+            filled = (as_text(cells[names[at]]) != "").to_numpy(bool)
+            is_there[:, at] = filled | (at < 24 * round(len(names) / 24) and not filled.any())
+    return long[is_there.ravel()], list(rest.columns)

@@ -1,0 +1,1 @@
+"""Write results to files, and format tables for a terminal or a page."""

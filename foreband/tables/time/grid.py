@@ -1,0 +1,274 @@
+"""From times as written to interval starts in UTC, and the grid that they lie on."""
+
+from dataclasses import dataclass
+from datetime import tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND, Step
+from foreband.tables.base.cells import WARNING, Codes, Integers, Mask, Notes, fault
+from foreband.tables.base.keys import count_repeats, paired, ranks
+from foreband.tables.base.options import ReadOptions
+from foreband.tables.time.columns import WrittenTimes
+from foreband.tables.time.zones import Placed, both_ways, place, to_index, to_wall, written_offsets
+
+_USUAL_STEPS = np.array(
+    [n * unit for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 6, 10, 12, 15, 20, 30)]
+    + [n * HOUR for n in (1, 2, 3, 4, 6, 8, 12)]
+)
+_SAY_WHICH = "give --label end if they are ends, or else --label start"
+_FIRST_MONDAY = 4
+_JITTER = 0.1
+"""How far a time may lie from the grid, as a share of the step."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where the rows of a table lie in time. Arrays are [rows]."""
+
+    time: Integers
+    skipped: Mask
+    """Rows at a wall-clock time that never was."""
+    filler: Mask
+    """Rows with no reading that lie between the steps."""
+    step: Step
+    offset: str
+    zone: tzinfo
+    """Of the times that carry none."""
+    may_be_ends: bool
+    """The times were taken for starts, though neither the table nor a flag says so."""
+
+    def number(self, time: Integers, timezone: str) -> Integers:
+        """Which step each time falls in. The next step has the next number."""
+        step = self.step
+        if step.unit == "s":
+            phase = 0 if self.offset == "0s" else Step.parse(self.offset).milliseconds
+            return (time - phase + int(_JITTER * step.milliseconds)) // step.milliseconds
+        days = (to_wall(time, ZoneInfo(timezone)) // DAY).astype("M8[D]")
+        if step.unit == "bd":
+            return np.busday_count(days.min(), days).astype(np.int64)
+        units = days.astype("M8[M]" if step.unit == "mo" else "M8[D]").astype(np.int64)
+        return np.asarray((units - units.min()) // step.count)
+
+
+def lay_out(
+    times: WrittenTimes,
+    groups: Codes,
+    series: Codes,
+    filled: Mask,
+    options: ReadOptions,
+    notes: Notes,
+) -> Grid:
+    """Rows with equal `groups` are one sequence; the `filled` ones have a reading.
+
+    The step is judged by `series`, since one revision of the covariates may hold only some times.
+    """
+    placed = to_utc(times, groups, options.timezone)
+    given = Step.parse(options.step) if options.step else None
+    own = _own_step(placed.time, series, filled) or given
+    if own is None:
+        raise DataError("one time alone does not tell the step; give --step")
+    # Readings may come faster than the step that was asked for, and keep their own intervals.
+    if given and given.milliseconds <= own.milliseconds:
+        own = given
+    is_end = times.label != "start" and (options.label or times.label) == "end"
+    is_end = is_end and not options.cumulative
+    notes.append(("label", "end; moved back by a step" if is_end else "start"))
+    may_be_ends = not (options.label or times.label or options.cumulative)
+
+    filler = np.zeros(len(filled), dtype=bool)
+    if own.unit == "s":
+        if is_end:
+            placed = _starts(times, placed, groups, own.milliseconds, options.timezone)
+        elif may_be_ends and _look_like_ends(times, placed, own, options.timezone):
+            doubt = f"the times run from {own} after midnight to midnight, as interval ends do"
+            notes.append((WARNING, f"{doubt}, but are read as starts; {_SAY_WHICH}"))
+        if placed.repeated.any():
+            notes.append(("clock changes", _describe_repeats(placed)))
+        time, skipped = placed.time, placed.skipped
+        phase, astray = _phase(time, filled, own.milliseconds)
+        _check_strays(times, astray & filled, own, given, notes)
+        filler = astray & ~filled
+        offset = str(Step(phase // SECOND, "s")) if phase and (given or own).unit == "s" else "0s"
+    else:
+        days = _days(times, placed, options.timezone, notes)
+        if given is None and own == Step(1, "d") and _skips_weekends(days[filled]):
+            own = Step(1, "bd")
+        days, offset, astray = _calendar_starts(days, own, is_end)
+        _check_strays(times, astray & filled, own, given, notes)
+        time, skipped = both_ways(days * DAY, ZoneInfo(options.timezone))[0], filler
+    notes.append(("step", f"{given or own}" + (f", offset {offset}" if offset != "0s" else "")))
+    return Grid(time, skipped, filler, given or own, offset, times.zone, may_be_ends)
+
+
+def _look_like_ends(times: WrittenTimes, placed: Placed, step: Step, timezone: str) -> bool:
+    """Whether the times would fill whole days as ends, on the file's clock or the calendar's."""
+    edges = [placed.time.argmin(), placed.time.argmax()]
+    clocks = (times.stamps.clock[edges], to_wall(placed.time[edges], ZoneInfo(timezone)))
+    spans = [(each % DAY).tolist() for each in clocks]
+    length = step.milliseconds
+    return length <= 6 * HOUR and [length, 0] in spans and [0, DAY - length] not in spans
+
+
+def to_utc(times: WrittenTimes, groups: Codes, timezone: str, back: int = 0) -> Placed:
+    """The instant of each row, after its wall-clock time is moved `back`."""
+    stamps = times.stamps
+    nowhere = np.zeros(len(groups), dtype=bool)
+    if times.elapsed:
+        return Placed(both_ways(stamps.day, times.zone)[0] + stamps.clock, nowhere, nowhere)
+    offsets = written_offsets(stamps.cells, stamps.zone, timezone)
+    bare, east = np.isnan(offsets)[stamps.zone.codes], np.nan_to_num(offsets).astype(np.int64)
+    wall = stamps.day + stamps.clock
+    wall -= back
+    if not bare.any():
+        wall -= east[stamps.zone.codes]
+        return Placed(wall, nowhere, nowhere)
+    if str(times.zone) == "UTC" and east.any():
+        raise fault(stamps.cells, bare, "has no zone, though other times do; give --timezone")
+    placed = place(wall, times.zone, groups, times.flags)
+    if bare.all():
+        return placed
+    time = np.where(bare, placed.time, wall - east[stamps.zone.codes])
+    return Placed(time, placed.skipped & bare, placed.repeated & bare)
+
+
+def _starts(times: WrittenTimes, ends: Placed, groups: Codes, length: int, timezone: str) -> Placed:
+    """Some label the hour before a clock change by the old clock, and some by the new."""
+
+    def clashes(placed: Placed) -> int:
+        return count_repeats(paired(ranks(placed.time)[0], groups)) + int(placed.skipped.sum())
+
+    by_new_clock = Placed(ends.time - length, ends.skipped, ends.repeated)
+    return min(to_utc(times, groups, timezone, length), by_new_clock, key=clashes)
+
+
+def _describe_repeats(placed: Placed) -> str:
+    return (
+        f"{placed.repeated.sum()} rows in repeated hours, told apart by flag or by order; "
+        "a time that comes only once is taken as the first"
+    )
+
+
+def _gaps(time: Integers, groups: Codes) -> tuple[Integers, Integers]:
+    """The distinct distances between neighbouring times, ascending, and how often each occurs."""
+    key, distinct = ranks(time)
+    key += np.multiply(groups, len(distinct), dtype=np.int64)
+    key.sort()
+    within = np.ones(max(len(key) - 1, 0), dtype=bool)
+    starts = np.searchsorted(key, np.arange(1, int(groups.max(initial=0)) + 1) * len(distinct))
+    within[starts[(starts > 0) & (starts < len(key))] - 1] = False
+    key %= max(len(distinct), 1)
+    key = distinct[key]
+    within &= key[1:] > key[:-1]
+    if np.count_nonzero(within) < len(distinct) / 2:
+        return _tally(np.diff(distinct))
+    key = np.diff(key)
+    return _tally(key[within])
+
+
+def _tally(values: Integers) -> tuple[Integers, Integers]:
+    counts = pd.Series(values, copy=False).value_counts(sort=False).sort_index()
+    return counts.index.to_numpy(), counts.to_numpy()
+
+
+def _commonest(values: Integers, counts: Integers | None = None) -> int:
+    """The least of the commonest values, of which each stands for `counts`, or for one."""
+    if counts is None:
+        values, counts = _tally(values)
+    distinct, places = np.unique(values, return_inverse=True)
+    return int(distinct[np.argmax(np.bincount(places, counts))])
+
+
+def _own_step(time: Integers, groups: Codes, filled: Mask) -> Step | None:
+    """The usual distance between readings. A few readings tell less than all the rows do."""
+    gaps, counts = _gaps(time, groups) if filled.all() else _gaps(time[filled], groups[filled])
+    if counts.sum() < 20:
+        gaps, counts = _gaps(time, groups)
+    if not len(gaps):
+        return None
+    typical = gaps[np.searchsorted(np.cumsum(counts), (counts.sum() - 1) // 4, side="right")]
+    if typical >= 27 * DAY and not (gaps == 28 * DAY).all():
+        return Step(_commonest(np.maximum(np.round(gaps / (30.44 * DAY)), 1), counts), "mo")
+    if typical >= 22 * HOUR:
+        days = np.maximum(np.round(gaps / DAY), 1)
+        return Step(1 if typical < 1.5 * DAY else _commonest(days, counts), "d")
+    usual = _USUAL_STEPS[np.abs(np.log(gaps[:, None] / _USUAL_STEPS)).argmin(axis=1)]
+    close = np.abs(gaps - usual) <= 2 * _JITTER * usual
+    exact = _commonest(gaps, counts)
+    if counts.max() <= counts.sum() / 2 or counts.max() < 3:
+        exact = _commonest(np.where(close, usual, gaps), counts)
+    if exact < SECOND:
+        return Step(1, "s")
+    return Step.parse(f"{round(exact / SECOND)}s")
+
+
+def _phase(time: Integers, filled: Mask, length: int) -> tuple[int, Mask]:
+    """How far the grid lies from multiples of the step, and the rows that are not on it."""
+    places, phases = ranks(time % length)
+    counts = np.bincount(places[filled] if filled.any() else places, minlength=len(phases))
+    phase = _commonest(phases, counts) // SECOND * SECOND
+    near_zero = np.minimum(phases, length - phases) <= _JITTER * length
+    if counts[phases == phase].sum() <= counts.sum() / 2 <= counts[near_zero].sum():
+        phase = 0
+    distance = (phases - phase) % length
+    return phase, (np.minimum(distance, length - distance) > _JITTER * length)[places]
+
+
+def _check_strays(
+    times: WrittenTimes, astray: Mask, own: Step, given: Step | None, notes: Notes
+) -> None:
+    if given is None and astray.mean() > 0.02:
+        problem = f"is one of {astray.sum()} times that are off the grid of {own}; give --step"
+        raise fault(times.stamps.cells, astray, problem)
+    if astray.any():
+        notes.append(("off the grid", f"{astray.sum()} rows, kept at their own times"))
+
+
+def _days(times: WrittenTimes, placed: Placed, timezone: str, notes: Notes) -> Integers:
+    """The calendar day of each row, counted from 1970."""
+    local = to_wall(placed.time, ZoneInfo(timezone))
+    if not (local % DAY).any():
+        return local // DAY
+    stamps = times.stamps
+    wall = stamps.day + stamps.clock
+    # Midnight somewhere else, written in UTC, falls in the evening or moves with the seasons.
+    steady = np.ptp(wall % DAY) == 0 and wall[0] % DAY < 18 * HOUR
+    if not steady and stamps.zone.isin(["Z", "UTC", "+00:00"]).all():
+        if np.ptp(local % DAY) > 0 or timezone == "UTC":
+            problem = f"is not midnight in {timezone}; give the --timezone in which days begin"
+            raise fault(stamps.cells, local % DAY != 0, problem)
+        wall = local
+    notes.append(("days", f"each row stands for its date, from midnight in {timezone}"))
+    return wall // DAY
+
+
+def _skips_weekends(days: Integers) -> bool:
+    if not len(days):
+        return False
+    span, present = np.arange(days.min(), days.max() + 1), pd.unique(days)
+    possible, found = (((each - _FIRST_MONDAY) % 7 >= 5).sum() for each in (span, present))
+    return bool(possible >= 2 and found < possible / 4)
+
+
+def _calendar_starts(days: Integers, step: Step, is_end: bool) -> tuple[Integers, str, Mask]:
+    """The first day of each row's interval, the grid's offset, and the rows that are off it."""
+    if step.unit == "bd":
+        if is_end:
+            days = np.busday_offset(days.astype("M8[D]"), -1, roll="forward").astype(np.int64)
+        return days, "0s", np.zeros(len(days), dtype=bool)
+    if step.unit == "d":
+        days = days - step.count * is_end
+        phases = (days - _FIRST_MONDAY) % step.count
+    else:
+        months = days.astype("M8[D]").astype("M8[M]").astype(np.int64)
+        day_of_month = to_index(days * DAY).day.to_numpy()
+        if (day_of_month >= 25).all():  # the last day, or the last working day
+            months -= step.count - 1
+        elif is_end:
+            months -= step.count
+        days, phases = months.astype("M8[M]").astype("M8[D]").astype(np.int64), months % step.count
+    phase = _commonest(phases)
+    return days, f"{phase}{step.unit}" if phase else "0s", phases != phase

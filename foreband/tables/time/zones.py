@@ -1,0 +1,225 @@
+"""From wall-clock times to UTC, through the hours that clock changes repeat or skip."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from foreband.schemas.errors import DataError
+from foreband.schemas.step import DAY, HOUR, MINUTE
+from foreband.tables.base.cells import Codes, Integers, Mask, fault, words
+from foreband.tables.base.keys import stable_order
+
+# CST and IST each stand for several offsets, so they are left to --timezone.
+_HOURS_EAST = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2},
+    **{"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "AWST": 8},
+    **{"ACST": 9.5, "ACDT": 10.5, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "CDT": -5},
+    **{"MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
+}
+_ZONES_IN_NAMES = {
+    "cet|cest|mez|mesz": "Europe/Brussels",
+    "eet|eest": "Europe/Athens",
+    "wet west": "Europe/Lisbon",
+    "bst": "Europe/London",
+    "ept": "America/New_York",
+    "cpt": "America/Chicago",
+    "mpt": "America/Denver",
+    "ppt": "America/Los_Angeles",
+}
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?")
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Wall-clock times in UTC. Arrays are [rows]."""
+
+    time: Integers
+    skipped: Mask
+    """Times that the clock jumped over. They are placed as if it had not yet jumped."""
+    repeated: Mask
+
+
+def to_index(time: Integers) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(time.astype("datetime64[ms]"))
+
+
+def to_wall(time: Integers, zone: tzinfo) -> Integers:
+    """What the clocks of a zone show at these instants."""
+    offset, changing = _offsets(time, zone)
+    wall = np.add(time, offset, out=offset)
+    wall[changing] = _look_up(time[changing], zone)
+    return wall
+
+
+def both_ways(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
+    """The earlier and the later instant that each time may mean, and where it means none."""
+    offset, changing = _offsets(wall, zone)
+    earlier, skipped = np.subtract(wall, offset, out=offset), np.zeros(len(wall), dtype=bool)
+    if not changing.any():
+        return earlier, earlier, skipped
+    codes, near = pd.factorize(wall[changing])
+    before, after = (near - (_look_up(time, zone) - time) for time in (near - DAY, near + DAY))
+    fits_before, fits_after = _look_up(before, zone) == near, _look_up(after, zone) == near
+    first, later = np.where(fits_after & ~fits_before, after, before), earlier.copy()
+    earlier[changing], later[changing] = first[codes], np.where(fits_after, after, first)[codes]
+    skipped[changing] = (~fits_before & ~fits_after)[codes]
+    return earlier, later, skipped
+
+
+def _look_up(time: Integers, zone: tzinfo) -> Integers:
+    return np.asarray(to_index(time).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8)
+
+
+def _offsets(time: Integers, zone: tzinfo) -> tuple[Integers, Mask]:
+    """The zone's offset on the day of each time, and where it changes within a day of that.
+
+    Asking a zone is slow, so it is asked once for each day.
+    """
+    day = time // DAY
+    first, last = (day.min(), day.max()) if len(day) else (0, 0)
+    midnights = np.arange(first - 1, last + 3) * DAY
+    around = np.lib.stride_tricks.sliding_window_view(_look_up(midnights, zone) - midnights, 4)
+    day -= first
+    return around[:, 0][day], (np.ptp(around, axis=1) > 0)[day]
+
+
+def place(wall: Integers, zone: tzinfo, groups: Codes, flags: Mask | None = None) -> Placed:
+    """Rows of one group are one sequence, in whose order a repeated hour comes twice.
+
+    `flags` mark either all of summer time or only the second of the repeated hours.
+    """
+    earlier, later, skipped = both_ways(wall, zone)
+    repeated = earlier != later
+    if flags is not None and flags.any():
+        second = ~flags if flags[~repeated].any() else flags
+    else:
+        second = _second_pass(wall, repeated, groups)
+    return Placed(np.where(second, later, earlier), skipped, repeated)
+
+
+def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
+    second = np.zeros(len(wall), dtype=bool)
+    if not repeated.any():
+        return second
+    rows = np.flatnonzero(repeated)
+    rows = rows[np.argsort(np.where(_is_newest_first(wall, groups)[groups[rows]], -rows, rows))]
+    time = pd.Series(wall[rows])
+    turned = time < time.groupby([groups[rows], wall[rows] // DAY]).cummax()
+    turned = turned.groupby([groups[rows], wall[rows] // DAY]).cummax()
+    same = time.groupby([groups[rows], wall[rows]])
+    count = same.transform("size")
+    second[rows] = np.where(count > 1, same.cumcount() >= count / 2, turned)
+    return second
+
+
+def _is_newest_first(wall: Integers, groups: Codes) -> Mask:
+    """For each group, whether its times go back more often than on."""
+    sizes = np.bincount(groups)
+    time = wall[stable_order(groups.astype(np.int64))]
+    moves = np.zeros(len(wall), dtype=np.int8)
+    moves[1:] = (time[1:] > time[:-1]).view(np.int8) - (time[1:] < time[:-1])
+    del time
+    starts = (np.cumsum(sizes) - sizes)[sizes > 0]
+    moves[starts] = 0
+    is_newest_first = np.zeros(len(sizes), dtype=bool)
+    is_newest_first[sizes > 0] = np.add.reduceat(moves, starts, dtype=np.int64) < 0
+    return is_newest_first
+
+
+def is_zone(text: str) -> bool:
+    return text in (*_HOURS_EAST, "CST", "IST") or bool(_OFFSET.fullmatch(text))
+
+
+def written_offsets(cells: pd.Series, zones: pd.Categorical, name: str) -> np.ndarray:
+    """Milliseconds east of UTC for each category of `zones`, and NaN for the one that is none."""
+    local = (datetime(2025, month, 15, tzinfo=ZoneInfo(name)) for month in (1, 7))
+    known = {label: hours * HOUR for label, hours in _HOURS_EAST.items()}
+    written = zones.categories.tolist()
+    if "CDT" in written:
+        known["CST"] = -6 * HOUR
+    for time in local:
+        known[str(time.tzname())] = (time.utcoffset() or timedelta()) / timedelta(milliseconds=1)
+    for label in filter(None, written):
+        if match := _OFFSET.fullmatch(label):
+            known[label] = _east(match)
+        elif label not in known:
+            problem = f"is in {label}, which {name} does not use; give a --timezone that does"
+            raise fault(cells, zones == label, problem)
+    return np.array([known.get(label, np.nan) for label in written], dtype=float)
+
+
+def _east(match: re.Match[str]) -> int:
+    return (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE) * (-1 if match[1] == "-" else 1)
+
+
+def fixed_zone(text: str) -> tzinfo | None:
+    """The zone of an offset that is written like UTC, GMT+1, UTC+5.5, -05:00 or Etc/GMT+5."""
+    text = text.replace(" ", "").upper()
+    if re.fullmatch(r"(?:ETC/)?(?:UTC|GMT)|Z", text):
+        return UTC
+    if match := re.fullmatch(r"(?:UTC|GMT)([-+](?:\d|1[0-3])\.(?:0+|50?|75))", text):
+        return timezone(timedelta(hours=float(match[1])))
+    if match := _OFFSET.fullmatch(text.removeprefix("ETC/")):
+        return timezone(timedelta(milliseconds=_east(match) * (-1 if "/" in text else 1)))
+    return None
+
+
+def is_place(text: str) -> bool:
+    """Whether it is a zone's name such as Europe/Paris."""
+    try:
+        return "/" in text and bool(ZoneInfo(text))
+    except (KeyError, ValueError, OSError):
+        return False
+
+
+def zone_of_abbreviation(said: str) -> ZoneInfo | None:
+    """The zone that one of some lower-case words stands for all year, as "cet" does."""
+    found = (
+        zone for short, zone in _ZONES_IN_NAMES.items() if re.search(rf"\b(?:{short})\b", said)
+    )
+    return next(map(ZoneInfo, found), None)
+
+
+def zone_of_column(name: str, given: str) -> tzinfo | None:
+    """The zone of a column's bare times, if its name tells it, as "MTU (UTC)" does."""
+    said = words(name)
+    places = filter(is_place, re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w-]+)+", name))
+    if (zone := next(map(ZoneInfo, places), None) or zone_of_abbreviation(said)) is not None:
+        return zone if given == "UTC" else ZoneInfo(given)
+    if (start := re.search("(?:UTC|GMT) ?[-+]", name.upper())) and (
+        match := _OFFSET.match(name.upper(), start.start())
+    ):
+        return timezone(timedelta(milliseconds=_east(match)))
+    if re.search(r"\b(?:utc|gmt)\b", said):
+        return ZoneInfo("UTC")
+    if given == "UTC" and (vague := re.search(r"\b(?:[ecmp][sd]t|ae[sd]t|jst)\b", said)):
+        raise DataError(
+            f"column {name!r} is in {vague[0].upper()}, which may or may not follow daylight "
+            "saving; give --timezone, such as America/New_York or Etc/GMT+5"
+        )
+    return None
+
+
+def standard_time(zone: tzinfo, time: int) -> str:
+    """The `--timezone` that keeps a zone's winter time of the year around `time`, in words.
+
+    >>> standard_time(ZoneInfo("America/Toronto"), 1_700_000_000_000)
+    'Etc/GMT+5, which is UTC-05:00 all year'
+    """
+    seasons = [datetime.fromtimestamp(time / 1000 + 86400 * n, UTC) for n in range(-180, 181, 60)]
+
+    def offsets(zone: tzinfo) -> set[timedelta]:
+        return {each.astimezone(zone).utcoffset() or timedelta() for each in seasons}
+
+    offset = min(offsets(zone))
+    hours, rest = divmod(offset, timedelta(hours=1))
+    name = f"Etc/GMT{-hours:+}" if hours else "Etc/UTC"
+    if rest:
+        places = sorted(filter(is_place, available_timezones()))
+        alike = (each for each in places if offsets(ZoneInfo(each)) == {offset})
+        name = next(alike, "with a zone")
+    return f"{name}, which is {timezone(offset)} all year"
