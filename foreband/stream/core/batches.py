@@ -1,4 +1,8 @@
-"""What goes into and comes out of the two halves of a step."""
+"""The batches of arrays that pass into and out of a `Forecaster`.
+
+`Forecaster.observe` turns `Readings` into `Observed`. The caller runs each model on that to get a
+`ModelOutput`, and `Forecaster.issue` turns those into `Issued`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,22 +21,28 @@ from foreband.stream.core.paths.paths import Outlook
 
 
 class Readings(NamedTuple):
-    """Readings in order of arrival. Times are milliseconds since 1970."""
+    """A batch of readings, in order of arrival.
+
+    Fields are [readings] unless they say otherwise. Times are milliseconds since 1970.
+    """
 
     series: Sequence[str]
     time: Integers
     value: Floats
-    """NaN where missing."""
+    """The value in the series' units, or NaN if it is missing."""
     covariates: Floats | None
-    """[readings, covariates] In the order of the settings, NaN where missing."""
+    """[readings, covariates] The covariates that came with each reading, in the order of the
+    settings. NaN marks a missing one."""
     now: Integers
-    """The wall clock when each arrived."""
+    """The wall-clock time at which each reading arrived."""
     silence: Flags
-    """Not a reading, but a tick of the clock that found the series silent."""
+    """True for an entry that is no reading, but a notice that the series has fallen silent."""
     faults: Integers | None = None
-    """[readings, covariates] In a replay, the `Observed.faults` that were found the first time."""
+    """[readings, covariates] The `Observed.faults` that were found when the readings were first
+    processed. Only a replay of the journal sets it."""
     future: Singles | None = None
-    """[readings, known, horizon] In a replay, the known covariates as they were; NaN if masked."""
+    """[readings, known covariates, horizon] The future covariates that were used when the readings
+    were first processed, with NaN where masked. Only a replay of the journal sets it."""
 
     @classmethod
     def of(
@@ -43,81 +53,102 @@ class Readings(NamedTuple):
         covariates: Floats | None = None,
         now: int = -NEVER,
     ) -> "Readings":
-        """Readings that arrived together. Without `now`, no time counts as in the future."""
+        """Build a batch of readings that all arrived at the wall-clock time `now`.
+
+        By default `now` lies in the far future, so no reading is refused as ahead of the clock, and
+        no forecast counts as stale.
+        """
         count = len(series)
         time, value = np.array(time, np.int64), np.array(value, np.float64)
         return cls(series, time, value, covariates, np.full(count, now), np.zeros(count, bool))
 
 
 class Observed(NamedTuple):
-    """A batch after the first half. `rows`, `steps` and `findings` have a line for each reading."""
+    """The result of `Forecaster.observe`: what became of each reading, and the model inputs.
+
+    A reading that advances its series by a step gives one origin. Other readings, such as late or
+    refused ones, give none.
+    """
 
     readings: Readings
+    """The batch that was observed, with missing covariates filled in from the store."""
     rows: Integers
+    """[readings] The row of each reading's series."""
     steps: Steps
+    """[readings] Whether ingest accepted each reading, and for which slot."""
     findings: Integers
+    """[readings] The `features.update.Finding` for each reading, such as an outlier."""
     origins: Origins
     dates: CalendarFeatures
+    """The calendar features of the origins and their targets."""
     inputs: dict[str, Singles]
-    """The model inputs, with a line for each origin."""
+    """The model inputs by name, each [origins, ...]. See `Forecaster.input_shapes`."""
     faults: Integers
-    """[origins, covariates] The `Fault` of each."""
+    """[origins, covariates] The `Fault` of each covariate, or 0 if it has none."""
     new_faults: Flags
-    """[origins, covariates] Those that deserve an alert."""
+    """[origins, covariates] True where a fault has just begun, and so should raise an alert."""
     stale: Flags
-    """[origins] It came too late to be published, and only warms its series up."""
+    """[origins] True if the forecast is too late to publish. The series still learns from it."""
 
     @property
     def wanted(self) -> Flags:
-        """[origins] Where a model should be asked: enough history, and the meter is not stuck."""
+        """[origins] True where a model should be run.
+
+        That requires enough history, a meter that is not stuck, and an origin that is not stale.
+        """
         return self.origins.ready & ~self.origins.stuck & ~self.stale
 
     @property
     def advancing(self) -> Integers:
-        """[origins] The reading that gave rise to each origin."""
+        """[origins] The index of the reading that gave rise to each origin."""
         return np.flatnonzero(self.steps.verdict == Verdict.ADVANCE)
 
 
 class ModelOutput(NamedTuple):
-    """What one model version made of a batch's inputs."""
+    """The uncorrected forecasts of one model version for a batch, with parts of its manifest."""
 
     key: str
-    """Names the version, as `name:number`."""
+    """The model's name and version, as `name:number`."""
     quantiles: Singles
-    """[origins, horizon, levels] Standardised; NaN where it was not asked or did not answer."""
+    """[origins, horizon, levels] Standardised quantiles, or NaN where the model gave none."""
     serves: bool | Flags = True
-    """False for a model in shadow, which is corrected and scored but never published."""
+    """True if the forecasts may be published, for the whole batch or for each origin. A model in
+    shadow is corrected and scored, but never published."""
     calibration: tuple[float, ...] = ()
-    """The starting calibration, from the manifest."""
+    """The calibration with which a series starts on this model, from the manifest."""
     learnt_until: int | None = None
-    """The time of the newest training row, in milliseconds."""
+    """The time of the newest training row, in milliseconds since 1970."""
     error_forecaster: ErrorForecaster | None = None
-    """The compensator that the manifest names, if any."""
+    """The model that forecasts this model's errors, if the manifest names one."""
     error_forecast: Singles | None = None
-    """[origins, horizon] What it said, standardised. `issue` fills it in; a replay brings it."""
+    """[origins, horizon] The standardised output of `error_forecaster`. `Forecaster.issue` fills it
+    in, except in a replay, which supplies it from the journal."""
     combination: tuple[float, ...] = ()
-    """The fallback's share at each horizon, from the manifest."""
+    """[horizon] The fallback's weight when it is combined with the model, from the manifest."""
 
 
 class Issued(NamedTuple):
-    """A batch after the second half."""
+    """The result of `Forecaster.issue`: the forecasts to publish, with scores and detections."""
 
     observed: Observed
     answers: tuple[ModelOutput, ...]
+    """The models' outputs, with their `error_forecast` filled in."""
     quantiles: Floats
-    """[origins, horizon, levels] To be published: finite, ascending, in the series' units."""
+    """[origins, horizon, levels] The quantiles to publish: finite, ascending, in the series'
+    units."""
     source: Integers
-    """[origins] An index into `answers`, or -1 for the fallback."""
+    """[origins] The index in `answers` of the model that was chosen, or -1 for the fallback."""
     warm: Flags
-    """[origins] History and calibration are long enough."""
+    """[origins] True once the series has enough history and enough scored forecasts."""
     warnings: Integers
-    """[origins] Bit `k` is set if `WARNINGS[k]` applies."""
+    """[origins] A bit mask, in which bit `k` is set if `WARNINGS[k]` applies."""
     results: dict[str, Corrected]
-    """For each answer's key, and for the fallback."""
+    """The corrected forecasts and scores of every model by its key, and of `FALLBACK`."""
     first_answers: dict[str, list[int]]
-    """For each answer's key, the origins at which it first answered their series."""
+    """The origins at which a model forecast a series for the first time, by model key."""
     detections: Detections
     outlook: Outlook | None = None
     """Totals and scenarios for each origin, if the settings ask for them."""
     scored_schedules: Sequence[Outlook] = ()
-    """For each gate: how earlier schedules' totals did."""
+    """One entry for each gate, whose `scores` cover the totals of earlier schedules that this batch
+    completed."""

@@ -1,4 +1,4 @@
-"""The core as one object: readings in, model inputs out; model outputs in, forecasts out."""
+"""The `Forecaster`, which runs every stage of the core on batches of readings."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -34,20 +34,26 @@ from foreband.stream.core.ingest.steps import Arrivals, Rules, Steps, Verdict
 from foreband.stream.core.outlooks import Outlooks
 
 SANE = 1e4
-"""A model output beyond this many deviations of the window is no answer."""
+"""The largest standardised model output that is accepted. A forecast that reaches it at any target
+is treated as if the model had failed."""
 
 StoredSeries = dict[str, dict[str, bytes]]
-"""One series' arrays, by component and name.
+"""The state of one series, as the bytes of each array, by component and then by array name.
 
-Correctors go under `model:` and the model's key, and a compensator's errors under `errors:`.
+A model's corrector is the component `model:<key>`, and the residuals that its error forecaster
+reads are `errors:<key>`.
 """
 
 
 class Forecaster:
-    """Forecasts any number of series that share their settings.
+    """An online forecaster for any number of series that share their settings.
 
-    A step has two halves, with the model between them. A batch may hold any number of readings of
-    one series, and gives the same result however it is cut.
+    Each batch takes two calls. `observe` turns readings into model inputs, the caller runs its
+    models on those, and `issue` turns their outputs into forecasts. Without a model, `issue` gives
+    the fallback's forecasts. A batch may hold any number of readings of one series, and the result
+    does not depend on how the readings are cut into batches.
+
+    `store` holds covariates that arrive separately from the readings. It is empty by default.
 
     >>> forecaster = Forecaster(ForecastSettings(step="1h", horizon=3))
     >>> hours = np.arange(48)
@@ -64,7 +70,8 @@ class Forecaster:
         self.sizes = Sizes.of(settings)
         self.series_index = series_index.SeriesIndex()
         self.expected = 0
-        """How many series will be loaded, if that is known. Their arrays then need not grow."""
+        """The number of series that are about to be loaded, or 0 if unknown. Setting it lets `load`
+        allocate the arrays once."""
         self.calendar = Calendar(self.grid, settings.country, settings.horizon)
         self.rules = Rules.of(settings)
         levels = np.array(settings.levels)
@@ -80,7 +87,7 @@ class Forecaster:
             maximum=math.inf if settings.max is None else settings.max,
             rates=MODEL_RATES,
         )
-        # A bound at coverage c needs c / (1 - c) scores before it rests on any of them.
+        # A conformal bound with coverage c is finite only after c / (1 - c) scores.
         widest = max(settings.coverages)
         self._scores_needed = max(math.ceil(round(widest / (1 - widest), 6)), 10)
 
@@ -99,7 +106,7 @@ class Forecaster:
 
     @property
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The model inputs that `observe` makes, without their batch axis."""
+        """The shape of each model input that `observe` makes, by name, without the batch axis."""
         sizes, count = self.sizes, len(self.settings.covariates)
         shapes: dict[str, tuple[int, ...]] = {
             "window": (2, sizes.window),
@@ -109,7 +116,12 @@ class Forecaster:
         return shapes | ({"covariates": (count, 2, sizes.window + sizes.horizon)} if count else {})
 
     def observe(self, readings: Readings, *, replay: bool = False) -> Observed:
-        """The first half. With `replay`, the readings were taken before and come complete."""
+        """Update each series with its readings, and return the model inputs for the new origins.
+
+        A series is created by its first accepted reading. Pass the result to `issue` before
+        observing the next batch. Set `replay` for readings from the journal, whose covariates are
+        already complete and must not be filled in from the store again.
+        """
         rows, fresh = self._rows_of(readings.series)
         arrivals = watermarks.arrive(
             self.grid,
@@ -135,7 +147,7 @@ class Forecaster:
         )
         inputs = {"window": origins.window, "parts": origins.parts, "targets": origins.targets}
         inputs |= {"covariates": joined} if self.settings.covariates else {}
-        # Until a model is asked, nothing is lost by a fault.
+        # Only models use covariates, so a fault does not count until the series is ready for one.
         faults, new_faults = screened.faults * origins.ready[:, None], np.zeros(shape, bool)
         if self.settings.covariates:
             state = self.covariate_faults.state
@@ -155,14 +167,27 @@ class Forecaster:
         )
 
     def is_stale(self, due: Integers | int, now: Integers | int) -> Flags:
-        """Whether a forecast that was `due` is not worth publishing any more. Both are times."""
+        """Return whether a forecast is more than `stale_after` late, and so not worth publishing.
+
+        `due` is the time of its first target and `now` is the wall clock, both in milliseconds
+        since 1970. Nothing is stale if the clock is unknown, as in `Readings.of` by default.
+        """
         limit = self.settings.stale_after
         return np.logical_and(now != -NEVER, now - due > (milliseconds(limit) if limit else -NEVER))
 
     def issue(
         self, observed: Observed, answers: Sequence[ModelOutput] = (), *, replay: bool = False
     ) -> Issued:
-        """The second half. Each origin gets the first serving answer, or else the fallback."""
+        """Correct the models' outputs, and choose the forecast to publish at each origin.
+
+        The fallback and every model in `answers` are first scored against the new readings, and
+        then corrected, each with its own state. An origin gets the forecast of the first model that
+        serves, gave a usable output, and has not kept losing to the fallback on that series.
+        Otherwise it gets the fallback's. Drift, overload, totals and scenarios follow from that
+        choice.
+
+        With `replay`, the state changes in the same way, but no totals or scenarios are returned.
+        """
         origins, answers = observed.origins, list(answers)
         waiting, gave_way = np.ones(len(origins.row), bool), np.zeros(len(origins.row), bool)
         paths = origins.fallback[..., 0], origins.fallback[..., 1]
@@ -221,23 +246,27 @@ class Forecaster:
 
     @property
     def model_keys(self) -> set[str]:
-        """The model versions whose errors are being learnt."""
+        """The keys of the model versions for which correction state is kept."""
         return self._correctors.keys() - {FALLBACK}
 
     def keep_models(self, keys: Collection[str]) -> None:
-        """Forget what was learnt about the errors of every other model."""
+        """Drop the correction state of every model version that is not in `keys`."""
         for key in self.model_keys.difference(keys):
             del self._correctors[key]
             self._residuals.pop(key, None)
 
     def forget_model(self, key: str, series: str) -> None:
-        """Let a series meet a model as if for the first time."""
+        """Reset one series' correction state for a model, as if that had never forecast it."""
         row = self.series_index.rows[series]
         self._corrector(key).state.started[row] = False
         if key in self._residuals:
             self._residuals[key].reset([row])
 
     def dump(self, series: str) -> StoredSeries:
+        """Return a copy of one series' state, or raise `KeyError` if the series is unknown.
+
+        The state for models that have not forecast the series is left out.
+        """
         row = self.series_index.rows[series]
         unused = {
             f"model:{key}" for key, rows in self._correctors.items() if not rows.state.started[row]
@@ -251,6 +280,11 @@ class Forecaster:
         }
 
     def load(self, series: str, stored: StoredSeries) -> None:
+        """Restore one series from the result of `dump`, creating the series if necessary.
+
+        Arrays that are missing from `stored` start fresh. Raises `StateError` if a stored array has
+        the wrong size.
+        """
         for name in stored:
             if name.startswith("model:"):
                 self._corrector(name.removeprefix("model:"))
@@ -266,7 +300,7 @@ class Forecaster:
                 rows.state.started[row] = False
 
     def _components(self) -> Mapping[str, StateArrays[Any]]:
-        """By the names under which they are stored."""
+        """Return the state arrays of every component, by the name under which it is stored."""
         return {
             "presence": self.presence,
             "intake": self.watermarks,
@@ -280,7 +314,7 @@ class Forecaster:
         }
 
     def _rows_of(self, series: Sequence[str]) -> tuple[Integers, list[int]]:
-        """The row of each reading, and the rows that are new."""
+        """Return the row of each reading's series, and the rows that were added for new series."""
         if fresh := self.series_index.add(series):
             for rows in self._components().values():
                 rows.reserve(len(self.series_index.names))
@@ -298,9 +332,11 @@ class Forecaster:
         screened: Screened,
         out: Singles,
     ) -> Readings:
-        """The readings with their covariates completed from the store. `out` gets the model input.
+        """Return the readings with their missing covariates filled in from the store.
 
-        What is wrong with each origin's covariates is written to `screened`, and masked.
+        The model's `covariates` input is written to `out`
+        [origins, covariates, 2, window + horizon]. Faulty covariates are masked there, and their
+        faults are written to `screened`.
         """
         known, horizon = len(self.settings.known), self.sizes.horizon
         advancing = steps.verdict == Verdict.ADVANCE
@@ -322,7 +358,7 @@ class Forecaster:
             state, self.sizes, rows, slots, accepted, advancing, current, future, screened
         )
         if readings.faults is not None and readings.future is not None:
-            # The store has moved on since.
+            # The store may have been revised since, so a replay uses what the journal recorded.
             screened.faults[:], future[:] = readings.faults[advancing], readings.future[advancing]
         covariates.gather(
             self._covariates.state, rows, slots, current, steps.slot, advancing, future, out
@@ -330,7 +366,10 @@ class Forecaster:
         return readings._replace(covariates=given)
 
     def _corrector(self, key: str) -> StateArrays[Corrector]:
-        """A row is not filled until `_start`, so a new model costs a fleet nothing at once."""
+        """Return a model's correction state, and allocate it on first use.
+
+        Rows stay unwritten until `_start`, so a new model takes memory only as series reach it.
+        """
         if key not in self._correctors:
             self._correctors[key] = StateArrays(
                 corrector_state.initial(self.sizes, self.plan_of(key))
@@ -339,20 +378,26 @@ class Forecaster:
         return self._correctors[key]
 
     def _residuals_of(self, key: str) -> StateArrays[residual_history.ResidualHistory]:
+        """Return the residuals for a model's error forecaster, and allocate them on first use."""
         if key not in self._residuals:
             count = len(self.series_index.names)
             self._residuals[key] = StateArrays.fresh(residual_history.initial(), count)
         return self._residuals[key]
 
     def plan_of(self, key: str) -> Plan:
-        # The fallback already weighs its experts by their errors, which leaves little to gain.
+        """Return the correction settings for a model key, or for `FALLBACK`."""
+        # The fallback already weights its experts by their errors, so compensation would add
+        # little.
         own = self.plan._replace(
             is_model=False, compensate=False, give_way=False, rates=FALLBACK_RATES
         )
         return own if key == FALLBACK else self.plan
 
     def _start(self, answer: ModelOutput, rows: Integers, answered: Flags) -> list[int]:
-        """Begin from the manifest where a model first answers a series. Returns those origins."""
+        """Initialise a model's correction state from its manifest, for series that are new to it.
+
+        Returns the first origin that the model answered for each of those series.
+        """
         arrays = self._corrector(answer.key)
         state, unmet = arrays.state, np.flatnonzero(answered & ~arrays.state.started[rows])
         if not len(unmet):
@@ -370,7 +415,10 @@ class Forecaster:
     def _compensate(
         self, answer: ModelOutput, observed: Observed, answered: Flags, own: Corrected
     ) -> tuple[ModelOutput, Corrected]:
-        """As `_correct`, after the errors that the answer's own compensator expects are added."""
+        """Add the errors that a model's error forecaster predicts, and then apply `_correct`.
+
+        Returns the answer with its `error_forecast` filled in, and the corrected forecasts.
+        """
         origins, raw, error_forecast = observed.origins, answer.quantiles, answer.error_forecast
         if error_forecast is None:
             error_forecast = np.full(raw.shape[:2], np.nan, np.float32)
@@ -392,7 +440,11 @@ class Forecaster:
         answered: Flags,
         own: Corrected | None = None,
     ) -> Corrected:
-        """`own` is the fallback's result, unless that is being made."""
+        """Score a model's earlier forecasts, and correct its new standardised `quantiles`.
+
+        `own` is the fallback's result for this batch, or None when the fallback itself is
+        corrected.
+        """
         lacking = np.logical_and(
             observed.faults.any(axis=1), own is not None and self.settings.cleaning
         )

@@ -1,6 +1,6 @@
-"""What a forecaster keeps for operators: totals, scenarios, and what is issued by the clock.
+"""The optional state behind totals, scenarios, schedules and revisions.
 
-Nothing is kept or computed that the settings do not ask for.
+Nothing is kept or computed unless the settings ask for it.
 """
 
 import math
@@ -21,18 +21,27 @@ from foreband.stream.core.paths.paths import Events, Outlook, Paths
 
 
 class Outlooks:
+    """The part of a `Forecaster` that makes totals and scenarios, and keeps the latest forecasts.
+
+    `reissue` makes schedules and revisions from those forecasts. `shapes` is
+    `Forecaster.input_shapes`.
+    """
+
     def __init__(
         self, settings: ForecastSettings, sizes: Sizes, shapes: Mapping[str, tuple[int, ...]]
     ) -> None:
         self.gates = Gates(settings) if settings.gate else None
         self.input_shapes = shapes if settings.known else {}
-        """Of the inputs that are kept. Without known covariates, a model has nothing new."""
+        """The shapes of the model inputs that are stored for forecasting again. It is empty without
+        known covariates, since running the model again would then give the same forecast."""
         asked = settings.totals, settings.scenarios
         self.rolling = Paths(settings, sizes, sizes.horizon, *asked, False) if any(asked) else None
+        """The totals and scenarios of the forecasts that follow each reading, if any are wanted."""
         length = self.gates.longest_day if self.gates else 0
         self.scheduled = {
             name: Paths(settings, sizes, length, *asked, True) for name in settings.gate
         }
+        """The totals, scenarios and calibration of each gate's schedules, by the gate's name."""
         numbers = sum(map(math.prod, self.input_shapes.values()))
         self.latest = StateArrays(latest.initial(sizes.horizon, len(settings.levels), numbers))
         self.revisions = StateArrays(latest.initial_revisions(sizes.horizon))
@@ -45,10 +54,15 @@ class Outlooks:
             **({"revisions": self.revisions} if settings.reissues else {}),
             **({"gates": self.marks} if settings.gate else {}),
         }
-        """By the names under which they are stored."""
+        """The state arrays that are in use, by the names under which they are stored."""
 
     def take(self, issued: Issued, publish: bool) -> tuple[Outlook | None, list[Outlook]]:
-        """Learn from a batch. Returns the rolling outlook, and each gate's with its new scores."""
+        """Keep each series' latest forecast, and score earlier ones against the batch's readings.
+
+        Returns the totals and scenarios of the batch's forecasts (None if there are none), and an
+        `Outlook` for each gate that holds only the scores of the schedules just completed. Without
+        `publish`, the state changes in the same way, but no totals or scenarios are returned.
+        """
         observed, origins = issued.observed, issued.observed.origins
         if not (self.components and (count := len(origins.row))):
             return None, []
@@ -77,6 +91,7 @@ class Outlooks:
         return self.rolling.step(events, publish), scored
 
     def _keep(self, issued: Issued) -> None:
+        """Store each series' last forecast in the batch, and start the gate marks of new series."""
         observed, origins, state = issued.observed, issued.observed.origins, self.latest.state
         rows, from_the_end = np.unique(origins.row[::-1], return_index=True)
         last = len(origins.row) - 1 - from_the_end
@@ -99,10 +114,14 @@ class Outlooks:
                 state.raw[rows[chosen]] = answer.quantiles[last[chosen]]
         if self.input_shapes:
             inputs = {name: observed.inputs[name][last] for name in self.input_shapes}
-            inputs["covariates"][..., self._window :] = 0  # a restore does not have them
+            # The future part is left out, since `reissue.ask` looks it up afresh.
+            inputs["covariates"][..., self._window :] = 0
             state.inputs[rows] = np.hstack([x.reshape(len(rows), -1) for x in inputs.values()])
 
 
 def seeds(series: Sequence[str], first: Integers) -> Integers:
-    """One for each series and first target, so that a replay draws the same paths."""
+    """Return a random seed for each forecast, from its series and the slot of its first target.
+
+    The seed depends on nothing else, so a replay draws the same scenarios.
+    """
     return np.array([zlib.crc32(name.encode()) for name in series], np.int64) << 31 ^ first % 2**31

@@ -1,7 +1,12 @@
-"""Issuing without a reading: a schedule at a gate, or the latest forecast revised.
+"""Issues forecasts without a new reading: a schedule at a gate, or a revision.
 
-Like a step, it has two halves with the model between them. It starts from the latest forecast, so
-each target has the calibration of its true lead. Only schedules are scored, and only by themselves.
+A schedule covers the next local day. A revision repeats the rolling forecast because a known
+covariate has changed, or because the meter is late. As in `Forecaster`, there are two calls with
+the model between them: `ask` makes the model inputs, and `issue` makes the forecasts.
+
+Both kinds start from the series' latest forecast, so each target keeps the calibration for its true
+distance from the last reading. Revisions are never scored. Schedules are, but their scores
+calibrate only later schedules of the same gate.
 """
 
 import math
@@ -23,39 +28,49 @@ from foreband.stream.core.outlooks import seeds
 from foreband.stream.core.paths.paths import Events, Outlook
 
 _SAME = 1e-4
-"""In deviations of the window. A model rounds differently in another batch."""
+"""The largest difference between standardised model outputs that counts as no change. A model's
+rounding depends on the size of its batch."""
 _MOST_WIDENING = 4.0
+"""The largest factor by which running the model again may widen or narrow an interval."""
 
 
 class Asked(NamedTuple):
-    """After the first half. A series comes at most once."""
+    """The result of `ask`: the series to issue again, each at most once, and their model inputs."""
 
     rows: Integers
     gates: Sequence[Gate]
-    """Of each row. Empty if these are revisions."""
+    """The gate that is due for each row. It is empty for revisions."""
     now: int
+    """The wall clock, in milliseconds since 1970."""
     inputs: dict[str, Singles]
+    """The model inputs by name, each [rows, ...]. They are zeros without known covariates."""
     wanted: Flags
-    """[rows] Where a model should be asked again, since covariates may have changed."""
+    """[rows] True where the model should be run again, since covariates may have changed."""
 
 
 class Reissued(NamedTuple):
-    """Messages of one kind: the schedules of one gate, or revisions."""
+    """A batch of forecasts of one kind: the schedules of one gate, or revisions."""
 
     rows: Integers
     gate: Gate | None
+    """The gate of the schedules, or None for revisions."""
     first: Integers
     """[rows] The slot of the first target."""
     quantiles: Floats
-    """[rows, targets, levels]"""
+    """[rows, targets, levels] The quantiles to publish, in the series' units."""
     is_extended: Flags
-    """[rows] Some target lies beyond the horizon."""
+    """[rows] True if a target lies beyond the horizon, and so comes from the seasonal profile."""
     outlook: Outlook | None
-    """Its arrays may be longer than the day."""
+    """The totals and scenarios, if any. A schedule's arrays are padded to the longest day."""
 
 
 def ask(forecaster: Forecaster, rows: Integers, now: int, gates: Sequence[Gate] = ()) -> Asked:
-    """The first half, for rows that have a latest forecast. A gate sees no later covariate."""
+    """Return the stored model inputs of `rows`, with their future covariates brought up to date.
+
+    Every row must have a latest forecast. For schedules, pass each row's gate in `gates`:
+    covariates are then taken as they were known at the gate. For revisions they are taken as of
+    `now`, in milliseconds since 1970. No state is changed.
+    """
     outlooks, sizes, state = forecaster.outlooks, forecaster.sizes, forecaster.outlooks.latest.state
     shapes = forecaster.input_shapes
     if not outlooks.input_shapes:
@@ -74,13 +89,19 @@ def ask(forecaster: Forecaster, rows: Integers, now: int, gates: Sequence[Gate] 
     is_given = np.abs(future) < 1e30
     inputs["covariates"][:, :known, 0, sizes.window :] = np.where(is_given, future, 0)
     inputs["covariates"][:, :known, 1, sizes.window :] = is_given
-    # The intervals allow for a fault only if it was there when they were made.
+    # Intervals were widened for a fault only if it was known when they were made. After a new
+    # fault, the latest forecast is therefore kept as it is.
     was_faulty = state.warnings[rows] >> WARNINGS.index("covariate") & 1 == 1
     return Asked(rows, gates, now, inputs, (state.key[rows, 0] > 0) & (was_faulty | ~faulty))
 
 
 def issue(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]) -> list[Reissued]:
-    """The second half. Revisions that would tell nothing new are left out."""
+    """Return the schedules or revisions for `asked`, and record that they were issued.
+
+    Schedules come in one batch for each gate, in order of time. A revision is left out unless its
+    first target has moved on, or a median has changed by more than `reissue_on_change` times the
+    width of the reference interval.
+    """
     quantiles = _revised(forecaster, asked, answers)
     if not asked.gates:
         return _revisions(forecaster, asked, quantiles)
@@ -96,7 +117,11 @@ def issue(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]) 
 
 
 def first_target(forecaster: Forecaster, rows: Integers, now: int) -> Integers:
-    """Where a rolling forecast should begin. A meter is late half a step after it was due."""
+    """Return the slot at which each row's rolling forecast should begin at the time `now`.
+
+    This is the slot after the latest origin. With `reissue_when_late`, it moves past each step
+    whose reading is overdue by half a step.
+    """
     following = forecaster.outlooks.latest.state.slot[rows] + 1
     if not forecaster.settings.reissue_when_late:
         return following
@@ -105,7 +130,7 @@ def first_target(forecaster: Forecaster, rows: Integers, now: int) -> Integers:
 
 
 def first_issued(forecaster: Forecaster, rows: Integers) -> Integers:
-    """Where the newest issue of each row's latest forecast began."""
+    """Return the first target's slot in each row's latest forecast, or its newest revision."""
     slots, revisions = (
         forecaster.outlooks.latest.state.slot[rows],
         forecaster.outlooks.revisions.state,
@@ -114,7 +139,12 @@ def first_issued(forecaster: Forecaster, rows: Integers) -> Integers:
 
 
 def _revised(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]) -> Floats:
-    """The latest quantiles, moved and stretched as the model's own have been since."""
+    """Return the latest quantiles [rows, horizon, levels], updated by the model's new output.
+
+    The published quantiles are shifted by the change in the model's median, and stretched by the
+    change in its width, which preserves their corrections. Only the model version that made the
+    latest forecast can update it.
+    """
     state, plan = forecaster.outlooks.latest.state, forecaster.plan
     quantiles, middle = state.quantiles[asked.rows], len(plan.levels) // 2
     for answer in answers if asked.wanted.any() else ():
@@ -133,6 +163,7 @@ def _revised(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput
 
 
 def _revisions(forecaster: Forecaster, asked: Asked, quantiles: Floats) -> list[Reissued]:
+    """Record and return the revisions that differ enough from what was last published."""
     rows, plan = asked.rows, forecaster.plan
     state, revisions = forecaster.outlooks.latest.state, forecaster.outlooks.revisions.state
     middle, is_revised = len(plan.levels) // 2, revisions.slot[rows] == state.slot[rows]
@@ -144,7 +175,7 @@ def _revisions(forecaster: Forecaster, asked: Asked, quantiles: Floats) -> list[
             is_revised[:, None], revisions.median[rows], state.quantiles[rows, :, middle]
         )
         widths = quantiles[..., -1 - plan.reference] - quantiles[..., plan.reference]
-        # Or a change by a hair would count on a solar night.
+        # Without a floor, any tiny change would count where the width is zero, as on a solar night.
         widths = np.maximum(widths, 0.1 * widths.mean(axis=1, keepdims=True))
         is_ahead = state.slot[rows, None] + 1 + np.arange(medians.shape[1]) >= first[:, None]
         chosen |= (is_ahead & (np.abs(medians - shown) > least * widths)).any(axis=1)
@@ -159,7 +190,11 @@ def _revisions(forecaster: Forecaster, asked: Asked, quantiles: Floats) -> list[
 def _complete(
     forecaster: Forecaster, rows: Integers, gate: Gate | None, first: Integers, whole: Floats
 ) -> Reissued:
-    """From quantiles for the horizon to those of the targets from `first` on, with their totals."""
+    """Return the rounded forecasts for the targets from `first` on, with totals and scenarios.
+
+    `whole` [rows, horizon, levels] starts after each row's latest origin. A target beyond it gets
+    the seasonal profile, with an interval wider than the last one at the same point of the cycle.
+    """
     outlooks, plan, sizes = forecaster.outlooks, forecaster.plan, forecaster.sizes
     state, steps = outlooks.latest.state, gate.steps if gate else sizes.horizon
     slots = first[:, None] + np.arange(steps)

@@ -1,4 +1,7 @@
-"""Series that have gone quiet. The core has no clock, so the caller says what time it is."""
+"""Finds series that have stopped reporting.
+
+The core has no clock, so the caller passes `now`, in milliseconds since 1970.
+"""
 
 import numpy as np
 
@@ -9,17 +12,26 @@ from foreband.stream.core.forecaster import Forecaster
 
 
 def silent_after(forecaster: Forecaster) -> int:
-    """Milliseconds without a reading after which a series is silent."""
+    """Return the milliseconds without a reading after which a series counts as silent.
+
+    Unless the setting `silent_after` gives it, this is three steps, plus a weekend if the step is a
+    business day, and at least a minute.
+    """
     if said := forecaster.settings.silent_after:
         return milliseconds(said)
     weekend = 2 * DAY if forecaster.grid.step.unit == "bd" else 0
-    # Where absent readings have a meaning, a night without any is no news.
+    # If an absent reading means zero or no change, a night without any is normal.
     least = MINUTE if forecaster.settings.absence == "gap" else DAY
     return max(3 * forecaster.grid.step.milliseconds + weekend, least)
 
 
 def silences(forecaster: Forecaster, now: int) -> Readings:
-    """A tick for each series that has newly fallen silent, labelled with its newest step."""
+    """Return a silence notice for each series that has newly fallen silent.
+
+    Each notice has no value, and the time of its series' newest step. Passing them to
+    `Forecaster.observe` closes any step that is still being aggregated, and marks the series as
+    silent, so that it is reported only once.
+    """
     rows = _unheard(forecaster, now - silent_after(forecaster))
     watermarks = forecaster.watermarks.state
     newest = np.maximum(watermarks.watermark[rows], watermarks.aggregation.open_slot[rows])
@@ -32,6 +44,10 @@ def silences(forecaster: Forecaster, now: int) -> Readings:
 
 
 def expired(forecaster: Forecaster, now: int) -> list[str]:
+    """Return the series that have sent nothing for so long that their state may be deleted.
+
+    The limit is the setting `expire_after`, or by default the longer of 90 days and 12 steps.
+    """
     said = forecaster.settings.expire_after
     patience = milliseconds(said) if said else max(90 * DAY, 12 * forecaster.grid.step.milliseconds)
     return [
@@ -40,6 +56,7 @@ def expired(forecaster: Forecaster, now: int) -> list[str]:
 
 
 def _unheard(forecaster: Forecaster, since: int) -> Integers:
+    """Return the rows of the series whose last accepted reading arrived before `since`."""
     rows = np.fromiter(
         forecaster.series_index.rows.values(), np.int64, len(forecaster.series_index.rows)
     )

@@ -1,4 +1,4 @@
-"""The chance of exceeding a capacity, and when to warn of it."""
+"""Computes the probability of exceeding a capacity, and decides when to warn of it."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,23 @@ from foreband.stream.core.base.jit import kernel
 
 
 class Overload(NamedTuple):
+    """The state of each series' capacity alert."""
+
     warned: Flags
-    """[series] A warning stands. It is lifted once the chance has halved, so it does not flap."""
+    """[series] True while an alert stands."""
 
 
 def initial() -> Overload:
+    """Return the state of one new series, which has no alert."""
     return Overload(warned=np.zeros(1, bool))
 
 
 def exceedance(quantiles: Floats, levels: Floats, capacity: float) -> Floats:
-    """[origins, horizon] The probability of a reading above `capacity`.
+    """Return the probability [origins, horizon] of a reading above `capacity`, to four decimals.
 
-    Between two quantiles the log-odds are linear, and beyond the outermost they go on as they were.
+    `quantiles` is [origins, horizon, levels]. The distribution function is interpolated linearly in
+    log-odds between two quantiles, and extrapolated likewise beyond the outermost, which gives it
+    logistic tails.
 
     >>> exceedance(np.array([[[80.0, 100.0, 120.0]]]), np.array([0.1, 0.5, 0.9]), 120.0)
     array([[0.1]])
@@ -38,7 +43,12 @@ def exceedance(quantiles: Floats, levels: Floats, capacity: float) -> Floats:
 
 @kernel
 def warn(state: Overload, rows: Integers, chance: Floats, threshold: float, out: Flags) -> None:
-    """Set `out` [origins] where the highest `chance` of a series newly reaches `threshold`."""
+    """Set `out` [origins] where a series should raise a capacity alert, and update `state`.
+
+    `chance` [origins] is each forecast's highest probability of exceedance. An alert is raised when
+    it reaches `threshold`, and cleared once it falls below half of that. This hysteresis keeps the
+    alert from flapping.
+    """
     for n in range(len(rows)):
         out[n] = chance[n] >= threshold and not state.warned[rows[n]]
         state.warned[rows[n]] = chance[n] >= (threshold / 2 if state.warned[rows[n]] else threshold)

@@ -1,4 +1,4 @@
-"""The last stage of a step: looking at forecasts and their scores for drift and overload."""
+"""Runs drift detection and the capacity check on each batch of forecasts."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,11 +18,13 @@ from foreband.stream.core.features.origins import Origins
 
 
 class Detections(NamedTuple):
+    """The drift and the risks of overload that were found in one batch."""
+
     drifts: list[drift.Finding]
     exceedance: Floats | None
-    """[origins, horizon] Only where a capacity is set."""
+    """[origins, horizon] The probability of exceeding the capacity, or None if none is set."""
     overloads: list[int]
-    """The origins at which an overload became likely."""
+    """The indices of the origins that raise a capacity alert."""
 
 
 class _State(NamedTuple):
@@ -31,6 +33,8 @@ class _State(NamedTuple):
 
 
 class Detector:
+    """A detector of drift and overload, with its state for all series of a `Forecaster`."""
+
     def __init__(self, settings: ForecastSettings, sizes: Sizes) -> None:
         self.rows = StateArrays(_State(drift.initial(), capacity.initial()))
         self._settings, self._period = settings, sizes.short
@@ -38,6 +42,7 @@ class Detector:
         self._reference = reference_level(self._levels)
         period = milliseconds(settings.step) * sizes.short
         self._cool_down = max(milliseconds(settings.drift_cool_down) // period, 3)
+        """The fewest periods between two drift alerts of one series. See `drift` for periods."""
 
     def detect(
         self,
@@ -48,7 +53,13 @@ class Detector:
         fallback: Scores,
         models: Sequence[tuple[Scores, Flags]],
     ) -> Detections:
-        """`quantiles` are those that are published. Each model comes with where it was champion."""
+        """Update the state with a batch of origins, and return what was detected.
+
+        `quantiles` [origins, horizon, levels] are the forecasts to publish. `fallback` has the
+        fallback's scores, and `models` pairs each model's scores with the origins at which it was
+        the champion. Origins that are not `warm` count for neither kind of alert, and `stale` ones
+        raise no capacity alert.
+        """
         sums = np.zeros((len(warm), 4))
         for scores, serves in ((fallback, np.zeros_like(warm)), *models):
             _add_scores(scores, fallback, self._reference, serves, sums)
@@ -72,6 +83,7 @@ class Detector:
     def _overloads(
         self, rows: Integers, quantiles: Floats, warm: Flags, limit: float
     ) -> tuple[Floats, list[int]]:
+        """Return the probabilities of exceeding `limit`, and the origins that raise an alert."""
         chances = capacity.exceedance(quantiles, self._levels, limit)
         if self._settings.max is not None and limit >= self._settings.max:
             chances[:] = 0
@@ -87,13 +99,18 @@ class Detector:
 def _add_scores(
     scores: Scores, fallback: Scores, reference: int, serves: Flags, sums: Floats
 ) -> None:
-    """Add to `sums` [origins, 4]: the model's error, the fallback's, misses, and their count."""
+    """Add one model's `scores` over all horizons to `sums` [origins, 4].
+
+    The columns are the champion's absolute error, the fallback's on the same targets, the number of
+    published reference intervals that missed, and the number that were scored.
+    """
     for n in range(len(sums)):
         for h in range(scores.loss.shape[1]):
             if scores.published[n, h]:
                 sums[n, 2] += 1 - (scores.inside[n, h] >> reference & 1)
                 sums[n, 3] += 1
-            # A champion that has given way to the fallback needs retraining all the more.
+            # A champion counts even while the fallback is published in its place, since that is
+            # when it most needs retraining.
             if serves[n] and np.isfinite(scores.loss[n, h]):
                 sums[n, 0] += abs(scores.error[n, h])
                 sums[n, 1] += abs(fallback.error[n, h])

@@ -1,9 +1,13 @@
-"""Drift: has a series, or the model's grip on it, changed for the worse?
+"""Detects drift with the Page-Hinkley test (Page, 1954; Hinkley, 1971), as River implements it.
 
-Calibration keeps coverage on target even as a model decays, so coverage alone would say too little.
-Each day (or step, if longer) is summed up in a few signals. They are standardised by the weeks
-before, and River's Page-Hinkley test looks for a lasting rise in each. The test is run afresh over
-those stored signals, which keeps the state in plain arrays.
+Drift is a lasting change for the worse, in a series or in the model's accuracy on it. Calibration
+keeps coverage on target even as a model decays, so coverage alone would not reveal it. Each
+*period* (a day, or a step if that is longer) is therefore summarised in four `SIGNALS`. The newest
+`RECENT` periods are converted to z-scores against the earlier ones, which are the *reference*, and
+the test looks for a lasting rise in each signal.
+
+The test is run afresh over the stored signals when a period ends. This keeps the state in plain
+arrays, with no River object to pickle.
 """
 
 from collections.abc import Iterator
@@ -15,57 +19,83 @@ from foreband.arrays import NEVER, Floats, Integers, Singles
 from foreband.stream.core.base.jit import clamp, kernel, routine
 
 SIGNALS = ("loss", "coverage", "shape", "level")
-"""The model's error against the fallback's; the share of readings outside the published interval;
-how far the readings' steps depart from the seasonal profile; and how far their level has moved."""
+"""The names of the signals that are tested.
+
+- `loss` is the model's absolute error divided by the fallback's.
+- `coverage` is the share of readings outside the published reference interval.
+- `shape` is the mean absolute change, from step to step, of the seasonal decomposition's remainder.
+- `level` is the absolute change in the mean trend since the previous period.
+"""
 _LOSS, _COVERAGE, _SHAPE, _LEVEL = range(len(SIGNALS))
 
 PERIODS = 63
+"""The number of periods that are stored for each signal."""
 RECENT = 14
-"""The newest periods are tested, against the rest."""
+"""The number of newest periods that are tested against the rest."""
 _LEAST_REFERENCE = 14
+"""The fewest reference periods with a known signal for which the test is run."""
 _MOST_SURPRISE = 4.0
-"""In standard deviations, so that one wild day cannot raise an alert."""
+"""The limit on the size of a z-score, so that one extreme period cannot raise an alert."""
 _LEAST_DEVIATION = 0.07
+"""A floor on the reference's standard deviation, to which it is added in quadrature."""
 _USUAL_MISSES = 0.1
-"""Intervals that were too wide, and now miss as often as they should, are no drift."""
+"""The lowest share of misses that serves as a reference. Intervals that were too wide, and then
+begin to miss as often as they should, have not drifted."""
 _ALLOWANCE = 1.0
+"""The test's `delta`: the rise in each period that it tolerates, in standard deviations."""
 _THRESHOLD = 5.0
+"""The cumulative rise beyond the allowance at which the test fires, in standard deviations."""
 _FORGOTTEN = 0.5
-"""More than the test's own slow forgetting can add to a rise."""
+"""A safety margin for `_could_fire`, larger than what River's forgetting factor can add to a
+rise."""
 
 
 class Drift(NamedTuple):
+    """The drift signals of each series, for the current period and for past ones."""
+
     period: Integers
-    """[series] The period that is being summed up."""
+    """[series] The index of the current period."""
     sums: Floats
-    """[series, signals, 2] Each signal is a ratio of two sums."""
+    """[series, signals, 2] The numerator and denominator of each signal in the current period."""
     history: Singles
-    """[series, signals, PERIODS] Oldest first; NaN where unknown."""
+    """[series, signals, PERIODS] Past signals, oldest first, with NaN where unknown. `coverage` is
+    stored as its square root, and the others as their logarithms."""
     trend: Floats
-    """[series, 2] The trend at the end of the last period, and the newest remainder."""
+    """[series, 2] The previous period's mean trend and the newest remainder, in the series'
+    units."""
     alerted: Integers
-    """[series] The period of the last alert."""
+    """[series] The index of the period in which the last alert was raised, or `NEVER`."""
 
 
 class Evidence(NamedTuple):
-    """What each origin's own reading showed. Every array is [origins], with NaN where unknown."""
+    """The contribution of each origin's reading to the signals.
+
+    Every array is [origins], with NaN where unknown. All but `missed` are in the series' units.
+    """
 
     model_error: Floats
     fallback_error: Floats
+    """The absolute errors of the champion and of the fallback, each summed over the horizons."""
     missed: Floats
     """The share of the published intervals for this reading that it fell outside."""
     trend: Floats
     remainder: Floats
+    """The trend and the remainder of the seasonal decomposition at this reading."""
 
 
 class Finding(NamedTuple):
+    """A drift that was detected in one signal of one series."""
+
     origin: int
+    """The index in the batch of the origin at which it was detected."""
     signal: str
+    """One of `SIGNALS`."""
     surprise: float
-    """The mean of the last three periods, in standard deviations above the usual."""
+    """The signal's mean z-score over the last three periods."""
 
 
 def initial() -> Drift:
+    """Return the state of one new series, which has no signals yet."""
     return Drift(
         period=np.full(1, NEVER),
         sums=np.zeros((1, len(SIGNALS), 2)),
@@ -78,7 +108,11 @@ def initial() -> Drift:
 def watch(
     state: Drift, rows: Integers, periods: Integers, evidence: Evidence, cool_down: int
 ) -> Iterator[Finding]:
-    """Take the origins in order. A series has at most one finding in `cool_down` periods."""
+    """Add a batch of origins to `state`, in order, and yield each drift that is detected.
+
+    `rows` and `periods` are [origins]. A series has at most one finding in `cool_down` periods.
+    This is a generator, so the state is fully updated only once it has been exhausted.
+    """
     surprises = np.empty((len(rows), len(SIGNALS), RECENT), np.float32)
     suspect = np.zeros((len(rows), len(SIGNALS)), bool)
     _sum_up(state, rows, periods, evidence, surprises, suspect)
@@ -89,15 +123,17 @@ def watch(
 
 
 def warm_up() -> None:
-    """Load River now. It takes a second, which the first suspicion would otherwise wait for."""
+    """Import River in advance, so that the first test does not stall the stream for a second."""
     _has_risen(np.zeros(RECENT, np.float32))
 
 
 def _has_risen(surprises: Singles) -> bool:
+    """Return whether the Page-Hinkley test fires at the last of the z-scores [RECENT]."""
     from river.drift import PageHinkley
 
     test = PageHinkley(min_instances=1, delta=_ALLOWANCE, threshold=_THRESHOLD, mode="up")
-    # The test compares with its running mean. The reference periods put that at zero.
+    # The test measures a rise from its running mean. Zeros stand for the reference periods, and put
+    # that mean at zero.
     for surprise in [0.0] * (PERIODS - RECENT) + surprises.tolist():
         test.update(surprise)
     return bool(test.drift_detected)
@@ -112,6 +148,11 @@ def _sum_up(
     surprises: Singles,
     suspect: np.ndarray,
 ) -> None:
+    """Add each origin's evidence to its period, after closing the previous one if it has ended.
+
+    When a period is closed, `suspect` [origins, signals] marks the signals that are worth testing,
+    and `surprises` [origins, signals, RECENT] holds their z-scores.
+    """
     for n in range(len(rows)):
         row, sums = rows[n], state.sums[rows[n]]
         if periods[n] != state.period[row]:
@@ -127,6 +168,7 @@ def _sum_up(
 
 @routine
 def _add(sums: Floats, above: float, below: float) -> None:
+    """Add to a signal's numerator and denominator, unless either term is unknown."""
     if np.isfinite(above) and np.isfinite(below):
         sums[0] += above
         sums[1] += below
@@ -134,7 +176,10 @@ def _add(sums: Floats, above: float, below: float) -> None:
 
 @routine
 def _close(state: Drift, row: int, signal: int, surprises: Singles) -> bool:
-    """Store a period's signal, standardise the recent ones, and say if the test could fire."""
+    """Append the finished period's signal to the history, and return whether the test could fire.
+
+    If the reference is long enough, the recent z-scores are written to `surprises` [RECENT].
+    """
     sums, history = state.sums[row, signal], state.history[row, signal]
     value = sums[0] / sums[1] if sums[1] > 0 else np.nan
     sums[0] = sums[1] = 0.0
@@ -165,7 +210,7 @@ def _close(state: Drift, row: int, signal: int, surprises: Singles) -> bool:
 
 @routine
 def _could_fire(surprises: Singles) -> bool:
-    """False only where the test is sure to find nothing, which spares most calls to it."""
+    """Return False only if the test is sure not to fire, which saves most calls to River."""
     lowest_mean = rise = 0.0
     for surprise in surprises:
         lowest_mean += min(surprise, 0.0) / (PERIODS - RECENT)

@@ -1,4 +1,10 @@
-"""Intervals around the reconciled medians, calibrated online and pooled over horizons."""
+"""Puts intervals around the reconciled medians, and calibrates them online.
+
+A node's base intervals are moved towards its reconciled median, and narrowed by as much as
+reconciliation has reduced its error, which is a heuristic. Each bound is then stretched by a factor
+whose logarithm is learnt by quantile tracking (gradient descent on the pinball loss). All horizons
+of a node share these parameters.
+"""
 
 import numpy as np
 
@@ -8,21 +14,23 @@ from foreband.stream.core.hierarchy.projection import divide
 from foreband.stream.core.hierarchy.state import Due, Records
 
 _MEMORY = 30
+"""The time constant of the moving averages, in spans."""
 _PRIOR = 1
-"""Both in spans of a cycle or a horizon, whichever is longer."""
+"""The number of scored spans after which the narrowing has half its effect, on a log scale."""
 _SUM_RATE = 0.1
 _OWN_RATE = 0.05
-"""The step of a bound's logarithm in one span."""
+"""The learning rate of the log stretch in one span, for a sum and for a node with readings."""
 _SLACK = 0.15
-"""A base forecast is calibrated already, and a second tracker would mostly add noise. So this much
-of its logarithm is ignored, and it fades."""
+"""The dead band of the log stretch for a node with readings, whose stretch also decays to zero. Its
+base forecast is calibrated already, so a second calibration would mostly add noise."""
 _FOLLOW_RATE = 1.0
+"""The learning rate, in one span, of the share of the median's shift that the bounds follow."""
 _STRETCHES = (-2.0, 2.0)
-"""The range of a bound's logarithm, so that it comes back soon after a long run on one side."""
+"""The range of the log stretch. Limiting it lets a bound recover soon from a long one-sided run."""
 
 
 def width_of(quantiles: Floats, levels: Floats) -> Floats:
-    """The width of the interval nearest to 90%. The last axis of `quantiles` is the levels."""
+    """Return the width of the interval nearest to 90%, from `quantiles` [..., levels]."""
     index = reference_level(levels)
     return quantiles[..., -1 - index] - quantiles[..., index]
 
@@ -37,10 +45,11 @@ def learn(
     limits: tuple[Floats, Floats],
     span: int,
 ) -> None:
-    """Score the forecasts that are `due` against `actual` [nodes], which is NaN if unknown.
+    """Update each node's calibration in `state` from the forecasts for the slot just read.
 
-    `parts_error` [nodes, origins] is the base forecast's absolute error; for a sum, the total of
-    those of the series that it is made of.
+    `actual` [nodes] holds the readings, with NaN where unknown. `parts_error` [nodes, origins] is
+    the base forecast's absolute error, or for a sum the total of those of the series that make it
+    up. `limits` holds the lowest and highest allowed values, each [nodes, 1]. `span` is in steps.
     """
     valid = due.valid & ~np.isnan(actual)[:, None]
     weight = valid / np.maximum(valid.sum(axis=1, keepdims=True), 1)
@@ -52,13 +61,13 @@ def learn(
     state["width"] += rate * ((weight * width).sum(axis=1) - state["width"])
     usual = state["width"][:, None]
 
-    # Dividing by the error itself keeps a spike from outweighing weeks of readings.
+    # Each error is weighted by its inverse, so that a spike cannot outweigh weeks of readings.
     bounded = divide(weight, usual + parts_error)
     centre = due.base + _follow(state, sums) * (median - due.base)
     errors = np.stack([np.abs(actual - centre), parts_error], axis=2)
     state["errors"] += rate[:, None] * ((bounded[..., None] * errors).sum(axis=1) - state["errors"])
 
-    # The pinball loss falls at this slope as a bound rises, unless a limit holds the bound.
+    # This is the pinball loss's negative gradient, set to zero where a limit holds the bound.
     low, high = (limit[..., None] for limit in limits)
     free = (due.quantiles > low) & (due.quantiles < high)
     slope = (levels - (actual[..., None] < due.quantiles)) * free * weight[..., None]
@@ -67,7 +76,7 @@ def learn(
     state["follow"] += _FOLLOW_RATE / span * (slope.sum(axis=2) * shift).sum(axis=1)
     state["follow"] = state["follow"].clip(0, 1)
 
-    # A bound with next to no width, as at night, says nothing about the day's.
+    # Intervals with almost no width, as on a solar night, say nothing about the others.
     relevance = divide(width, 0.1 * usual).clip(0, 1)[..., None]
     outward = (slope * relevance).sum(axis=1) * np.sign(levels - 0.5)
     pace = np.where(sums, _SUM_RATE, _OWN_RATE)[:, None] / span / np.sqrt(levels * (1 - levels))
@@ -76,10 +85,14 @@ def learn(
 
 
 def around(state: Records, median: Floats, base: Floats, sums: Flags, span: int) -> Floats:
-    """[nodes, horizon, levels] Quantiles for the reconciled `median`, not yet in order.
+    """Return calibrated quantiles [nodes, horizon, levels] around the reconciled `median`.
 
-    The `base` of a sum is the sum of its children's quantiles, as if they always erred together.
-    Every interval narrows by the ratio of its centre's errors to those of its base.
+    `median` is [nodes, horizon], and `base` has the shape of the result. The quantiles may cross,
+    and their middle one may differ from `median`, until they are passed to `ordered`.
+
+    The `base` of a sum is the total of its children's quantiles, which is right only if their
+    errors are perfectly correlated. So every interval is narrowed by the ratio of the node's error
+    after reconciliation to its `parts_error` (see `learn`).
     """
     centre = base[..., base.shape[2] // 2]
     own, parts = state["errors"].T
@@ -92,7 +105,10 @@ def around(state: Records, median: Floats, base: Floats, sums: Flags, span: int)
 
 
 def ordered(quantiles: Floats, median: Floats) -> Floats:
-    """`quantiles` with `median` in the middle. A bound that is out of order moves outward."""
+    """Return a copy of `quantiles` [nodes, horizon, levels] with `median` as its middle level.
+
+    A bound that crosses its inner neighbour is moved outward to meet it.
+    """
     middle = quantiles.shape[2] // 2
     quantiles = quantiles.copy()
     quantiles[..., middle] = median
@@ -104,5 +120,5 @@ def ordered(quantiles: Floats, median: Floats) -> Floats:
 
 
 def _follow(state: Records, sums: Flags) -> Floats:
-    """[nodes, 1] The share of the median's shift that the bounds take."""
+    """Return the share [nodes, 1] of the median's shift by which the bounds move. A sum's is 1."""
     return np.where(sums, 1, state["follow"])[:, None]

@@ -1,4 +1,4 @@
-"""One origin of one tree, reconciled."""
+"""The reconciled forecasts of one tree at one origin, with all that their messages need."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,30 +10,41 @@ from foreband.schemas.messages import Status
 
 
 class Closed(NamedTuple):
-    """Arrays are [nodes] unless said otherwise, and the root comes first."""
+    """An origin that is no longer waiting for any series, and has been reconciled.
+
+    Fields are [nodes] unless they say otherwise, and the root comes first. Values are in the
+    series' units.
+    """
 
     names: Sequence[str]
     levels: Integers
-    """0 is the top."""
+    """Each node's depth in the tree, which is 0 for the root. These are not quantile levels."""
     parents: Integers
-    """Indices into `names`; -1 for the root."""
+    """The index of each node's parent, or -1 for the root."""
     slot: int
+    """The slot of the origin, which all nodes share."""
     base: Floats
-    """[nodes, horizon, levels] NaN for a node that issued no forecast at this origin."""
+    """[nodes, horizon, levels] The base quantiles, or NaN if the node issued none at this
+    origin."""
     quantiles: Floats
-    """[nodes, horizon, levels] NaN for a node that is not `published`."""
+    """[nodes, horizon, levels] The reconciled quantiles, or NaN if the node is not `published`."""
     remainder: Floats
-    """[nodes, horizon] NaN unless the node is a metered parent."""
+    """[nodes, horizon] A metered parent's median less its children's, or NaN for other nodes."""
     reading: Floats
-    """NaN where there is none, as for a sum."""
+    """The reading at the origin, or NaN if there is none, as for a sum."""
     missing: Integers
+    """The number of series at or below each node that had not reported this origin."""
     status: Sequence[Status]
     models: Sequence[tuple[str, int]]
-    """The name and version behind each base forecast."""
+    """The name and version of the model that made each base forecast."""
     warnings: Sequence[int]
-    """As `Issued.warnings`."""
+    """The bit mask of each node's warnings, as in `Issued.warnings`."""
 
     @property
     def published(self) -> Flags:
-        """False for a leaf that was never heard, and for a sum that it would leave too low."""
+        """[nodes] True for the nodes that have a reconciled forecast.
+
+        A leaf that has never reported has none. Nor has a sum that includes it, which would be too
+        low.
+        """
         return np.asarray(~np.isnan(self.quantiles[:, 0, 0]))

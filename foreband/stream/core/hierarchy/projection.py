@@ -1,7 +1,12 @@
-"""Medians that add up, by one pass up the tree and one down.
+"""Reconciles the medians of a tree, in one pass up and one pass down.
 
-With no remainder and no learnt trust this is MinT with a diagonal covariance (Wickramasuriya,
-Athanasopoulos and Hyndman, 2019).
+Going up, each parent's base forecast is averaged with the bottom-up forecast from its children.
+Going down, the difference is shared among the children in proportion to their variances.
+
+With weights from the variances alone and no remainder, this is MinT (minimum trace) reconciliation
+with a diagonal covariance, also known as weighted least squares (Wickramasuriya, Athanasopoulos and
+Hyndman, 2019). It takes linear time, and inverts no matrix. The remainder and the learnt weights in
+`Links` are heuristic extensions.
 """
 
 from typing import NamedTuple
@@ -13,29 +18,31 @@ from foreband.stream.core.hierarchy.tree import Tree
 
 
 class Links(NamedTuple):
-    """How each parent stands to the sum of its children. Every array is [nodes, 1]."""
+    """The relation between each parent and the total of its children. Every array is [nodes, 1]."""
 
     gain: Floats
     constant: Floats
-    """The parent is expected to read `gain * sum + constant`."""
+    """The bottom-up forecast of the parent is `gain * total + constant`, in the series' units."""
     noise: Floats
-    """The variance of its readings about that; infinite while nothing is known."""
+    """The variance of the parent's readings about that line, or infinity until it has been
+    fitted."""
     trust: Floats
-    """The weight of that expectation against the parent's own forecast, from 0 to 1."""
+    """The learnt weight of the bottom-up forecast against the parent's base forecast, from 0 to
+    1."""
     confidence: Floats
-    """The weight of `trust` against the weight that the variances give, from 0 to 1."""
+    """The weight of `trust` against the inverse-variance weight, from 0 to 1."""
     lean: Floats
-    """The share of the parent's own weight that goes to the children all the same."""
+    """The share of the parent's remaining weight that is also given to the bottom-up forecast."""
 
 
 class Projected(NamedTuple):
-    """Every array is [nodes, horizon]."""
+    """The result of `project`. Every array is [nodes, horizon], in the series' units."""
 
     median: Floats
     remainder: Floats
-    """A parent's median less its children's."""
+    """A parent's reconciled median less the total of its children's, or 0 for a leaf."""
     bottom_up: Floats
-    """What a parent's children alone say of it."""
+    """The forecast of a parent from its children alone. A leaf has its base forecast."""
 
 
 def project(tree: Tree, base: Floats, variance: Floats, links: Links) -> Projected:
@@ -61,5 +68,5 @@ def project(tree: Tree, base: Floats, variance: Floats, links: Links) -> Project
 
 
 def divide(numerator: Floats, denominator: Floats) -> Floats:
-    """The quotient, or 0 where the denominator is not positive."""
+    """Return the quotient, or 0 where the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.inf)

@@ -1,4 +1,4 @@
-"""One tree, one origin at a time: base forecasts and readings in, reconciled forecasts out."""
+"""The `Reconciler`, which turns the base forecasts of one tree into forecasts that add up."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -16,47 +16,59 @@ from foreband.stream.core.hierarchy.stand_in import stand_in
 from foreband.stream.core.hierarchy.tree import Tree
 
 _UNREAD = 0.1
-"""A sum of readings is learnt from while those that it lacks have at most this share of width."""
+"""The largest share of a total's interval width that may belong to series without a usable reading,
+if that total is to be learnt from."""
 _LEAST_SPAN = 12
+"""The shortest span, in steps."""
 _LEAN = 0.65
-"""The weight that suits a parent best ignores what moving its children costs them."""
+"""The share of a metered parent's weight that is handed to its children's bottom-up forecast.
+
+The weight that is best for the parent alone ignores the accuracy that its children lose when they
+are adjusted to match it.
+"""
 
 
 class Reports(NamedTuple):
-    """Each node's newest forecast at one origin. Arrays are [nodes] unless said otherwise."""
+    """The newest base forecast and reading of each node, as of one origin.
+
+    Arrays are [nodes] unless they say otherwise, and values are in the series' units.
+    """
 
     heard: Flags
-    """Where this is false, the rest is ignored."""
+    """True if the node has ever reported. Otherwise its other fields are ignored."""
     age: Integers
-    """Steps since it was issued."""
+    """The number of steps since the forecast's own origin. It is stale if this is above 0."""
     quantiles: Floats
-    """[nodes, horizon, levels]"""
+    """[nodes, horizon, levels] The base forecast, starting after its own origin."""
     resolution: Floats
+    """The typical size of the series' changes, which sets the digits that are published."""
     reading: Floats
-    """NaN if there is none for this origin."""
+    """The reading at this origin, or NaN if there is none."""
     doubted: Flags
-    """The reading may be an outlier."""
+    """True if the reading may be an outlier."""
 
 
 class Reconciled(NamedTuple):
+    """The reconciled forecasts of one tree at one origin, in the series' units."""
+
     quantiles: Floats
-    """[nodes, horizon, levels] NaN for a node that cannot be published."""
+    """[nodes, horizon, levels] Ascending quantiles, or NaN for a node that cannot be published."""
     remainder: Floats
-    """[nodes, horizon] NaN unless the node is a metered parent."""
+    """[nodes, horizon] A metered parent's median less its children's, or NaN for other nodes."""
     missing: Integers
-    """[nodes] How many series at or below each had not reported."""
+    """[nodes] The number of series at or below each node that had not reported this origin."""
     warm: Flags
-    """[nodes] False for a sum whose intervals have hardly been scored."""
+    """[nodes] False for a sum whose intervals have been scored for less than a span."""
 
 
 class Reconciler:
-    """Learns from each origin's readings, and then reconciles its forecasts. Slots must ascend."""
+    """An online reconciler for one tree. Its learnt state is in `state` and `ring`."""
 
     def __init__(self, tree: Tree, settings: ForecastSettings) -> None:
         self.tree = tree
         self._levels = np.array(settings.levels)
         self._deviations = -2 * NormalDist().inv_cdf(self._levels[reference_level(self._levels)])
-        """The width of a normal's reference interval."""
+        """The width of a normal distribution's reference interval, in standard deviations."""
         self._cycle = Sizes.of(settings).cycle
         self._span = max(self._cycle, settings.horizon, _LEAST_SPAN)
         self._limits = (
@@ -67,6 +79,16 @@ class Reconciler:
         self.ring = state.Ring(len(tree), settings.horizon, len(self._levels), self._cycle)
 
     def step(self, slot: int, reports: Reports) -> Reconciled:
+        """Learn from the readings at the origin `slot`, and then reconcile its base forecasts.
+
+        Slots must ascend from call to call. The steps are:
+
+        1. Stale forecasts are moved forward to this origin, and sums get their children's total.
+        2. Earlier forecasts are scored against the readings.
+        3. The medians are reconciled, limited and rounded.
+        4. Calibrated intervals are put around them, and the result is kept for later scoring.
+        5. Intervals that depend on a stale forecast are widened.
+        """
         tree, heard, middle = self.tree, reports.heard, len(self._levels) // 2
         sums, stale = ~heard & ~tree.leaf, heard & (reports.age > 0)
         self._forget_changed(slot, heard, sums)
@@ -81,7 +103,7 @@ class Reconciler:
 
         resolution = tree.summed(np.where(heard, reports.resolution, 0), sums, np.maximum)
         decimals = np.where(resolution > 0, decimals_of(resolution), 0)[:, None]
-        # No forecast is surer than its last digit.
+        # Adding the square of the last published digit keeps a zero-width forecast adjustable.
         variance = ((width / self._deviations) ** 2 + 100.0**-decimals) * heard[:, None]
         links = self._links(sums, stale, width.mean(axis=1))
         projected = project(tree, base[..., middle], variance, links)
@@ -103,7 +125,7 @@ class Reconciler:
         return Reconciled(quantiles, rest, missing, ~sums | (self.state["scored"] >= self._span))
 
     def _forget_changed(self, slot: int, heard: Flags, sums: Flags) -> None:
-        """What was learnt of a parent no longer holds once other series add up to it."""
+        """Reset the state of each node whose member series have changed, or that is newly heard."""
         own = self.tree.checksum * heard
         members = 2 * self.tree.below(self.tree.summed(own, sums)) + heard
         if (changed := members != self.state["members"]).any():
@@ -120,7 +142,12 @@ class Reconciler:
         sums: Flags,
         limits: tuple[Floats, Floats],
     ) -> None:
-        """Among thousands of meters some are always unread, so `expected` stands in for a few."""
+        """Update the remainders, the calibration and the weights from this origin's readings.
+
+        Among thousands of meters some are always unread, so `expected` [nodes], the base median for
+        the first target, replaces a few missing readings. `width` [nodes] is the mean width of each
+        base forecast's reference interval.
+        """
         tree, due = self.tree, self.ring.due(slot, self.state["since"])
         read = reports.heard & ~np.isnan(reports.reading)
         sound = read & ~reports.doubted
@@ -138,9 +165,11 @@ class Reconciler:
         trust.learn(self.state, due, np.where(sound & ~tree.leaf, value, np.nan), self._span)
 
     def _links(self, sums: Flags, stale: Flags, width: Floats) -> Links:
+        """Return the fitted relation of each parent to its children. A sum equals their total."""
         gain, constant, noise = remainder.fitted(self.state)
         weight, confidence = trust.fitted(self.state, self._span)
-        # The weights were learnt from fresh forecasts, so they move away from a stale side.
+        # The weights were learnt from fresh forecasts, so weight is taken from whichever of the
+        # parent and its children is stale.
         old = self.tree.below(self.tree.summed(width * stale, sums))
         fresh = (1 - divide(old, self.tree.below(width))) * np.isfinite(noise)
         weight, lean = fresh * weight, np.where(stale, np.isfinite(noise), fresh * _LEAN)
@@ -149,7 +178,11 @@ class Reconciler:
         return Links(*links.T[..., None])
 
     def _widened(self, quantiles: Floats, base: Floats, sums: Flags, stale: Flags) -> Floats:
-        """Calibration knows nothing of stand-ins, so their intervals count in full."""
+        """Return `quantiles` with wider intervals wherever a stale forecast stands in.
+
+        The calibration does not allow for stale forecasts, so it must not narrow them. A stale node
+        keeps at least its base interval, and a sum adds those of its stale members in quadrature.
+        """
         middle = len(self._levels) // 2
         median = quantiles[..., middle, None]
         old = self.tree.summed(np.abs(base - base[..., middle, None]) * stale[:, None, None], sums)

@@ -1,4 +1,8 @@
-"""Losses and unmetered load: a parent's reading less its children's, regressed on their sum."""
+"""Predicts a metered parent's remainder: the losses and load that its children do not meter.
+
+The remainder is the parent's reading less the total of its children's. It is regressed on that
+total by exponentially weighted least squares.
+"""
 
 import numpy as np
 
@@ -7,18 +11,24 @@ from foreband.stream.core.hierarchy.projection import divide
 from foreband.stream.core.hierarchy.state import Records
 
 _MEMORY = 7
-"""Cycles."""
+"""The time constant of the regression, in seasonal cycles."""
 _LEAST = 12
-"""Readings before the regression is used."""
+"""The number of readings that the regression needs before it is used."""
 _SLOPES = (-0.5, 2.0)
-"""Beyond these the children say too little about the parent to be scaled up to it."""
+"""The range of the slope. Beyond it, the children explain too little of the parent for their total
+to be scaled up to it."""
 
 
 def learn(
     state: Records, parent: Floats, children: Floats, known: Flags, estimated: Flags, cycle: int
 ) -> None:
-    """Take one reading of each parent, and the sum of its children's. All are [nodes]."""
-    # An estimate makes an exact sum look inexact, so it serves only where nothing better comes.
+    """Update the regression in `state` with each parent's reading and its children's total.
+
+    All arrays are [nodes]. `known` marks the usable pairs, and `estimated` marks totals in which a
+    forecast replaces a reading. `cycle` is the seasonal period in steps.
+    """
+    # An estimated total adds noise to what may be an exact relation, so it is used only after a
+    # whole cycle without a complete one.
     state["estimates"] = np.where(estimated, state["estimates"] + 1, 0)
     known = known & (~estimated | (state["estimates"] > cycle))
     state["readings"] += known
@@ -31,7 +41,7 @@ def learn(
 
 
 def fitted(state: Records) -> tuple[Floats, Floats, Floats]:
-    """[nodes] The `gain`, `constant` and `noise` of `Links`."""
+    """Return the `gain`, `constant` and `noise` of `Links`, each [nodes]."""
     (children, remainder), (spread, product, square) = state["means"].T, state["moments"].T
     slope = divide(product, spread).clip(*_SLOPES)
     noise = np.maximum(square - 2 * slope * product + slope**2 * spread, 0)

@@ -1,4 +1,4 @@
-"""Medians as they are published: within limits, rounded, and still adding up."""
+"""Limits and rounds the reconciled medians in such a way that they still add up."""
 
 import numpy as np
 
@@ -7,18 +7,19 @@ from foreband.stream.core.hierarchy.projection import Projected
 from foreband.stream.core.hierarchy.tree import Tree
 
 _DIGITS = 5
-"""Below the first digit of a series' resolution, as in its base forecast."""
+"""The number of digits kept below the first digit of a series' resolution, as in base forecasts."""
 _SIGNIFICANT = 14
-"""The digits of a sum that survive floating-point addition."""
+"""The number of significant digits of a sum that survive floating-point addition."""
 
 
 def decimals_of(resolution: Floats) -> Floats:
-    """How many digits a forecast has after its point. It is negative for large units."""
+    """Return the number of decimal places to publish, which is negative for a large resolution."""
     return np.asarray(_DIGITS - np.floor(np.log10(resolution.clip(1e-60, 1e60))))
 
 
 def rounded(values: Floats, decimals: Floats) -> Floats:
-    # Only whole powers of ten are exact, so a negative one is divided by.
+    """Round `values` to `decimals` places, which may be negative and may differ by element."""
+    # Negative powers of ten are inexact in binary, so only positive ones are used.
     up, down = 10.0 ** np.maximum(decimals, 0), 10.0 ** np.maximum(-decimals, 0)
     return np.asarray(np.rint(values * up / down) * down / up + 0.0)
 
@@ -26,10 +27,11 @@ def rounded(values: Floats, decimals: Floats) -> Floats:
 def settle(
     tree: Tree, projected: Projected, sums: Flags, decimals: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, Floats]:
-    """The medians and remainders [nodes, horizon]. `decimals` and the limits are [nodes, 1].
+    """Return the medians and the remainders to publish, each [nodes, horizon].
 
-    Each parent is added up afresh from what its children publish, and has the digits of the finest.
-    What a limit takes from a metered parent comes out of its remainder.
+    `decimals` and the limits `low` and `high` are [nodes, 1]. Each parent is recomputed from its
+    children's rounded medians, and keeps as many decimals as the finest series at or below it. If a
+    limit clips a metered parent, its remainder absorbs the difference.
     """
     median = rounded(projected.median, decimals).clip(low, high)
     remainder = np.where(sums[:, None], 0, rounded(projected.remainder, decimals))

@@ -1,19 +1,20 @@
-"""An old forecast in place of one that has not come."""
+"""Substitutes a series' older forecast for one that has not arrived in time."""
 
 import numpy as np
 
 from foreband.arrays import Floats, Integers
 
 _WIDEST = 4.0
-"""The most by which an interval is stretched, however old its forecast."""
+"""The largest factor by which an interval is stretched, however old its forecast is."""
 
 
 def stand_in(quantiles: Floats, age: Integers, cycle: int) -> Floats:
-    """What `quantiles` [series, horizon, levels], issued `age` steps ago, say of the next horizon.
+    """Move `quantiles` [series, horizon, levels] forward by `age` [series] steps, to a new origin.
 
-    Beyond their own horizon the medians repeat every `cycle` steps, or hold the last if they do not
-    reach that part of the cycle. The intervals there start from the forecast's widest, and grow
-    with the root of the lead.
+    Targets that the old forecast covers keep their quantiles. Beyond its horizon, the medians
+    repeat every `cycle` steps (a seasonal naive forecast), or hold the last one if the forecast
+    does not cover that part of the cycle. The intervals there start from the forecast's widest, and
+    grow with the square root of the lead time.
     """
     horizon, middle = quantiles.shape[1], quantiles.shape[2] // 2
     lead = age[:, None] + np.arange(1, horizon + 1)

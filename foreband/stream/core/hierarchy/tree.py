@@ -1,4 +1,4 @@
-"""The shape of one tree, and sums over it in linear time."""
+"""The structure of one tree as arrays, with sums over it that take linear time."""
 
 import zlib
 from itertools import pairwise
@@ -12,20 +12,27 @@ from foreband.schemas.hierarchy import Hierarchy
 
 
 class Generation(NamedTuple):
-    """The nodes of one level, and their parents."""
+    """The nodes at one depth of a tree, grouped by parent."""
 
     children: slice
+    """The range of the nodes at this depth."""
     parents: Integers
+    """[parents] The nodes one level up that have children, ascending."""
     starts: Integers
-    """[parents] Where each one's children begin within `children`."""
+    """[parents] The offset within `children` of each parent's first child."""
 
     def total(self, values: NDArray[Any], combine: np.ufunc = np.add) -> NDArray[Any]:
-        """[parents, ...] The sum of `values` [nodes, ...] over each parent's children."""
+        """Return the sum [parents, ...] of `values` [nodes, ...] over each parent's children."""
         return combine.reduceat(values[self.children], self.starts)
 
 
 class Tree:
-    """Nodes are numbered level by level, from 0 for the root. Every array is [nodes]."""
+    """The tree under `root`, with its nodes numbered breadth first from 0 for the root.
+
+    Every array is [nodes]. `downward` lists the generations from the top, and `upward` from the
+    bottom. The methods that add up values return a new array, and take another ufunc as `combine`,
+    such as `np.maximum`.
+    """
 
     def __init__(self, hierarchy: Hierarchy, root: str) -> None:
         self.names = hierarchy.trees[root]
@@ -46,14 +53,17 @@ class Tree:
         return len(self.names)
 
     def below(self, values: NDArray[Any], combine: np.ufunc = np.add) -> NDArray[Any]:
-        """The sum of `values` [nodes, ...] over each node's children; 0 for a leaf."""
+        """Return the sum of `values` [nodes, ...] over each node's children, or 0 for a leaf."""
         totals = np.zeros_like(values)
         for generation in self.upward:
             totals[generation.parents] = generation.total(values, combine)
         return totals
 
     def summed(self, values: NDArray[Any], sums: Flags, combine: np.ufunc = np.add) -> NDArray[Any]:
-        """`values` [nodes, ...], with each parent among `sums` set to the sum of its children."""
+        """Return `values` [nodes, ...] with each parent in `sums` replaced by its children's total.
+
+        It works from the bottom up, so a sum of sums is complete.
+        """
         values = values.copy()
         for generation in self.upward:
             if (chosen := sums[generation.parents]).any():
@@ -61,7 +71,7 @@ class Tree:
         return values
 
     def accumulated(self, values: NDArray[Any], combine: np.ufunc = np.add) -> NDArray[Any]:
-        """The sum of `values` [nodes, ...] over each node and all that lie below it."""
+        """Return the sum of `values` [nodes, ...] over each node and all its descendants."""
         values = values.copy()
         for generation in self.upward:
             parents = generation.parents

@@ -1,7 +1,9 @@
-"""How far a metered parent should believe its children rather than its own forecast.
+"""Learns the weight of the bottom-up forecast against a metered parent's own forecast.
 
-Variances alone overrate the children, whose errors are correlated. So the parent's error is
-regressed on the difference between the two forecasts.
+Inverse-variance weights overrate the children, because their errors are correlated. So the weight
+is found as in forecast combination by regression: the parent's error is regressed on the difference
+between the two forecasts. The fit minimises absolute deviations, by an online form of iteratively
+reweighted least squares.
 """
 
 import numpy as np
@@ -11,14 +13,18 @@ from foreband.stream.core.hierarchy.projection import divide
 from foreband.stream.core.hierarchy.state import Due, Records
 
 _MEMORY = 30
+"""The time constant of the regression, in spans."""
 _PRIOR = 2
-"""Both in spans of a cycle or a horizon, whichever is longer."""
+"""The number of scored spans after which the learnt weight counts as much as the variances' one."""
 _FLOOR = 0.1
-"""Of the mean interval's width. No error counts as smaller when it is weighted."""
+"""A floor on the residuals in the reweighting, as a share of the mean interval width."""
 
 
 def learn(state: Records, due: Due, actual: Floats, span: int) -> None:
-    """Score the forecasts that are `due` against `actual` [nodes], which is NaN if unknown."""
+    """Update the regression in `state` from the forecasts for the slot just read.
+
+    `actual` [nodes] holds the readings, with NaN where unknown. `span` is in steps.
+    """
     valid = due.valid & ~np.isnan(actual)[:, None]
     error, difference = np.where(valid, actual[:, None] - due.base, 0), due.bottom_up - due.base
     residual = np.abs(error - fitted(state, span)[0][:, None] * difference)
@@ -32,6 +38,6 @@ def learn(state: Records, due: Due, actual: Floats, span: int) -> None:
 
 
 def fitted(state: Records, span: int) -> tuple[Floats, Floats]:
-    """[nodes] The `trust` and `confidence` of `Links`."""
+    """Return the `trust` and `confidence` of `Links`, each [nodes]."""
     trust = divide(state["normal"][:, 1], state["normal"][:, 0]).clip(0, 1)
     return trust, state["comparisons"] / (state["comparisons"] + _PRIOR * span)

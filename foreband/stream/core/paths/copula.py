@@ -1,7 +1,13 @@
-"""The dependence between a forecast's steps: a Gaussian copula with autoregressive scores.
+"""Models the dependence between a forecast's steps as a Gaussian copula.
 
-The reflection coefficients are estimated directly, by Burg's method with exponential forgetting.
-They cannot leave (-1, 1), so the process is valid whatever the gaps in the scores.
+Each reading is converted to a *normal score*: the standard normal quantile of the level at which it
+fell in its forecast. The scores along one forecast are modelled as an autoregressive process.
+Pinson et al. (2009) make scenarios of wind power from such a copula, but with a full covariance
+matrix.
+
+The process is described by its reflection coefficients (partial autocorrelations), which are
+estimated by Burg's method with exponential forgetting. They cannot leave (-1, 1), so the process is
+stationary even if many scores are missing.
 """
 
 import math
@@ -13,29 +19,37 @@ from foreband.arrays import Floats, Singles
 from foreband.stream.core.base.jit import clamp, routine
 
 ORDER = 24
+"""The highest order of the autoregression, in steps."""
 MEMORY = 200
-"""In scored forecasts."""
+"""The time constant of the forgetting, in scored forecasts."""
 PRIOR = 0.9
-"""The correlation of neighbouring steps before anything is known."""
+"""The correlation of neighbouring steps that is assumed before any has been observed."""
 PRIOR_PAIRS = 20.0
-"""How many pairs of steps the prior is worth."""
+"""The weight of the prior, as a number of observed pairs of steps."""
 _STRONGEST = 0.999
+"""The limit on the size of a reflection coefficient."""
 _PRODUCT, _ENERGY, _PAIRS = range(3)
 
 
 class Copula(NamedTuple):
+    """The running sums from which each series' reflection coefficients are estimated."""
+
     moments: Floats
-    """[series, order, 3] Of the forward and backward errors that enter each order: the sum of their
-    products, the sum of their mean squares, and their number."""
+    """[series, order, 3] Decayed sums over the pairs of forward and backward prediction errors at
+    each lag: their products, their mean squares, and their number. They have no unit."""
 
 
 def initial(length: int) -> Copula:
+    """Return the state of one new series, for forecasts of up to `length` steps."""
     return Copula(np.zeros((1, min(length - 1, ORDER), 3)))
 
 
 @routine
 def reflection(moments: Floats, lag: int) -> float:
-    """The partial autocorrelation at `lag` + 1 steps, from one series' `moments`."""
+    """Return the partial autocorrelation at `lag` + 1 steps, from one series' `moments`.
+
+    Burg's estimate is shrunk towards `PRIOR` for neighbouring steps, and towards 0 for the rest.
+    """
     prior = PRIOR if lag == 0 else 0.0
     if moments[lag, _ENERGY] <= 0:
         return prior
@@ -46,9 +60,10 @@ def reflection(moments: Floats, lag: int) -> float:
 
 @routine
 def learn(moments: Floats, forward: Floats, backward: Floats) -> None:
-    """Learn from one forecast's normal scores, `forward` [steps], in which NaN is missing.
+    """Update one series' `moments` [order, 3] in place with the normal scores of one forecast.
 
-    Both it and `backward` [steps] are overwritten.
+    `forward` [steps] holds the scores, with NaN where one is missing. Both it and the work array
+    `backward` [steps] are overwritten.
     """
     steps = len(forward)
     for h in range(steps):
@@ -74,10 +89,11 @@ def learn(moments: Floats, forward: Floats, backward: Floats) -> None:
 
 @routine
 def correlate(moments: Floats, noise: Singles, weights: Floats, out: Singles) -> None:
-    """Turn independent standard normal `noise` [steps, draws] into correlated scores, `out`.
+    """Turn independent standard normal `noise` into correlated normal scores, written to `out`.
 
-    Levinson and Durbin's recursion raises the order at each of the first steps, so every step has
-    unit variance. `weights` [order] is overwritten.
+    Both are [steps, draws]. The Levinson-Durbin recursion raises the order of the autoregression by
+    one at each of the first steps, so every step has unit variance. The work array `weights`
+    [order] is overwritten.
     """
     variance = 1.0
     for h in range(len(out)):

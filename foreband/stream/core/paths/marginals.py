@@ -1,7 +1,8 @@
-"""A distribution given by a few quantiles.
+"""Interpolates the distribution of one step from a few of its quantiles.
 
-Between two quantiles the log-odds are linear, and beyond the outermost they go on as they were, as
-in `detection.capacity.exceedance`. `odds` are always the log-odds of the quantiles' levels.
+The quantile function is linear in the log-odds of the level between two quantiles, and is
+extrapolated likewise beyond the outermost, as in `detection.capacity.exceedance`. Throughout,
+`quantiles` is [levels] and ascending, and `odds` [levels] holds the log-odds of their levels.
 """
 
 import math
@@ -12,35 +13,39 @@ from foreband.arrays import Floats, Singles
 from foreband.stream.core.base.jit import clamp, routine
 
 LARGEST = 1e300
-"""Values are cut to this size, so that their differences and sums stay finite."""
+"""The limit on the size of a value, which keeps differences and sums of values finite."""
 _LINEAR, _CUBIC = 1.5976, 0.070566
-"""The normal distribution's log-odds as a cubic, right to 0.0002 in probability."""
+"""The coefficients of a cubic that approximates the log-odds of the standard normal distribution
+function, to within 0.0002 in probability."""
 
 
 def log_odds(levels: Floats) -> Floats:
+    """Return the logit of each level."""
     return np.log(levels / (1 - levels))
 
 
 @routine
 def odds_of_normal(score: float) -> float:
+    """Return the approximate log-odds that a standard normal variable is below `score`."""
     return score * (_LINEAR + _CUBIC * score * score)
 
 
 @routine
 def normal_of_odds(odds: float) -> float:
-    """The inverse of `odds_of_normal`."""
+    """Return the normal score whose level has these log-odds, by inverting `odds_of_normal`."""
     radius = math.sqrt(_LINEAR / (3 * _CUBIC))
     return 2 * radius * math.sinh(math.asinh(1.5 * odds / (_LINEAR * radius)) / 3)
 
 
 @routine
 def finite(value: float) -> float:
+    """Clip a value to plus or minus `LARGEST`."""
     return clamp(value, -LARGEST, LARGEST)
 
 
 @routine
 def value_at(quantiles: Floats | Singles, odds: Floats, at: float) -> float:
-    """The quantile whose level has the log-odds `at`."""
+    """Return the interpolated quantile whose level has the log-odds `at`."""
     k = 0
     while k < len(odds) - 2 and odds[k + 1] <= at:
         k += 1
@@ -50,7 +55,11 @@ def value_at(quantiles: Floats | Singles, odds: Floats, at: float) -> float:
 
 @routine
 def values_at(quantiles: Floats, odds: Floats, at: Floats, out: Floats) -> None:
-    """`value_at` for each of `at`. It adds up the segments, which needs no branch."""
+    """Write `value_at` for each element of `at` to `out`.
+
+    It sums the contribution of every segment instead of searching for one, so the inner loop has no
+    branch.
+    """
     middle, last = len(odds) // 2, len(odds) - 2
     for m in range(len(at)):
         out[m] = finite(quantiles[middle])
@@ -65,7 +74,10 @@ def values_at(quantiles: Floats, odds: Floats, at: Floats, out: Floats) -> None:
 
 @routine
 def odds_at(quantiles: Singles, odds: Floats, value: float) -> float:
-    """The log-odds of a reading's level, or NaN if it ties with quantiles and so has many."""
+    """Return the log-odds of the level at which `value` falls, by inverting `value_at`.
+
+    The result is NaN if the value is missing, or if equal quantiles leave its level undefined.
+    """
     k = 0
     while k < len(odds) - 2 and quantiles[k + 1] < value:
         k += 1

@@ -1,4 +1,4 @@
-"""Totals and scenarios for a batch of forecasts, and learning from the readings among them."""
+"""Computes totals and scenarios for a batch of forecasts, and learns from later readings."""
 
 from typing import NamedTuple
 
@@ -17,56 +17,73 @@ from foreband.stream.core.paths.totals import PEAK, SUM, forecast, inside
 
 
 class Events(NamedTuple):
-    """Readings and forecasts, in order. How they are cut into batches changes no result."""
+    """A sequence of readings and forecasts. One event may hold a reading, a forecast, or both.
+
+    The result does not depend on how the events are cut into batches.
+    """
 
     row: Integers
+    """[events] The row of each event's series."""
     slot: Integers
+    """[events] The slot that has just been read, or `NEVER` if the event is only a forecast."""
     reading: Floats
-    """[events] The step that has just been read, with NaN if it may not be scored. An event that
-    only issues a forecast has the slot `NEVER`."""
+    """[events] The reading in the series' units, or NaN if forecasts may not be scored against
+    it."""
     forecast: Integers
-    """[events] The index of a forecast that was issued after that reading, or -1."""
+    """[events] The event's index in the [forecasts] arrays below, or -1 if it has no forecast."""
     first: Integers
     count: Integers  # type: ignore[assignment]  # it hides the tuple's method
     """[forecasts] The slot of the first target, and the number of targets, from 1 to `length`."""
     quantiles: Floats
-    """[forecasts, length, levels] Ascending, in the series' units. Ignored beyond `count`."""
+    """[forecasts, length, levels] Ascending quantiles in the series' units. Steps beyond `count`
+    are ignored."""
     seed: Integers
-    """[forecasts]"""
+    """[forecasts] The random seed for each forecast's scenarios."""
     is_scored: Flags
-    """[forecasts] False for a re-issue, which changes no state."""
+    """[forecasts] True if the forecast may be kept for scoring. A revision changes no state."""
 
 
 class TotalScores(NamedTuple):
-    """Each total that a batch scored. One that lacked a reading is left out."""
+    """The coverage of the totals whose last target was reached in a batch.
+
+    A forecast that lacked any of its readings is left out.
+    """
 
     event: Integers
-    """[scores] The event that completed it."""
+    """[scores] The index of the event that completed the forecast."""
     total: Integers
-    """[scores] `SUM` or `PEAK`."""
+    """[scores] The kind of total: `SUM` or `PEAK`."""
     inside: Integers
     """[scores] Bit `k` is set if the outcome lay in the interval whose lower bound is level `k`."""
 
 
 class Outlook(NamedTuple):
-    """In the series' units. What was not asked for has no forecasts, or no scenarios."""
+    """The totals and scenarios of a batch of forecasts, in the series' units.
+
+    If totals were not asked for, `sum`, `peak` and `any` have no rows. If scenarios were not, their
+    axis has length 0.
+    """
 
     quantiles: Floats
-    """[forecasts, length, levels] The input itself, or for schedules a recalibrated copy."""
+    """[forecasts, length, levels] The steps' quantiles: the input itself, or for schedules a
+    recalibrated copy."""
     sum: Floats
     peak: Floats
-    """[forecasts, levels] Ascending."""
+    """[forecasts, levels] The ascending quantiles of the steps' sum, and of their maximum."""
     any: Floats
-    """[forecasts] The probability that some step exceeds the capacity."""
+    """[forecasts] The probability that some step exceeds the capacity. It is empty if none is
+    set."""
     scenarios: Floats
-    """[forecasts, scenarios, length] NaN beyond a forecast's `count`."""
+    """[forecasts, scenarios, length] Simulated paths, with NaN beyond a forecast's `count`."""
     scores: TotalScores
 
 
 class Paths:
-    """One for the rolling forecasts, and one for the schedules of each gate.
+    """The maker of totals and scenarios for one kind of forecast, with its state for all series.
 
-    `length` is the most steps in a forecast. State depends on neither `totals` nor `scenarios`.
+    There is one for rolling forecasts, and one for the schedules of each gate. `length` is the most
+    steps in a forecast, `totals` turns on the sum and the peak, and `scenarios` is the number of
+    paths to draw. The state depends on neither of those two, so they may change between runs.
     """
 
     def __init__(
@@ -85,15 +102,20 @@ class Paths:
         self.rows = StateArrays(state.initial(self._plan, length))
 
     def step(self, events: Events, publish: bool = True) -> Outlook:
-        """Without `publish`, state changes in the same way but there are no totals or scenarios."""
+        """Process `events` in order, and return the totals and scenarios of their forecasts.
+
+        Each reading is given to the pending forecasts, and those that it completes are scored.
+        Without `publish`, the state changes in the same way, but no totals or scenarios are
+        returned.
+        """
         plan, count = self._plan, len(events.first)
-        # One layout for every caller, or the kernel would be compiled again for each.
+        # Numba compiles a kernel again for each memory layout, so all callers get the same one.
         events = Events._make(np.require(part, requirements=["C", "W"]) for part in events)
         recalibrates = plan.is_schedule and plan.calibrate
         quantiles = events.quantiles.copy() if recalibrates else events.quantiles
         totals = np.zeros((count * (publish and self._totals), 2, len(plan.levels)))
         scenarios = np.full((count, len(self._sampler.odds) * publish, self._length), np.nan)
-        # Whatever is scored was either kept before this batch or is issued in it.
+        # A forecast that gets scored was either pending before this batch or is issued in it.
         most = count + len(events.row) * self.rows.state.pending.first.shape[1]
         scores = np.empty((3, 2 * most), np.int64)
         room = self._scratch, self._sampler
@@ -109,13 +131,14 @@ class Paths:
         )
 
     def _any(self, quantiles: Floats, count: Integers, peak: Floats) -> Floats:
+        """Return the probability [forecasts] that at least one step exceeds the capacity."""
         if self._capacity is None or not len(peak):
             return np.zeros(0)
         if self._capacity >= self._plan.maximum:
             return np.zeros(len(peak))
         steps = exceedance(quantiles, self._plan.levels, self._capacity)
         largest = np.where(np.arange(self._length) < count[:, None], steps, 0).max(axis=1)
-        # The peak's level is never below a step's, but its tail may fall away faster.
+        # The peak's quantiles are never below a step's, but its extrapolated tail may be thinner.
         return np.asarray(np.maximum(exceedance(peak, self._plan.levels, self._capacity), largest))
 
 
@@ -131,7 +154,11 @@ def _step(
     scenarios: Floats,
     scores: Integers,
 ) -> int:
-    """Fill the last four, and return the number of `scores`, which are as in `TotalScores`."""
+    """Process the events, update `kept`, and return the number of totals that were scored.
+
+    Results are written to `quantiles` (if recalibrated), `totals` [forecasts, 2, levels],
+    `scenarios` and `scores`, whose three rows are the fields of `TotalScores`.
+    """
     scored, outcomes, unpublished = 0, np.zeros(2), np.zeros((2, len(plan.levels)))
     for n in range(len(events.row)):
         row, slot, f = events.row[n], events.slot[n], events.forecast[n]

@@ -1,4 +1,8 @@
-"""The few whole forecasts of each series that wait for their readings."""
+"""Keeps a few whole forecasts of each series until all their targets have passed.
+
+Each series has a fixed number of *places*, each of which holds one forecast and the readings that
+have arrived for it.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,27 +14,34 @@ from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.paths.marginals import finite
 
 ROLLING = 4
+"""The most places that a series has for rolling forecasts."""
 SCHEDULES = 5
-"""Enough for every daily schedule while readings are up to three days late."""
+"""The places for one gate's schedules: enough for all while readings are up to three days late."""
 _FAR = 1e6
+"""The limit on the size of a standardised value."""
 
 
 class Pending(NamedTuple):
+    """The forecasts of each series that are waiting to be scored."""
+
     first: Integers
     steps: Integers
-    """[series, places] The slot of the first target, and how many. A free place has none."""
+    """[series, places] The slot of the first target, and the number of targets (0 if free)."""
     centre: Floats
     scale: Floats
-    """[series, places] The units of `quantiles`."""
+    """[series, places] The forecast's lowest quantile and its range, in the series' units."""
     quantiles: Singles
-    """[series, places, length, levels]"""
+    """[series, places, length, levels] The quantiles, as `(value - centre) / scale`."""
     totals: Floats
-    """[series, places, 2, levels] As published."""
+    """[series, places, 2, levels] The calibrated quantiles of the sum and peak, in the series'
+    units."""
     readings: Floats
-    """[series, places, length] In the series' units, or NaN."""
+    """[series, places, length] Each target's reading in the series' units, or NaN if it has
+    none."""
 
 
 def initial(length: int, levels: int, is_schedule: bool) -> Pending:
+    """Return the state of one new series, with every place free."""
     places = SCHEDULES if is_schedule else min(ROLLING, length)
     return Pending(
         first=np.full((1, places), NEVER),
@@ -44,7 +55,10 @@ def initial(length: int, levels: int, is_schedule: bool) -> Pending:
 
 
 def rolling_stride(length: int, period: int) -> int:
-    """Steps between the rolling forecasts that are kept, so that all times of day take turns.
+    """Return the number of steps between the rolling forecasts that are kept for scoring.
+
+    It is long enough for the forecasts to fit in `ROLLING` places. It is also coprime with the
+    seasonal `period`, in steps, so that the kept forecasts start at every time of day in turn.
 
     >>> rolling_stride(24, 24), rolling_stride(96, 96), rolling_stride(1, 24)
     (7, 25, 1)
@@ -57,13 +71,15 @@ def rolling_stride(length: int, period: int) -> int:
 
 @routine
 def claim(pending: Pending, row: int, first: int, stride: int) -> int:
-    """The place for a forecast that starts at `first`, or -1 if it is not to be kept.
+    """Return a free place for a forecast whose first target is `first`, or -1 to skip it.
 
-    When all places are taken the older forecasts stay, or late readings would never score any.
+    A forecast is skipped if it starts less than `stride` steps after one that was kept, or if no
+    place is free. Older forecasts are never evicted, since with late readings none would then last
+    until it is scored. Forecasts that start after `first` are discarded.
     """
     place, is_due = -1, True
     for j in range(pending.first.shape[1]):
-        if pending.first[row, j] > first:  # time went back
+        if pending.first[row, j] > first:  # the series has gone back in time
             pending.first[row, j], pending.steps[row, j] = NEVER, 0
         if first - pending.first[row, j] < stride:
             is_due = False
@@ -76,7 +92,7 @@ def claim(pending: Pending, row: int, first: int, stride: int) -> int:
 def keep(
     pending: Pending, row: int, place: int, first: int, quantiles: Floats, totals: Floats
 ) -> None:
-    """Keep `quantiles` [steps, levels] and `totals` [2, levels] at a place from `claim`."""
+    """Store `quantiles` [steps, levels] and `totals` [2, levels] at a place from `claim`."""
     steps, levels = quantiles.shape
     low, high = np.inf, -np.inf
     for h in range(steps):
@@ -95,7 +111,10 @@ def keep(
 
 @routine
 def standardise(pending: Pending, row: int, place: int, value: float) -> float:
-    """A value in the units of the kept quantiles. It is rounded as they are, so ties stay ties."""
+    """Convert a value from the series' units to those of the quantiles stored at `place`.
+
+    It is rounded to single precision as they are, so a reading that equals a quantile still does.
+    """
     if math.isnan(value):
         return np.nan
     standard = (finite(value) - pending.centre[row, place]) / pending.scale[row, place]
@@ -104,7 +123,7 @@ def standardise(pending: Pending, row: int, place: int, value: float) -> float:
 
 @routine
 def note(pending: Pending, row: int, slot: int, reading: float) -> None:
-    """Give a reading to every forecast that waits for it."""
+    """Record the reading for `slot` in each of the series' forecasts that has it as a target."""
     for place in range(pending.first.shape[1]):
         step = slot - pending.first[row, place]
         if 0 <= step < pending.steps[row, place] and math.isfinite(reading):
@@ -113,7 +132,7 @@ def note(pending: Pending, row: int, slot: int, reading: float) -> None:
 
 @routine
 def oldest_complete(pending: Pending, row: int, slot: int) -> int:
-    """The place of the oldest forecast that has no target after `slot`, or -1."""
+    """Return the place of the oldest forecast that has no target after `slot`, or -1."""
     oldest, earliest = -1, slot + 1
     for place in range(pending.first.shape[1]):
         first, count = pending.first[row, place], pending.steps[row, place]

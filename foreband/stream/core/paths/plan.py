@@ -1,4 +1,4 @@
-"""What the kernels are told to do, and the room that they work in."""
+"""The constant parameters and the work arrays of the compiled functions in this package."""
 
 import math
 from statistics import NormalDist
@@ -12,47 +12,57 @@ from foreband.stream.core.paths.copula import ORDER
 from foreband.stream.core.paths.marginals import log_odds
 
 DRAWS = 256
-"""The paths from which totals are taken."""
+"""The number of simulated paths from which the distribution of a total is estimated."""
 _RANKS = (6, 25, 64, 128, 191, 230, 249)
-"""The sorted draws that stand for a total's distribution: about 2.5%, 10%, 25% and so on."""
+"""The order statistics of the draws that summarise a total's distribution. They lie at about 2.5%,
+10%, 25%, 50%, 75%, 90% and 97.5%."""
 
 
 class Plan(NamedTuple):
+    """The settings for one kind of forecast, in a form that compiled functions can take."""
+
     levels: Floats
     odds: Floats
-    """[levels] Their log-odds."""
+    """[levels] The log-odds of `levels`."""
     minimum: float
     maximum: float
+    """The limits on a step's value, in the series' units. They are infinite if not set."""
     calibrate: bool
     is_schedule: bool
     stride: int
     """The fewest steps between two forecasts that are scored."""
     noise: Singles
-    """[length, DRAWS] The same for every forecast, so that totals move only when the steps do."""
+    """[length, DRAWS] Stratified, antithetic standard normal draws. Every forecast uses the same
+    ones (common random numbers), so totals have no sampling noise from one forecast to the next."""
     ranks: np.ndarray
+    """[ranks] The positions among the sorted draws from which a total's quantiles are
+    interpolated."""
     rank_odds: Floats
-    """[ranks] The log-odds of those draws' levels."""
+    """[ranks] The log-odds of the levels to which those positions correspond."""
 
 
 class Scratch(NamedTuple):
+    """Work arrays, which are allocated in advance because compiled routines may not allocate."""
+
     scores: Singles
-    """[length, DRAWS]"""
+    """[length, DRAWS] The normal scores of the simulated paths."""
     draws: Floats
-    """[4, DRAWS]"""
+    """[4, DRAWS] Each path's sum and peak, then its log-odds and its value at the current step."""
     steps: Floats
-    """[2, length]"""
+    """[2, length] The standardised readings of the forecast being scored, and their scores."""
     weights: Floats
-    """[ORDER]"""
+    """[ORDER] The coefficients of the copula's autoregression."""
     knots: Floats
-    """[ranks]"""
+    """[ranks] The draws of a total at `Plan.ranks`."""
 
 
 def normal_strata(count: int) -> Singles:
-    """[count] The middles of equally likely strata of the standard normal distribution."""
+    """Return the medians of `count` equally likely strata of the standard normal, ascending."""
     return np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)], np.float32)
 
 
 def plan_of(settings: ForecastSettings, length: int, stride: int, is_schedule: bool) -> Plan:
+    """Build the plan for forecasts of up to `length` steps, scored at least `stride` apart."""
     levels, ranks, strata = np.array(settings.levels), np.array(_RANKS), normal_strata(DRAWS)
     # Only the legacy generator promises the same numbers in every version of numpy.
     random = np.random.RandomState(0)
@@ -72,6 +82,7 @@ def plan_of(settings: ForecastSettings, length: int, stride: int, is_schedule: b
 
 
 def scratch_of(length: int) -> Scratch:
+    """Allocate the work arrays for forecasts of up to `length` steps."""
     return Scratch(
         scores=np.zeros((length, DRAWS), np.float32),
         draws=np.zeros((4, DRAWS)),

@@ -1,7 +1,9 @@
-"""A schedule's steps, calibrated on the schedules' own record.
+"""Recalibrates the steps of a schedule from the coverage of earlier schedules.
 
-Rolling forecasts are calibrated for each horizon over all times of day. A schedule always meets a
-horizon at the same time of day, where the errors may be larger or smaller than that.
+Rolling forecasts are calibrated for each horizon, pooled over all times of day. In a schedule, a
+given horizon always falls at the same time of day, where errors may be larger or smaller than that
+average. Quantile tracking (see `tracking`) corrects the difference, with offsets that vary over the
+day.
 """
 
 import math
@@ -16,33 +18,41 @@ from foreband.stream.core.paths.plan import Plan
 from foreband.stream.core.paths.sorting import sort
 
 KNOTS = 9
-"""Offsets are kept at so many times of day, and are linear in between."""
+"""The number of evenly spaced times of day that have offsets. Those between are interpolated."""
 FIRST_RATE, LAST_RATE = 0.02, 0.005
+"""The learning rate for a series' first schedule, and the floor to which it decays."""
 MARGIN = 0.1
-"""By how much a new series' intervals are widened, as a share of each level's log-odds."""
+"""The initial offset, as a share of each level's log-odds. It widens a new series' intervals."""
 
 
 class Recalibration(NamedTuple):
+    """The learnt calibration of each series' schedules at one gate."""
+
     offsets: Floats
-    """[series, knots, levels] In log-odds. Rolling forecasts have no knots."""
+    """[series, knots, levels] The offset to each level's log-odds. Rolling forecasts have 0
+    knots."""
     updates: Integers
-    """[series]"""
+    """[series] The number of schedules that have been learnt from."""
 
 
 def initial(odds: Floats, is_schedule: bool) -> Recalibration:
+    """Return the state of one new series, given the log-odds [levels] of the levels."""
     offsets = np.tile(MARGIN * odds, (1, KNOTS * is_schedule, 1))
     return Recalibration(offsets, np.zeros(1, np.int64))
 
 
 @routine
 def _position(step: int, steps: int) -> float:
-    """Of a step among the knots."""
+    """Return the position of a step's midpoint among the knots, from 0 to `KNOTS` - 1."""
     return (step + 0.5) / steps * (KNOTS - 1)
 
 
 @routine
 def apply(offsets: Floats, plan: Plan, quantiles: Floats, out: Floats) -> None:
-    """Fill `out` from `quantiles`, both [steps, levels], and one series' `offsets`."""
+    """Write the recalibrated `quantiles` to `out`, within the plan's limits.
+
+    Both are [steps, levels], and `offsets` [knots, levels] belongs to their series.
+    """
     for h in range(len(quantiles)):
         position = _position(h, len(quantiles))
         knot = int(position)
@@ -51,17 +61,21 @@ def apply(offsets: Floats, plan: Plan, quantiles: Floats, out: Floats) -> None:
             at = plan.odds[k] + before + (position - knot) * (after - before)
             value = marginals.value_at(quantiles[h], plan.odds, at)
             out[h, k] = clamp(value, plan.minimum, plan.maximum)
-        sort(out[h])  # against rounding
+        sort(out[h])  # rounding may have swapped neighbouring levels
 
 
 @routine
 def learn(state: Recalibration, row: int, plan: Plan, quantiles: Singles, readings: Floats) -> None:
-    """Learn from the published `quantiles` [steps, levels] and `readings` in the same units."""
+    """Update a series' offsets in place from one schedule whose day has passed.
+
+    `quantiles` [steps, levels] are the published ones, and `readings` [steps] are in the same
+    units, with NaN where missing. Each step's update is shared between its two nearest knots.
+    """
     steps, learnt = len(readings), False
     rate = tracking.rate(FIRST_RATE, LAST_RATE, state.updates[row])
     rate /= max(steps / (KNOTS - 1), 1.0)
     for h in range(steps):
-        # A reading on the median is a tie such as a solar night, which would flatter the bounds.
+        # A reading that equals the median, as on a solar night, would overstate the coverage.
         if math.isnan(readings[h]) or readings[h] == quantiles[h, len(plan.levels) // 2]:
             continue
         position, learnt = _position(h, steps), True

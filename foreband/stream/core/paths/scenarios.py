@@ -1,4 +1,10 @@
-"""Paths that keep each step's quantiles, and take the order of their values from the copula."""
+"""Draws scenarios: possible paths that match each step's distribution and the copula.
+
+At each step, the scenarios' values are quantiles at evenly spaced levels. They are assigned to the
+scenarios in the rank order of a sample from the copula. This is Latin hypercube sampling with
+dependence, the reordering that ensemble copula coupling also uses (Schefzik, Thorarinsdottir and
+Gneiting, 2013).
+"""
 
 from typing import NamedTuple
 
@@ -11,25 +17,29 @@ from foreband.stream.core.paths.plan import Plan, normal_strata
 from foreband.stream.core.paths.sorting import sort
 
 _BITS = 12
-"""Of randomness in each normal draw."""
+"""The number of random bits in each normal draw."""
 _GRID = 2.0**24
-"""Scores are ranked to one part in so many."""
+"""The factor by which normal scores are multiplied before they are truncated for ranking."""
 
 
 class Sampler(NamedTuple):
+    """The lookup tables (`normals`, `odds`) and the work arrays with which scenarios are drawn."""
+
     normals: Singles
-    """[2 ** _BITS] Equally likely values."""
+    """[2 ** _BITS] Equally likely standard normal values, which random bits index."""
     odds: Floats
-    """[scenarios] The log-odds of the middle of each stratum."""
+    """[scenarios] The log-odds of the evenly spaced levels at which each step is sampled."""
     noise: Singles
     scores: Singles
-    """[length, scenarios]"""
+    """[length, scenarios] Independent normal draws, and the same after correlation by the
+    copula."""
     keys: Floats
     values: Floats
-    """[scenarios] These four are room to work in."""
+    """[scenarios] One step's sort keys, and its values in ascending order."""
 
 
 def sampler_of(length: int, count: int) -> Sampler:
+    """Build a sampler for `count` scenarios of up to `length` steps."""
     return Sampler(
         normals=normal_strata(2**_BITS),
         odds=marginals.log_odds((np.arange(count) + 0.5) / max(count, 1)),
@@ -42,7 +52,7 @@ def sampler_of(length: int, count: int) -> Sampler:
 
 @routine
 def _mix(bits: np.uint64) -> np.uint64:
-    """SplitMix64's output function."""
+    """Hash 64 bits with the output function of the SplitMix64 generator."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
@@ -58,7 +68,11 @@ def draw(
     seed: int,
     out: Floats,
 ) -> None:
-    """Fill the first steps of `out` [scenarios, length] from `quantiles` [steps, levels]."""
+    """Write one forecast's scenarios to the first `steps` columns of `out` [scenarios, length].
+
+    `quantiles` is [steps, levels], and `moments` is the series' copula. The same `seed` gives the
+    same scenarios. `weights` and the sampler's work arrays are overwritten.
+    """
     steps, count = len(quantiles), len(out)
     counter = _mix(np.uint64(seed))
     for h in range(steps):
@@ -67,7 +81,7 @@ def draw(
             sampler.noise[h, m] = sampler.normals[_mix(counter) >> np.uint64(64 - _BITS)]
     copula.correlate(moments, sampler.noise, weights, sampler.scores[:steps])
     for h in range(steps):
-        # A key holds its scenario's number below the score, so one plain sort gives the ranks.
+        # Each key packs the score and the scenario's index, so a plain sort acts as an argsort.
         for m in range(count):
             sampler.keys[m] = int(sampler.scores[h, m] * _GRID) * count + m
         sort(sampler.keys)

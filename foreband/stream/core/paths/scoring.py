@@ -1,4 +1,4 @@
-"""Learning from a forecast whose last target has passed."""
+"""Updates the copula and the calibration from a forecast whose last target has passed."""
 
 import math
 
@@ -11,18 +11,21 @@ from foreband.stream.core.paths.plan import Plan, Scratch
 from foreband.stream.core.paths.state import State
 
 MOST_MISSING = 0.1
-"""The share of its readings that a forecast may lack and still calibrate the totals."""
+"""The largest share of its readings that a forecast may lack and still calibrate the totals."""
 _FURTHEST = 7.0
-"""In log-odds, about one reading in a thousand. A spike then counts for no more than that."""
+"""The limit on the size of a reading's log-odds, which is about one reading in a thousand. It
+bounds the influence of a spike."""
 
 
 @routine
 def score(
     state: State, row: int, place: int, plan: Plan, scratch: Scratch, outcomes: Floats
 ) -> bool:
-    """Learn from the forecast at `place`, and free it.
+    """Learn from the pending forecast at `place`, and free that place.
 
-    Returns whether it had all its readings. If so, `outcomes` [2] are their sum and peak.
+    This updates the series' copula, the calibration of its totals and, for a schedule, that of its
+    steps. Returns whether the forecast had all its readings. If so, `outcomes` [2] holds their sum
+    and peak.
     """
     kept = state.pending
     steps = kept.steps[row, place]
@@ -52,9 +55,11 @@ def score(
 def _add_up(
     kept: pending.Pending, row: int, place: int, plan: Plan, odds: Floats, outcomes: Floats
 ) -> None:
-    """A missing reading is taken at the level of the one before it, given as `odds` [steps].
+    """Write the sum and the peak of a forecast's readings to `outcomes` [2].
 
-    The median would pull the totals to the middle, and so narrow their intervals.
+    A missing reading is imputed at the level at which the previous one fell, whose log-odds are in
+    `odds` [steps]. Imputing the median would pull the totals to the middle, and so narrow their
+    intervals.
     """
     outcomes[totals.SUM], outcomes[totals.PEAK], last = 0.0, -np.inf, 0.0
     for h in range(len(odds)):

@@ -1,4 +1,4 @@
-"""Sorting in place. Numba's own sorts allocate, which a routine may not."""
+"""An in-place sort for compiled routines, which may not allocate as numba's own sorts do."""
 
 from foreband.arrays import Floats
 from foreband.stream.core.base.jit import routine
@@ -6,7 +6,7 @@ from foreband.stream.core.base.jit import routine
 
 @routine
 def sort(values: Floats) -> None:
-    """Shell's sort, with Ciura's gaps."""
+    """Sort `values` ascending, in place, by Shellsort with the gaps of Ciura (2001)."""
     for gap in (701, 301, 132, 57, 23, 10, 4, 1):
         for start in range(gap, len(values)):
             value, j = values[start], start

@@ -1,4 +1,4 @@
-"""What is kept for each series."""
+"""The state that totals, scenarios and schedules keep for each series."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,8 @@ from foreband.stream.core.paths.plan import Plan
 
 
 class State(NamedTuple):
+    """The state for one kind of forecast. Every array in it has a row for each series."""
+
     pending: pending.Pending
     copula: copula.Copula
     totals: totals.Totals
@@ -14,6 +16,7 @@ class State(NamedTuple):
 
 
 def initial(plan: Plan, length: int) -> State:
+    """Return the state of one new series, for forecasts of up to `length` steps."""
     return State(
         pending.initial(length, len(plan.levels), plan.is_schedule),
         copula.initial(length),

@@ -1,4 +1,8 @@
-"""The sum and the peak of a forecast: simulated through the copula, then calibrated."""
+"""Forecasts the sum and the peak of a forecast's steps.
+
+Their distributions are estimated by Monte Carlo simulation from the Gaussian copula, and are then
+calibrated online by quantile tracking (see `tracking`).
+"""
 
 from typing import NamedTuple
 
@@ -11,30 +15,39 @@ from foreband.stream.core.paths.plan import Plan, Scratch
 from foreband.stream.core.paths.sorting import sort
 
 SUM, PEAK = range(2)
+"""The index of each total on the axes of length 2."""
 FIRST_RATE, LAST_RATE = 0.04, 0.015
+"""The learning rate for a series' first total, and the floor to which it decays."""
 MARGIN = 0.3
-"""By how much a new series' intervals are widened, as a share of each level's log-odds."""
+"""The initial offset, as a share of each level's log-odds. It widens a new series' intervals."""
 REACH = 1.0
-"""In log-odds. A bound that has moved further out also gains the usual error for each unit more,
-since a forecast with hardly any width, as of a quiet home, cannot be stretched to its spikes."""
+"""The outward offset, in log-odds, beyond which a bound also gets an additive margin.
+
+The margin is one mean absolute error for each further unit of offset. This heuristic is for
+forecasts with hardly any width, as of a quiet home, which no offset could stretch to the spikes.
+"""
 ERROR_MEMORY = 50
-"""In scored forecasts."""
+"""The time constant of `Totals.error`, in scored forecasts."""
 _LARGEST_ERROR = 20.0
-"""In usual errors. One absurd reading would otherwise widen the totals for months."""
+"""The limit on one error, as a multiple of the mean absolute error. Without it, one absurd reading
+would widen the totals for months."""
 _SLACK = 1e-12
-"""The rounding of a sum, relative to its size."""
+"""The relative tolerance with which a total is compared, to allow for rounding in a sum."""
 
 
 class Totals(NamedTuple):
+    """The learnt calibration of each series' sum and peak."""
+
     offsets: Floats
-    """[series, 2, levels] In log-odds, for the sum and the peak."""
+    """[series, 2, levels] The offset to each level's log-odds."""
     error: Floats
-    """[series, 2] The usual absolute error of the median, in the series' units."""
+    """[series, 2] The moving mean absolute error of the median, in the series' units."""
     updates: Integers
-    """[series, 2]"""
+    """[series, 2] The number of outcomes that have been learnt from."""
 
 
 def initial(odds: Floats) -> Totals:
+    """Return the state of one new series, given the log-odds [levels] of the levels."""
     return Totals(np.tile(MARGIN * odds, (1, 2, 1)), np.zeros((1, 2)), np.zeros((1, 2), np.int64))
 
 
@@ -48,7 +61,11 @@ def forecast(
     quantiles: Floats,
     out: Floats,
 ) -> None:
-    """Fill `out` [2, levels] from `quantiles` [steps, levels] and the copula's `moments`."""
+    """Write the calibrated quantiles of one forecast's sum and peak to `out` [2, levels].
+
+    `quantiles` [steps, levels] and `out` are in the series' units, and `moments` is the series'
+    copula. `state` is not changed.
+    """
     steps, levels = quantiles.shape
     if steps == 1:
         for k in range(levels):
@@ -65,7 +82,8 @@ def forecast(
             side = np.sign(plan.odds[k])
             out[total, k] = bound + side * max(side * offset - REACH, 0.0) * state.error[row, total]
         sort(out[total])
-    # These inequalities hold on every path, and so for every level. Each keeps the levels in order.
+    # On every path, the peak is at least each step, and the sum is bounded by the peak and the
+    # minimum. The same must hold at every level, and enforcing it keeps the levels in order.
     for k in range(levels):
         peak = out[PEAK, k]
         for h in range(steps):
@@ -77,7 +95,7 @@ def forecast(
 
 @routine
 def _simulate(moments: Floats, plan: Plan, scratch: Scratch, quantiles: Floats) -> None:
-    """Leave each path's sum and peak in the first two lines of `scratch.draws`."""
+    """Simulate `DRAWS` paths, and write their sums and peaks to `scratch.draws[:2]`."""
     scores = scratch.scores[: len(quantiles)]
     copula.correlate(moments, plan.noise, scratch.weights, scores)
     sums, peaks = scratch.draws[SUM], scratch.draws[PEAK]
@@ -96,9 +114,13 @@ def _simulate(moments: Floats, plan: Plan, scratch: Scratch, quantiles: Floats) 
 
 @routine
 def learn(state: Totals, row: int, total: int, plan: Plan, bounds: Floats, outcome: float) -> None:
-    """Move the offsets of one total, whose `bounds` [levels] were published."""
+    """Update the calibration of a series' `SUM` or `PEAK` in place, from one outcome.
+
+    `bounds` [levels] are the quantiles that were published for it, in the series' units.
+    """
     error = abs(outcome - bounds[len(bounds) // 2])
-    if error <= _SLACK * abs(outcome):  # a tie such as a solar night would flatter the bounds
+    # An outcome that equals the median, as on a solar night, would overstate the coverage.
+    if error <= _SLACK * abs(outcome):
         return
     offsets, updates = state.offsets[row, total], state.updates[row, total]
     rate = tracking.rate(FIRST_RATE, LAST_RATE, updates)
@@ -113,7 +135,10 @@ def learn(state: Totals, row: int, total: int, plan: Plan, bounds: Floats, outco
 
 @routine
 def inside(bounds: Floats, outcome: float) -> int:
-    """Bit `k` is set if `outcome` lay in the interval whose lower bound is level `k`."""
+    """Return a bit mask of the intervals in `bounds` [levels] that contain `outcome`.
+
+    Bit `k` stands for the interval whose lower bound is level `k`.
+    """
     mask, slack = 0, _SLACK * abs(outcome)
     for k in range(len(bounds) // 2):
         if bounds[k] - slack <= outcome <= bounds[len(bounds) - 1 - k] + slack:

@@ -1,22 +1,31 @@
-"""Online calibration of a quantile, by an offset to the log-odds of the level that is read."""
+"""Calibrates quantiles online by quantile tracking: gradient descent on the pinball loss.
+
+Each level has an offset to its log-odds, and the forecast is read at the shifted level. The offset
+rises when the outcome is above the published quantile, and falls when it is below. Adapting the
+level in this way follows adaptive conformal inference (Gibbs and Candès, 2021). Doing so in
+log-odds, with a scaled step, is a heuristic.
+"""
 
 from foreband.arrays import Floats
 from foreband.stream.core.base.jit import clamp, routine
 
 LEAST_VARIANCE = 0.04
-"""Of a miss. It limits what one miss does to a very wide interval."""
+"""A floor on `level * (1 - level)`, which limits how far one miss moves an extreme quantile."""
 FURTHEST = 12.0
 FURTHEST_MEDIAN = 2.0
-"""In log-odds. A bound that `min`, `max` or another bound holds back would drift for ever."""
+"""The limits on the offset of a bound and of the median, in log-odds. Without them, an offset would
+grow for ever while `min`, `max` or another bound holds its quantile back."""
 LEAST_GAP = 0.2
-"""The share of the distance between two levels that their offsets must leave."""
+"""The share of the gap between two neighbouring levels' log-odds that their offsets must leave."""
 
 
 @routine
 def excess(outcome: float, bound: float, level: float) -> float:
-    """Positive if `bound` was too low, and zero on average if it holds its `level`.
+    """Return the negative gradient of the pinball loss with respect to the quantile `bound`.
 
-    An outcome on a bound is inside the interval, and an outcome on the median says nothing.
+    It is positive if `bound` was too low, and zero on average if it is calibrated for `level`. An
+    outcome that equals a bound counts as inside the interval, and one that equals the median gives
+    0.
     """
     if outcome == bound:
         return level - 1 if level > 0.5 else level if level < 0.5 else 0.0
@@ -25,19 +34,25 @@ def excess(outcome: float, bound: float, level: float) -> float:
 
 @routine
 def rate(first: float, last: float, updates: int) -> float:
-    """It falls from `first` as one over the number of `updates`, and stays at `last`."""
+    """Return a learning rate that decays from `first` like 1 / `updates`, to a floor of `last`."""
     return max(1 / (1 / first + updates), last)
 
 
 @routine
 def newton_step(mean_excess: float, level: float) -> float:
-    """On the pinball loss, in log-odds."""
+    """Convert a result of `excess` to a Newton step in log-odds.
+
+    The divisor `level * (1 - level)` is the derivative of a level with respect to its log-odds.
+    """
     return mean_excess / max(level * (1 - level), LEAST_VARIANCE)
 
 
 @routine
 def confine(offsets: Floats, odds: Floats) -> None:
-    """Keep the moved levels in order and within reach. Of two that meet, the outer gives way."""
+    """Clip `offsets` [levels] in place, so that they are bounded and the levels stay in order.
+
+    Where two shifted levels come too close, the one further from the median is moved outward.
+    """
     middle = len(odds) // 2
     offsets[middle] = clamp(offsets[middle], -FURTHEST_MEDIAN, FURTHEST_MEDIAN)
     for k in range(middle + 1, len(odds)):
