@@ -1,4 +1,4 @@
-"""What the local calendar says about each slot: the seasonal clock, weekdays and holidays."""
+"""Calendar features of each slot: time of day and year, weekday, holidays and seasonal clock."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,7 +18,9 @@ _HOLIDAY_LAGS = {
     "holiday_two_days_ago": 2,
     "holiday_week_ago": 7,
 }
+"""The holiday features, each with the number of days before the slot at which it looks."""
 YEARLY_FEATURES = ("year_sin_1", "year_cos_1", "year_sin_2", "year_cos_2", "summer_time")
+"""The features with a yearly period: two Fourier harmonics, and the daylight saving shift."""
 FEATURES = (
     *(f"day_{wave}_{harmonic}" for harmonic in (1, 2, 3) for wave in ("sin", "cos")),
     *(f"weekday_{day}" for day in range(7)),
@@ -26,25 +28,34 @@ FEATURES = (
     "year_end",
     *YEARLY_FEATURES,
 )
+"""The names of the columns of `CalendarFeatures.features`, in order."""
 _BLOCK = 64
-"""Slots that are worked out, and cached, together."""
+"""The number of consecutive slots that are computed and cached together."""
 
 
 class CalendarFeatures(NamedTuple):
-    """A stretch of the calendar for each of some origins, from the origin to its last target."""
+    """A table with a line for each slot that a batch of origins and their targets needs.
+
+    Origins that are close in time share lines. The target at horizon index `h` of origin `n` is on
+    line `origin[n] + 1 + h`.
+    """
 
     origin: Integers
-    """[origins] The line of each origin in the arrays below. Its targets follow it."""
+    """[origins] The line of each origin in the arrays below."""
     time: Integers
-    """[lines] The label of the slot."""
+    """[lines] The time by which messages name the slot, in milliseconds since 1970."""
     clock: Integers
-    """[lines] The local seasonal clock; see `Sizes.tick`."""
+    """[lines] The slot's seasonal clock; see `Calendar.clocks`."""
     features: Singles
-    """[lines, len(FEATURES)]"""
+    """[lines, len(FEATURES)] The slot's calendar features, in local time."""
 
 
 class Calendar:
-    """The calendar of one grid and one country (`FR`, or with a subdivision, `AU-VIC`)."""
+    """A cached source of calendar features for one grid and one country's public holidays.
+
+    `country` is a code such as `FR`, or `AU-VIC` with a subdivision. With None, no day is a
+    holiday.
+    """
 
     def __init__(self, grid: Grid, country: str | None, horizon: int) -> None:
         self._grid = grid
@@ -54,7 +65,7 @@ class Calendar:
         self._block = lru_cache(maxsize=256)(self._work_out)
 
     def around(self, slots: Integers) -> CalendarFeatures:
-        """The stretches that hold each of `slots` and its targets."""
+        """Return a table that covers each origin in `slots` [origins] and all its targets."""
         reach = np.arange(self._horizon // _BLOCK + 2)
         numbers = np.unique(np.unique(slots // _BLOCK)[:, None] + reach)
         blocks = [self._block(number) for number in numbers.tolist() or [0]]
@@ -64,12 +75,17 @@ class Calendar:
         )
 
     def clocks(self, slots: Integers) -> Integers:
-        """The seasonal clock of each slot."""
+        """Return the seasonal clock of each slot, which gives its phase in each season.
+
+        For steps under a day, it is the local time in milliseconds since Monday 1970-01-05, so that
+        daily patterns follow clock changes. For longer steps it is the slot itself.
+        """
         if self._grid.step.unit != "s" or not len(slots):
             return slots
         return self._grid.local(self._grid.start(slots)) - MONDAY * DAY
 
     def _work_out(self, number: int) -> tuple[Integers, Integers, Singles]:
+        """Compute the labels, clocks and features of the slots in block `number`."""
         slots = np.arange(number * _BLOCK, (number + 1) * _BLOCK)
         times = self._grid.start(slots)
         local = self._grid.local(times)
@@ -98,12 +114,13 @@ class Calendar:
         return np.asarray(np.take(found, index))
 
     def _summer_time(self, times: Integers, local: Integers) -> np.ndarray:
-        """Hours by which the clock is ahead of where it stood on 1 January."""
+        """Return the hours by which the UTC offset exceeds that of 1 January of the same year."""
         new_year = times.astype("datetime64[ms]").astype("datetime64[Y]")
         reference = new_year.astype("datetime64[ms]").astype(np.int64)
         return np.asarray(((local - times) - (self._grid.local(reference) - reference)) / HOUR)
 
 
 def _waves(turns: np.ndarray, harmonics: int) -> list[np.ndarray]:
+    """Return the Fourier terms (sine, then cosine, of each harmonic) of fractions of a period."""
     angles = [2 * np.pi * harmonic * turns for harmonic in range(1, harmonics + 1)]
     return [wave(angle) for angle in angles for wave in (np.sin, np.cos)]

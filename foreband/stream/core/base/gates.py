@@ -1,4 +1,7 @@
-"""Gates: the local times at which the next day's schedule is due."""
+"""Gates: the local times of day at which the schedule for the next day is due.
+
+A gate is a deadline such as the gate closure of a day-ahead market. See docs/schedules.md.
+"""
 
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
@@ -14,26 +17,30 @@ from foreband.schemas.step import DAY, HOUR
 from foreband.stream.core.base.grid import Grid
 
 _A_YEAR = [date(2025, 1, 1) + timedelta(days=n) for n in range(365)]
-"""Any will do that holds the zone's clock changes."""
+"""The days searched for the longest horizon. Any year with the zone's clock changes will do."""
 
 
 class Gate(NamedTuple):
+    """One occurrence of a gate, with the local day whose schedule is then due."""
+
     time: int
-    """Milliseconds since 1970."""
+    """The moment of the gate, in milliseconds since 1970."""
     name: str
-    """As in the settings."""
+    """The gate's local time as the settings give it, such as `10:00`."""
     day: date
-    """That is scheduled."""
+    """The day that the schedule covers, which is the day after the gate."""
     first: int
+    """The first slot of that day."""
     steps: int
-    """The day's first slot, and how many it has."""
+    """The number of slots in that day, which a clock change alters."""
 
 
 class Gates:
-    """The gates of one group. Times are milliseconds since 1970.
+    """The recurring gates of one group of series. Times are milliseconds since 1970.
 
-    A gate in the hour that a clock change skips comes an hour later, and one in the hour that it
-    repeats comes the first time.
+    A gate in the hour that a clock change skips comes an hour later. One in the hour that is
+    repeated comes the first time. Raises `SettingsError` if the step is neither `1d` nor under a
+    day, or if the horizon cannot reach from the earliest gate to the end of the next day.
 
     >>> paris = ForecastSettings(step="15min", horizon=156, timezone="Europe/Paris", gate="10:00")
     >>> gate = Gates(paris).before(to_milliseconds(datetime.fromisoformat("2026-03-28T12:00Z")))
@@ -50,7 +57,7 @@ class Gates:
         self._on = lru_cache(64)(self._work_out)
         self.before = lru_cache(1024)(self._before)
         self.longest_day = -(-25 * HOUR // grid.step.milliseconds) if grid.step.unit == "s" else 1
-        """In steps."""
+        """The most steps that a day can have: 25 hours of them, or 1 for daily steps."""
         if (needed := horizon_needed(settings, 0)) > settings.horizon:
             a_day = DAY // grid.step.milliseconds
             raise SettingsError(
@@ -60,13 +67,13 @@ class Gates:
             )
 
     def _before(self, moment: int) -> Gate:
-        """The last gate before `moment`."""
+        """Return the last gate strictly before `moment`."""
         today = to_datetime(moment).astimezone(self._zone).date()
         near = (gate for days in (0, 1, 2) for gate in self._on(today - timedelta(days)))
         return max(gate for gate in near if gate.time < moment)
 
     def between(self, after: int, before: int, most: int) -> list[Gate]:
-        """The last `most` gates strictly between two times, in order."""
+        """Return the gates strictly between two times, oldest first, but only the last `most`."""
         found: list[Gate] = []
         while len(found) < most and (gate := self.before(before)).time > after:
             found.append(gate)
@@ -74,7 +81,11 @@ class Gates:
         return found[::-1]
 
     def complete_at(self, times: np.ndarray) -> np.ndarray:
-        """The earliest that readings for these times can have been sent."""
+        """Return the earliest moment at which a reading stamped with each time can have been sent.
+
+        A value that covers a step is known only at the end of that step. A register reading, or a
+        sample that is to be aggregated, is known at its own time.
+        """
         return times if self._is_instant else self._grid.start(self._grid.snap(times)[0] + 1)
 
     def _work_out(self, today: date) -> list[Gate]:
@@ -82,6 +93,8 @@ class Gates:
 
 
 def gates_on(today: date, names: tuple[str, ...], zone: ZoneInfo, grid: Grid) -> list[Gate]:
+    """Return the gates of the local day `today`, one for each time of day in `names`."""
+
     def at(day: date, name: str) -> int:
         return to_milliseconds(datetime.combine(day, time.fromisoformat(name), zone))
 
@@ -92,7 +105,11 @@ def gates_on(today: date, names: tuple[str, ...], zone: ZoneInfo, grid: Grid) ->
 
 @lru_cache(32)
 def horizon_needed(settings: ForecastSettings, delay: int) -> int:
-    """The most steps from the newest reading at a gate to the end of its day. `delay` is in ms."""
+    """Return the shortest horizon, in steps, that covers the next day at every gate of a year.
+
+    It is counted from the newest reading that has arrived by the day's first gate, if readings
+    arrive `delay` milliseconds after the end of their step.
+    """
     grid, zone = Grid(settings), ZoneInfo(settings.timezone)
     gates = [gates_on(day, settings.gate[:1], zone, grid)[0] for day in _A_YEAR]
     newest = grid.labelling(np.array([gate.time - delay for gate in gates])) - 1

@@ -1,4 +1,4 @@
-"""The time grid: whole-numbered slots, one for each step."""
+"""The time grid, which numbers the steps of a series with consecutive integers called slots."""
 
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -11,14 +11,14 @@ from foreband.schemas.messages import to_datetime, to_milliseconds
 from foreband.schemas.step import DAY, HOUR, Step, milliseconds
 
 MONDAY = 4
-"""1970-01-05, in days since 1970. Weeks count from it."""
+"""The first Monday of the epoch (1970-01-05), in days since 1970. Weeks are counted from it."""
 
 
 class Grid:
-    """Maps times (milliseconds since 1970, UTC) to slots and back.
+    """A mapping between times (milliseconds since 1970, UTC) and slots, applied to whole arrays.
 
-    Steps under a day are even in UTC, so a clock change neither repeats nor skips a slot. Longer
-    steps follow the local calendar, and begin at local midnight.
+    Steps under a day are evenly spaced in UTC, so a clock change neither repeats nor skips a slot.
+    Longer steps follow the local calendar, and begin at local midnight.
 
     >>> grid = Grid(ForecastSettings(step="1bd"))
     >>> friday = grid.containing(np.array([1767312000000]))
@@ -30,24 +30,28 @@ class Grid:
         self.step = Step.parse(settings.step)
         self._zone = ZoneInfo(settings.timezone)
         self._offset = milliseconds(settings.offset)
-        # A close stamped 23:59:59 must stay in its trading day, or Thursday's would meet Friday's.
+        # Business days get no tolerance: a closing price stamped 23:59:59 must stay in its own day,
+        # or Thursday's would share a slot with Friday's.
         span = {"s": self.step.milliseconds, "bd": 0}.get(self.step.unit, HOUR)
         self.tolerance = int(settings.jitter * span)
+        """The milliseconds by which a timestamp may miss the start of its slot."""
         self._lag = int(settings.cumulative and not settings.aggregate)
 
     def label(self, slots: Integers) -> Integers:
-        """The start of the interval that each slot's value covers, by which messages name it.
+        """Return the time by which messages name each slot: the start of the interval it covers.
 
-        A register lies in the slot at whose start it was read, and rose during the one before.
+        This is the start of the slot itself, except for a cumulative register that is not
+        aggregated. Its reading lies in the slot at whose start it was taken, but the increase
+        happened during the slot before.
         """
         return self.start(slots - self._lag)
 
     def labelling(self, times: Integers) -> Integers:
-        """The slot whose value covers each time."""
+        """Return the slot whose value covers each time. This is the inverse of `label`."""
         return self.containing(times) + self._lag
 
     def start(self, slots: Integers) -> Integers:
-        """The time at which each slot begins."""
+        """Return the time at which each slot begins."""
         count, unit = self.step.count, self.step.unit
         if unit == "s":
             return slots * self.step.milliseconds + self._offset
@@ -63,7 +67,7 @@ class Grid:
         return np.array(midnights, np.int64)[index]
 
     def containing(self, times: Integers) -> Integers:
-        """The slot in which each time lies. A weekend lies in its Friday."""
+        """Return the slot in which each time lies. With business days, a weekend lies in Friday."""
         count, unit = self.step.count, self.step.unit
         if unit == "s":
             return (times - self._offset) // self.step.milliseconds
@@ -75,10 +79,11 @@ class Grid:
         return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) // count
 
     def snap(self, times: Integers) -> tuple[Integers, Flags]:
-        """The slot that each time labels, and whether it is near enough to count.
+        """Round each timestamp to its slot. Return the slots, and whether each is on the grid.
 
-        On the calendar any time of the day or month will do, since closing prices and monthly
-        totals are stamped in many ways.
+        For steps under a day, a time must lie within `tolerance` of the start of a slot. Longer
+        steps accept any time, since closing prices and monthly totals are stamped in many ways.
+        Only business days refuse weekends.
         """
         slots = self.containing(times + self.tolerance)
         if self.step.unit == "s":
@@ -88,12 +93,12 @@ class Grid:
         return slots, np.ones(len(times), bool)
 
     def progress(self, times: Integers, slots: Integers) -> Floats:
-        """How far into its slot each time lies, from 0 to 1."""
+        """Return the fraction of its slot that has passed at each time, from 0 to 1."""
         start = self.start(slots)
         return (times - start) / (self.start(slots + 1) - start)
 
     def local(self, times: Integers) -> Integers:
-        """What the local clock shows at each time, as milliseconds since 1970."""
+        """Return each time plus the zone's UTC offset, which is what the local clock shows."""
         distinct, index = np.unique(times, return_inverse=True)
         shifts = [
             to_datetime(time).astimezone(self._zone).utcoffset() for time in distinct.tolist()

@@ -1,13 +1,16 @@
-"""The ledger: what was forecast for readings that have not come yet.
+"""The ledger: a ring buffer of issued forecasts that wait for the readings at their targets.
 
-Everything that learns online is scored against the ledger, never against a forecast made again in
-hindsight. An entry holds whatever numbers its owner needs, in the standardised units of its origin.
-An entry whose reading never comes is overwritten unread.
+Every online learner is scored against the ledger, never against a forecast made again in hindsight.
+An entry is the forecast of one origin for one horizon. It holds whatever numbers its owner needs,
+in the standardised units of that origin. An entry whose reading never comes is overwritten unread.
 
-It is most of a series' state, so it is kept small in two ways. An entry has one number in single
-precision, its anchor, and the rest are halves. A quantile is kept as its distance from the anchor,
-and so is as exact in a narrow forecast as in a wide one. And long horizons record only every few
-origins: their errors overlap so much that little is lost.
+Ledgers are most of a series' state, so they are kept small in two ways:
+
+- An entry has one number in single precision, its *anchor*, and the rest in half precision. A
+  quantile is stored as its distance from the anchor, so a narrow forecast is as exact, relative to
+  its width, as a wide one.
+- A long horizon records only every few origins, at a fixed *stride*. The errors of neighbouring
+  origins overlap so much that little is lost.
 """
 
 import math
@@ -22,34 +25,42 @@ from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.prefetching import prefetch
 
 DEPTH = 24
-"""The most forecasts in flight for one horizon."""
+"""The most entries that one horizon may have waiting."""
 FIRST_HALF = 2
-"""The column of an entry that follows its anchor."""
+"""The first half-precision column of an entry. The anchor takes the two columns before it."""
 EMPTY = 0xFFFF
-"""In an anchor's upper half, which makes it NaN: nothing was recorded here."""
+"""The mark of an entry with no forecast. It goes in column 1, which makes the anchor NaN."""
 STRIDE, FIRST, LENGTH = range(3)
-"""The columns of `rings`."""
+"""The columns of the array that `rings` returns."""
 _ENTRIES = 600
+"""The number of entries to aim for, over all horizons together."""
 _STRIDES_A_DAY = 6
+"""The number of times a day that each horizon should be scored, even if that takes more entries."""
 _HARMLESS_STRIDE = 4
+"""The longest stride that may share a factor with the number of steps in a day."""
 _FAR = 1e6
+"""The largest magnitude of a standardised reading."""
 
 
 class Ledger(NamedTuple):
+    """The waiting forecasts of each series, with the units in which each origin made them."""
+
     origin: Integers
-    """[series, horizon] A ring of the slots at which forecasts were issued."""
+    """[series, horizon] The slots of the latest origins. Slot `s` has the place `s % horizon`."""
     centre: Floats
+    """[series, horizon] The centre of the origin at each place, in the series' units."""
     scale: Floats
-    """[series, horizon] The units of each of those origins."""
+    """[series, horizon] The scale of the origin at each place, in the series' units."""
     halves: Halves
-    """[series, entries, width] The entries: a ring for each horizon, end to end."""
+    """[series, entries, width] The entries, in one ring for each horizon as laid out by `rings`."""
 
 
 def rings(horizon: int, day: int) -> Integers:
-    """[horizon, 3] Each horizon's origins per entry, its first entry, and its count of entries.
+    """Return the layout [horizon, 3] of a ledger's entries, where a day has `day` steps.
 
-    There are about `_ENTRIES` in all, unless a horizon would then learn less than six times in a
-    `day` of so many steps. This is part of the stored format.
+    Each horizon has a ring, described by its `STRIDE` (origins per entry), its `FIRST` entry and
+    its `LENGTH` in entries. There are at most about `_ENTRIES` in all, unless a horizon would then
+    be scored less than six times a day. The layout is part of the stored format.
 
     >>> rings(24, 24)[-1].tolist(), rings(96, 96)[[0, 11, 95], STRIDE].tolist()
     ([1, 276, 24], [1, 2, 17])
@@ -58,7 +69,8 @@ def rings(horizon: int, day: int) -> Integers:
     depth = min(max(_ENTRIES // horizon, needed), DEPTH)
     lines, first = [], 0
     for ahead in range(1, horizon + 1):
-        # A stride that divides the day would show a horizon the same few times of day for ever.
+        # With a stride that shares a factor with the day, a horizon would only ever be scored at
+        # the same few times of day.
         strides = count(math.ceil(ahead / depth))
         stride = next(s for s in strides if s <= _HARMLESS_STRIDE or math.gcd(s, day) == 1)
         lines.append((stride, first, math.ceil(ahead / stride)))
@@ -67,7 +79,7 @@ def rings(horizon: int, day: int) -> Integers:
 
 
 def initial(rings: Integers, width: int) -> Ledger:
-    """`width` counts the anchor's two columns."""
+    """Return an empty ledger for one series. `width` includes the anchor's two columns."""
     return Ledger(
         origin=np.full((1, len(rings)), NEVER),
         centre=np.zeros((1, len(rings))),
@@ -78,7 +90,10 @@ def initial(rings: Integers, width: int) -> Ledger:
 
 @routine
 def open_origin(ledger: Ledger, row: int, slot: int, centre: float, scale: float) -> int:
-    """Begin the forecast issued at `slot`, after scoring that slot. Returns its place."""
+    """Record the units of the forecast issued at `slot`, and return its place among the origins.
+
+    Score the reading at `slot` first, since this overwrites the oldest origin that forecast it.
+    """
     place = slot % ledger.origin.shape[1]
     ledger.origin[row, place] = slot
     ledger.centre[row, place], ledger.scale[row, place] = centre, scale
@@ -87,13 +102,16 @@ def open_origin(ledger: Ledger, row: int, slot: int, centre: float, scale: float
 
 @routine
 def overlapping(rings: Integers, h: int) -> int:
-    """With how many other entries one at horizon index `h` shares its errors."""
+    """Return about how many other entries at horizon index `h` span some of the same steps as one.
+
+    Their errors are correlated, so learners use this to discount each of them.
+    """
     return int(min(h, rings[h, LENGTH]))
 
 
 @routine
 def entry_of(rings: Integers, origin: int, h: int) -> int:
-    """Where the forecast from `origin` for horizon index `h` belongs, or -1 if it is skipped."""
+    """Return the index of the entry for `origin` and horizon index `h`, or -1 if it is skipped."""
     stride = rings[h, STRIDE]
     turn = origin // stride if stride > 1 else origin
     return int(rings[h, FIRST] + turn % rings[h, LENGTH]) if turn * stride == origin else -1
@@ -101,7 +119,10 @@ def entry_of(rings: Integers, origin: int, h: int) -> int:
 
 @routine
 def due(ledger: Ledger, rings: Integers, row: int, slot: int, h: int) -> tuple[int, int]:
-    """The entry that forecast `slot` at horizon index `h` (or -1), and its origin's place."""
+    """Find the forecast that was made for `slot` at horizon index `h`.
+
+    Returns the index of its entry, or -1 if none was recorded, and the place of its origin.
+    """
     origin = slot - h - 1
     index = entry_of(rings, origin, h)
     if index < 0:
@@ -113,7 +134,7 @@ def due(ledger: Ledger, rings: Integers, row: int, slot: int, h: int) -> tuple[i
 
 @routine
 def set_anchor(entry: Halves, value: float) -> float:
-    """Returns the anchor as it is kept."""
+    """Store `value` as the anchor of `entry` [width], and return it as rounded to float32."""
     bits = np.float32(value).view(np.uint32)
     entry[0], entry[1] = bits & 0xFFFF, bits >> 16
     return float(np.float32(value))
@@ -121,12 +142,16 @@ def set_anchor(entry: Halves, value: float) -> float:
 
 @routine
 def anchor(entry: Halves) -> float:
+    """Return the anchor of `entry` [width], in standardised units."""
     return float(np.uint32(entry[0] | np.uint32(entry[1]) << 16).view(np.float32))
 
 
 @routine
 def prefetch_due(ledger: Ledger, rings: Integers, row: int, slot: int) -> None:
-    """Start loading what `slot` will score. Its own forecast then takes the same entries."""
+    """Start loading into the CPU cache the entries that the reading at `slot` will score.
+
+    The forecast that is issued at `slot` mostly reuses the same entries.
+    """
     prefetch(ledger.origin, row)
     prefetch(ledger.centre, row)
     prefetch(ledger.scale, row)
@@ -138,5 +163,5 @@ def prefetch_due(ledger: Ledger, rings: Integers, row: int, slot: int) -> None:
 
 @routine
 def standardise(ledger: Ledger, row: int, place: int, value: float) -> float:
-    """A reading in the units of the origin at `place`."""
+    """Return a reading in the standardised units of the origin at `place`, clipped to `_FAR`."""
     return clamp((value - ledger.centre[row, place]) / ledger.scale[row, place], -_FAR, _FAR)

@@ -1,4 +1,4 @@
-"""Which series has which row, and when each was last heard from."""
+"""The row that each series has in the state arrays, and when each series was last heard from."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,27 +9,33 @@ from foreband.arrays import NEVER, Flags, Integers
 
 
 class Presence(NamedTuple):
+    """The activity of each series, from which silence and expiry are detected."""
+
     heard_at: Integers
-    """[series] The wall clock, as given by the caller, at the newest accepted reading."""
+    """[series] The caller's wall clock at the newest accepted reading, in milliseconds."""
     silent: Flags
+    """[series] True if the series was found silent, and no reading has been accepted since."""
     sequence: Integers
-    """[series] How many inputs the series has taken."""
+    """[series] The number of inputs taken so far, by which journal entries are numbered."""
 
 
 def initial() -> Presence:
+    """Return the presence of one series that has never been heard from."""
     return Presence(np.full(1, NEVER), np.zeros(1, bool), np.zeros(1, np.int64))
 
 
 class SeriesIndex:
-    """Gives each series a row, and gives a forgotten series' row to the next."""
+    """A mapping between the names of series and their rows, which reuses the rows it frees."""
 
     def __init__(self) -> None:
         self.rows: dict[str, int] = {}
+        """The row of each current series."""
         self.names: list[str] = []
+        """The name at each row. A free row keeps the name of its last series."""
         self._free: list[int] = []
 
     def add(self, series: Sequence[str]) -> list[int]:
-        """Give a row to each series that has none, and return those rows."""
+        """Give a row to each series that has none. Return those rows, which must then be reset."""
         fresh = []
         for name in series:
             if name not in self.rows:
@@ -42,4 +48,5 @@ class SeriesIndex:
         return fresh
 
     def forget(self, name: str) -> None:
+        """Free the row of a series. Raises `KeyError` if it has none."""
         self._free.append(self.rows.pop(name))

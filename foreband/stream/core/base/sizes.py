@@ -1,4 +1,4 @@
-"""How much history the core keeps, and which seasons it looks for, at a given step."""
+"""The lengths of history, seasons and buffers that the core derives from the settings."""
 
 import math
 from typing import NamedTuple
@@ -9,44 +9,53 @@ from foreband.schemas.step import DAY, Step, milliseconds
 from foreband.stream.core.base import ledger
 
 LONGEST_WINDOW = 2016
-"""A week of five-minute steps. Finer steps see less than a week."""
+"""The most steps in a window: a week of five-minute steps. Finer steps see less than a week."""
 
 
 class Sizes(NamedTuple):
-    """Lengths, in steps unless said otherwise.
+    """The lengths and switches that compiled code needs. Lengths are in steps unless stated.
 
-    There are two seasons. For steps under a day they are the day and the week. Longer steps have
-    no short season (its period is one step), and the long one is the week or the year.
+    There are two seasons. For steps under a day they are the day and the week. Longer steps have no
+    short season (its period is one step), and the long one is the week or the year.
     """
 
     horizon: int
+    """The number of targets in a forecast."""
     window: int
+    """The length of the history that is kept, and that a model sees."""
     short: int
+    """The period of the short season."""
     long: int
+    """The period of the long season."""
     tick: int
-    """One step on the seasonal clock, which counts milliseconds for steps under a day."""
+    """One step on the seasonal clock: its milliseconds if it is under a day, and otherwise 1."""
     short_period: int
+    """The period of the short season, on the seasonal clock."""
     long_period: int
-    """The two periods on the seasonal clock."""
+    """The period of the long season, on the seasonal clock."""
     cycle: int
-    """The shortest period that is longer than a step."""
+    """The period of the shortest season that is longer than a step, and at least 2."""
     memory: int
-    """How far back slow averages reach."""
+    """The time constant of slow moving averages: 60 short seasons, and at least 250 steps."""
     stuck: int
-    """How long a series must stay flat to count as stuck."""
+    """The number of consecutive flat readings from which a meter counts as stuck."""
     fine: bool
-    """The step is a day at most."""
+    """True if the step is a day or less."""
     cleaning: bool
-    """Not a length: outliers and stuck meters are looked for."""
+    """True if outliers, stuck meters and faulty covariate values are looked for."""
     ssa_span: int
+    """The number of newest values that singular spectrum analysis (SSA) reads."""
     ssa_lag: int
+    """The length of SSA's lagged vectors, known as its window length or embedding dimension."""
     ssa_rank: int
+    """The number of eigenvectors that SSA tracks."""
     rings: Integers
-    """Not a length: see `ledger.rings`."""
+    """[horizon, 3] The layout of a ledger's entries; see `ledger.rings`."""
 
     @classmethod
     def of(cls, settings: ForecastSettings) -> "Sizes":
-        """
+        """Derive the sizes from the settings.
+
         >>> sizes = Sizes.of(ForecastSettings(step="30min"))
         >>> sizes.short, sizes.long, sizes.window
         (48, 336, 336)
@@ -81,6 +90,7 @@ class Sizes(NamedTuple):
 
 
 def _steps_in_long_season(step: Step) -> int:
+    """Return the steps in a week for daily steps, or in a year for longer ones."""
     if step.unit == "bd":
         return 5
     if step.unit == "mo":

@@ -1,4 +1,4 @@
-"""Storage for a component's state: arrays that grow by a row for each series."""
+"""Storage for a component's state, as arrays that have one row for each series."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Generic, TypeVar
@@ -18,13 +18,18 @@ STORED_AS = {
     "aggregation": "",
     "registers": "",
 }
-"""Fields that were released under another name, or none, which their stored arrays keep."""
+"""The stored name of each field whose name in the code differs from the one in snapshots.
+
+An empty name leaves a nested tuple out of the path, so that its arrays are stored as its parent's.
+"""
 
 
 class StateArrays(Generic[State]):
-    """Many rows of a (nested) named tuple of arrays, given one fresh row as `initial`.
+    """A growable table of one component's state, which can save and load single rows.
 
-    An array is stored under its dotted path, with each field named as in `STORED_AS`.
+    `initial` is a named tuple of arrays, or of further named tuples, that holds one fresh row.
+    `state` has the same structure with a row for each series, and is what compiled code takes. An
+    array is stored under its dotted path, with each field named as in `STORED_AS`.
     """
 
     def __init__(self, initial: State) -> None:
@@ -32,20 +37,23 @@ class StateArrays(Generic[State]):
         self._initial = dict(_leaves(initial))
         self._arrays: dict[str, NDArray[Any]] = {}
         self._bytes: list[tuple[str, memoryview, int, bytes]] = []
-        """Each array that is not empty: its name, its memory, a row's size, a fresh row."""
+        """The name, memory, bytes per row and fresh row of each array that is not empty."""
         self._capacity = 0
         self.reserve(1)
 
     @classmethod
     def fresh(cls, initial: State, count: int) -> "StateArrays[State]":
-        """With `count` fresh rows."""
+        """Return a table with `count` rows, each a copy of `initial`."""
         arrays = cls(initial)
         arrays.reserve(count)
         arrays.reset(list(range(count)))
         return arrays
 
     def reserve(self, count: int) -> None:
-        """Make room for `count` rows. A new row must be `reset` or `load`ed before use."""
+        """Make room for `count` rows. A new row must be `reset` or `load`ed before use.
+
+        Growing replaces `state` and all its arrays, so do not keep them across this call.
+        """
         if count <= self._capacity:
             return
         # Zeroed pages take no memory until they are written, so doubling wastes none.
@@ -65,19 +73,24 @@ class StateArrays(Generic[State]):
         ]
 
     def reset(self, rows: list[int]) -> None:
+        """Put the given rows back to the initial state."""
         index = np.array(rows, np.int64)
         for name, array in self._arrays.items():
             array[index] = self._initial[name]
 
     def dump(self, row: int) -> dict[str, bytes]:
-        """One row as the bytes of each array, by dotted name."""
+        """Return the raw bytes of one row of each array that is not empty, by dotted name."""
         return {
             name: memory[row * size : (row + 1) * size].tobytes()
             for name, memory, size, _ in self._bytes
         }
 
     def load(self, row: int, stored: Mapping[str, bytes]) -> None:
-        """The inverse of `dump`. An array that is newer than the stored state starts fresh."""
+        """Overwrite one row with what `dump` returned.
+
+        An array that is missing from `stored`, as one added by a later release is, starts fresh.
+        Raises `StateError` if a stored array has the wrong size.
+        """
         for name, memory, size, fresh in self._bytes:
             if len(data := stored.get(name, fresh)) != size:
                 raise StateError(f"stored {name} has {len(data)} bytes, not {size}")
@@ -93,6 +106,7 @@ def _within(prefix: str, name: str) -> str:
 
 
 def _leaves(state: Any, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
+    """Yield each array of a nested state, with the dotted name under which it is stored."""
     for name, part in _fields(state):
         if isinstance(part, tuple):
             yield from _leaves(part, _within(prefix, name))
@@ -101,6 +115,7 @@ def _leaves(state: Any, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
 
 
 def _rebuild(state: State, arrays: Mapping[str, NDArray[Any]], prefix: str = "") -> State:
+    """Return a nested tuple like `state` that holds `arrays`, which are keyed by stored name."""
     parts = (
         _rebuild(part, arrays, _within(prefix, name))
         if isinstance(part, tuple)

@@ -1,7 +1,7 @@
-"""Covariates that are missing, frozen, implausible or in another unit. They are masked.
+"""Heuristic tests that mask covariates that are missing, frozen, implausible or in another unit.
 
-A series learns what is usual from each covariate's values at its own readings. Values for the
-future are judged as if they came next, one by one, and teach nothing.
+Each series learns what is usual for a covariate from the values at its own readings. Future values
+are tested in order on a copy of that state, as if they came next, so nothing is learnt from them.
 """
 
 from enum import IntEnum
@@ -15,19 +15,32 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning.outliers import FLAT_SHARE, REACH
 
 _SEEN, _LOW, _HIGH, _LAST, _JUMP = range(5)
-"""Of the values believed: their count, their range, the newest, and the largest jump."""
+"""Columns of `history` for the trusted values: their count, decaying minimum and maximum, the
+newest one, and the largest jump so far.
+"""
 _FLAT_VALUE, _FLAT, _LONGEST_FLAT, _CHANGES = range(5, 9)
+"""Columns for flat stretches: the current one's value and length, the length of the longest normal
+one, and the number of times that the value has moved.
+"""
 _REFUSED_VALUE, _REFUSED, _MISSING = range(9, 12)
-"""`_FLAT`, `_REFUSED` and `_MISSING` count the newest steps in a row."""
+"""Columns for faults: the last implausible value, and the numbers of consecutive implausible and
+consecutive missing values.
+"""
 _LEAP = 1.4
-"""In usual ranges. Weather can cross its range in a step; a change of unit goes further."""
+"""The jump, in usual ranges, beyond which a value may be implausible. Weather can cross its range
+in one step, but a change of unit goes further.
+"""
 _LEAST_CHANGES = 20
-"""Before so many, a covariate may be a flag that is rarely set."""
+"""The changes that a covariate needs before it can count as frozen. With fewer, it may be a flag
+that is rarely set.
+"""
 _LATE = 3
-"""Steps that a past covariate may lack before it counts as missing."""
+"""The number of consecutive steps without a value from which a past covariate counts as missing."""
 
 
 class Fault(IntEnum):
+    """The fault of one covariate. Where there are several, the highest value is reported."""
+
     NONE = 0
     MISSING = 1
     FROZEN = 2
@@ -35,22 +48,31 @@ class Fault(IntEnum):
 
 
 class CovariateFaults(NamedTuple):
+    """The statistics against which each series' covariates are tested."""
+
     slot: Integers
-    """[series] The newest that has been learnt from."""
+    """[series] The newest slot whose covariates have been learnt from."""
     history: Floats
-    """[series, covariates, 12]"""
+    """[series, covariates, 12] The columns `_SEEN` to `_MISSING`, as counts or in the covariate's
+    own units.
+    """
     muted: Integers
-    """[series, covariates] Sound origins that must come before there is another alert."""
+    """[series, covariates] The fault-free origins that must still pass before another alert."""
 
 
 class Screened(NamedTuple):
+    """The results of `screen` for one batch."""
+
     faults: Integers
-    """[origins, covariates] The worst `Fault` of each."""
+    """[origins, covariates] The worst `Fault` among each covariate's current and future values."""
     leeway: Floats
-    """[readings] By what factor a covariate beat its largest jump, or 1. So may the series."""
+    """[readings] The largest factor by which a covariate exceeded its largest jump so far, or 1.
+    The series may then exceed its own usual jump by the same factor.
+    """
 
 
 def initial(covariates: int) -> CovariateFaults:
+    """Return the state of one series whose covariates have not been seen."""
     return CovariateFaults(
         slot=np.full(1, NEVER),
         history=np.zeros((1, covariates, _MISSING + 1)),
@@ -70,7 +92,14 @@ def screen(
     future: Floats,
     out: Screened,
 ) -> None:
-    """Mask what is wrong in `current` [readings, covariates] and `future` [origins, known, h]."""
+    """Test a batch's covariates in order, learn from them, and set the faulty values to NaN.
+
+    `current` [readings, covariates] holds the values at `slots`, and `future`
+    [origins, known, horizon] those at each origin's targets. Both are masked in place. `rows`,
+    `slots`, `accepted` and `advancing` are [readings], and each advancing reading is an origin. A
+    late reading's values are tested but not learnt from. `out` must come with faults of 0 and
+    leeways of 1.
+    """
     copy, n = np.empty(state.history.shape[2]), 0
     for i in range(len(rows)):
         if not (accepted[i] or advancing[i]):
@@ -105,7 +134,10 @@ def screen(
 def screen_future(
     state: CovariateFaults, sizes: Sizes, rows: Integers, future: Floats, faulty: Flags
 ) -> None:
-    """Mask what is wrong in `future` [rows, known, horizon], and set `faulty` [rows] if any is."""
+    """Set the faulty values of `future` [rows, known, horizon] to NaN, without learning.
+
+    `faulty` [rows] is set to True where a covariate has a fault, and is otherwise left as it is.
+    """
     copy = np.empty(state.history.shape[2])
     for n in range(len(rows)):
         for column in range(future.shape[1]):
@@ -117,7 +149,10 @@ def screen_future(
 def report(
     state: CovariateFaults, rows: Integers, faults: Integers, quiet: int, out: Flags
 ) -> None:
-    """Set `out` [origins, covariates] for each fault that follows `quiet` sound origins."""
+    """Mark in `out` [origins, covariates] the `faults` that deserve an alert.
+
+    These are a covariate's first fault, and any that follows at least `quiet` origins without one.
+    """
     for n in range(len(rows)):
         for column in range(faults.shape[1]):
             muted = state.muted[rows[n], column]
@@ -127,7 +162,11 @@ def report(
 
 @routine
 def _judge_path(history: Floats, sizes: Sizes, values: Floats) -> int:
-    """Forecasts often end before the horizon does, so only a missing first step is a fault."""
+    """Mask the faulty future `values` [horizon], and return the worst fault. Changes `history`.
+
+    A covariate's forecast often ends before the horizon does, so only a missing first step counts
+    as a fault.
+    """
     worst = Fault.NONE.value
     for h in range(len(values)):
         fault = _judge(history, sizes, values[h])
@@ -143,7 +182,11 @@ def _judge_path(history: Floats, sizes: Sizes, values: Floats) -> int:
 
 @routine
 def _judge(history: Floats, sizes: Sizes, value: float) -> Fault:
-    """Take a covariate's next value. A fault that outlasts `Sizes.memory` is the new normal."""
+    """Return the fault of a covariate's next value, and update its `history` [12] in place.
+
+    A fault that outlasts `Sizes.memory` steps is taken as the new normal. The range is also learnt
+    afresh after more than a window of missing values.
+    """
     if np.isnan(value):
         history[_MISSING] += 1
         return Fault.MISSING
@@ -181,6 +224,12 @@ def _judge(history: Floats, sizes: Sizes, value: float) -> Fault:
 
 @routine
 def _is_implausible(history: Floats, sizes: Sizes, value: float) -> bool:
+    """Return whether a value outside the usual range is too abrupt to be real.
+
+    It must far exceed the largest jump so far, and either leap across the range or fall below a
+    hundredth of its minimum. After an implausible value, it is enough to be nearer to that than to
+    the last trusted one.
+    """
     low, high, jump = history[_LOW], history[_HIGH], abs(value - history[_LAST])
     if history[_SEEN] == 0 or low == high or value == clamp(value, low, high):
         return False

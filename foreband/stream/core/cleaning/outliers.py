@@ -1,7 +1,8 @@
-"""Whether a reading is an outlier, whether such outliers recur, and whether a meter is flat.
+"""Heuristic tests for outliers, for outliers that recur, and for a meter that is stuck.
 
-All of it rests on the range in which a series usually lies and the largest jump that it usually
-makes, so it needs no unit.
+They rest on a series' *usual range* and *usual jump*, which are tracked like peak detectors: each
+follows a new extreme at once, and decays over `Sizes.memory` steps. So no test depends on the
+series' unit.
 """
 
 from typing import NamedTuple
@@ -13,42 +14,60 @@ from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
 
 REACH = 3.0
-"""An outlier lies this many usual ranges outside the range, or left it by this many usual jumps."""
+"""The outlier threshold: this many usual ranges outside the range, or usual jumps in one step."""
 FLAT_SHARE = 0.005
-"""A flat series moves less than this share of its usual range."""
+"""The share of its usual range within which a series counts as flat."""
 FIRST_READINGS = 24
-"""Until a series has this many, each is judged again in hindsight."""
+"""The number of first readings during which a series' window is checked again in hindsight."""
 _LEAST_MOVE = 0.05
-"""Of the level: a very steady series may still move by a few per cent without an alarm."""
+"""The floor of the usual range and jump, as a share of the series' magnitude. It lets a very steady
+series move by a few per cent without an alarm.
+"""
 _RECURRING = 1.15
-"""Earlier runs, fading over three windows, from which another is believed: two a week apart."""
+"""The decayed count of similar earlier runs from which the next is trusted. Two weekly runs reach
+it.
+"""
 _LONE = 1 / 3
-"""What a lone reading at a new time counts for, since that is how most faults look."""
+"""The count of a run of one reading, unless it comes exactly one season after the last run. It is
+low because most faults look like that.
+"""
 LARGEST_REAL = 150.0
-"""In usual ranges. Beyond this, an outlier that keeps coming is a meter's error code."""
+"""The distance, in usual ranges, beyond which even a repeated outlier is taken for an error
+code.
+"""
 
 
 class Outliers(NamedTuple):
+    """The statistics against which each series' readings are tested, in the series' units."""
+
     low: Floats
+    """[series] The lower end of the usual range: a decaying minimum of trusted readings."""
     high: Floats
+    """[series] The upper end of the usual range: a decaying maximum of trusted readings."""
     jump: Floats
-    """[series] The largest recent change in one step."""
+    """[series] The usual jump: a decaying maximum of the absolute change per step."""
     last: Floats
+    """[series] The newest trusted reading."""
     last_slot: Integers
-    """[series] The newest reading that was believed."""
+    """[series] The slot of that reading, or `NEVER`."""
     seen: Integers
+    """[series] The number of trusted readings since the series began or was learnt afresh."""
     flat_value: Floats
+    """[series] The first value of the current flat stretch."""
     flat_count: Integers
+    """[series] The number of consecutive readings near that value."""
     flat_slot: Integers
-    """[series] When the series last turned out to have been flat for long."""
+    """[series] The last slot at which a flat stretch reached `Sizes.stuck` readings."""
     outlier_value: Floats
+    """[series] The first value of the newest run of outliers."""
     outlier_slot: Integers
-    """[series] The first reading of the newest run of outliers."""
+    """[series] The slot of that value, or `NEVER`."""
     outlier_rate: Floats
-    """[series] How many runs like it there have lately been."""
+    """[series] The count of runs like that one, decayed with a time constant of three windows."""
 
 
 def initial() -> Outliers:
+    """Return the state of one series that has had no reading."""
     return Outliers(
         low=np.zeros(1),
         high=np.zeros(1),
@@ -67,7 +86,7 @@ def initial() -> Outliers:
 
 @routine
 def learn(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> None:
-    """Take a reading that is believed. It may be a late one."""
+    """Update the usual range and jump with a trusted reading, which may be a late one."""
     if state.seen[row] == 0:
         state.low[row], state.high[row], state.jump[row] = value, value, 0.0
     else:
@@ -81,13 +100,19 @@ def learn(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> N
 
 @routine
 def beyond(state: Outliers, row: int, value: float) -> float:
-    """How far a value lies outside the usual range."""
+    """Return the distance of a value from the usual range, in the series' units, or 0 within it."""
     return abs(value - clamp(value, state.low[row], state.high[row]))
 
 
 @routine
 def is_outlier(state: Outliers, row: int, sizes: Sizes, value: float, jump: float) -> bool:
-    """`jump` is how far the series moved per step to reach `value`."""
+    """Return whether `value`, reached by an absolute change of `jump` per step, is an outlier.
+
+    An outlier lies outside the usual range, and either lies `REACH` usual ranges outside it or got
+    there by `REACH` usual jumps. Both limits are wider for a young series, unless it is steady and
+    the value is far beyond its magnitude. Any change of a constant series is an outlier, and none
+    of the first three readings is.
+    """
     outside = beyond(state, row, value)
     if outside == 0 or state.seen[row] < 3:
         return False
@@ -108,7 +133,11 @@ def is_outlier(state: Outliers, row: int, sizes: Sizes, value: float, jump: floa
 
 @routine
 def is_alarming(state: Outliers, row: int, sizes: Sizes, value: float) -> bool:
-    """Whether an outlier deserves an alert. A first dawn, or a constant's wobble, does not."""
+    """Return whether an outlier deserves an alert.
+
+    A young series' first large values, such as a solar park's first dawn, do not. Nor does a change
+    of up to 15% in a series that has been constant.
+    """
     if is_constant(state, row, sizes):
         return bool(abs(value - state.last[row]) > REACH * _LEAST_MOVE * _magnitude(state, row))
     return is_grown(state, row, sizes) or _is_steady(state, row)
@@ -116,7 +145,12 @@ def is_alarming(state: Outliers, row: int, sizes: Sizes, value: float) -> bool:
 
 @routine
 def recurs(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> bool:
-    """Count the start of a run. True if runs like it have come often enough to be believed."""
+    """Record the start of a run, and return whether runs like it are frequent enough to trust.
+
+    A run is like the one before if it departs from the last trusted reading in the same direction
+    and within a factor of three, or starts at nearly the same value. One that is not restarts the
+    count.
+    """
     since, before = abs(slot - state.outlier_slot[row]), state.outlier_value[row]
     excess = before - state.last[row]
     alike = 1 / 3 < (value - state.last[row]) / excess < 3 or is_near(state, row, value, before)
@@ -130,13 +164,16 @@ def recurs(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> 
 
 @routine
 def lasts(state: Outliers, row: int) -> None:
-    """The newest run is more than a lone reading."""
+    """Add to the count of the newest run, which has turned out to be more than one reading."""
     state.outlier_rate[row] += 1 - _LONE
 
 
 @routine
 def is_next_stair(state: Outliers, row: int, sizes: Sizes, value: float) -> bool:
-    """A long flat stretch ends in a modest step, as it does for a tariff or a pegged price."""
+    """Return whether a value is a step of a piecewise constant series, such as a tariff.
+
+    That is so if it ends a long flat stretch, and is within a factor of two of the last reading.
+    """
     if sizes.short > 1 and not has_varied(state, row):
         return False  # more likely a meter that has come to life, and is better learnt afresh
     was_flat = state.flat_slot[row] >= state.last_slot[row] or not has_varied(state, row)
@@ -145,7 +182,7 @@ def is_next_stair(state: Outliers, row: int, sizes: Sizes, value: float) -> bool
 
 @routine
 def count_flat(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> int:
-    """Count the readings in a row that have stayed in one place."""
+    """Add a reading to the flat stretch, or start another, and return the stretch's length."""
     if not is_near(state, row, value, state.flat_value[row]):
         state.flat_value[row], state.flat_count[row] = value, 0
     state.flat_count[row] += 1
@@ -156,40 +193,49 @@ def count_flat(state: Outliers, row: int, sizes: Sizes, slot: int, value: float)
 
 @routine
 def is_near(state: Outliers, row: int, value: float, other: float) -> bool:
+    """Return whether two values differ by at most `FLAT_SHARE` of the usual range."""
     return bool(abs(value - other) <= FLAT_SHARE * (state.high[row] - state.low[row]))
 
 
 @routine
 def has_varied(state: Outliers, row: int) -> bool:
+    """Return whether the trusted readings have not all been equal."""
     return bool(state.high[row] > state.low[row])
 
 
 @routine
 def is_grown(state: Outliers, row: int, sizes: Sizes) -> bool:
-    """It has shown a whole cycle, as far as the window can hold one."""
+    """Return whether the series has varied, and has enough history to have shown its pattern.
+
+    That takes more than a cycle (or half a window, if less), and more than `FIRST_READINGS`.
+    """
     least = max(min(sizes.cycle, sizes.window // 2), FIRST_READINGS)
     return bool(state.seen[row] > least and has_varied(state, row))
 
 
 @routine
 def is_constant(state: Outliers, row: int, sizes: Sizes) -> bool:
-    """It has never moved, for longer than a night could explain."""
+    """Return whether the series has never moved, for longer than a night could explain."""
     return bool(not has_varied(state, row) and state.seen[row] >= max(sizes.stuck, sizes.short))
 
 
 @routine
 def usual_range(state: Outliers, row: int) -> float:
-    """Infinite while nothing is known, or all that is known is zero."""
+    """Return the width of the usual range, floored at `_LEAST_MOVE` of the series' magnitude.
+
+    It is infinite while the series has had no reading other than zero.
+    """
     width = max(state.high[row] - state.low[row], _LEAST_MOVE * _magnitude(state, row))
     return float(width) if width > 0 else np.inf
 
 
 @routine
 def _is_steady(state: Outliers, row: int) -> bool:
-    """It stays well away from zero, so its level says how large a change can be."""
+    """Return whether the series stays well away from zero, so that its level bounds a change."""
     return bool(state.high[row] - state.low[row] < 0.6 * _magnitude(state, row))
 
 
 @routine
 def _magnitude(state: Outliers, row: int) -> float:
+    """Return the largest absolute value in the usual range."""
     return float(max(abs(state.low[row]), abs(state.high[row])))

@@ -1,4 +1,8 @@
-"""The recent high of each time of day. For a solar park, that is its clear-sky profile."""
+"""The upper envelope of a series: a decaying maximum for each time of day.
+
+For a solar park this estimates the clear-sky profile, with no need for its location or geometry. It
+is a heuristic.
+"""
 
 from typing import NamedTuple
 
@@ -10,22 +14,29 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import phase, short_phases
 
 _SINK = 0.06
-"""How far a high sinks towards a lower reading, each day."""
+"""The share of the distance to a lower reading by which the envelope decays each day."""
 _RECENCY = 0.8
+"""The factor by which a reading's weight in `clearness` falls with each step of age."""
 
 
 class ClearSky(NamedTuple):
+    """The upper envelope of each series."""
+
     high: Floats
-    """[series, phases] By time of day in UTC, since the sun ignores clock changes."""
+    """[series, phases] The recent maximum at each time of day, in the series' units, or NaN.
+
+    The time of day is in UTC, since the sun ignores clock changes.
+    """
 
 
 def initial(sizes: Sizes) -> ClearSky:
+    """Return the envelope of one series that has had no reading."""
     return ClearSky(high=np.full((1, short_phases(sizes)), np.nan))
 
 
 @routine
 def learn(clear_sky: ClearSky, row: int, sizes: Sizes, slot: int, value: float, cap: float) -> None:
-    """Learn one reading. The high stays within `cap` of it."""
+    """Raise the envelope to a reading, or decay it towards one, to at most `cap` above it."""
     phases = clear_sky.high.shape[1]
     at = phase(slot * sizes.tick, sizes.short_period, phases)
     high = clear_sky.high[row, at]
@@ -35,6 +46,7 @@ def learn(clear_sky: ClearSky, row: int, sizes: Sizes, slot: int, value: float, 
 
 @routine
 def high_at(clear_sky: ClearSky, row: int, sizes: Sizes, slot: int, unknown: float) -> float:
+    """Return the envelope at the time of day of `slot`, or `unknown` if it has no value there."""
     high = clear_sky.high[
         row, phase(slot * sizes.tick, sizes.short_period, clear_sky.high.shape[1])
     ]
@@ -51,8 +63,12 @@ def clearness(
     floor: float,
     unit: float,
 ) -> float:
-    """How much of the way from `floor` to the envelope the newest of `values` went, 0 to 1."""
-    # The prior decides at night, when there is no way to go.
+    """Return the recent clear-sky index: 0 if readings were at `floor`, and 1 if at the envelope.
+
+    It is a ratio of exponentially weighted sums over the last 24 of `values`, which end at `slot`.
+    It is shrunk towards 0.6 by a prior whose weight is in proportion to `unit`, the series' scale.
+    """
+    # The prior decides at night, when the envelope is at the floor and the ratio would be 0 / 0.
     reached, possible, weight = 0.06 * unit, 0.1 * unit, 1.0
     for age in range(min(24, len(values))):
         value = values[len(values) - 1 - age]

@@ -9,6 +9,7 @@ from foreband.stream.core.features import fallback, seasons
 from foreband.stream.core.features.state import FeatureState
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
+"""The limits of the factor by which intervals widen beyond the horizon."""
 
 
 @kernel
@@ -22,10 +23,16 @@ def extend(
     known: Floats,
     out: Floats,
 ) -> None:
-    """Write the seasonal profile, with wide quantiles, to `out` [targets, levels].
+    """Write the seasonal profile, with wide quantiles, to `out` [targets, levels] in series units.
 
-    `rows`, `leads` in steps and `clocks` have a line for each target. So has `known`: the quantiles
-    less their median at the last such time of day within the horizon, which it never undercuts.
+    The width starts from the profile's mean absolute error at the longest horizon, and grows with
+    the square root of the lead time.
+
+    - `shape` [levels] holds the quantiles of a unit error, from `fallback.quantile_shape`.
+    - `rows`, `leads` and `clocks` [targets] give each target's series, its steps after the origin,
+      and its seasonal clock.
+    - `known` [targets, levels] holds the quantiles minus their median at the last target within the
+      horizon that has the same time of day. The result is never narrower than that.
     """
     for n in range(len(rows)):
         row, clock = rows[n], clocks[n]

@@ -1,6 +1,9 @@
-"""The forecast that needs no training: simple experts, weighted by their recent errors.
+"""The forecast that needs no training: a combination of five simple experts.
 
-`regression` then corrects their blend.
+At each horizon, the experts are weighted by a power of the inverse of their recent mean absolute
+error. This is a variant of inverse-error forecast combination (Bates and Granger, 1969). The result
+is the *blend*, which `regression` then corrects. Its quantiles are those of a logistic distribution
+with the blend's own recent error, called the *spread*.
 """
 
 import math
@@ -15,30 +18,41 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import phase, short_phases
 
 LAST, DRIFT, PROFILE, ANCHORED, SSA, BLEND = range(6)
-"""The last value; the same with the window's slope; the seasonal profile; the profile moved to
-pass through the last value; the SSA forecast. The blend is recorded and scored beside them."""
+"""The columns of an array of paths, which are point forecasts over the horizon:
+
+- `LAST`: the naive forecast, which repeats the last value.
+- `DRIFT`: the drift method, which extends the line from the window's first value to its last.
+- `PROFILE`: the level plus both seasons, from `seasons`.
+- `ANCHORED`: that profile, shifted to pass through the last value.
+- `SSA`: the recurrent forecast of singular spectrum analysis, from `ssa`.
+- `BLEND`: their combination, which is recorded and scored beside them.
+"""
 PATHS = BLEND + 1
+"""The number of paths: the experts and their blend."""
 
 _FIRST_SPREAD = 0.2
-"""Of the value: the expected error before any has been seen."""
+"""The expected one-step error before any has been measured, as a share of the series' size."""
 _TRUSTED = 3
-"""Errors at one horizon from which its spread rests on them."""
+"""The number of errors that a horizon needs before their mean is used."""
 _RETRUSTED = 200
-"""What a guess at the errors counts for, in errors."""
+"""The most errors that a guessed mean error counts for, so that real ones soon replace it."""
 
 
 class Fallback(NamedTuple):
+    """The waiting forecasts and recent errors of each series' experts."""
+
     ledger: ledger.Ledger
-    """An entry's anchor is the blend, and the experts follow."""
+    """The waiting forecasts. An entry's anchor is the blend, and each expert's distance follows."""
     error: Floats
-    """[series, horizon, PATHS] Mean absolute error, in the series' units."""
+    """[series, horizon, PATHS] A moving average of the absolute error, in the series' units."""
     scored: Singles
-    """[series, horizon]"""
+    """[series, horizon] The number of errors behind that average, which sets its learning rate."""
     hardness: Singles
-    """[series, phases] The blend's error at each time of day, relative to its mean."""
+    """[series, phases] The blend's error at each local time of day, as a multiple of its mean."""
 
 
 def initial(sizes: Sizes) -> Fallback:
+    """Return the state of one series with no forecasts and no errors."""
     return Fallback(
         ledger=ledger.initial(sizes.rings, ledger.FIRST_HALF + BLEND),
         error=np.zeros((1, sizes.horizon, PATHS)),
@@ -48,12 +62,15 @@ def initial(sizes: Sizes) -> Fallback:
 
 
 def quantile_shape(levels: Floats) -> Floats:
-    """Quantiles [levels] of a logistic error whose mean absolute value is 1."""
+    """Return the quantiles [levels] of a logistic error whose mean absolute value is 1."""
     return np.log(levels / (1 - levels)) / math.log(4)
 
 
 def quantiles(median: Singles, spread: Singles, levels: Floats) -> Singles:
-    """[origins, horizon, levels] From the blend and its expected absolute error."""
+    """Return the quantiles [origins, horizon, levels] of logistic errors around `median`.
+
+    `median` and `spread`, the expected absolute error, are [origins, horizon] in the same units.
+    """
     shape = quantile_shape(levels).astype(np.float32)
     out = np.empty((*median.shape, len(levels)), np.float32)
     _spread_out(median.flatten(), spread.flatten(), shape, out.reshape(-1, len(levels)))
@@ -78,7 +95,11 @@ def learn(
     bound: float,
     since: int,
 ) -> None:
-    """Score the paths issued for `slot` from slot `since` on. No error counts above `bound`."""
+    """Score the paths that were issued for `slot` against its reading, and update the mean errors.
+
+    Only origins from slot `since` on are scored. Errors are capped at `bound`, in the series'
+    units. The error factor for the time of day at `clock` is updated too.
+    """
     missed = usual = 0.0
     for h in range(min(sizes.horizon, slot - since)):
         index, place = ledger.due(fallback.ledger, sizes.rings, row, slot, h)
@@ -106,7 +127,7 @@ def learn(
 
 @routine
 def move(fallback: Fallback, row: int, offset: float, gain: float) -> None:
-    """Turn what was learnt about `x` into the same about `offset + gain * x`."""
+    """Convert the errors and waiting forecasts of a series `x` to `offset + gain * x`."""
     for h in range(fallback.error.shape[1]):
         fallback.ledger.centre[row, h] = offset + gain * fallback.ledger.centre[row, h]
         fallback.ledger.scale[row, h] *= gain
@@ -116,6 +137,7 @@ def move(fallback: Fallback, row: int, offset: float, gain: float) -> None:
 
 @routine
 def forget(fallback: Fallback, row: int) -> None:
+    """Discard all that was learnt about the errors. The waiting forecasts are kept."""
     for h in range(fallback.error.shape[1]):
         fallback.scored[row, h] = 0
         for path in range(PATHS):
@@ -126,7 +148,11 @@ def forget(fallback: Fallback, row: int) -> None:
 
 @routine
 def trust_profile(fallback: Fallback, row: int, error: float) -> None:
-    """The seasons have been replaced, and are expected to be off by `error`. Learn fast again."""
+    """Restart the mean errors in favour of the profile, after the seasons have been replaced.
+
+    The profile and the blend get `error`, in the series' units, and the other experts three times
+    as much. The counts are lowered, so that real errors soon take over.
+    """
     for h in range(fallback.error.shape[1]):
         fallback.scored[row, h] = min(fallback.scored[row, h], _RETRUSTED)
         for path in range(PATHS):
@@ -137,7 +163,11 @@ def trust_profile(fallback: Fallback, row: int, error: float) -> None:
 
 @routine
 def blend(fallback: Fallback, row: int, paths: Floats, has_seasons: bool) -> None:
-    """Fill in the BLEND column of `paths` [horizon, PATHS] from the experts' columns."""
+    """Fill the `BLEND` column of `paths` [horizon, PATHS] with the weighted mean of the experts.
+
+    Where no errors are known yet, it is the profile if the series `has_seasons`. Otherwise it
+    repeats the blend of the horizon before, or the last value.
+    """
     for h in range(len(paths)):
         judged = _judged_at(fallback, row, h)
         if judged < 0:
@@ -163,9 +193,12 @@ def blend(fallback: Fallback, row: int, paths: Floats, has_seasons: bool) -> Non
 def spread(
     fallback: Fallback, row: int, sizes: Sizes, clocks: np.ndarray, guess: float, out: Floats
 ) -> None:
-    """Write the blend's expected absolute error at the target `clocks` to `out` [horizon].
+    """Write the blend's expected absolute error to `out` [horizon], in the series' units.
 
-    `guess` is the size of the series, for the first few readings.
+    It is the recent error at each horizon, times the factor for the target's time of day in
+    `clocks` [horizon]. Beyond the horizons whose errors are known, it grows with the square root of
+    the lead time, as for a random walk. If none is known, it starts from a share of `guess`, the
+    series' size.
     """
     error, known_at = _FIRST_SPREAD * guess, 1
     for h in range(sizes.horizon):
@@ -177,15 +210,17 @@ def spread(
 
 @routine
 def hardness_at(fallback: Fallback, row: int, sizes: Sizes, clock: int) -> float:
+    """Return the factor by which errors at the time of day of `clock` exceed their mean."""
     at = phase(clock, sizes.short_period, fallback.hardness.shape[1])
     return clamp(fallback.hardness[row, at], 0.02, 6.0)
 
 
 @routine
 def _judged_at(fallback: Fallback, row: int, h: int) -> int:
-    """The first horizon from `h` on at which the experts' errors are known, or -1.
+    """Return the first horizon index from `h` on that has enough scored errors, or -1.
 
-    A series whose readings come in batches is only ever scored at the distance between those.
+    A longer horizon may stand in, because a series whose readings come in batches is only ever
+    scored at the distance between those.
     """
     for judged in range(h, fallback.scored.shape[1]):
         if fallback.scored[row, judged] >= _TRUSTED:
@@ -203,6 +238,10 @@ def record(
     centre: float,
     scale: float,
 ) -> None:
+    """Put the `paths` [horizon, PATHS] of the origin at `slot` in the ledger, to be scored later.
+
+    They come in the series' units, and are stored standardised by `centre` and `scale`.
+    """
     ledger.open_origin(fallback.ledger, row, slot, centre, scale)
     for h in range(len(paths)):
         index = ledger.entry_of(sizes.rings, slot, h)

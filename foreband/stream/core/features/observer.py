@@ -1,4 +1,12 @@
-"""The first half of a step: steps in, model inputs out. Nothing here depends on a model."""
+"""The first half of a step, which learns from readings and makes the model inputs.
+
+Nothing here depends on a model. For each step that advances a series, the loop:
+
+1. cleans the reading and learns from it, with `update.learn` and `regression.learn`;
+2. fills the window's gaps, runs the experts and blends them, and writes the model inputs;
+3. corrects the blend with `regression.forecast`, which gives the fallback forecast;
+4. describes the hypotheses, if a run of suspected outliers is open.
+"""
 
 from typing import NamedTuple
 
@@ -26,18 +34,30 @@ from foreband.stream.core.features.update import Finding, Sample
 from foreband.stream.core.ingest.steps import Steps, Verdict
 
 _TINY = 1e-150
+"""The least scale, which keeps divisions finite for a flat series."""
 _SPARSE_GAPS = 3
+"""The number of separate gaps in the window from which a series may count as sparse."""
 
 
 class _Scratch(NamedTuple):
+    """Work arrays that all origins of a batch reuse, since compiled routines cannot allocate."""
+
     observed: Floats
+    """[window] The window, oldest first, with NaN at gaps and suspected outliers."""
     filled: Floats
+    """[window] The same with its gaps filled."""
     unit: Floats
+    """[window] The newest `ssa_span` values, standardised for SSA, at its start."""
     work: Floats
+    """[window] Space for any routine's temporary values."""
     covariance: Floats
+    """[ssa_lag, ssa_lag] SSA's sums of lagged products."""
     path: Floats
+    """[ssa_lag + horizon] SSA's reconstructed signal, followed by its forecast."""
     paths: Floats
+    """[horizon, PATHS] The experts' forecasts and their blend, in the series' units."""
     spread: Floats
+    """[horizon] The blend's expected absolute error, in the series' units."""
     regression: regression.Room
 
 
@@ -51,10 +71,18 @@ def observe(
     leeway: Floats,
     covariates: Singles,
 ) -> tuple[Origins, Integers]:
-    """Learn from `steps` in order. Returns the origins, and a `Finding` for each reading.
+    """Learn from a batch of `steps` in order, updating `state` in place.
 
-    `dates` holds the calendar of the advancing steps alone, and `clocks` that of the late ones.
-    `covariates` is the model input of that name, which may have none.
+    Returns an origin for each step that advanced its series, and a `Finding` [readings] for each
+    reading.
+
+    - `rows` [readings] gives the series of each step.
+    - `dates` is the calendar of the origins and their targets.
+    - `clocks` [readings] is the seasonal clock of each late reading, and is not read for the
+      others.
+    - `leeway` [readings] is `covariate_faults.Screened.leeway`.
+    - `covariates` [origins, covariates, 2, window + horizon] is the model input of that name. Its
+      second axis may be empty.
     """
     advancing = steps.verdict == Verdict.ADVANCE
     count, horizon = int(advancing.sum()), sizes.horizon
@@ -111,6 +139,7 @@ def _observe(
     origins: Origins,
     findings: Integers,
 ) -> None:
+    """Run the loop of `observe`, in which `i` counts readings and `n` counts origins."""
     n = len(rows[:0])  # zero, but not a literal, for which numba would compile `_describe` twice
     for i in range(len(rows)):
         row, slot, value = rows[i], steps.slot[i], steps.value[i]
@@ -121,6 +150,7 @@ def _observe(
             findings[i] = update.repair(state, row, sizes, sample).value
         elif steps.verdict[i] == Verdict.ADVANCE.value:
             clock, absent = dates.clock[dates.origin[n]], steps.absent[i]
+            # Skipped steps that have a value (zero, or the last one held) are learnt first.
             skipped = (
                 0
                 if np.isnan(absent)
@@ -162,6 +192,7 @@ def _observe(
 
 @routine
 def _prefetch(state: FeatureState, sizes: Sizes, row: int, slot: int) -> None:
+    """Start loading the largest parts of a series' state into the CPU cache."""
     prefetch(state.window.values, row)
     prefetch(state.ssa.basis, row)
     prefetch(state.fallback.error, row)
@@ -177,6 +208,11 @@ def _describe_doubt(
     origins: Origins,
     n: int,
 ) -> None:
+    """Write `origins.hypotheses[n]`, the mixture at each target while a run of outliers is open.
+
+    The noise of a hypothesis that follows the usual pattern is scaled for the time of day. The
+    origin's resolution is made fine enough for the narrowest plausible hypothesis.
+    """
     for h in range(sizes.horizon):
         clock, each = dates.clock[dates.origin[n] + 1 + h], origins.hypotheses[n, h]
         usual = update.usual_at(state, row, sizes, clock)
@@ -191,7 +227,12 @@ def _describe_doubt(
 
 @routine
 def _sparseness(state: FeatureState, row: int, observed: Floats) -> int:
-    """See `Origins.sparse`. One outage, however long, does not make a series sparse."""
+    """Update whether the series is sparse, and return the value for `Origins.sparse`.
+
+    It becomes sparse when three or more gaps make up a quarter of the steps since the window's
+    first reading, and stays so until they are under a tenth. So one outage, however long, is not
+    enough.
+    """
     gaps = absent = steps = 0
     for place in range(len(observed)):
         is_absent = np.isnan(observed[place])
@@ -215,7 +256,7 @@ def _describe(
     origins: Origins,
     n: int,
 ) -> None:
-    """Blend the experts' forecasts, and write line `n` of `origins`."""
+    """Run and blend the experts, record their paths, and write origin `n`'s model inputs."""
     slot, line = origins.slot[n], dates.origin[n]
     clock, clocks = dates.clock[line], dates.clock[line + 1 : line + 1 + sizes.horizon]
     filled, paths = scratch.filled, scratch.paths
@@ -285,7 +326,10 @@ def _run_experts(
     scratch: _Scratch,
     parts: Singles,
 ) -> None:
-    """Write each expert's path to `scratch.paths`, and the SSA parts to `parts`."""
+    """Update SSA, and write each expert's path to `scratch.paths` and the SSA parts to `parts`.
+
+    `clock` is the seasonal clock of the origin, and `clocks` [horizon] are those of its targets.
+    """
     recent = scratch.filled[sizes.window - sizes.ssa_span :]
     unit = scratch.unit[: sizes.ssa_span]
     centre, deviation = _centre_and_deviation(recent)
@@ -294,7 +338,7 @@ def _run_experts(
         unit[place] = (recent[place] - centre) / max(deviation, _TINY)
         reach = max(reach, abs(unit[place]))
         observed += not np.isnan(scratch.observed[sizes.window - 1 - place])
-    # With less, the subspace is degenerate, and rounding alone would decide where it turns.
+    # With fewer readings the subspace is degenerate, and rounding errors alone would steer it.
     informed = observed >= sizes.ssa_lag
     if informed:
         ssa.update(state.ssa, row, unit, scratch.covariance, scratch.work)
@@ -319,7 +363,7 @@ def _run_experts(
 
 @routine
 def _centre_and_deviation(values: Floats) -> tuple[float, float]:
-    """The mean, and the mean absolute deviation scaled to match a normal's standard deviation."""
+    """Return the mean, and the mean absolute deviation scaled to a normal's standard deviation."""
     # Summing differences is exact for a constant, and keeps small noise on a huge level.
     total = deviation = 0.0
     for value in values:

@@ -1,4 +1,4 @@
-"""What the first half of a step gives for each forecast to be made."""
+"""The output of the first half of a step: the model inputs and context of each forecast to make."""
 
 from typing import NamedTuple
 
@@ -6,47 +6,74 @@ from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.stream.core.base import calendar
 
 PATH_FEATURES = ("fallback", "profile", "anchored", "ssa", "envelope", "clear_sky", "spread")
+"""The candidate forecasts that a model is given for each target, and their expected error.
+
+In order, they are the blend of the experts, three of those experts (see `fallback`), the upper
+envelope, that envelope scaled by the recent clear-sky index, and the blend's expected absolute
+error. The last is divided by the origin's scale, and the others are standardised.
+"""
 TARGET_FEATURES = (*PATH_FEATURES, *calendar.FEATURES)
-"""The last axis of the `targets` input."""
+"""The names along the last axis of the `targets` input."""
 NEWLY_SPARSE = 2
+"""The value of `Origins.sparse` at the origin where a series becomes sparse."""
 
 
 class Origins(NamedTuple):
-    """One line for each step that advanced a series, which is each forecast to be made.
+    """A batch of forecasts to be made, with a line for each step that advanced a series.
 
-    Model inputs and outputs are standardised: `(value - centre) / scale`.
+    Arrays are [origins] unless stated. Model inputs and outputs are standardised as
+    `(value - centre) / scale`.
     """
 
     row: Integers
+    """The row of the origin's series."""
     slot: Integers
+    """The slot of the origin's step. Its targets are the slots that follow."""
     reading: Floats
-    """The step's value if earlier forecasts may be scored against it, else NaN."""
+    """The step's value for scoring earlier forecasts, or NaN if it is estimated, a spike or
+    stuck.
+    """
     outcome: Floats
-    """The same if they may also learn from it, which is not so in doubt or after a break."""
+    """The step's value for learning from earlier forecasts. It is NaN where `reading` is, and also
+    for any suspected outlier and for a horizon's length after a structural break.
+    """
     centre: Floats
+    """The mean of the filled window, in the series' units."""
     scale: Floats
+    """The deviation of the filled window, in the series' units, with a floor for a flat window."""
     ready: Flags
-    """At least half of the window was observed."""
+    """True if at least half of the window was observed."""
     stuck: Flags
+    """True if the meter has been flat for long enough to count as stuck."""
     sparse: Integers
-    """Above 0 while steps keep being absent, and `NEWLY_SPARSE` where that is first seen."""
+    """0 normally, 1 while the series has many gaps, and `NEWLY_SPARSE` where that begins."""
     surprise: Floats
-    """How far the reading lies from the seasonal profile, in that profile's usual errors."""
+    """The reading's distance from the seasonal profile, in that profile's mean one-step errors."""
     in_doubt: Flags
-    """A run of outliers is open. The rest of the line describes the series without it."""
+    """True if a run of suspected outliers is open. The model inputs then leave that run out."""
     hypotheses: Floats
-    """[origins, horizon, hypotheses, 4] See `hypotheses.describe`. Undefined if not in doubt."""
+    """[origins, horizon, hypotheses, 4] The mixture that `hypotheses.describe` gives for each
+    target. It is uninitialised where no run is open.
+    """
     resolution: Floats
-    """The size of the series' moves, by which forecasts are rounded."""
+    """The size of the series' moves, in its units, which sets how forecasts are rounded."""
     scored: Singles
-    """How many forecasts of this series have been scored at the longest horizon."""
+    """The number of the series' fallback forecasts that have been scored at the longest horizon."""
     split: Floats
-    """[origins, 4] Trend, short season, long season and remainder, in the series' units."""
+    """[origins, 4] The step's trend, short season, long season and remainder, in series units."""
     window: Singles
-    """[origins, 2, window] The values, oldest first with gaps filled, and the observed mask."""
+    """[origins, 2, window] The standardised values, oldest first and with gaps filled, and a mask
+    that is 1 where a value was observed.
+    """
     parts: Singles
-    """[origins, 3, lag] SSA trend, seasonal and noise."""
+    """[origins, 3, ssa_lag] SSA's trend, seasonal and noise parts of the newest values. They are
+    standardised by the mean and deviation of the newest `ssa_span` values.
+    """
     targets: Singles
-    """[origins, horizon, len(TARGET_FEATURES)] Its `fallback` is the blend of the experts."""
+    """[origins, horizon, len(TARGET_FEATURES)] The features of each target. The one named
+    `fallback` is the blend before its regression.
+    """
     fallback: Singles
-    """[origins, horizon, 2] The blend after its regression, and the expected absolute error."""
+    """[origins, horizon, 2] The fallback forecast in standardised units: the blend after its
+    regression, and its expected absolute error.
+    """

@@ -1,9 +1,12 @@
-"""The fallback's last stage: an online regression of the blend's error.
+"""The fallback's last stage: an online ridge regression that predicts the blend's error.
 
-It reads earlier days, holidays and known covariates, much as the LEAR model does (Lago et al.,
-2021), and is refitted with every reading. Horizons are pooled in bands that grow threefold. Each
-origin gives one example for each band, so state stays small. A band counts as far as it has lately
-lowered the error.
+Its regressors, called signals, come from earlier days, holidays and known covariates, much as in
+the LEAR model (Lago et al., 2021). It is updated with every reading.
+
+Horizons are pooled in *bands* that grow threefold, each with its own weights. An origin gives one
+training example for each band, so the state stays small. A band's correction is applied only as far
+as it has lately lowered the error. Signals and errors are measured in an *error unit*, which is a
+little more than the blend's expected absolute error at that target.
 """
 
 import math
@@ -27,48 +30,70 @@ _MONDAY, _HOLIDAY, _AFTER_HOLIDAY = map(
     TARGET_FEATURES.index, ("weekday_0", "holiday", "holiday_yesterday")
 )
 _OWN_SIGNALS, _COVARIATE_SIGNALS = 14, 6
+"""The numbers of signals from the series and its calendar, and from known covariates."""
 _HOLIDAY_PRIOR = 0.7
-"""How far a holiday is like a Sunday, until the series shows otherwise."""
+"""The prior weight of the first signal: how far a holiday resembles a Sunday, from 0 to 1."""
 _GROWTH = 3
+"""The ratio of each band's upper edge to the one before."""
 _PENALTY, _OVERLAP = 1.0, 0.3
+"""The ridge penalty, and the share of it that is added for each step that a band reaches ahead, up
+to `ledger.DEPTH` steps.
+"""
 _MOST_SIGNAL, _MOST_ERROR, _ROBUST = 12.0, 8.0, 0.5
-"""In units of the blend's expected error."""
+"""The limits of a signal and of an error, and the residual at which an example's weight is halved.
+All are in error units.
+"""
 _BEFORE, _AFTER, _STAKED, _AS_WEIGHED = range(4)
-"""A band's record: running means of the error without the regression and with all of it, of the
-regression's size, and of the error as it was published."""
+"""The columns of `Regression.record`. Each is a moving average of an absolute value: the error
+without the correction, the error with all of it, the correction itself, and the error with the part
+of it that was applied.
+"""
 
 
 class Regression(NamedTuple):
+    """The weights of each series' bands, and the examples that wait for their readings."""
+
     response: response.Response
+    """The slopes on the known covariates, from which the covariate signals are made."""
     products: Singles
-    """[series, bands, products] See `ridge.learn`."""
+    """[series, bands, products] The sums of the normal equations; see `ridge.learn`."""
     weights: Singles
-    """[series, bands, signals]"""
+    """[series, bands, signals] The coefficients. The first is relative to `_HOLIDAY_PRIOR`."""
     record: Singles
-    """[series, bands, 4]"""
+    """[series, bands, 4] The recent performance of each band, in error units."""
     origin: Integers
-    """[series, examples] A ring for each band, end to end, of the examples that await a reading."""
+    """[series, examples] The origin of each waiting example, or `NEVER`. Each band has a ring as
+    long as its upper edge, and the rings lie end to end.
+    """
     units: Floats
-    """[series, examples, 2] The blend and its expected error, in the series' units."""
+    """[series, examples, 2] The blend and the error unit of each example, in the series' units."""
     pending: Halves
-    """[series, examples, signals + 2] The signals, the expected error, and that as weighed."""
+    """[series, examples, signals + 2] The signals, the predicted error, and the part of that which
+    was applied, all in error units.
+    """
 
 
 class Room(NamedTuple):
-    """The bands, and room to work in."""
+    """The layout of the bands, and work arrays for routines that cannot allocate."""
 
     edges: Integers
-    """[bands + 1] A band holds the horizon indices from its edge up to the next."""
+    """[bands + 1] Band `b` holds the horizon indices from `edges[b]` up to `edges[b + 1] - 1`."""
     between: Floats
-    """[horizon] Each horizon's place among the bands' middles, for interpolation."""
+    """[horizon] Each horizon as a fractional band number, for interpolating between two bands."""
     signals: Floats
+    """[signals] The signals of the target being forecast."""
     example: Floats
+    """[signals + 2] A line of `Regression.pending`, unpacked."""
     changes: Floats
+    """[known] Work space for `response.learn`."""
     effect: Floats
+    """[window + horizon] The covariates' effect at each step, from `response.effect`."""
     filled: Floats
+    """[window + horizon] Work space for `response.effect`."""
 
 
 def initial(sizes: Sizes, known: int) -> Regression:
+    """Return the state of one new series that has `known` known covariates."""
     edges, signals = _edges(sizes.horizon), _signal_count(known)
     bands, examples = len(edges) - 1, int(edges.sum())
     return Regression(
@@ -83,6 +108,7 @@ def initial(sizes: Sizes, known: int) -> Regression:
 
 
 def room(sizes: Sizes, known: int) -> Room:
+    """Return the layout of the bands and new work arrays, which all series of a batch can share."""
     edges, length = _edges(sizes.horizon), sizes.window + sizes.horizon
     middles = np.log((edges[:-1] + 1 + edges[1:]) / 2)
     between = np.interp(np.log(np.arange(sizes.horizon) + 1), middles, np.arange(len(middles)))
@@ -91,7 +117,8 @@ def room(sizes: Sizes, known: int) -> Room:
 
 
 def _edges(horizon: int) -> Integers:
-    """
+    """Return the edges of the bands: powers of three, less any that is too close to the horizon.
+
     >>> _edges(24).tolist(), _edges(96).tolist()
     ([0, 1, 3, 9, 24], [0, 1, 3, 9, 27, 96])
     """
@@ -105,7 +132,10 @@ def _signal_count(known: int) -> int:
 
 @routine
 def learn(state: Regression, row: int, sizes: Sizes, slot: int, value: float, room: Room) -> None:
-    """Learn from the examples whose target is `slot`."""
+    """Update each band's weights and record from the waiting examples whose target is `slot`.
+
+    `value` is the reading at that slot, in the series' units.
+    """
     first, count = 0, state.weights.shape[2]
     for band in range(len(room.edges) - 1):
         start, end = room.edges[band], room.edges[band + 1]
@@ -127,7 +157,8 @@ def learn(state: Regression, row: int, sizes: Sizes, slot: int, value: float, ro
             leverage = 0.0
             for j in range(count):
                 leverage += example[j] ** 2 / count
-            # Weighting by the inverse of the miss turns least squares towards the median.
+            # As in iteratively reweighted least squares, weighting by the inverse residual moves
+            # the fit from the mean towards the median. Extreme signals count less too.
             importance = 1 / (1 + abs(error - expected) / _ROBUST) / (1 + 0.1 * leverage)
             ridge.learn(
                 state.products[row, band],
@@ -144,7 +175,10 @@ def learn(state: Regression, row: int, sizes: Sizes, slot: int, value: float, ro
 
 @routine
 def forget(state: Regression, row: int) -> None:
-    """The series has another pattern now, for which other days may be the ones to go by."""
+    """Discard the weights and waiting examples, after the series has changed its pattern.
+
+    Other days may be the ones to go by under the new pattern. The covariate slopes are kept.
+    """
     for band in range(state.weights.shape[1]):
         for k in range(state.record.shape[2]):
             state.record[row, band, k] = 0.0
@@ -167,9 +201,11 @@ def forecast(
     covariates: Singles,
     room: Room,
 ) -> None:
-    """Write `origins.fallback[n]` for the targets at `clocks`, and keep an example for each band.
+    """Write the corrected blend to `origins.fallback[n]`, and keep an example for each band.
 
-    `covariates` is the origin's line of that model input.
+    `clocks` starts with the seasonal clocks of the targets, and `covariates`
+    [covariates, 2, window + horizon] is the origin's line of that model input. The covariate slopes
+    are updated here too. An origin that is not ready, or is stuck, gets the blend unchanged.
     """
     row, slot, targets, out = (
         origins.row[n],
@@ -217,7 +253,10 @@ def forecast(
 
 @routine
 def _drawn(origin: int, start: int, end: int) -> int:
-    """The horizon index of an origin's example. A hash keeps it from following the time of day."""
+    """Return the horizon index, from `start` to `end - 1`, at which an origin gives its example.
+
+    It is drawn by a multiplicative hash, so that it does not follow the time of day.
+    """
     return start + (origin % 1_000_003 * 2_654_435_761 >> 8) % (end - start)
 
 
@@ -225,7 +264,11 @@ def _drawn(origin: int, start: int, end: int) -> int:
 def _predict(
     state: Regression, row: int, between: float, signals: Floats
 ) -> tuple[float, float, float]:
-    """The blend's expected error; that as far as it is trusted; and the share of error left."""
+    """Return the predicted error of the blend, the part of it to apply, and a factor on the spread.
+
+    The first two are in error units. The factor is the recent ratio of the error with the
+    correction to that without. Each is interpolated between the two bands around `between`.
+    """
     expected = weighed = narrowing = 0.0
     for band in range(int(between), min(int(between) + 2, state.weights.shape[1])):
         share, record = 1 - abs(between - band), state.record[row, band]
@@ -252,7 +295,20 @@ def _describe(
 ) -> None:
     """Write the signals for horizon index `h` to `room.signals`, in standardised units.
 
-    `values` is the window, and `level` the mean of its last cycle.
+    `values` is the window, and `level` the mean of its last cycle. The *lag* is the newest step of
+    the window that is a whole number of cycles before the target. The signals are:
+
+    - 0 to 2: `to_sunday`, if the target is on a holiday, if it is on the day after one, and if the
+      first target is on one.
+    - 3, 4, 6: the last value, the profile and the clear-sky forecast, each minus the blend.
+    - 5: the last value's distance from the profile.
+    - 7, 9, 10: the value at the lag, the newest value at the target's phase of the long season, and
+      the window's mean at its phase of the cycle, each minus the blend.
+    - 8, 11: the last value minus the one as far before it as the lag is before the target, and
+      minus the mean of earlier values at its phase.
+    - 12: the newest change in one step, minus the same change a cycle earlier.
+    - 13: `level`.
+    - 14 to 19: similar differences of the covariates' effect, if there are known covariates.
     """
     signals, target, now = room.signals, targets[h], sizes.window - 1
     cycle, long = period(sizes, sizes.cycle), period(sizes, sizes.long)
@@ -286,6 +342,7 @@ def _describe(
 
 @routine
 def _mean(values: np.ndarray, start: int, end: int, step: int) -> float:
+    """Return the mean of every `step`th value from `start` (at least 0) to `end`, or 0 if none."""
     total, count = 0.0, 0
     for place in range(max(start, 0), end, step):
         total, count = total + values[place], count + 1
@@ -296,7 +353,11 @@ def _mean(values: np.ndarray, start: int, end: int, step: int) -> float:
 def _to_sunday(
     profile: seasons.Seasons, row: int, sizes: Sizes, target: Singles, clock: int
 ) -> float:
-    """How a Sunday differs from a target's own day, if that is a working day."""
+    """Return the profile on Sunday minus that on the target's day, at the same time of day.
+
+    It is in the series' units, and is 0 unless the target falls on Monday to Friday of a seven-day
+    season.
+    """
     if sizes.long_period == 7 * sizes.short_period:
         for weekday in range(5):
             if target[_MONDAY + weekday]:
@@ -308,6 +369,7 @@ def _to_sunday(
 
 @routine
 def _is_complete(covariates: Singles, known: int, place: int) -> bool:
+    """Return whether every known covariate has a value at `place` of the covariate input."""
     given = 0.0
     for j in range(known):
         given += covariates[j, 1, place]

@@ -1,7 +1,8 @@
-"""A series' response to its known covariates: a slope on each, learnt online.
+"""A series' linear response to its known covariates, learnt by online ridge regression.
 
-Both sides are taken as changes over a cycle, which leaves out their daily shapes. The series is in
-its window's standardised units, so the slopes outlast a change of its level or unit.
+The series and the covariates are both seasonally differenced over one cycle, which removes their
+daily shapes. The series is in its window's standardised units, so the slopes outlast a change of
+its level or unit.
 """
 
 from typing import NamedTuple
@@ -14,20 +15,24 @@ from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
 
 _RELATIVE_PENALTY = 0.01
+"""The ridge penalty as a share of a covariate's sum of squares, which makes it free of units."""
 _LEAST_PENALTY = 1e-60
-"""For a covariate that has never changed."""
+"""The absolute penalty, which avoids dividing by zero for a covariate that has never changed."""
 _FAR = 100.0
-"""In deviations of the window."""
+"""The largest effect that one covariate may have, in standardised units."""
 
 
 class Response(NamedTuple):
+    """The regression of each series on its known covariates."""
+
     products: Floats
-    """[series, products] See `ridge.learn`."""
+    """[series, products] The sums of the normal equations; see `ridge.learn`."""
     slopes: Floats
-    """[series, known]"""
+    """[series, known] The standardised change of the series for one unit of each covariate."""
 
 
 def initial(known: int) -> Response:
+    """Return the state of one series, with all slopes at zero."""
     return Response(np.zeros((1, ridge.product_count(known))), np.zeros((1, known)))
 
 
@@ -35,7 +40,11 @@ def initial(known: int) -> Response:
 def learn(
     state: Response, row: int, sizes: Sizes, window: Singles, covariates: Singles, changes: Floats
 ) -> None:
-    """Learn from the newest step of the model inputs of those names. `changes` [known] is room."""
+    """Update the slopes from the change over the last cycle, if both its ends were observed.
+
+    `window` [2, window] and `covariates` [covariates, 2, window + horizon] are one origin's model
+    inputs. `changes` [known] is work space. Large changes of the series get less weight.
+    """
     now, before = sizes.window - 1, sizes.window - 1 - period(sizes, sizes.cycle)
     if before < 0 or not (window[1, now] and window[1, before]):
         return
@@ -59,9 +68,10 @@ def learn(
 def effect(
     state: Response, row: int, sizes: Sizes, covariates: Singles, filled: Floats, out: Floats
 ) -> None:
-    """Write what the covariates add at each step to `out` [window + horizon], of mean 0 so far.
+    """Write the covariates' summed effect at each step to `out` [window + horizon], standardised.
 
-    A missing value is taken to repeat that of a cycle before. `filled` is room like `out`.
+    Each covariate is centred on its mean over the window. A missing value is taken to repeat that
+    of a cycle before. `filled` is work space of the same shape as `out`.
     """
     cycle = period(sizes, sizes.cycle)
     for place in range(len(out)):
@@ -83,5 +93,5 @@ def effect(
 
 @routine
 def period(sizes: Sizes, steps: int) -> int:
-    """A season's `steps`, or 1 if the window does not hold it."""
+    """Return a season's length `steps`, or 1 if the window is too short to hold it."""
     return steps if steps <= sizes.window else 1

@@ -1,8 +1,9 @@
-"""An incremental STL-style split into trend, two seasons and a remainder.
+"""An online additive decomposition into a level, two seasons and a remainder.
 
-Like STL (Cleveland et al., 1990) it smooths each phase of a season on its own, and gives less
-weight to large remainders. Its smoothers are one-sided and exponential, so it is causal and one
-reading costs the same however long the seasons are.
+Like STL (Cleveland et al., 1990), it smooths each phase of a season on its own, and limits the
+influence of large remainders. Its smoothers are one-sided and exponential, as in additive
+Holt-Winters smoothing with two seasons and no slope. So it is causal, and one reading costs the
+same however long the seasons are. The level plus both seasons is called the *profile*.
 """
 
 from typing import NamedTuple
@@ -14,32 +15,44 @@ from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
 
 _SHORT_RATE = 0.15
+"""The smoothing weight of the newest cycle in the short season."""
 _LONG_RATE = 0.25
-"""The weight of the newest cycle in each season."""
+"""The smoothing weight of the newest cycle in the long season."""
 _ROBUST = 4.0
-"""Remainders count for no more than this many typical ones."""
+"""The limit on a remainder that updates the seasons, in typical remainders."""
 _LEVEL_ROBUST = 2.5
-"""The same for the level, so that a burst of a few hours hardly lifts the next day."""
+"""The same limit for the level. It is tighter, so that a short burst hardly lifts the next day."""
 _FADE = 0.9
-"""How much of the last known remainder carries into each further step of a gap."""
+"""The share of the last known remainder that carries into each further step of a gap."""
 
 
 class Season(NamedTuple):
+    """One seasonal component of each series. At fine steps, several steps share a phase."""
+
     shape: Floats
-    """[series, phases] At fine steps, several readings share a phase."""
+    """[series, phases] The component's value at each phase, in the series' units, not centred."""
     visits: Singles
+    """[series, phases] The number of readings that each phase has learnt from."""
     total: Floats
-    """[series] The sum of `shape`, by which it is centred."""
+    """[series] The sum of `shape`, from which its mean is known without a loop."""
 
 
 class Seasons(NamedTuple):
+    """The decomposition of each series, in the series' units."""
+
     level: Floats
+    """[series] The smoothed level, or NaN before the first reading."""
     short: Season
+    """The daily season. For steps of a day or longer it has a single phase."""
     long: Season
+    """The weekly or yearly season."""
     typical_remainder: Floats
+    """[series] A moving average of the absolute remainder, over about one cycle."""
 
 
 def initial(sizes: Sizes) -> Seasons:
+    """Return the state of one series that has had no reading."""
+
     def season(phases: int) -> Season:
         return Season(np.zeros((1, phases)), np.zeros((1, phases), np.float32), np.zeros(1))
 
@@ -52,21 +65,28 @@ def initial(sizes: Sizes) -> Seasons:
 
 
 def short_phases(sizes: Sizes) -> int:
+    """Return the number of phases in the short season: one per step, up to one per five minutes."""
     return min(sizes.short, 288)
 
 
 def long_phases(sizes: Sizes) -> int:
+    """Return the number of phases in the long season: one per step, up to one per ten minutes."""
     return min(sizes.long, 1008)
 
 
 @routine
 def phase(clock: int, period: int, phases: int) -> int:
+    """Return the phase in which a seasonal clock lies, for a `period` split into `phases`."""
     return clock % period * phases // period
 
 
 @routine
 def learn(seasons: Seasons, row: int, sizes: Sizes, clock: int, value: float, bound: float) -> None:
-    """Learn one reading. No season may grow beyond `bound`, in the series' units."""
+    """Update the level and both seasons with one reading, each by a share of the clipped remainder.
+
+    `bound` is the width of the series' usual range. No season may grow beyond twice that, and a
+    level that is more than three times that from the reading jumps to it.
+    """
     if np.isnan(seasons.level[row]):
         seasons.level[row] = value
     short = phase(clock, sizes.short_period, seasons.short.shape.shape[1])
@@ -93,7 +113,7 @@ def learn(seasons: Seasons, row: int, sizes: Sizes, clock: int, value: float, bo
 
 @routine
 def move(seasons: Seasons, row: int, offset: float, gain: float) -> None:
-    """Turn what was learnt about `x` into the same about `offset + gain * x`."""
+    """Convert the decomposition of a series `x` into that of `offset + gain * x`."""
     seasons.level[row] = offset + gain * seasons.level[row]
     seasons.typical_remainder[row] *= gain
     for season in (seasons.short, seasons.long):
@@ -104,6 +124,7 @@ def move(seasons: Seasons, row: int, offset: float, gain: float) -> None:
 
 @routine
 def forget(seasons: Seasons, row: int) -> None:
+    """Reset the decomposition to that of a series with no readings."""
     seasons.level[row], seasons.typical_remainder[row] = np.nan, 0.0
     for season in (seasons.short, seasons.long):
         season.total[row] = 0.0
@@ -113,7 +134,7 @@ def forget(seasons: Seasons, row: int) -> None:
 
 @routine
 def profile(seasons: Seasons, row: int, sizes: Sizes, clock: int) -> float:
-    """Trend plus seasons at a time, past or future."""
+    """Return the level plus both seasons at a past or future clock, in the series' units."""
     short = phase(clock, sizes.short_period, seasons.short.shape.shape[1])
     long = phase(clock, sizes.long_period, seasons.long.shape.shape[1])
     return float(
@@ -123,7 +144,10 @@ def profile(seasons: Seasons, row: int, sizes: Sizes, clock: int) -> float:
 
 @routine
 def split(seasons: Seasons, row: int, sizes: Sizes, clock: int, value: float, out: Floats) -> None:
-    """Write the trend, short season, long season and remainder of a reading to `out` [4]."""
+    """Write the trend, short season, long season and remainder of a reading to `out` [4].
+
+    The seasons are centred on zero, and the four parts add up to `value`.
+    """
     out[1] = _centred(seasons.short, row, clock, sizes.short_period)
     out[2] = _centred(seasons.long, row, clock, sizes.long_period)
     out[3] = value - profile(seasons, row, sizes, clock)
@@ -132,7 +156,10 @@ def split(seasons: Seasons, row: int, sizes: Sizes, clock: int, value: float, ou
 
 @routine
 def fill(seasons: Seasons, row: int, sizes: Sizes, clock: int, values: Floats, out: Floats) -> None:
-    """Copy a window that ends at `clock` to `out`, with its gaps filled from the profile."""
+    """Copy a window `values` that ends at `clock` to `out`, and impute each NaN in it.
+
+    A gap gets the profile, plus the last remainder before the gap, which decays with each step.
+    """
     remainder = 0.0
     for place in range(len(values)):
         out[place] = values[place]
@@ -146,6 +173,7 @@ def fill(seasons: Seasons, row: int, sizes: Sizes, clock: int, values: Floats, o
 
 @routine
 def _centred(season: Season, row: int, clock: int, period: int) -> float:
+    """Return a season's value at a clock, minus its mean over all phases."""
     phases = season.shape.shape[1]
     return float(season.shape[row, phase(clock, period, phases)] - season.total[row] / phases)
 
@@ -154,7 +182,11 @@ def _centred(season: Season, row: int, clock: int, period: int) -> float:
 def _nudge(
     season: Season, row: int, at: int, remainder: float, steps: int, rate: float, bound: float
 ) -> float:
-    """Move one phase towards a reading, and return how far it moved."""
+    """Add a share of `remainder` to phase `at`, and return that amount, before any clipping.
+
+    `rate` is the smoothing weight for a whole cycle of `steps` steps. A phase with few visits
+    learns faster, like a running mean.
+    """
     season.visits[row, at] += 1
     per_cycle = steps / season.shape.shape[1]
     weight = 1.0 if rate == 1 else max(rate / per_cycle, 1 / (season.visits[row, at] + 1))

@@ -1,10 +1,12 @@
-"""Online singular spectrum analysis (Golyandina and Zhigljavsky, 2013).
+"""Online singular spectrum analysis, or SSA (Golyandina and Zhigljavsky, 2013).
 
-Batch SSA takes the leading eigenvectors of the window's lag covariance. Here each reading moves a
-stored basis one orthogonal iteration towards them. The window changes little from one reading to
+Batch SSA takes the leading eigenvectors of the lag covariance matrix of a window. Here they are
+found by subspace tracking: each reading moves a stored basis towards them by one step of orthogonal
+iteration (Golub and Van Loan, Matrix Computations). The window changes little from one reading to
 the next, so the basis keeps up, and no SVD is ever taken.
 
-All functions take the trailing window centred and scaled to about unit size.
+`values` is always the newest `Sizes.ssa_span` values, centred and scaled to about unit size. `lag`
+and `rank` are `Sizes.ssa_lag` and `Sizes.ssa_rank`.
 """
 
 from typing import NamedTuple
@@ -16,15 +18,18 @@ from foreband.stream.core.base.jit import clamp, routine, vector_routine
 from foreband.stream.core.base.sizes import Sizes
 
 _INERTIA = 1e-4
-"""Added to every eigenvalue, so that a direction with no signal in it stays where it was."""
+"""A shift added to every eigenvalue, so that a direction with no signal stays where it was."""
 
 
 class Ssa(NamedTuple):
+    """The tracked signal subspace of each series."""
+
     basis: Floats
-    """[series, rank, lag] Orthonormal, strongest first."""
+    """[series, rank, lag] Orthonormal estimates of the leading eigenvectors, strongest first."""
 
 
 def initial(sizes: Sizes) -> Ssa:
+    """Return the starting basis of one series: the slowest cosines of the DCT-II."""
     order = np.arange(sizes.ssa_rank)[:, None]
     cosines = np.cos(np.pi * order * (np.arange(sizes.ssa_lag) + 0.5) / sizes.ssa_lag)
     return Ssa(basis=(cosines / np.linalg.norm(cosines, axis=1, keepdims=True))[None])
@@ -32,7 +37,11 @@ def initial(sizes: Sizes) -> Ssa:
 
 @vector_routine
 def update(ssa: Ssa, row: int, values: Floats, covariance: Floats, scratch: Floats) -> None:
-    """One orthogonal iteration on `values` [span]. The last two are room: [lag, lag] and [lag]."""
+    """Move the basis by one step of orthogonal iteration on `values` [span], in place.
+
+    Each vector is multiplied by the lag covariance, and then made orthonormal to the stronger ones
+    by modified Gram-Schmidt. `covariance` [lag, lag] and `scratch` (at least [lag]) are work space.
+    """
     rank, lag = ssa.basis.shape[1:]
     weight = 1 / (len(values) - lag + 1)
     _sum_lagged_products(values, covariance)
@@ -41,7 +50,7 @@ def update(ssa: Ssa, row: int, values: Floats, covariance: Floats, scratch: Floa
         _multiply(covariance, vector, scratch)
         for j in range(lag):
             vector[j] = _INERTIA * vector[j] + weight * scratch[j]
-        for _ in range(2):  # once leaves errors as large as the spread of the eigenvalues
+        for _ in range(2):  # one pass loses orthogonality when the eigenvalues differ widely
             for stronger in range(k):
                 _add(vector, -_dot(vector, ssa.basis[row, stronger]), ssa.basis[row, stronger])
         shrink = 1 / np.sqrt(_dot(vector, vector))
@@ -51,10 +60,11 @@ def update(ssa: Ssa, row: int, values: Floats, covariance: Floats, scratch: Floa
 
 @vector_routine
 def decompose(ssa: Ssa, row: int, values: Floats, parts: Singles, signal: Floats) -> None:
-    """Split the newest `lag` values into trend, seasonal and noise: `parts` [3, lag].
+    """Split the newest `lag` values into trend, seasonal and noise, written to `parts` [3, lag].
 
-    Only the newest lagged vector is projected, so no part rests on a later reading.
-    `signal` [lag] receives trend plus seasonal.
+    Only the newest lagged vector is projected onto the basis, with no diagonal averaging, so no
+    part rests on a reading after the origin. The start of `signal` receives that projection [lag],
+    which is trend plus seasonal.
     """
     rank, lag = ssa.basis.shape[1:]
     newest = values[len(values) - lag :]
@@ -74,9 +84,11 @@ def decompose(ssa: Ssa, row: int, values: Floats, parts: Singles, signal: Floats
 
 @vector_routine
 def extend(ssa: Ssa, row: int, path: Floats, reach: float, scratch: Floats) -> None:
-    """The recurrent forecast: continue the signal in `path[:lag]` to the end of `path`.
+    """Continue the signal in `path[:lag]` to the end of `path`, by SSA's recurrent forecast.
 
-    The recurrence may be unstable, so it is held within `reach` of zero.
+    The basis implies a linear recurrence that gives each value from the `lag - 1` before it. That
+    may be unstable, so values are clipped to within `reach` of zero. `scratch` (at least [lag - 1])
+    is work space.
     """
     rank, lag = ssa.basis.shape[1:]
     recurrence = scratch[: lag - 1]
@@ -96,12 +108,12 @@ def extend(ssa: Ssa, row: int, path: Floats, reach: float, scratch: Floats) -> N
 
 @vector_routine
 def _sum_lagged_products(values: Floats, out: Floats) -> None:
-    """The lag covariance [lag, lag], times the number of lagged vectors."""
+    """Write X X' to `out` [lag, lag], where the columns of X are the lagged vectors of `values`."""
     lag = len(out)
     count = len(values) - lag + 1
     for j in range(lag):
         out[0, j] = out[j, 0] = _dot(values[:count], values[j : j + count])
-    # Each sum is the one above it on its diagonal, with one product dropped and one taken on.
+    # Each sum is the one before it on its diagonal, with one product dropped and one added.
     late = values[count:]
     for i in range(lag - 1):
         above, below, dropped, taken = out[i], out[i + 1, 1:], values[i], late[i]
@@ -111,7 +123,10 @@ def _sum_lagged_products(values: Floats, out: Floats) -> None:
 
 @vector_routine
 def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
-    """Four lines at a time, since one is too short to be worth a loop's set-up."""
+    """Write `matrix @ vector` to the start of `out`. The matrix must have at least four rows.
+
+    Four rows are summed at once, since a single one is too short to repay the set-up of a loop.
+    """
     count = len(matrix)
     for start in range(0, count, 4):
         i = min(start, count - 4)
@@ -127,9 +142,10 @@ def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
 
 @routine
 def _trend_share(vector: Floats) -> float:
-    """1 for a vector that is nearly a straight line, 0 for one that oscillates.
+    """Return the share of a unit vector that is trend: 1 if nearly straight, 0 if oscillating.
 
-    The change between them is gradual, so rounding cannot flip a component from part to part.
+    This rises with the share of its energy that a fitted line explains. It does so gradually, so
+    that rounding cannot flip a component from one part to the other.
     """
     lag = len(vector)
     constant = slope = 0.0
@@ -150,5 +166,6 @@ def _dot(left: Floats, right: Floats) -> float:
 
 @vector_routine
 def _add(target: Floats, weight: float, source: Floats) -> None:
+    """Add `weight` times the start of `source` to `target`, in place."""
     for j in range(len(target)):
         target[j] += weight * source[j]

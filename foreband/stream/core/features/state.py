@@ -1,4 +1,4 @@
-"""All that the first half of a step has learnt about each series."""
+"""The combined state of the cleaning and feature components, which all depend on no model."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ from foreband.stream.core.features import (
 
 
 class FeatureState(NamedTuple):
+    """All that the first half of a step has learnt from each series' values, by component."""
+
     window: window.Window
     outliers: outliers.Outliers
     run: hypotheses.Run
@@ -29,10 +31,11 @@ class FeatureState(NamedTuple):
     fallback: fallback.Fallback
     regression: regression.Regression
     sparse: Flags
-    """[series] Steps keep being absent, and an alert has said so."""
+    """[series] True while the series counts as sparse, so that the alert is raised only once."""
 
 
 def initial(sizes: Sizes, known: int) -> FeatureState:
+    """Return the state of one new series that has `known` known covariates."""
     return FeatureState(
         window.initial(sizes),
         outliers.initial(),

@@ -1,7 +1,10 @@
-"""Takes a step into a series' state: as a reading that is believed, or as part of a run in doubt.
+"""The update of a series' state with one step, as a trusted reading or a suspected outlier.
 
-The readings of an open run lie in the window, but nothing learns from them and no model sees them.
-docs/dirty-data.md states the rules.
+A trusted reading teaches the usual range, the seasons, the envelope and the fallback. A suspected
+outlier opens or joins a run (see `cleaning.hypotheses`). The readings of an open run lie in the
+window, but no pattern is learnt from them and no model sees them. A run that ends is masked. One
+that lasts is *adopted*: what was learnt is shifted or scaled to match it, or is learnt afresh.
+docs/dirty-data.md states these rules for users.
 """
 
 from enum import IntEnum
@@ -18,43 +21,61 @@ from foreband.stream.core.features import clear_sky, fallback, regimes, regressi
 from foreband.stream.core.features.state import FeatureState
 
 _FEW = 3
-"""Readings from which a run is more than spikes."""
+"""The number of readings from which a run is more than isolated spikes."""
 _RELEARNT_SEASONS = 8
+"""The number of long seasons of the long-term pattern that are replayed on a return to it."""
 
 
 class Finding(IntEnum):
+    """The result of cleaning one reading, from which alerts are raised."""
+
     NORMAL = 0
+    """There is nothing to report, though the reading may still be part of an open run."""
     SPIKE = 1
+    """The reading is an outlier that deserves an alert."""
     LEVEL_SHIFT = 2
+    """The open run will probably last, or has been adopted. This is found once for a run."""
     NEWLY_STUCK = 3
+    """The meter has just been found stuck."""
     STUCK = 4
+    """The meter is still stuck."""
 
 
 class Sample(NamedTuple):
+    """One step of one series."""
+
     slot: int
     clock: int
+    """The slot's seasonal clock; see `Calendar.clocks`."""
     value: float
+    """The value in the series' units, or NaN if it is unknown."""
     exact: bool
+    """False for an estimate, against which no forecast is scored."""
     leeway: float
-    """See `covariate_faults.Screened`."""
+    """The factor by which the series may exceed its usual jump; see `covariate_faults.Screened`."""
 
 
 @routine
 def learn(
     state: FeatureState, row: int, sizes: Sizes, sample: Sample, scratch: Floats
 ) -> tuple[Finding, bool]:
-    """Advance the series. Returns what was found, and whether forecasts may learn from it."""
+    """Advance the series to a new step, clean its value, and learn from it if it is trusted.
+
+    Returns the finding, and whether the errors of earlier forecasts for this step may be learnt
+    from. They may not if the value is unknown, suspected or stuck, or within a horizon of a
+    structural break. `scratch` [window] is work space.
+    """
     run, slot, value = state.run, sample.slot, sample.value
     gap = slot - state.window.newest[row]
     window.advance(state.window, row, slot)
-    if gap <= 0:  # a wrong stamp has been undone
+    if gap <= 0:  # a jump to a wrong timestamp has been undone
         run.first[row], run.break_slot[row] = NEVER, min(run.break_slot[row], slot)
     if np.isnan(value):
         return Finding.NORMAL, False
 
     finding = _clean(state, row, sizes, sample, max(gap, 1)) if sizes.cleaning else Finding.NORMAL
     if hypotheses.is_open(run, row) or state.outliers.last_slot[row] == slot:
-        return finding, False  # in doubt, or adopted with its run
+        return finding, False  # a suspected outlier, or already learnt with its adopted run
 
     window.put(state.window, row, slot, value)
     if sizes.cleaning:
@@ -73,7 +94,13 @@ def learn(
 
 @routine
 def repair(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> Finding:
-    """Put a late or corrected reading in the window, if it belongs with what is there."""
+    """Put a late or corrected reading in the window, unless it is an outlier or predates a shift.
+
+    Only a reading that fills a gap is learnt from. One that falls within an open run, or is an
+    outlier from just before it, joins the run if it fills a gap and a hypothesis explains it. A
+    normal value that corrects a run's only reading closes the run. Returns `SPIKE` for a rejected
+    outlier that deserves an alert, and otherwise `NORMAL`.
+    """
     run, slot, value = state.run, sample.slot, sample.value
     before = window.get(state.window, row, slot)
     if slot < run.history_from[row] or value == before:
@@ -108,7 +135,9 @@ def repair(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> Findi
 
 @routine
 def usual_at(state: FeatureState, row: int, sizes: Sizes, clock: int) -> Usual:
+    """Return what the series would read at a seasonal clock if there were no run of outliers."""
     span = outliers.usual_range(state.outliers, row)
+    # For normal errors, the standard deviation is 1.25 times the mean absolute error.
     return Usual(
         seasons.profile(state.seasons, row, sizes, clock),
         max(1.25 * state.seasons.typical_remainder[row], 0.01 * span if span < np.inf else 1e-150),
@@ -120,7 +149,11 @@ def usual_at(state: FeatureState, row: int, sizes: Sizes, clock: int) -> Usual:
 
 @routine
 def _clean(state: FeatureState, row: int, sizes: Sizes, sample: Sample, gap: int) -> Finding:
-    """Let a reading open a run, add to it or end it. If none is open afterwards, it is believed."""
+    """Let a reading open, extend or end a run of suspected outliers, and return the finding.
+
+    `gap` is the number of steps since the previous one. If no run is open afterwards, the reading
+    is trusted.
+    """
     run, slot, value, seen = state.run, sample.slot, sample.value, state.outliers
     flat = outliers.count_flat(seen, row, sizes, slot, value)
     jump = abs(value - seen.last[row]) / gap / sample.leeway
@@ -163,7 +196,7 @@ def _clean(state: FeatureState, row: int, sizes: Sizes, sample: Sample, gap: int
 
 @routine
 def _extend(state: FeatureState, row: int, sizes: Sizes, sample: Sample, usual: Usual) -> Finding:
-    """Add a reading to the open run, and adopt the run if it has lasted."""
+    """Add a reading to the open run, report a level shift once, and adopt a run that has lasted."""
     run, slot, value = state.run, sample.slot, sample.value
     hypotheses.weigh(run, row, value, usual)
     window.put(state.window, row, slot, value)
@@ -191,7 +224,7 @@ def _extend(state: FeatureState, row: int, sizes: Sizes, sample: Sample, usual: 
 
 @routine
 def _discard(state: FeatureState, row: int, slot: int) -> None:
-    """The run is over, and leaves no trace."""
+    """Close the run and mask its readings. If it lasted `_FEW` steps, mark a structural break."""
     run = state.run
     window.forget(state.window, row, slot - run.first[row] + 1)
     if slot - run.first[row] >= _FEW:
@@ -201,12 +234,18 @@ def _discard(state: FeatureState, row: int, slot: int) -> None:
 
 @routine
 def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likeliest: int) -> None:
-    """The run is the series from now on."""
+    """Close the run by making it the series' new normal, according to the `likeliest` hypothesis.
+
+    After a level shift or a change of scale, the earlier history and all that was learnt are
+    transformed to match. Otherwise the earlier history is masked, and the seasons are learnt again:
+    from the long-term pattern after a return to it, or else from the run alone. A young series that
+    is not constant learns again from its whole window.
+    """
     run, seen, slot = state.run, state.outliers, sample.slot
     oldest = slot - sizes.window + 1
     first, is_grown = max(run.first[row], oldest), outliers.is_grown(seen, row, sizes)
     if not (is_grown or outliers.is_constant(seen, row, sizes)):
-        first = oldest  # which of its first readings were the strange ones is still open
+        first = oldest  # too young to tell whether the run or what came before is wrong
     offset, gain = np.nan, np.nan
     if is_grown and likeliest in (ADDED, SCALED):
         offset, gain = hypotheses.transform(run, row, likeliest)
@@ -219,6 +258,7 @@ def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likelies
             offset + gain * seen.high[row],
         )
         seen.jump[row] *= gain
+    # Without a transform the offset is NaN, which masks the history before the run.
     for before in range(oldest, first):
         window.put(state.window, row, before, offset + gain * window.get(state.window, row, before))
     if is_grown and likeliest == EARLIER:
@@ -234,6 +274,10 @@ def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likelies
 
 @routine
 def _watch_for_return(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> None:
+    """Update the long-term pattern with a trusted reading, and restore it if the series is back.
+
+    The pattern competes with the better of the profile and the seasonal naive forecast.
+    """
     clock, value = sample.clock, sample.value
     error = abs(value - seasons.profile(state.seasons, row, sizes, clock))
     repeated = abs(value - window.get(state.window, row, sample.slot - sizes.cycle))
@@ -264,7 +308,7 @@ def _return_to_pattern(state: FeatureState, row: int, sizes: Sizes, clock: int) 
 
 @routine
 def _relearn(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first: int) -> None:
-    """Forget everything but the window from slot `first` on, and learn that again."""
+    """Forget the range, seasons, envelope and errors, and learn the window from slot `first` on."""
     state.outliers.seen[row] = 0
     seasons.forget(state.seasons, row)
     fallback.forget(state.fallback, row)
@@ -278,6 +322,7 @@ def _relearn(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first:
 def _believe_window(
     state: FeatureState, row: int, sizes: Sizes, sample: Sample, first: int
 ) -> None:
+    """Learn from each observed value of the window, from slot `first` to that of `sample`."""
     for slot in range(first, sample.slot + 1):
         value = window.get(state.window, row, slot)
         if not np.isnan(value):
@@ -290,6 +335,7 @@ def _believe_window(
 def _believe(
     state: FeatureState, row: int, sizes: Sizes, slot: int, clock: int, value: float
 ) -> None:
+    """Update the usual range, the seasons and the envelope with a trusted reading."""
     outliers.learn(state.outliers, row, sizes, slot, value)
     bound = outliers.usual_range(state.outliers, row)
     seasons.learn(state.seasons, row, sizes, clock, value, bound)
@@ -298,5 +344,6 @@ def _believe(
 
 @routine
 def _spike(state: FeatureState, row: int, sizes: Sizes, value: float) -> Finding:
+    """Return `SPIKE` if an outlier deserves an alert, and otherwise `NORMAL`."""
     is_alarming = outliers.is_alarming(state.outliers, row, sizes, value)
     return Finding.SPIKE if is_alarming else Finding.NORMAL

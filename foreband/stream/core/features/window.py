@@ -1,4 +1,4 @@
-"""The trailing window of each series: a ring, with NaN where nothing was observed."""
+"""The trailing window of each series: a ring buffer with NaN where nothing was observed."""
 
 from typing import NamedTuple
 
@@ -9,25 +9,37 @@ from foreband.stream.core.base.jit import routine
 from foreband.stream.core.base.sizes import Sizes
 
 _LONG_GAP = 3
+"""The most steps that the window may advance at once without saving a copy of itself."""
 
 
 class Window(NamedTuple):
+    """The newest values of each series, with a copy from which a jump in time can be undone."""
+
     values: Floats
-    """[series, window] Slot `s` lies at `s % window`."""
+    """[series, window] The values in the series' units. Slot `s` lies at `s % window`."""
     newest: Integers
+    """[series] The newest slot in the window, or `NEVER`."""
     before_gap: Floats
+    """[series, window] `values` before the last long gap, which a wrong timestamp may have
+    caused.
+    """
     before_gap_newest: Integers
-    """The two as they were before the last long gap, which a wrong stamp may have caused."""
+    """[series] `newest` before that gap."""
 
 
 def initial(sizes: Sizes) -> Window:
+    """Return an empty window for one series."""
     values, newest = np.full((1, sizes.window), np.nan), np.full(1, NEVER)
     return Window(values, newest, values.copy(), newest.copy())
 
 
 @routine
 def advance(window: Window, row: int, slot: int) -> None:
-    """Move on to `slot`, which starts out unobserved like every slot that was skipped."""
+    """Make `slot` the newest slot, and mask it and any slots that were skipped.
+
+    A `slot` that is not after the newest means that a jump in time was undone, so the values that
+    the jump pushed out are restored.
+    """
     skipped = slot - window.newest[row]
     if skipped <= 0:
         _go_back(window, row, slot - 1)
@@ -42,7 +54,7 @@ def advance(window: Window, row: int, slot: int) -> None:
 
 @routine
 def _go_back(window: Window, row: int, slot: int) -> None:
-    """Undo the last long gap, and keep the late readings that have come since."""
+    """Restore the window that ends at `slot` from the copy, keeping any late readings."""
     length, kept = window.values.shape[1], window.before_gap_newest[row]
     for earlier in range(slot - length + 1, slot + 1):
         if window.newest[row] - earlier >= length:
@@ -57,7 +69,7 @@ def _go_back(window: Window, row: int, slot: int) -> None:
 
 @routine
 def forget(window: Window, row: int, count: int) -> None:
-    """Mask the newest `count` slots."""
+    """Mask the newest `count` slots by setting them to NaN."""
     length = window.values.shape[1]
     for age in range(min(count, length)):
         window.values[row, (window.newest[row] - age) % length] = np.nan
@@ -65,13 +77,13 @@ def forget(window: Window, row: int, count: int) -> None:
 
 @routine
 def put(window: Window, row: int, slot: int, value: float) -> None:
-    """Set a slot that lies in the window."""
+    """Set the value of a slot, which the caller must know to lie in the window."""
     window.values[row, slot % window.values.shape[1]] = value
 
 
 @routine
 def get(window: Window, row: int, slot: int) -> float:
-    """The value of a slot up to the newest; NaN if it is masked or has left the window."""
+    """Return the value of a slot up to the newest, or NaN if it is masked or too old."""
     length = window.values.shape[1]
     inside = window.newest[row] - slot < length
     return float(window.values[row, slot % length]) if inside else np.nan
@@ -79,15 +91,19 @@ def get(window: Window, row: int, slot: int) -> float:
 
 @routine
 def move(values: Floats, offset: float, gain: float) -> None:
+    """Replace each `x` of `values` with `offset + gain * x`, in place."""
     for place in range(len(values)):
         values[place] = offset + gain * values[place]
 
 
 @routine
 def mask_strays(window: Window, row: int, scratch: Floats) -> bool:
-    """Mask a few values that lie far from the rest, unless the newest is among them.
+    """Mask the values that lie far from the window's median, and return whether there were any.
 
-    This is for a series' first readings, which had nothing to be judged against when they came.
+    This is for a series' first readings, which had nothing to be tested against when they came. As
+    in a Hampel filter, the limit is a multiple of the median absolute deviation: 20 times that, and
+    at least three times the median's size. Nothing is masked if more than a third of the values, or
+    the newest, lie beyond it. `scratch` [window] is work space.
     """
     values, count = window.values[row], 0
     for value in values:
@@ -109,7 +125,7 @@ def mask_strays(window: Window, row: int, scratch: Floats) -> bool:
 
 @routine
 def _median(values: Floats) -> float:
-    """Sorts a few values in place, and returns the middle one."""
+    """Sort a few values in place by insertion, and return the middle one (the upper of two)."""
     for end in range(1, len(values)):
         j = end
         while j and values[j - 1] > values[j]:

@@ -1,1 +1,1 @@
-"""Stage 1: readings onto the grid, with their covariates."""
+"""Stage 1: place readings on the time grid, and join them with their covariates."""

@@ -1,4 +1,9 @@
-"""Readings that come faster than the step, gathered into one value for each step."""
+"""Downsampling: readings that come faster than the step are combined into one value per step.
+
+This is a tumbling window. Each series has at most one *open* step, which gathers readings until one
+for a later step arrives or the series falls silent. A reading's *progress* is the fraction of its
+step that has passed at its time.
+"""
 
 from typing import NamedTuple
 
@@ -19,28 +24,38 @@ from foreband.stream.core.ingest.steps import (
 )
 
 _RECALLED = 64
-"""Readings of the open step that are remembered, so that a repeat is not counted twice."""
+"""The number of the open step's newest readings that are kept, so that a repeat counts once."""
 _COMPLETE = 0.9
-"""The share of the expected readings below which a step is partial."""
+"""The share of the expected readings that a step needs for its value to count as exact."""
 
 
 class Aggregation(NamedTuple):
+    """The open step of each series. Values are in the series' units."""
+
     open_slot: Integers
+    """[series] The slot of the step that was opened last, or `NEVER`."""
     open_count: Integers
+    """[series] The number of distinct readings in the open step, or 0 once it is closed."""
     open_total: Floats
-    """[series] The sum of the readings, or their mean over the step if the last one holds."""
+    """[series] The sum of those readings. With `TIME_WEIGHTED` it is their mean over the whole
+    step, assuming that the last one holds until its end.
+    """
     open_span: Floats
-    """[series, 2] The progress through the open step of its first and last reading."""
+    """[series, 2] The progress of the earliest and of the latest reading in the open step."""
     open_last: Floats
+    """[series] The value of the latest reading in the open step."""
     carried: Floats
-    """[series] The last reading before the open step."""
+    """[series] The last value before the open step, or the series' first value if there is none."""
     usual_count: Floats
+    """[series] A moving average of the readings per step, or 0 until a step has been closed."""
     recent_times: Integers
+    """[series, _RECALLED] A ring of the times of the open step's readings, in milliseconds."""
     recent_values: Floats
-    """[series, _RECALLED], or empty without aggregation."""
+    """[series, _RECALLED] Their values. Both rings have no columns without aggregation."""
 
 
 def initial(rules: Rules) -> Aggregation:
+    """Return the state of one series with no open step."""
     recalled = _RECALLED if rules.aggregate else 0
     return Aggregation(
         open_slot=np.full(1, NEVER),
@@ -59,7 +74,12 @@ def initial(rules: Rules) -> Aggregation:
 def place(
     state: Aggregation, row: int, rules: Rules, slot: int, progress: float
 ) -> tuple[int, float]:
-    """The slot and progress of a reading, which near a boundary may be meant for the other side."""
+    """Return the slot and progress at which a reading counts, allowing for timestamp jitter.
+
+    A sample stamped just before a boundary is moved to the start of the next step, except in a
+    time-weighted mean. A register reading stamped on or just after a boundary is moved to the end
+    of the step before. The tolerance is the share `rules.jitter` of the spacing of readings.
+    """
     per_step = max(state.usual_count[row], state.open_count[row], 1)
     if rules.cumulative:
         # A register that is read on the boundary completes the step before.
@@ -78,7 +98,11 @@ def add(
     i: int,
     progress: float,
 ) -> Verdict:
-    """Add a reading to its step. The first reading of a later step closes the open one."""
+    """Add reading `i` to its step, replacing any remembered reading with the same time.
+
+    The first reading of a later step closes the open one. Line `i` of `steps` then describes the
+    closed step, and the result is `ADVANCE`. Otherwise it is `HELD`.
+    """
     slot, time, value = steps.slot[i], arrivals.time[i], arrivals.value[i]
     verdict = Verdict.HELD
     if slot > state.open_slot[row]:
@@ -110,6 +134,11 @@ def add(
 
 @routine
 def close(state: Aggregation, row: int, rules: Rules, steps: Steps, i: int) -> Verdict:
+    """Close the open step and write it to line `i` of `steps`. Return `HELD` if none is open.
+
+    Otherwise the result is `ADVANCE`. Where absent readings are gaps, a sum is scaled up to the
+    expected number of readings, and a step with too few is marked as not exact.
+    """
     count = state.open_count[row]
     if count == 0:
         return Verdict.HELD
@@ -137,7 +166,11 @@ def close(state: Aggregation, row: int, rules: Rules, steps: Steps, i: int) -> V
 def _held(
     state: Aggregation, row: int, rules: Rules, time: int, value: float, progress: float
 ) -> float:
-    """What a reading adds to the step's mean, by holding until the next or the step's end."""
+    """Return the change that a reading makes to the open step's time-weighted mean.
+
+    Its value replaces the one before it in time, until the next reading or the end of the step. A
+    reading that is older than all the remembered ones changes nothing once the ring has overflowed.
+    """
     replaced, since, share = state.carried[row], NEVER, 1 - progress
     for at in range(min(state.open_count[row], _RECALLED)):
         other = state.recent_times[row, at]

@@ -1,4 +1,9 @@
-"""Covariates: published values with their revisions, and each series' window of past ones."""
+"""Covariates: a store of published values with their revisions, and each series' recent values.
+
+The store answers as-of (point-in-time) queries, so a forecast sees only what was available when it
+was issued. *Known* covariates have values for future steps, and come first on every covariate axis.
+*Past* covariates do not.
+"""
 
 import struct
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,15 +15,18 @@ from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.stream.core.base.jit import kernel
 
 REVISION = np.dtype([("slot", "<i8"), ("available_at", "<i8"), ("value", "<f8")])
+"""One published value: its slot, the time from which it is available (in ms), and the value."""
 _pack = struct.Struct("<qqd").pack
 _HUGE = 1e30
+"""The magnitude from which a value counts as missing, so that the rest fit in a float32."""
 
 
 class Revisions:
-    """The published values of one covariate, ordered by slot, then availability, then arrival.
+    """The published values of one covariate, sorted by slot and then by time of availability.
 
-    A value with no `available_at` has `NEVER` there: it is always available. Beyond `capacity`
-    revisions, the earliest slots are dropped.
+    Of two with the same slot and time, the later arrival wins. A value whose `available_at` is
+    `NEVER` has always been available, and replaces all that arrived earlier for its slot. Beyond
+    `capacity` revisions, the earliest slots are dropped.
     """
 
     def __init__(self, capacity: int | None, table: np.ndarray | None = None) -> None:
@@ -27,12 +35,13 @@ class Revisions:
         self._unsorted = bytearray()
 
     def add(self, slot: int, available_at: int, value: float) -> None:
+        """Add one revision. Sorting is put off until `table` is called or many have gathered."""
         self._unsorted += _pack(slot, available_at, value)
         if len(self._unsorted) > max(self._table.nbytes, 2**15):
             self.table()
 
     def table(self) -> np.ndarray:
-        """It is replaced and never changed, so it may be shared."""
+        """Return the sorted `REVISION` records. The array is never changed, so it may be shared."""
         if self._unsorted:
             fresh, self._unsorted = np.frombuffer(self._unsorted, REVISION), bytearray()
             # Only the tail needs sorting again, and for a live feed the tail is short.
@@ -45,7 +54,7 @@ class Revisions:
 
 
 def _without_superseded(table: np.ndarray) -> np.ndarray:
-    """Sort revisions given in order of arrival, and drop those that can never be the newest."""
+    """Sort revisions that are given in order of arrival, and drop those that were replaced."""
     newest_arrival: dict[int, int] = {}
     for arrival in np.flatnonzero(table["available_at"] == NEVER).tolist():
         newest_arrival[int(table["slot"][arrival])] = arrival
@@ -57,19 +66,24 @@ def _without_superseded(table: np.ndarray) -> np.ndarray:
 
 
 class CovariateStore:
-    """Published covariates of one group. A series' own value wins over the group's."""
+    """The published covariates of one group of series.
+
+    A value belongs either to one series or, where `series` is None, to the whole group. A series'
+    own value wins over the group's. `capacity` limits the revisions kept of each covariate, for
+    each series and for the group; None keeps all.
+    """
 
     def __init__(self, names: Sequence[str], capacity: int | None = 100_000) -> None:
         self._columns = {name: column for column, name in enumerate(names)}
         self._capacity = capacity
         self._scopes: dict[str | None, dict[int, Revisions]] = {}
         self.revised: set[str | None] | None = None
-        """If it is a set, `add` notes there whose values it took: a series', or the group's."""
+        """A set to which `add` adds each `series` that it is given, or None to track nothing."""
 
     def add(
         self, series: str | None, name: str, slot: int, available_at: int, value: float
     ) -> None:
-        """Take one revision. A covariate that no model uses is ignored."""
+        """Add one revision. A covariate that is not among the store's names is ignored."""
         if (column := self._columns.get(name)) is not None:
             scope = self._scopes.setdefault(series, {})
             if column not in scope:
@@ -79,12 +93,12 @@ class CovariateStore:
                 self.revised.add(series)
 
     def tables(self, series: str | None) -> dict[str, np.ndarray]:
-        """The revisions of a series' own covariates, or of the group's, by name."""
+        """Return the revisions of a series' own covariates, or of the group's, by name."""
         names, scope = list(self._columns), self._scopes.get(series, {})
         return {names[column]: revisions.table() for column, revisions in scope.items()}
 
     def replace(self, series: str | None, tables: Mapping[str, np.ndarray]) -> None:
-        """Hold these in place of what `tables` would have given."""
+        """Replace all revisions of a series, or of the group, with sorted ones as from `tables`."""
         self._scopes[series] = {
             self._columns[name]: Revisions(self._capacity, table)
             for name, table in tables.items()
@@ -94,7 +108,7 @@ class CovariateStore:
             del self._scopes[series]
 
     def __iter__(self) -> Iterator[tuple[str | None, str, int, int, float]]:
-        """Every revision, as arguments to `add`."""
+        """Yield every revision, as the arguments of `add`."""
         names = list(self._columns)
         for series, scope in self._scopes.items():
             for column, revisions in scope.items():
@@ -102,7 +116,11 @@ class CovariateStore:
                     yield series, names[column], slot, available_at, value
 
     def as_of(self, series: Sequence[str], first: Integers, cutoff: Integers, count: int) -> Floats:
-        """[len(series), covariates, count]: `count` slots from `first`, as known at `cutoff`."""
+        """Return the values [len(series), covariates, count] as they were known at a given time.
+
+        Line `n` covers `count` slots from `first[n]`. Each slot has its newest revision that was
+        available by the time `cutoff[n]`, in milliseconds, or NaN if there was none.
+        """
         values = np.full((len(series), len(self._columns), count), np.nan)
         lines: dict[str | None, list[int]] = {None: list(range(len(series)))}
         for line, name in enumerate(series):
@@ -120,6 +138,10 @@ class CovariateStore:
 def _look_up(
     table: np.ndarray, lines: Integers, first: Integers, cutoff: Integers, column: int, out: Floats
 ) -> None:
+    """Write one covariate's as-of values to `out[lines, column]`, leaving slots that have none.
+
+    A binary search finds the first slot. Later revisions then overwrite earlier ones.
+    """
     for line in lines:
         start, end = 0, len(table)
         while start < end:
@@ -137,13 +159,16 @@ def _look_up(
 
 
 class CovariateWindow(NamedTuple):
+    """A ring buffer of each series' covariates over its window. It is empty if there are none."""
+
     slots: Integers
-    """[series, window] Which slot each place holds."""
+    """[series, window] The slot that each place holds. Slot `s` has the place `s % window`."""
     values: Singles
-    """[series, window, covariates]"""
+    """[series, window, covariates] The values in their own units, with NaN where missing."""
 
 
 def initial(window: int, covariates: int) -> CovariateWindow:
+    """Return an empty window of covariates for one series."""
     length = window if covariates else 0
     return CovariateWindow(
         slots=np.full((1, length), NEVER), values=np.zeros((1, length, covariates), np.float32)
@@ -161,11 +186,13 @@ def gather(
     future: Floats,
     out: Singles,
 ) -> None:
-    """Record each reading's `current` covariates, and write the model input of each origin.
+    """Store each reading's covariates in `state`, and write the covariate input of each origin.
 
-    `rows`, `slots`, `current`, `issued_at` and `advancing` have a line for each reading. `future`
-    is [origins, known, horizon], and `out` [origins, covariates, 2, window + horizon] comes zeroed
-    and receives values and their mask.
+    - `current` [readings, covariates] holds the values for `slots` [readings], or NaN.
+    - `advancing` [readings] marks the readings that make an origin, whose slot is in `issued_at`.
+    - `future` [origins, known, horizon] holds the known covariates at the targets, or NaN.
+    - `out` [origins, covariates, 2, window + horizon] must come zeroed. It receives the values,
+      oldest first, and a mask that is 1 where there is a value.
     """
     length, count = state.values.shape[1:]
     n = 0

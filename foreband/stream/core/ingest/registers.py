@@ -1,4 +1,8 @@
-"""Cumulative registers: from a running total to what was used in each step."""
+"""Differencing of cumulative registers, which turns a running total into the use in each step.
+
+A register that falls has either been reset, or dropped out and will come back to where it was. The
+rules that tell these apart are heuristics, stated in docs/dirty-data.md.
+"""
 
 from typing import NamedTuple
 
@@ -9,28 +13,34 @@ from foreband.stream.core.base.jit import routine
 from foreband.stream.core.ingest.steps import GAP, Rules, Steps, Verdict
 
 _HABIT = 2.2
-"""Falls, fading over a window, from which they are usual: the third of daily ones."""
+"""The decayed count of falls from which a fall is routine. Daily falls reach it the third time."""
 
 
 class Registers(NamedTuple):
+    """The last reading of each series' register, and its recent falls, in the series' units."""
+
     register: Floats
-    """[series] At the watermark."""
+    """[series] The register's value at the watermark, or NaN if there is none."""
     measured: Flags
-    """[series] It has risen once, so there is something to forecast from."""
+    """[series] True once a reading has followed another without a fall, so that steps can begin."""
     zeros: Integers
-    """[series] How often it has read zero, while it has never read anything else; then -1."""
+    """[series] The number of zeros read before any other value, or -1 after another value."""
     rise: Floats
-    """[series] In the newest step."""
+    """[series] The increase per step at the newest reading that was not a fall."""
     fell_from: Floats
+    """[series] The value before the fall, while the register may yet return to it; else NaN."""
     fell_to: Floats
-    """[series] Of the last fall, while the register may yet come back; else NaN."""
+    """[series] The value just after the last fall."""
     came_back: Flags
-    """[series] The fall before was no reset: the meter slept."""
+    """[series] True if the last fall to be resolved was a dropout, and False if it was a reset."""
     fall_slot: Integers
+    """[series] The slot of the last fall, or `NEVER`."""
     falls: Floats
+    """[series] The count of falls as of `fall_slot`, decayed with a time constant of one window."""
 
 
 def initial() -> Registers:
+    """Return the state of one register that has never been read."""
     return Registers(
         register=np.full(1, np.nan),
         measured=np.zeros(1, np.bool_),
@@ -46,8 +56,14 @@ def initial() -> Registers:
 
 @routine
 def difference(state: Registers, row: int, rules: Rules, gap: int, steps: Steps, i: int) -> Verdict:
-    """Turn the register in `steps` into its rise. It was last read `gap` steps before."""
+    """Replace the register value in line `i` of `steps` with its increase since the last reading.
+
+    That reading was `gap` steps earlier. Where absent steps are gaps, the increase is averaged over
+    them and marked as not exact. Returns `HELD` until there is a first increase, and `ADVANCE` from
+    then on.
+    """
     value, before = steps.value[i], state.register[row]
+    # A meter that read zero until it came online jumps to its total, which is not one step's use.
     has_woken = state.zeros[row] >= 2 and value != 0
     state.zeros[row] = state.zeros[row] + 1 if value == 0 and state.zeros[row] >= 0 else -1
     state.register[row] = value
@@ -57,7 +73,7 @@ def difference(state: Registers, row: int, rules: Rules, gap: int, steps: Steps,
     if value >= state.fell_from[row]:
         before, state.fell_from[row], state.came_back[row] = state.fell_from[row], np.nan, True
     elif 2 * value > state.fell_from[row] + state.fell_to[row]:
-        # It climbs by ordinary steps, so it did begin again.
+        # It has climbed over halfway back without jumping there, so the fall was a true reset.
         state.fell_from[row], state.came_back[row] = np.nan, False
 
     if value < before:
@@ -72,6 +88,12 @@ def difference(state: Registers, row: int, rules: Rules, gap: int, steps: Steps,
 
 @routine
 def _fall(state: Registers, row: int, rules: Rules, before: float, steps: Steps, i: int) -> None:
+    """Record a fall from `before`, and mask or estimate the value in line `i` of `steps`.
+
+    An unusual fall is masked and flagged as a reset. A routine one is estimated: as zero if the
+    register came back last time, as the previous increase if it reads zero or less, and otherwise
+    as the new register value, which has counted up from zero.
+    """
     slot, value = steps.slot[i], steps.value[i]
     if not state.fell_from[row] > before:
         state.fell_from[row] = before

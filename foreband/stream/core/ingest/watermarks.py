@@ -1,4 +1,12 @@
-"""From readings to steps, in time order: which are new, which late, and which wrongly stamped."""
+"""Event-time watermarks, which sort readings into new, late and wrongly stamped ones.
+
+A series' watermark is the newest slot that it has completed. A reading beyond it advances the
+series. One at or behind it repairs the history, if it is within the grace period.
+
+A single timestamp far in the future would make every later reading late. So a long jump forward is
+provisional, and is undone if readings go on from where the series was. That rule is a heuristic;
+docs/dirty-data.md states it.
+"""
 
 from typing import NamedTuple
 
@@ -12,38 +20,44 @@ from foreband.stream.core.ingest import aggregation, registers
 from foreband.stream.core.ingest.steps import GAP, ZERO, Arrivals, Rules, Steps, Verdict
 
 _NEAR = 3
-"""A reading within this many steps after another continues it."""
+"""The most steps by which a reading may follow another and still count as continuing it."""
 _QUORUM = 3
-"""Readings that confirm a jump in time, or that disprove it."""
+"""The number of readings that confirm a jump in time, or that disprove it."""
 
 
 class Jump(NamedTuple):
-    """The last long step forward in time, which a single wrong stamp may have caused."""
+    """The last long jump of each watermark, which a single wrong timestamp may have caused."""
 
     before: Integers
-    """[series] The newest slot before it."""
+    """[series] The newest slot before the jump."""
     support: Integers
-    """[series] Readings that have advanced the series since, up to `_QUORUM`."""
+    """[series] The readings that have advanced the series, from the jump on. At `_QUORUM` the jump
+    is settled, and can no longer be undone.
+    """
     rival_slot: Integers
+    """[series] The slot of the last reading that did not advance the series after the jump."""
     rivals: Integers
-    """[series] Readings in a row that continue the series from before the jump."""
+    """[series] The number of consecutive readings that continue the series from before the jump."""
 
 
 class Watermarks(NamedTuple):
+    """The state of the ingest stage for each series."""
+
     watermark: Integers
-    """[series] The newest slot that has been counted."""
+    """[series] The newest slot that has been completed, or `NEVER`."""
     held: Floats
-    """[series] Its value."""
+    """[series] The value at the watermark, which fills skipped steps if `absent` is `HOLD`."""
     lead: Floats
-    """[series] Milliseconds by which readings have lately run ahead of the wall clock."""
+    """[series] A decaying maximum of the milliseconds by which readings lead the wall clock."""
     at_midnight: Flags
-    """[series] On the calendar: the series stamps the very start of its steps."""
+    """[series] True if steps are a day or longer, and the newest was stamped at its very start."""
     jump: Jump
     aggregation: aggregation.Aggregation
     registers: registers.Registers
 
 
 def initial(rules: Rules) -> Watermarks:
+    """Return the state of one series that has had no reading."""
     return Watermarks(
         watermark=np.full(1, NEVER),
         held=np.full(1, np.nan),
@@ -56,7 +70,7 @@ def initial(rules: Rules) -> Watermarks:
 
 
 def settled(state: Watermarks, row: int) -> int:
-    """A series' watermark or, while its last jump may yet be undone, the one before that."""
+    """Return a series' watermark or, while its last jump may be undone, the one before the jump."""
     is_open = state.jump.support[row] < _QUORUM
     return int(state.jump.before[row] if is_open else state.watermark[row])
 
@@ -70,7 +84,11 @@ def arrive(
     now: Integers,
     silence: Flags,
 ) -> Arrivals:
-    """Place readings on the grid, as far as that can be done without their series' state."""
+    """Place readings on the grid, as far as that can be done without their series' state.
+
+    Every array is [readings]. `times` are their timestamps and `now` is the wall clock at their
+    arrival, both in milliseconds since 1970.
+    """
     progress, at_midnight, hour_early = np.zeros(len(times)), *np.zeros((2, len(times)), bool)
     if rules.aggregate:
         slots, on_grid = grid.containing(times), np.ones(len(times), bool)
@@ -86,7 +104,7 @@ def arrive(
 
 
 def admit(state: Watermarks, rules: Rules, arrivals: Arrivals) -> Steps:
-    """Take the readings in order. Each brings about at most one step."""
+    """Ingest a batch in order, updating `state` in place. Each reading gives at most one step."""
     count = len(arrivals.row)
     steps = Steps(
         verdict=np.zeros(count, np.int64),
@@ -103,6 +121,7 @@ def admit(state: Watermarks, rules: Rules, arrivals: Arrivals) -> Steps:
 
 @kernel
 def _admit(state: Watermarks, rules: Rules, arrivals: Arrivals, steps: Steps) -> None:
+    """Run the loop of `admit`, which has filled `steps` with defaults."""
     for i in range(len(arrivals.row)):
         row = arrivals.row[i]
         if arrivals.silence[i]:
@@ -119,7 +138,11 @@ def _admit(state: Watermarks, rules: Rules, arrivals: Arrivals, steps: Steps) ->
 def _judge(
     state: Watermarks, row: int, rules: Rules, arrivals: Arrivals, steps: Steps, i: int
 ) -> Verdict:
-    # Midnight by the summer's offset is 23:00 of the day before in winter.
+    """Return the verdict on reading `i`, and write its slot to `steps`.
+
+    This also tracks jumps and aggregates the reading, but leaves advancing to `_advance`.
+    """
+    # A producer that keeps the summer's UTC offset stamps winter midnights as 23:00 the day before.
     kept_offset = arrivals.hour_early[i] and state.at_midnight[row]
     slot, progress = arrivals.slot[i] + kept_offset, arrivals.progress[i]
     if rules.aggregate:
@@ -133,6 +156,7 @@ def _judge(
     if np.isnan(arrivals.value[i]):
         return Verdict.HELD
 
+    # While a jump is provisional, even a refused reading changes the state by counting against it.
     steps.taken[i] = state.jump.support[row] < _QUORUM
     _check_jump(state, row, rules, slot, arrivals.lead[i])
     newest = _newest(state, row)
@@ -154,6 +178,7 @@ def _judge(
 
 @routine
 def _advance(state: Watermarks, row: int, rules: Rules, steps: Steps, i: int) -> Verdict:
+    """Move the watermark to step `i`, set the value of skipped steps, and difference a register."""
     gap = steps.slot[i] - state.watermark[row]
     state.watermark[row], state.held[row] = steps.slot[i], steps.value[i]
     if rules.absent == GAP or gap > rules.window:
@@ -167,12 +192,12 @@ def _advance(state: Watermarks, row: int, rules: Rules, steps: Steps, i: int) ->
 
 @routine
 def _check_jump(state: Watermarks, row: int, rules: Rules, slot: int, lead: int) -> None:
-    """Note a jump, or count a reading for or against it. One that is disproved is undone."""
+    """Note a long jump, or count a reading for or against one. Undo one that is disproved."""
     jump, newest = state.jump, _newest(state, row)
     repairable = 0 if rules.aggregate or rules.cumulative else rules.grace
     long = max(min(rules.cycle, repairable), _NEAR)
     if slot > newest:
-        # A live reading after an outage is right, and the backlog behind it can be repaired.
+        # A reading close to the wall clock ends a real outage, and its backlog can still repair.
         is_live = lead > -_NEAR * rules.step and slot - newest <= repairable
         if jump.support[row] < _QUORUM:
             jump.support[row] += 1
@@ -194,4 +219,5 @@ def _check_jump(state: Watermarks, row: int, rules: Rules, slot: int, lead: int)
 
 @routine
 def _newest(state: Watermarks, row: int) -> int:
+    """Return the newest slot that has a reading, including a step that is still open."""
     return int(max(state.watermark[row], state.aggregation.open_slot[row]))
