@@ -1,1 +1,1 @@
-"""From the core's arrays to messages: forecasts, alerts and the reasons for dead letters."""
+"""Turns the core's arrays into messages: forecasts, alerts and the reasons for dead letters."""

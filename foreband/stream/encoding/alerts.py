@@ -1,4 +1,4 @@
-"""From the core's arrays to alerts."""
+"""Builds alert messages from what the core found in a batch."""
 
 import hashlib
 from collections.abc import Iterator
@@ -26,7 +26,11 @@ _SPARSE = (
 
 
 def alert(group: str, series: str, time: int, kind: AlertKind, **evidence: float | str) -> Alert:
-    """An alert about the step labelled `time`. Its id is the same whoever raises it, and when."""
+    """Build an alert about the step whose timestamp is `time`, in milliseconds since 1970.
+
+    Its id is a hash of the kind, the time, the series and any covariate. An alert that is raised
+    again, by any worker, therefore has the same id.
+    """
     about = f"\0{evidence['covariate']}" if "covariate" in evidence else ""
     digest = hashlib.sha256(f"{kind}\0{time}\0{series}{about}".encode()).hexdigest()
     return Alert(
@@ -40,7 +44,7 @@ def alert(group: str, series: str, time: int, kind: AlertKind, **evidence: float
 
 
 def alerts_of(group: str, forecaster: Forecaster, issued: Issued) -> list[Alert]:
-    """In the order of the readings that brought them about."""
+    """Return every alert of a batch, in the order of the readings that caused them."""
     found = [
         *_about_readings(group, forecaster, issued.observed),
         *_about_forecasts(group, forecaster, issued),
@@ -51,6 +55,7 @@ def alerts_of(group: str, forecaster: Forecaster, issued: Issued) -> list[Alert]
 def _about_forecasts(
     group: str, forecaster: Forecaster, issued: Issued
 ) -> Iterator[tuple[int, Alert]]:
+    """Yield the drift, covariate, sparse and capacity alerts, each with its reading's index."""
     observed, seen = issued.observed, issued.detections
 
     def label(origin: int, ahead: int = 0) -> int:
@@ -60,7 +65,8 @@ def _about_forecasts(
         return group, forecaster.series_index.names[observed.origins.row[origin]], label(origin)
 
     for origin, signal, surprise in seen.drifts:
-        # A champion that has given way is still the one to retrain.
+        # If the fallback is published in the champion's place, the alert still names the champion,
+        # since that is the model to retrain.
         served = [k for k, each in enumerate(issued.answers) if each.serves is True]
         gave_way = issued.warnings[origin] >> WARNINGS.index("model_outperformed") & 1
         model, version = model_of(
@@ -103,6 +109,9 @@ def _about_forecasts(
 def _about_readings(
     group: str, forecaster: Forecaster, observed: Observed
 ) -> Iterator[tuple[int, Alert]]:
+    """Yield the spike, level shift, stuck, reset and silent alerts, each with its reading's
+    index.
+    """
     readings, steps = observed.readings, observed.steps
     notable = np.isin(observed.findings, list(_ALERTS)) | steps.reset | readings.silence
     if not notable.any():

@@ -1,7 +1,8 @@
-"""Forecast messages as JSON.
+"""Encodes a batch's rolling forecasts as JSON, by filling in templates.
 
-Within a batch they differ in little but a name and their numbers. So `Forecast` is encoded once for
-each kind, with holes, and only the holes are filled for each series.
+Within a batch, messages differ in little but the series' name and the numbers. So a `Forecast` with
+placeholders is encoded once for each combination of origin, model, status and warnings. Only the
+placeholders are filled in for each series.
 """
 
 from functools import cache
@@ -24,13 +25,16 @@ from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.encoding import numbers
 
 _MARK = b"\0"
-"""JSON escapes this byte, so no name or unit can hold it."""
+"""The byte that marks a placeholder. JSON escapes it, so it cannot occur in a name or a unit."""
 _HOLE: Any = msgspec.Raw(_MARK)
 _encode = msgspec.json.Encoder().encode
 
 
 def encode_forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
-    """The forecast of each origin."""
+    """Return the JSON `Forecast` message of each origin in a batch, including stale ones.
+
+    Totals and scenarios are added afterwards, by `outlooks.with_outlook`.
+    """
     observed, middle = issued.observed, len(forecaster.settings.coverages)
     names = [observed.readings.series[i] for i in observed.advancing.tolist()]
     columns = (
@@ -41,7 +45,7 @@ def encode_forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
         return []
     form = cache(lambda kind: _form(forecaster, issued, *kind))
     order = [middle, *(middle + side * k for k in range(1, middle + 1) for side in (-1, 1))]
-    # From the median on, every kind has the same text.
+    # From the median on, the text between the numbers is the same in every template.
     glue, end = form(kinds[0])[2 : 2 + len(order)], form(kinds[0])[-1]
     texts = numbers.write(issued.quantiles, observed.origins.resolution, order, glue)
     chances, encoded = issued.detections.exceedance, []
@@ -58,11 +62,12 @@ def encode_forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
 
 
 def status_of(warm: bool, source: int) -> Status:
+    """Return a message's status, given an origin's `Issued.warm` and `Issued.source`."""
     return "warming_up" if not warm else "fallback" if source < 0 else "ok"
 
 
 def model_of(issued: Issued, source: int) -> tuple[str, int]:
-    """The name and version for a value of `issued.source`."""
+    """Return the model's name and version for a value of `issued.source`. The fallback's is 0."""
     if source < 0:
         return FALLBACK, 0
     name, _, version = issued.answers[source].key.rpartition(":")
@@ -72,7 +77,11 @@ def model_of(issued: Issued, source: int) -> tuple[str, int]:
 def _form(
     forecaster: Forecaster, issued: Issued, line: int, source: int, warm: bool, warnings: int
 ) -> list[bytes]:
-    """The text around the holes: the series, the median, each bound, and any exceedance."""
+    """Return a template, as the pieces of text around its placeholders.
+
+    The placeholders are the series, the median, each bound, and any probabilities of exceedance.
+    `line` is the origin's index in `dates.time`.
+    """
     settings, (model, version) = forecaster.settings, model_of(issued, source)
     times = issued.observed.dates.time[line : line + 1 + settings.horizon].tolist()
     forecast = Forecast(

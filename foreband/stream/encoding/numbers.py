@@ -1,7 +1,7 @@
-"""Forecasts as JSON arrays of numbers, written straight from the quantiles.
+"""Writes quantiles as JSON numbers, faster than a general encoder can.
 
-A forecast has been rounded to a known number of decimals, so each number is a whole number with a
-point put in. That is much less work than a general search for a float's shortest digits.
+A forecast has been rounded to a known number of decimals, so each number can be written as an
+integer with a decimal point inserted. That avoids the search for the shortest text of a float.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from foreband.stream.core.base.jit import clamp, kernel, routine
 from foreband.stream.core.correction.corrector import decimals_of
 
 _MOST_DIGITS = 15
-"""Every decimal of this many digits is the shortest text for its float."""
+"""The most digits that are written. A decimal this short is always its float's shortest text."""
 _NUMBER_BYTES = _MOST_DIGITS + len("-0.,")
 _ZERO, _POINT, _MINUS, _COMMA = b"0.-,"
 _ONE, _TWO, _TEN, _HUNDRED = np.array([1, 2, 10, 100], np.uint64)
@@ -25,9 +25,13 @@ _POWERS = 10 ** np.arange(_MOST_DIGITS + 2, dtype=np.uint64)
 def write(
     quantiles: Floats, resolutions: Floats, order: Sequence[int], glue: Sequence[bytes]
 ) -> Iterator[memoryview]:
-    """For each origin, the numbers of each level in `order`, each list followed by its `glue`.
+    """Return one piece of text for each origin of `quantiles` [origins, horizon, levels].
 
-    The text is empty where a number has more digits than were expected, as a limit may.
+    For each level in `order`, the text has that level's values separated by commas, followed by the
+    matching element of `glue`. `resolutions` [origins] sets the number of decimals.
+
+    The text is empty if a value has more digits than expected, as one that was clipped to `min` or
+    `max` may. The caller must then use a general encoder.
 
     >>> quantiles = np.array([[[-0.5, 12.0], [0.025, 1200.25]], [[0, 1], [0, 1 / 3]]])
     >>> [bytes(text) for text in write(quantiles, np.ones(2), [1, 0], [b"|", b";"])]
@@ -51,6 +55,10 @@ def _write(
     text: np.ndarray,
     ends: Integers,
 ) -> None:
+    """Write all origins to the byte array `text`, with origin `n` at `ends[n]:ends[n + 1]`.
+
+    The text that follows the `k`-th list is `pieces[cuts[k]:cuts[k + 1]]`.
+    """
     for n in range(len(quantiles)):
         decimals, end = int(clamp(decimals_of(resolutions[n]), 1.0, 1.0 * _MOST_DIGITS)), ends[n]
         for k in range(len(order)):
@@ -64,7 +72,7 @@ def _write(
 
 @routine
 def _write_list(values: Floats, decimals: int, text: np.ndarray, end: int) -> int:
-    """Returns where the list ends, or -1 if a value does not have so few digits."""
+    """Write `values` at `text[end:]`, and return the new end, or -1 if one has too many digits."""
     power = float(_POWERS[decimals])
     for value in values:
         whole = np.rint(value * power)
@@ -79,7 +87,10 @@ def _write_list(values: Floats, decimals: int, text: np.ndarray, end: int) -> in
 
 @routine
 def _write_number(whole: np.uint64, decimals: int, text: np.ndarray) -> int:
-    """Write `whole / 10 ** decimals` with no needless zero, and return its length."""
+    """Write `whole / 10 ** decimals` and return its length.
+
+    Trailing zeros are dropped, but one digit is kept after the point.
+    """
     count = decimals + 1
     while whole >= _POWERS[count]:
         count += 1
@@ -93,8 +104,8 @@ def _write_number(whole: np.uint64, decimals: int, text: np.ndarray) -> int:
 
 @routine
 def _write_digits(whole: np.uint64, text: np.ndarray) -> np.uint64:
-    """Fill `text` with the last digits of `whole`, and return what is left of it."""
-    end = np.uint64(len(text))  # unsigned, so that no index is checked for a minus sign
+    """Fill `text` with the last digits of `whole`, and return the number that the rest form."""
+    end = np.uint64(len(text))  # An unsigned index spares numba the check for negative indices.
     while end >= _TWO:
         end, pair, whole = end - _TWO, _PAIRS[whole % _HUNDRED], whole // _HUNDRED
         text[end], text[end + _ONE] = pair[0], pair[1]

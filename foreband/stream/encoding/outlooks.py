@@ -1,4 +1,7 @@
-"""Messages that are put together one by one: schedules, revisions, and forecasts with totals."""
+"""Encodes schedules and revisions as JSON, and adds totals and scenarios to forecasts.
+
+Unlike plain forecasts, these are built one message at a time.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -32,12 +35,15 @@ _encode = msgspec.json.Encoder().encode
 def with_outlook(
     forecaster: Forecaster, forecasts: list[bytes], outlook: Outlook, resolution: Floats
 ) -> list[bytes]:
-    """Rolling forecasts, with their totals and scenarios added."""
+    """Return the JSON `forecasts` with the totals and scenarios of `outlook` appended.
+
+    `resolution` [forecasts] sets the digits to which they are rounded.
+    """
     completed = []
     extras = _extras(forecaster, outlook, resolution, forecaster.settings.horizon)
     for forecast, extra in zip(forecasts, extras, strict=True):
         start = forecast[:-1]
-        if "any" in extra:  # the exceedance is the last field
+        if "any" in extra:  # `any` goes inside `exceedance`, which is the last field
             start = b'%b,"any":%b}' % (start[:-1], _encode(extra.pop("any")))
         completed.append(b"%b,%b" % (start, _encode(extra)[1:]))
     return completed
@@ -46,7 +52,10 @@ def with_outlook(
 def encode_reissued(
     forecaster: Forecaster, reissued: Reissued, late: bool
 ) -> Iterator[tuple[str, int, bytes]]:
-    """The series, the revision and the message of each."""
+    """Yield the series, the revision number and the JSON message of each schedule or revision.
+
+    A schedule's revision number is 0, and `late` becomes its field of that name.
+    """
     settings, grid, state = forecaster.settings, forecaster.grid, forecaster.outlooks.latest.state
     rows, gate, middle = reissued.rows, reissued.gate, len(settings.coverages)
     steps, extras = reissued.quantiles.shape[1], [dict[str, Any]() for _ in rows]
@@ -96,7 +105,7 @@ def encode_reissued(
 def _extras(
     forecaster: Forecaster, outlook: Outlook, resolution: Floats, steps: int
 ) -> Iterator[dict[str, Any]]:
-    """The fields that the settings ask for, for each forecast."""
+    """Yield each forecast's `sum`, `peak`, `any` and `scenarios`, if the settings ask for them."""
     settings, limits = forecaster.settings, (forecaster.plan.minimum, forecaster.plan.maximum)
     middle, totals = len(settings.coverages), {}
     if settings.totals:

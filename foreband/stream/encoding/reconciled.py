@@ -1,4 +1,4 @@
-"""Reconciled forecasts as JSON."""
+"""Encodes reconciled forecasts as JSON."""
 
 import math
 
@@ -15,7 +15,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 def encode_reconciled(closed: Closed, settings: ForecastSettings) -> list[tuple[str, bytes]]:
-    """The series and the message of each node that is published, from the top down."""
+    """Return the series and the JSON message of each published node, from the root down."""
     grid, middle = Grid(settings), len(settings.coverages)
     labels = grid.label(closed.slot + np.arange(settings.horizon + 1)).tolist()
     issued_at, *target_times = map(to_datetime, labels)

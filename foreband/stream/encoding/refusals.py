@@ -1,4 +1,4 @@
-"""The reasons for which the core refuses a reading."""
+"""Explains why the core refused a reading, for the dead-letter topic."""
 
 from collections.abc import Iterator
 
@@ -11,11 +11,11 @@ from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.ingest.steps import Verdict
 
 REFUSALS = ("off_grid", "in_future", "too_late")
-"""The core's reasons for a dead letter, beside the decoders'."""
+"""The reasons for a dead letter that come from the core. The decoders have their own."""
 
 
 def refusals(forecaster: Forecaster, observed: Observed) -> Iterator[tuple[int, RecordError]]:
-    """Each reading that the core refused, and why."""
+    """Yield the index of each reading that the core refused, with an error that says why."""
     settings, verdicts = forecaster.settings, observed.steps.verdict
     for i in np.flatnonzero(verdicts >= Verdict.OFF_GRID).tolist():
         reason, cause = {

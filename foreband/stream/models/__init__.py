@@ -1,1 +1,7 @@
-"""Which model versions serve or run in shadow, and how they are loaded and compared."""
+"""Tracks which model versions run, and loads and compares them.
+
+The *champion* is the version whose forecasts are published. A *challenger* runs in shadow beside
+it: it is scored, but not published. The *promotion gate* compares their losses, and then promotes
+or rejects the challenger. Every change of role is an event on the models topic, from which
+`registry` derives the current roles.
+"""

@@ -1,4 +1,4 @@
-"""What becomes of a version that has appeared in the repository."""
+"""Decides what happens to a new version that has appeared in the model repository."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,11 +14,18 @@ def admit(
     fault: Callable[[int], ModelError | None],
     may_replace: bool = True,
 ) -> list[ModelEvent]:
-    """The events that put the newest sound version in its place.
+    """Return the events that make the newest usable version the champion or the challenger.
 
-    `versions` ascend, and `fault` says why one cannot serve. Unless `may_replace`, the new
-    version waits for the present challenger: a job that publishes daily would otherwise end
-    every contest before its first look. A version that is unavailable is passed over for now.
+    `versions` are the repository's, ascending. Those newer than any that has run are tried, newest
+    first, with `fault`, which returns the error that keeps a version from serving, or None. A
+    faulty version is rejected, and one that is only unavailable is skipped for now.
+
+    The first usable version becomes the champion if there is none. Otherwise it becomes the
+    challenger, and supersedes the current challenger and any untried older versions. If
+    `may_replace` is false, it waits for the current challenger instead. Otherwise a job that
+    publishes daily would end every comparison before the gate's first test.
+
+    `status` is not changed, and events that it would ignore are left out.
     """
     model, champion = status.model, status.champion
     fresh = [version for version in versions if version > max(status.has_run, default=0)]

@@ -1,11 +1,14 @@
-"""Events as lines for people."""
+"""Formats the events of the models topic for people to read."""
 
 from foreband.schemas import model_events as events
 from foreband.schemas.model_events import ModelEvent
 
 
 def describe(event: ModelEvent) -> str:
-    """What happened, after its event time if it has one."""
+    """Return one line that says what happened, starting with the event's time if it has one.
+
+    It is empty for the workers' reports, `PairedLoss` and `Fleet`.
+    """
     time, text = None, ""
     match event:
         case events.Adopted():

@@ -1,4 +1,4 @@
-"""Which model versions run for each group: those that the models topic names."""
+"""Loads the model versions that the models topic names, for each group of series."""
 
 import logging
 from contextlib import closing, suppress
@@ -17,26 +17,34 @@ from foreband.stream.models.admission import admit
 from foreband.stream.models.registry import ModelStatus, Registry, looks
 
 _Files = frozenset[tuple[int, int]]
+"""The size and modification time of each file of a version, which show whether it has changed."""
 
 log = logging.getLogger(__name__)
 
 
 class ModelLoader:
-    """Keeps a worker's active models as the registry has them. Its methods block."""
+    """A loader that keeps a worker's running models in line with the registry.
+
+    Its methods block on the repository and the inference backend.
+    """
 
     def __init__(self, groups: Groups, backend: Backend, settings: Settings) -> None:
         self.by_group = {
             name: ActiveModels(group, backend, seconds=settings.inference.deadline_seconds)
             for name, group in groups.settings.items()
         }
-        """An entry is replaced whole, so another thread may read them at any time."""
+        """Each group's running models. Entries are replaced whole, so any thread may read them."""
         self._retraining = settings.retraining
         self._vetted: dict[tuple[str, int], tuple[_Files, ModelVersion | ModelError]] = {}
-        """By group and version: the version, or why it was refused."""
+        """The result of checking each group and version, with the files that it had at the time."""
         self._complaints: dict[str, str] = {}
 
     def look(self, repository: Repository, registry: Registry) -> list[ModelEvent]:
-        """Swap in what the registry names. Returns the events that new versions call for."""
+        """Load the versions that the registry names, and check the repository for new ones.
+
+        Returns the events that admit or reject new versions, which the caller should publish. A
+        repository that cannot be listed is logged, and raises no error.
+        """
         for group, active in self.by_group.items():
             self.by_group[group] = self._follow(repository, group, registry[active.settings.model])
         news: list[ModelEvent] = []
@@ -56,10 +64,11 @@ class ModelLoader:
         return news
 
     def _follow(self, repository: Repository, group: str, status: ModelStatus) -> ActiveModels:
+        """Return a group's running models, updated to the roles in `status`."""
         active = self.by_group[group]
         champion = self._running(repository, group, status.champion)
         challenger = champion and self._running(repository, group, status.challenger)
-        # A champion that this worker cannot load is stood in for by the one before it.
+        # If this worker cannot load the champion, the newest former one that it can load serves.
         for version in reversed(status.former):
             champion = champion or self._running(repository, group, version)
         champion = champion or active.champion
@@ -69,7 +78,7 @@ class ModelLoader:
         ):
             if model and model != before:
                 log.info(message, extra=_about(group, model.name, model.version))
-        # With no retrainer a contest never ends, but its evidence must.
+        # Without a retrainer, no gate ends a comparison, so paired losses must stop by themselves.
         first, *_, last = looks(self._retraining, active.settings)
         is_compared = len(status.steps()) < last + first
         return replace(active, champion=champion, challenger=challenger, is_compared=is_compared)
@@ -77,6 +86,7 @@ class ModelLoader:
     def _running(
         self, repository: Repository, group: str, version: int | None
     ) -> ModelVersion | None:
+        """Return a version that is running already or passes its check, or else None."""
         for model in self.by_group[group].models:
             if model.version == version:
                 return model
@@ -84,11 +94,17 @@ class ModelLoader:
         return vetted if isinstance(vetted, ModelVersion) else None
 
     def _fault(self, repository: Repository, model: str, version: int) -> ModelError | None:
+        """Return the first error that keeps a version from serving a group of its model, or
+        None.
+        """
         groups = [name for name, each in self.by_group.items() if each.settings.model == model]
         vetted = (self._vet(repository, group, version) for group in groups)
         return next((each for each in vetted if isinstance(each, ModelError)), None)
 
     def _vet(self, repository: Repository, group: str, version: int) -> ModelVersion | ModelError:
+        """Check that a version can serve a group, and return it or the error. Results are
+        cached.
+        """
         active = self.by_group[group]
         # A version that was still being copied is vetted again once its files have changed.
         files = _files(repository, active.settings.model, version)
@@ -110,7 +126,11 @@ class ModelLoader:
 
 
 def missing_models(settings: Settings) -> list[str]:
-    """What the settings ask for in vain. A model may yet come, so none of it is an error."""
+    """Return a warning for each model that the settings name and the repository lacks.
+
+    It also warns of Triton without a repository. None of these is an error, since the fallback
+    serves until a model is published.
+    """
     if settings.repository is None:
         return ["Triton is not used without --repository"] if settings.triton else []
     repository = Repository(settings.repository)
@@ -122,7 +142,11 @@ def missing_models(settings: Settings) -> list[str]:
 
 
 def champions_groups(settings: Settings, repository: Repository, registry: Registry) -> Groups:
-    """The groups, completed from their champions' manifests and not from the newest version's."""
+    """Return the groups, with unset settings filled in from each champion's manifest.
+
+    A group whose champion is unknown or unreadable keeps its settings from `Groups.of`, which reads
+    the newest version's manifest.
+    """
     groups = dict(Groups.of(settings).settings)
     for name, group in groups.items():
         if champion := registry[group.model].champion:
@@ -133,7 +157,11 @@ def champions_groups(settings: Settings, repository: Repository, registry: Regis
 
 
 def check_successor(settings: Settings, champion: int | None, version: int) -> None:
-    """Raise ModelError if the workers that run `champion` would refuse `version`."""
+    """Raise `ModelError` if the workers that run `champion` would refuse `version`.
+
+    The version is tried in process, with the settings in the champion's manifest. Nothing is
+    checked if no repository is set.
+    """
     if settings.repository is None:
         return
     repository = Repository(settings.repository)

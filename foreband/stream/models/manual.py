@@ -1,4 +1,4 @@
-"""Changes of champion that a person asks for. They pass no gate."""
+"""Builds the events for a promotion or a rollback by hand, which bypass the promotion gate."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,11 @@ from foreband.stream.models.registry import ModelStatus
 
 
 def promotion(status: ModelStatus, versions: Sequence[int], version: int | None) -> Promoted:
-    """Make `version`, or else the challenger, the champion. `versions` are the repository's."""
+    """Return the event that makes `version`, or by default the challenger, the champion.
+
+    `versions` are those in the repository. Raises `ModelError` if there is no such version, or if
+    it is the champion already.
+    """
     name = f"model {status.model!r}"
     version = status.challenger if version is None else version
     if version is None:
@@ -27,7 +31,11 @@ def promotion(status: ModelStatus, versions: Sequence[int], version: int | None)
 
 
 def rollback(status: ModelStatus, versions: Sequence[int]) -> Promoted:
-    """Go back to the champion before, or else to a version that is older than the record."""
+    """Return the event that restores the previous champion.
+
+    If the models topic records none, it picks the newest of the repository's `versions` that is
+    older than any that has run. Raises `ModelError` if there is no such version either.
+    """
     first = min(status.has_run, default=0)
     earlier = status.former or [each for each in versions if each < first]
     if not earlier:

@@ -1,4 +1,8 @@
-"""What one partition's series have to say on the models topic."""
+"""Builds a partition's reports for the models topic: paired losses and the count of series.
+
+A paired loss sums the champion's and the challenger's pinball losses over the same forecasts. The
+promotion gate decides from those sums.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -17,18 +21,22 @@ from foreband.stream.models.active import ActiveModels, learnt_until, model_key
 
 
 class PairedLosses:
-    """Running sums under a `source` that no other tally has.
+    """The running sums of paired losses for one partition.
 
-    It must be dropped if its events are not committed. The next tally's sums then add to the
-    last committed ones, and so each score counts once.
+    `source` must be unique to this instance. A report replaces earlier ones with the same source
+    and target time, while those of different sources are added up. If a transaction with its events
+    is aborted, the instance must be discarded. Its successor's sums then add to the last committed
+    ones, so each score counts once.
     """
 
     def __init__(self, partition: int, source: str) -> None:
         self._partition, self._source = partition, source
         self._sums: dict[tuple[str, int, int], dict[int, np.ndarray]] = {}
-        """By model, champion and challenger, and then by time."""
+        """The four sums of `_paired`, by (model, champion, challenger) and then by target time."""
         self._newest: dict[str, int] = {}
+        """The time of each model's newest origin, in milliseconds since 1970."""
         self._told: dict[str, tuple[int, int]] = {}
+        """The number of series and the time in each model's last `Fleet` event."""
 
     def events(
         self,
@@ -36,7 +44,10 @@ class PairedLosses:
         forecasters: Mapping[str, Forecaster],
         issued: Mapping[str, Issued],
     ) -> list[ModelEvent]:
-        """What has changed with a batch. All three are by group."""
+        """Add a batch to the sums, and return the events that report what has changed.
+
+        All three arguments are keyed by group.
+        """
         changed, sums = set(), {}
         by_model: dict[str, list[Forecaster]] = defaultdict(list)
         for group, active in active_models.items():
@@ -47,7 +58,8 @@ class PairedLosses:
             if active.champion and active.challenger and active.is_compared:
                 contest = model, active.champion.version, active.challenger.version
                 sums[contest] = self._sums.setdefault(contest, defaultdict(lambda: np.zeros(4)))
-                # The gate rejects for missed forecasts, and a server's refusal must not lead there.
+                # The gate rejects a challenger that misses forecasts. Those that it misses only
+                # because the server cannot load it must not count.
                 if batch and active.backend.can_load(active.challenger):
                     pair = active.champion, active.challenger
                     for time, more in _paired(*pair, forecasters[group], batch).items():
@@ -57,6 +69,7 @@ class PairedLosses:
         return [*self._fleets(by_model), *(self._loss(*each) for each in sorted(changed))]
 
     def _fleets(self, by_model: Mapping[str, Sequence[Forecaster]]) -> list[Fleet]:
+        """Report each model whose series count has changed, or whose data has advanced an hour."""
         news = []
         for model, time in self._newest.items():
             series = sum(len(each.series_index.rows) for each in by_model[model])
@@ -90,14 +103,22 @@ class PairedLosses:
 
 
 def _history_steps(forecaster: Forecaster) -> int:
-    """The count of believed readings is stored with a series, and so outlasts a restart."""
+    """Return the most readings that any one series has had, not counting outliers.
+
+    The count is part of a series' stored state, so it survives a restart.
+    """
     return int(forecaster.features.state.outliers.seen.max())
 
 
 def _paired(
     champion: ModelVersion, challenger: ModelVersion, forecaster: Forecaster, issued: Issued
 ) -> dict[int, np.ndarray]:
-    """By target time: pairs, misses, and both losses, of forecasts issued out of sample."""
+    """Return four sums over a batch's scores for each target time, in milliseconds since 1970.
+
+    They are the number of forecasts on which both versions were scored, the number on which only
+    the champion was, and the two versions' pinball losses, divided by each series' scale. Forecasts
+    that were issued within the challenger's training period are left out.
+    """
     origins, dates = issued.observed.origins, issued.observed.dates
     ours, theirs = (issued.results[model_key(each)].scores.loss for each in (champion, challenger))
     due = np.isfinite(ours) & (issued.observed.wanted & (origins.scale > 0))[:, None]
@@ -106,7 +127,7 @@ def _paired(
         due &= issued_at >= forecaster.grid.containing(np.array([learnt]))
     kept = due.any(axis=1)
     paired = (due & np.isfinite(theirs))[kept]
-    # Long horizons are scored at every few origins, and must still weigh as much as short ones.
+    # Long horizons are scored only every few origins, so each score is weighted by that stride.
     weights = forecaster.sizes.rings[:, ledger.STRIDE]
     columns = [paired @ weights, (due[kept] & ~paired) @ weights]
     columns += [

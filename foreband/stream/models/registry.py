@@ -1,7 +1,8 @@
-"""What the events of the models topic add up to.
+"""Derives the state of each model from the events on the models topic (event sourcing).
 
-An event that no longer fits when its turn comes is void. The topic has one partition, so every
-reader agrees on which those are, and writers need no lock: of two rivals, the first counts.
+An event that conflicts with the state at its place in the topic is *void*, and is ignored. The
+topic has one partition, so every reader agrees on which events those are. Writers therefore need no
+lock: of two conflicting events, the first counts.
 """
 
 from collections import defaultdict
@@ -19,13 +20,21 @@ from foreband.schemas.settings import RetrainingSettings
 from foreband.schemas.step import DAY, milliseconds
 
 Verdict = events.Adopted | events.Shadowed | events.Undecided | events.Promoted | events.Rejected
+"""An event that decides, or defers, the role of a version."""
 
 LOOKS = range(3, 25)
-"""After how many groups of steps the gate looks. A group is a horizon or more, and often a day."""
+"""The numbers of blocks of steps after which the promotion gate tests a challenger.
+
+Each test is a *look*, as in a group sequential trial. A block is at least a horizon long, and often
+a day.
+"""
 
 
 def looks(retraining: RetrainingSettings, settings: ForecastSettings) -> tuple[int, ...]:
-    """After how many steps in shadow the gate looks.
+    """Return the numbers of steps in shadow after which the promotion gate tests a challenger.
+
+    The first is the setting `shadow_steps`, or by default three days, limited to between 24 and
+    1,000 steps. It is never under three horizons.
 
     >>> first, second, *_, last = looks(RetrainingSettings(), ForecastSettings(step="1h"))
     >>> first, second, last
@@ -37,7 +46,7 @@ def looks(retraining: RetrainingSettings, settings: ForecastSettings) -> tuple[i
 
 
 class Step(NamedTuple):
-    """The paired losses of one target time, summed over the fleet."""
+    """The paired losses of one target time, summed over all series. See `events.PairedLoss`."""
 
     time: datetime
     pairs: float
@@ -48,48 +57,53 @@ class Step(NamedTuple):
 
 @dataclass
 class ModelStatus:
-    """One model's roles, evidence and jobs."""
+    """The state of one model: its versions' roles and paired losses, and its training jobs."""
 
     model: str
     champion: int | None = None
     challenger: int | None = None
     former: list[int] = field(default_factory=list)
-    """The champions to roll back to, the most recent last."""
+    """The earlier champions to which a rollback can return, with the most recent last."""
     has_run: set[int] = field(default_factory=set)
-    """Versions that have served or been in shadow."""
+    """The versions that have served or been in shadow."""
     verdicts: dict[int, Verdict] = field(default_factory=dict)
     """The newest event about each version."""
     looks_taken: int = 0
+    """The number of the gate's newest test of the current challenger, or 0 before the first."""
     steps_judged: int = 0
-    """At the newest look, which another release or other settings may have placed."""
+    """The number of steps that the newest test covered. It may differ from `looks`, if that test
+    was made by another release or under other settings."""
     jobs: list[events.JobStarted] = field(default_factory=list)
     outcome: events.JobEnded | None = None
-    """Of the newest job."""
+    """The result of the newest job, or None if that is still running or there has been none."""
     trained: dict[int, events.JobStarted] = field(default_factory=dict)
-    """The versions that jobs gave, oldest first."""
+    """The job that trained each version, by version, oldest first."""
     _losses: dict[tuple[datetime, str], events.PairedLoss] = field(default_factory=dict)
     _fleet: dict[int, events.Fleet] = field(default_factory=dict)
 
     @property
     def running_job(self) -> events.JobStarted | None:
+        """The training job that has started and not yet ended, if any."""
         return self.jobs[-1] if self.jobs and self.outcome is None else None
 
     @property
     def series(self) -> int:
+        """The number of series that use this model, over all partitions that have reported."""
         return sum(part.series for part in self._fleet.values())
 
     @property
     def now(self) -> int | None:
-        """Event time in milliseconds: that of the newest reading that a worker has reported."""
+        """The time of the newest reading that a worker has reported, in milliseconds since 1970."""
         return max((to_milliseconds(part.time) for part in self._fleet.values()), default=None)
 
     @property
     def history_steps(self) -> int | None:
-        """Of the longest series, if a worker has reported it."""
+        """The length of the longest series in steps, or None if no worker has reported it."""
         reported = (part.history_steps for part in self._fleet.values())
         return max((steps for steps in reported if steps is not None), default=None)
 
     def role(self, version: int) -> str:
+        """Return a version's role: champion, challenger, rejected, previous, retired or unused."""
         if version in (self.champion, self.challenger):
             return "champion" if version == self.champion else "challenger"
         if isinstance(self.verdicts.get(version), events.Rejected):
@@ -99,10 +113,10 @@ class ModelStatus:
         return "retired" if version in self.has_run else "unused"
 
     def steps(self) -> list[Step]:
-        """The evidence of the present contest, in time order.
+        """Return the paired losses of the current champion and challenger, in order of time.
 
-        A step with under half the scores of the fullest is left out, so that a few series that
-        run ahead or behind do not decide for all.
+        A step with under half as many scores as the fullest one is left out, so that a few series
+        that run ahead or behind do not decide for all.
         """
         sums: dict[datetime, np.ndarray] = defaultdict(lambda: np.zeros(4))
         for loss in self._losses.values():
@@ -112,7 +126,7 @@ class ModelStatus:
         return [step for step in steps if 2 * (step.pairs + step.missed) >= fullest]
 
     def accepts(self, event: ModelEvent) -> bool:
-        """False if the event would be void."""
+        """Return whether an event is valid in the current state. Otherwise it would be void."""
         match event:
             case events.Adopted():
                 return self.champion is None
@@ -138,7 +152,9 @@ class ModelStatus:
         return True
 
     def apply(self, event: ModelEvent) -> bool:
-        """Take the topic's next event. Returns False if it is void."""
+        """Update the state with the topic's next event. Return False if it is void and was
+        ignored.
+        """
         if not self.accepts(event):
             return False
         match event:
@@ -160,9 +176,11 @@ class ModelStatus:
     def _is_contest(
         self, event: events.Undecided | events.Promoted | events.Rejected | events.PairedLoss
     ) -> bool:
+        """Return whether an event is about the current champion and challenger."""
         return (event.champion, event.version) == (self.champion, self.challenger)
 
     def _change_roles(self, event: Verdict) -> None:
+        """Apply a verdict, and discard the paired losses if the champion or challenger changes."""
         contest, version = (self.champion, self.challenger), event.version
         self.verdicts[version] = event
         match event:
@@ -188,7 +206,7 @@ class ModelStatus:
 
 
 class Registry(dict[str, ModelStatus]):
-    """By model. One that has no event yet has an empty standing."""
+    """The `ModelStatus` of each model, by name. Looking up a new name adds an empty status."""
 
     def __missing__(self, model: str) -> ModelStatus:
         return self.setdefault(model, ModelStatus(model))

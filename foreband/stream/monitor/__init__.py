@@ -1,4 +1,4 @@
-"""What a worker shows of itself: Prometheus metrics, HTTP routes and the live page."""
+"""The monitoring of a worker: its Prometheus metrics, its HTTP routes and its live page."""
 
 from foreband.stream.monitor.live import Live
 from foreband.stream.monitor.metrics import Metrics

@@ -1,4 +1,4 @@
-"""What was forecast earlier, for a bounded set of series."""
+"""Keeps past forecasts of a few series, so that the live page can draw them over the readings."""
 
 import threading
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,11 +14,14 @@ from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.monitor.live import shown_steps
 
 MOST_SERIES = 32
-"""Besides those on the watch list."""
+"""The most series whose past forecasts are kept, in addition to those on the watch list."""
 
 
 class Past(NamedTuple):
-    """What was published `steps_ahead` before each of some steps, with NaN where it is not kept."""
+    """The forecasts that were published `steps_ahead` steps before each of a range of targets.
+
+    `lower` and `upper` bound the interval of `coverage`. The lists have NaN where none was kept.
+    """
 
     steps_ahead: int
     coverage: float
@@ -28,26 +31,36 @@ class Past(NamedTuple):
 
 
 class _Ring(NamedTuple):
+    """A ring buffer of one series' forecasts, indexed by the origin's slot modulo its length."""
+
     slots: Integers
-    """[steps] Of each forecast's `issued_at`."""
+    """[steps] The slot of each forecast's origin, or `NEVER` for an empty place."""
     quantiles: Floats
-    """[steps, 2, 3] At the first and last horizon: the median within the interval nearest 90%."""
+    """[steps, 2, 3] The lower bound, median and upper bound of the interval nearest 90%, at the
+    first and the last horizon, in the series' units."""
     horizon: int
     coverage: float
 
 
 class Earlier:
-    """Keeps the watched series, and the first to come until viewed ones take their places."""
+    """A thread-safe cache of past forecasts, for the `watched` series and `MOST_SERIES` others.
+
+    The others are at first whichever series come first. Viewing a series then adds it, and evicts
+    the least recently viewed.
+    """
 
     def __init__(self, watched: Sequence[str]) -> None:
         self._watched = frozenset(watched)
         self._chosen: dict[str, None] = {}
-        """The other series, with the most recently viewed last."""
+        """The kept series that are not watched, with the most recently viewed last."""
         self._rings: dict[str, _Ring] = {}
         self._lock = threading.Lock()
 
     def add(self, forecaster: Forecaster, issued: Issued, forecasts: Mapping[str, bytes]) -> None:
-        """`forecasts` names the series that got one, in any group."""
+        """Keep the forecasts in one group's batch that belong to cached series.
+
+        The keys of `forecasts` are the series, of any group, for which a forecast was published.
+        """
         observed, reference = issued.observed, forecaster.plan.reference
         lines = observed.origins.row, observed.origins.slot, observed.stale, issued.quantiles
         with self._lock:
@@ -63,7 +76,10 @@ class Earlier:
                 _keep(ring.slots, ring.quantiles, row, reference, *lines)
 
     def view(self, series: str, slots: Integers) -> list[Past]:
-        """The forecasts for the steps in `slots`. From now on, those of this series are kept."""
+        """Return the forecasts for the targets `slots`, from one step and one horizon earlier.
+
+        The list is empty if none are kept yet. The call also makes the cache keep this series.
+        """
         with self._lock:
             if series not in self._watched:
                 self._chosen[series] = self._chosen.pop(series, None)
@@ -75,6 +91,7 @@ class Earlier:
             )
 
     def forget(self, series: Iterable[str]) -> None:
+        """Drop the past forecasts of these series."""
         with self._lock:
             for name in series:
                 self._drop(name)
@@ -109,6 +126,7 @@ def _keep(
     stale: Flags,
     quantiles: Floats,
 ) -> None:
+    """Copy the published forecasts of the series at `row` from a batch into its ring."""
     _, horizon, levels = quantiles.shape
     for n in range(len(rows)):
         if rows[n] == row and not stale[n]:

@@ -1,4 +1,4 @@
-"""The newest committed forecast of each series."""
+"""Keeps the newest committed forecast of each series, for the HTTP routes and the live page."""
 
 import heapq
 import threading
@@ -16,28 +16,34 @@ from foreband.stream.core.silence import silent_after
 
 
 class Commit(NamedTuple):
-    """What the forecasts of one group in one batch have in common."""
+    """The details that all forecasts of one group in one committed batch share."""
 
     group: str
     at: float
-    """Seconds since 1970."""
+    """The wall-clock time of the commit, in seconds since 1970."""
     fresh_for: float
-    """Seconds."""
+    """The age in seconds beyond which these forecasts are shown as stale."""
     forecaster: weakref.ref[Forecaster]
-    """Weak, so that a shard that was dropped takes its state with it."""
+    """A weak reference, so that the state of a shard is freed when the worker drops it."""
 
 
 class Newest(NamedTuple):
+    """The newest committed forecast of one series, as JSON, with its record of coverage."""
+
     forecast: bytes
     slot: int
-    """Of `issued_at`."""
+    """The slot of the forecast's origin."""
     tally: Integers
-    """Forecasts scored since this worker took the series on, then those covered, by coverage."""
+    """[1 + coverages] The number of targets scored since this worker took on the series, and then
+    the number that each interval covered."""
     commit: Commit
 
 
 class Live:
-    """Holds one message and a few numbers for each series. Readings stay in the core's window."""
+    """A thread-safe map from each series to its `Newest` forecast.
+
+    It keeps no readings: `actuals` reads those from the core's window.
+    """
 
     def __init__(self) -> None:
         self._newest: dict[str, Newest] = {}
@@ -47,6 +53,7 @@ class Live:
         return len(self._newest)
 
     def get(self, series: str) -> Newest | None:
+        """Return a series' newest forecast, or None if this worker has published none."""
         return self._newest.get(series)
 
     def update(
@@ -57,33 +64,44 @@ class Live:
         forecasts: Mapping[str, bytes],
         tallies: Integers,
     ) -> None:
-        """`forecasts` has each series' last message, and `tallies` a line for each origin."""
+        """Record the forecasts of one group's committed batch.
+
+        `forecasts` has each series' last published message. `tallies` [origins, 1 + coverages]
+        comes from `Sums.add`, and is added to each series' own.
+        """
         observed, newest = issued.observed, self._newest
         names, slots = observed.readings.series, observed.origins.slot.tolist()
         fresh_for = silent_after(forecaster) / 1000
         commit = Commit(group, time.time(), fresh_for, weakref.ref(forecaster))
         with self._lock:
             for i, slot, tally in zip(observed.advancing.tolist(), slots, tallies, strict=True):
-                if (series := names[i]) not in forecasts:  # it is being warmed up
+                if (series := names[i]) not in forecasts:  # its forecasts were too late to publish
                     continue
                 before = newest.get(series)
-                # A line that was not copied would keep its whole batch in memory.
+                # Without the copy, this view would keep the whole batch's array in memory.
                 total = before.tally + tally if before else tally.copy()
                 newest[series] = Newest(forecasts[series], slot, total, commit)
 
     def revise(self, forecasts: Mapping[str, bytes]) -> None:
-        """Show revisions. They are as old as their reading, and so go stale as it does."""
+        """Replace series' messages by their revisions.
+
+        The commit time stays that of the original, so a revision goes stale when that would.
+        """
         with self._lock:
             for series in forecasts.keys() & self._newest.keys():
                 self._newest[series] = self._newest[series]._replace(forecast=forecasts[series])
 
     def forget(self, series: Iterable[str]) -> None:
+        """Drop the forecasts of these series."""
         with self._lock:
             for name in series:
                 self._newest.pop(name, None)
 
     def search(self, text: str, most: int) -> tuple[list[str], int]:
-        """The first `most` names that contain `text` in any case, and how many there are."""
+        """Return up to `most` names that contain `text`, ignoring case, and the number that do.
+
+        An exact match comes first, and the rest are sorted.
+        """
         with self._lock:
             names = list(self._newest)
         if folded := text.casefold():
@@ -93,21 +111,24 @@ class Live:
 
 
 class Actuals(NamedTuple):
+    """The recent readings of one series, as arrays [steps]. Times are milliseconds since 1970."""
+
     slots: Integers
     times: Integers
     values: Floats
 
 
 def shown_steps(horizon: int) -> int:
-    """How far back the page looks."""
+    """Return the number of past steps that the live page shows."""
     return max(3 * horizon, 48)
 
 
 def actuals(series: str, newest: Newest, most: int) -> Actuals:
-    """The readings of up to `most` steps that end at `issued_at`, NaN where masked.
+    """Return up to `most` readings that end at the origin of `newest`, with NaN where masked.
 
-    The window is read without stopping its shard, which may be past the commit or in mid-step.
-    Later steps are left out, and at worst one answer has a wrong point at its old end.
+    The core's window is read without a lock, while its shard may be ahead of the commit or in the
+    middle of a step. Later steps are left out, so at worst one response has a wrong point at its
+    oldest end. The result is empty if the series or its shard has been dropped.
     """
     forecaster = newest.commit.forecaster()
     row = forecaster.series_index.rows.get(series) if forecaster else None

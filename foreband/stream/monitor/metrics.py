@@ -1,4 +1,7 @@
-"""The registry, and the instruments that a worker sets. docs/monitoring.md lists them all."""
+"""The Prometheus registry of a worker, and the metrics that it sets directly.
+
+`quality` and `watch` add metrics that are computed when scraped. docs/monitoring.md lists all.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -25,10 +28,13 @@ _Instrument = TypeVar("_Instrument", Counter, Gauge, Histogram)
 
 
 class Metrics:
-    """Plain instruments, in a registry of their own. `Monitor.record` counts what is published."""
+    """A worker's counters, gauges and histograms, in a Prometheus registry of their own.
+
+    `Monitor.record` updates those that count what a shard has published.
+    """
 
     def __init__(self, groups: Sequence[str]) -> None:
-        # Otherwise each counter has a twin that says when it was made.
+        # Otherwise the client exports an extra `_created` series for each counter.
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -138,7 +144,11 @@ class Metrics:
         labels: dict[str, Sequence[str]] | None = None,
         **options: Any,
     ) -> _Instrument:
-        """An instrument whose known label sets start at 0, so that a first event has a rate."""
+        """Register and return the metric `foreband_<name>`.
+
+        Every combination of the given label values starts at 0, so that `rate` sees its first
+        event.
+        """
         instrument = kind(
             f"foreband_{name}", meaning, list(labels or ()), registry=self.registry, **options
         )

@@ -1,4 +1,4 @@
-"""The one object that a worker tells about what it has committed."""
+"""The `Monitor`, to which a worker reports everything that it has committed."""
 
 import threading
 from collections import deque
@@ -17,10 +17,11 @@ from foreband.stream.monitor.worst import Worst
 from foreband.stream.shard import Output, Shard
 
 MOST_ALERTS = 50
+"""The number of recent alerts that are kept for the live page."""
 
 
 class Monitor:
-    """Keeps the metrics and what the live page shows. Any thread may call it."""
+    """The holder of a worker's metrics and of the data for its live page. It is thread-safe."""
 
     def __init__(self, groups: Groups, settings: Settings) -> None:
         self.metrics = Metrics(list(groups.settings))
@@ -35,7 +36,10 @@ class Monitor:
         self.metrics.registry.register(WatchList(settings.watch, groups, self.live))
 
     def record(self, shard: Shard, output: Output) -> None:
-        """Take note of an output once it is committed, and never of one that was aborted."""
+        """Add a shard's output to the metrics and the live page.
+
+        Call it only after the output is committed, so that aborted work is never counted.
+        """
         forecasts = {published.series: published.forecast for published in output.forecasts}
         for group, issued in output.issued.items():
             forecaster = shard.forecasters[group]
@@ -48,7 +52,7 @@ class Monitor:
             if reissued.gate is None:
                 self.metrics.revisions.labels(group).inc(len(reissued.rows))
                 continue
-            if not output.schedules:  # they were stale
+            if not output.schedules:  # they were too late to publish
                 continue
             extended, timing = int(reissued.is_extended.sum()), "late" if late else "punctual"
             self.metrics.schedules.labels(group, timing, "extended").inc(extended)
@@ -62,16 +66,17 @@ class Monitor:
             self._alerts.extendleft(output.alerts)
 
     def recent_alerts(self) -> list[Alert]:
-        """The last to be published comes first."""
+        """Return up to `MOST_ALERTS` alerts, with the most recently published first."""
         with self._alerts_lock:
             return list(self._alerts)
 
     def forget(self, series: Sequence[str]) -> None:
-        """Stop answering for series that have expired or moved to another worker."""
+        """Drop the forecasts of series that have expired or moved to another worker."""
         self.live.forget(series)
         self.earlier.forget(series)
 
     def _count_totals(self, group: str, reference: int, issued: Issued) -> None:
+        """Count the sums and peaks that a batch scored, and those inside the reference interval."""
         for outlook in filter(None, (issued.outlook, *issued.scored_schedules)):
             for number, total in enumerate(TOTALS):
                 inside = outlook.scores.inside[outlook.scores.total == number] >> reference & 1

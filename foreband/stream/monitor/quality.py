@@ -1,4 +1,7 @@
-"""Metrics of throughput and forecast quality, by group. They are labelled only when scraped."""
+"""Exports the metrics of throughput and forecast quality for each group.
+
+Batches only add to plain arrays (see `sums`). Labelled metrics are built when Prometheus scrapes.
+"""
 
 import copy
 import threading
@@ -23,6 +26,7 @@ _OUTCOMES = {
     "refused": [verdict for verdict in Verdict if verdict >= Verdict.OFF_GRID],
 }
 _BANDS = {"1": slice(0, 1), "2-6": slice(1, 6), "7-24": slice(6, 24), "25+": slice(24, None)}
+"""The ranges of horizon indices over which scores are pooled, by their `horizon` label."""
 _BY_BAND = {
     SCORED: ("scored", "Target times of published forecasts that have met their reading."),
     LOSS: ("pinball_loss", "Pinball loss of what was scored, in the series' units."),
@@ -32,23 +36,29 @@ _BY_BAND = {
 
 
 class Quality(Collector):
-    """The sums of every group. A scrape sees whole batches, so that its ratios are exact."""
+    """A thread-safe Prometheus collector of every group's `Sums`.
+
+    A scrape never sees part of a batch, so ratios of its counters are exact.
+    """
 
     def __init__(self, groups: Mapping[str, ForecastSettings]) -> None:
         self._sums = {group: Sums(settings) for group, settings in groups.items()}
         self._lock = threading.Lock()
 
     def add(self, group: str, issued: Issued) -> tuple[Integers, Floats]:
-        """See `Sums.add`."""
+        """Add a committed batch to a group's sums, and return what `Sums.add` does."""
         with self._lock:
             return self._sums[group].add(issued)
 
     def tally(self, group: str) -> list[int]:
-        """How many forecasts of the group were scored, then how many each interval covered."""
+        """Return the number of a group's scored targets, and then how many each interval
+        covered.
+        """
         with self._lock:
             return [int(count) for count in self._sums[group].scores[:, SCORED:].sum(axis=0)]
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the metrics of every group, from a consistent copy of the sums."""
         with self._lock:
             groups = copy.deepcopy(self._sums)
         yield from _throughput(groups)
@@ -57,10 +67,12 @@ class Quality(Collector):
 
 
 def counter(name: str, meaning: str, *labels: str) -> CounterMetricFamily:
+    """Return an empty family of counters named `foreband_<name>`, with the help text `meaning`."""
     return CounterMetricFamily(f"foreband_{name}", meaning, labels=labels)
 
 
 def gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+    """Return an empty family of gauges named `foreband_<name>`, with the help text `meaning`."""
     return GaugeMetricFamily(f"foreband_{name}", meaning, labels=labels)
 
 

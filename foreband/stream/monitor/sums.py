@@ -1,4 +1,4 @@
-"""One group's running sums over readings, forecasts and their scores."""
+"""Accumulates one group's counts of readings and forecasts, and the forecasts' scores."""
 
 import numpy as np
 
@@ -12,28 +12,37 @@ from foreband.stream.core.ingest.steps import Verdict
 LOSS, WIDTH, MAGNITUDE, SCORED, COVERED = range(5)
 """The columns of `Sums.scores`. From `COVERED` on there is one for each coverage, ascending."""
 PAIRS = (("champion", "fallback"), ("challenger", "champion"))
+"""The pairs of roles whose losses are compared on the same targets."""
 
 
 class Sums:
-    """Everything here only grows, and its size is set by the settings alone."""
+    """The running sums behind one group's counters. Memory does not grow with the number of
+    series.
+    """
 
     def __init__(self, settings: ForecastSettings) -> None:
         self.coverages = settings.coverages
         self.verdicts = np.zeros(len(Verdict), np.int64)
+        """[verdicts] The number of readings with each `Verdict`."""
         self.forecasts = np.zeros((2, 2), np.int64)
-        """[warm, made by a model]"""
+        """[2, 2] The number of published forecasts, by whether warm and whether made by a model."""
         self.stale = 0
+        """The number of origins that were too late to publish."""
         self.warnings = np.zeros(len(WARNINGS), np.int64)
+        """[warnings] The number of published forecasts with each of `WARNINGS`."""
         self.scores = np.zeros((settings.horizon, COVERED + len(self.coverages)))
-        """[horizon, columns] Of the forecasts that subscribers got."""
+        """[horizon, columns] Sums over the scored targets of published forecasts. `LOSS`, `WIDTH`
+        and `MAGNITUDE` are in the series' units, and the rest are counts."""
         self.paired = np.zeros((len(PAIRS), 3))
-        """For each of `PAIRS`: both losses, and how many target times both were scored on."""
+        """[PAIRS, 3] The two roles' pinball losses, and the number of targets that both were scored
+        on."""
 
     def add(self, issued: Issued) -> tuple[Integers, Floats]:
-        """Returns how the published forecasts did on each origin's reading.
+        """Add a batch, and return how earlier published forecasts did on each origin's reading.
 
-        That is [origins, 1 + coverages]: how many were scored, and how many covered it. And
-        [origins]: the sum of their losses.
+        The first result is [origins, 1 + coverages]: the number of forecasts that were scored, and
+        the number that covered the reading at each coverage. The second is [origins]: the sum of
+        their pinball losses, in the series' units.
         """
         observed = issued.observed
         verdicts, silence = observed.steps.verdict, observed.readings.silence
@@ -70,6 +79,7 @@ def _count(
     warm: Flags,
     source: Integers,
 ) -> None:
+    """Add a batch's readings to `by_verdict`, and its published forecasts to `by_origin`."""
     for i in range(len(verdicts)):
         if not silence[i]:
             by_verdict[verdicts[i]] += 1
@@ -88,6 +98,7 @@ def _add_published(
     inside: np.ndarray,
     published: Flags,
 ) -> None:
+    """Add the scores of one model's published forecasts to `sums`, `tallies` and `losses`."""
     coverages = tallies.shape[1] - 1
     for n in range(loss.shape[0]):
         for h in range(loss.shape[1]):
@@ -107,6 +118,7 @@ def _add_published(
 
 @kernel
 def _add_paired(sums: Floats, one: Floats, other: Floats) -> None:
+    """Add two losses [origins, horizon], and their count, to `sums` [3] where both are known."""
     for n in range(one.shape[0]):
         for h in range(one.shape[1]):
             if np.isfinite(one[n, h]) and np.isfinite(other[n, h]):

@@ -1,4 +1,4 @@
-"""Metrics for the few series on the watch list. They cost nothing until they are scraped."""
+"""Exports metrics for each series on the watch list. They are computed only when scraped."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,13 +13,18 @@ from foreband.stream.monitor.quality import counter, gauge
 
 
 class WatchList(Collector):
-    """Counters start at 0 on every worker. Gauges come only from the one that has the series."""
+    """A Prometheus collector of the coverage, reading and forecast of each watched series.
+
+    Every worker exports the counters, which start at 0. Only the worker that holds a series exports
+    its gauges.
+    """
 
     def __init__(self, series: Sequence[str], groups: Groups, live: Live) -> None:
         self._settings = {name: groups.settings[groups.group_of(name)] for name in series}
         self._live = live
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the metrics of the watched series, from their newest committed forecasts."""
         scored = counter("watched_scored", "Scored target times of a series.", "series")
         covered = counter("watched_covered", "Those that were covered.", "series", "coverage")
         reading = gauge("watched_reading", "The reading at issued_at.", "series")
@@ -43,6 +48,6 @@ class WatchList(Collector):
 
 
 def _next_step(forecast: Forecast) -> list[float]:
-    """The quantiles one step ahead, ascending."""
+    """Return a forecast's quantiles for its first target, ascending."""
     lower = [interval.lower[0] for interval in reversed(forecast.intervals)]
     return [*lower, forecast.median[0], *(interval.upper[0] for interval in forecast.intervals)]

@@ -1,4 +1,7 @@
-"""The worker's HTTP routes. None of them changes anything."""
+"""The worker's HTTP routes: metrics, probes, forecasts and the live page.
+
+All are GET routes, and none affects forecasting.
+"""
 
 import asyncio
 import time
@@ -30,15 +33,17 @@ _ASSETS = ("icon.svg", "page.css", "page.js", "chart.js", "picker.js", "fleet.js
 
 
 class Health(Protocol):
-    """Each answer is None when all is well, and otherwise the reason. Neither may block."""
+    """The liveness and readiness checks of a worker. Neither may block."""
 
-    def alive(self) -> str | None: ...
+    def alive(self) -> str | None:
+        """Return None if the worker is alive, or else the reason why it is not."""
 
-    def ready(self) -> str | None: ...
+    def ready(self) -> str | None:
+        """Return None if the worker is ready, or else the reason why it is not."""
 
 
 def routes(monitor: Monitor, health: Health) -> list[web.RouteDef]:
-    """Routes for any aiohttp application. Those under `/live` serve the page alone."""
+    """Return the routes to add to an aiohttp application. Only the live page uses `/live/*`."""
     answers = _Answers(monitor, health)
     return [
         web.get("/metrics", answers.metrics),
@@ -54,7 +59,7 @@ def routes(monitor: Monitor, health: Health) -> list[web.RouteDef]:
 
 
 class _Answers:
-    """Slow answers are made in a thread, since the event loop may be the worker's own."""
+    """The request handlers. Slow work runs in a thread, as the worker may share the event loop."""
 
     def __init__(self, monitor: Monitor, health: Health) -> None:
         self._monitor = monitor
@@ -80,7 +85,7 @@ class _Answers:
         return _json({"names": names, "matches": matches})
 
     async def view(self, request: web.Request) -> web.Response:
-        """Everything that the page shows about one series, as of one commit."""
+        """Respond with everything that the page shows about one series."""
         live, series = self._monitor.live, request.query.get("series", "")
         view: dict[str, Any] = {"series_count": len(live), "not_ready": self._health.ready()}
         if newest := live.get(series):
@@ -104,6 +109,7 @@ class _Answers:
         )
 
     def _dated(self, newest: Newest) -> dict[str, Any]:
+        """Return a forecast's message, with its `age_seconds` and whether it is `stale`."""
         age = max(time.time() - newest.commit.at, 0.0)
         stale = age > newest.commit.fresh_for or self._health.ready() is not None
         message: dict[str, Any] = msgspec.json.decode(newest.forecast)
@@ -130,7 +136,7 @@ def _asset(name: str) -> _Handler:
 
 
 def _printable(name: str) -> str:
-    """Bytes of a path that are not UTF-8 arrive as lone surrogates, which JSON cannot hold."""
+    """Replace the lone surrogates that invalid UTF-8 in a path leaves, which JSON cannot hold."""
     return name.encode(errors="replace").decode()
 
 

@@ -1,4 +1,4 @@
-"""Which series have been forecast worst of late."""
+"""Ranks series by their recent loss, for the live page's list of the worst."""
 
 import heapq
 import threading
@@ -16,23 +16,27 @@ from foreband.stream.core.forecaster import Forecaster
 
 _LOSS, _SCALE, _SCORED, _COVERED = range(4)
 _LEAST_MEMORY = 24
-"""In steps."""
+"""The shortest time constant of the decayed sums, in steps."""
 
 
 class Ranked(NamedTuple):
+    """One series' recent accuracy."""
+
     series: str
     loss: float
     """The mean pinball loss, as a share of the series' mean absolute deviation."""
     coverage: float
-    """That of the interval nearest 90%."""
+    """The nominal coverage of the interval nearest 90%."""
     covered: float
-    """The share of the readings that it held."""
+    """The share of recent readings that fell in that interval."""
 
 
 class Worst:
-    """Four fading sums for each series, in an array whose rows are those of its forecaster.
+    """A thread-safe ranking of series by their exponentially weighted loss.
 
-    They remember about a day, or one season if a step is longer, and at least 24 steps.
+    Each forecaster has an array [series, 4] with its own rows. The columns are decayed sums of the
+    loss, the series' scale, the targets scored and the targets covered. Their time constant is one
+    seasonal cycle (a day, for steps under a day), and at least 24 steps.
     """
 
     def __init__(self) -> None:
@@ -42,7 +46,7 @@ class Worst:
     def add(
         self, forecaster: Forecaster, issued: Issued, tallies: Integers, losses: Floats
     ) -> None:
-        """`tallies` and `losses` are those of `Sums.add`."""
+        """Update the sums with a batch, whose `tallies` and `losses` come from `Sums.add`."""
         origins, count = issued.observed.origins, len(forecaster.series_index.names)
         kept = 1 - 1 / max(forecaster.sizes.cycle, _LEAST_MEMORY)
         covered = tallies.shape[1] - 1 - forecaster.plan.reference
@@ -56,7 +60,7 @@ class Worst:
             _fade(sums, kept, origins.row, issued.warm, origins.scale, tallies, covered, losses)
 
     def ranking(self, most: int, is_held: Callable[[str], object]) -> list[Ranked]:
-        """The `most` series with the highest loss among those for which `is_held` is true."""
+        """Return up to `most` series for which `is_held` is true, with the highest loss first."""
         with self._lock:
             copies = [(forecaster, sums.copy()) for forecaster, sums in self._sums.items()]
         leaders = (
@@ -68,11 +72,12 @@ class Worst:
 
 
 def _descending(forecaster: Forecaster, sums: Floats) -> Iterator[Ranked]:
+    """Yield one forecaster's scored series, with the highest loss first."""
     index = forecaster.series_index
     coverage = forecaster.settings.coverages[-1 - forecaster.plan.reference]
     rows = np.flatnonzero(sums[:, _SCALE] > 0)
     for row in rows[np.argsort(-sums[rows, _LOSS] / sums[rows, _SCALE])]:
-        # A row keeps the name of a series that has expired, which may since have come back.
+        # An expired series' row keeps its name, and the series may have come back in another row.
         if index.rows.get(series := index.names[row]) == row:
             loss, scale, scored, covered = sums[row].tolist()
             yield Ranked(series, loss / scale, coverage, covered / scored)
@@ -89,9 +94,10 @@ def _fade(
     covered: int,
     losses: Floats,
 ) -> None:
+    """Decay the sums of each scored origin's series by the factor `kept`, and add its scores."""
     for n in range(len(rows)):
         row, scored = rows[n], tallies[n, 0]
-        if not warm[n]:  # which also clears a row that has gone to a new series
+        if not warm[n]:  # this also clears a row that a new series has taken over
             sums[row] = 0.0
         elif scored:
             sums[row, _LOSS] = kept * sums[row, _LOSS] + losses[n]

@@ -1,4 +1,10 @@
-"""The second stage: joins the forecasts of each tree of a hierarchy, and makes them add up."""
+"""The service's second stage, which collects the forecasts of each tree and reconciles them.
+
+The series of a tree may be forecast on different partitions, and at different moments. Each sends
+its base forecast to its tree as a *part*. An origin *closes* once every series has reached it, or a
+deadline has passed, and `core.hierarchy` then makes its forecasts add up. Start at
+`stage.Reconciliation`.
+"""
 
 from foreband.stream.core.hierarchy.closed import Closed
 from foreband.stream.reconciliation.parts import Part, parts_of

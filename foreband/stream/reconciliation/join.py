@@ -1,4 +1,7 @@
-"""The parts of one tree, held until their origin closes. Times are milliseconds since 1970."""
+"""Buffers the base forecasts of one tree until their origin closes.
+
+Times are wall-clock milliseconds since 1970.
+"""
 
 import heapq
 from typing import get_args
@@ -16,18 +19,24 @@ from foreband.stream.core.hierarchy.tree import Tree
 from foreband.stream.reconciliation.parts import Part
 
 _STATUSES: tuple[Status, ...] = get_args(Status)
-"""From the worst to the best."""
+"""The statuses of a forecast, from the worst to the best."""
 
 
 class Arrival(msgspec.Struct, array_like=True, gc=False):
+    """A part, with the wall-clock time at which it was received. It is stored as a record."""
+
     part: Part
     time: int
     root: str
-    """Of the tree that it was sent to."""
+    """The root of the tree to which the part was sent."""
 
 
 class Join:
-    """An origin sees only parts of its own slot or earlier, however far ahead some series are."""
+    """A stream join of one tree's parts by origin, which feeds the tree's `Reconciler`.
+
+    Origins close in order. Each uses only parts of its own slot or earlier, however far ahead some
+    series are.
+    """
 
     def __init__(self, tree: Tree, settings: ForecastSettings) -> None:
         self.tree = tree
@@ -35,14 +44,15 @@ class Join:
         self.closed = NEVER
         """The newest slot that has closed."""
         self.given_up: Flags = np.zeros(len(tree), bool)
-        """Parents that were waited for in vain. They are sums unless they are heard."""
+        """[nodes] True for a parent that had never reported when an origin closed. It is treated as
+        the sum of its children, and is not waited for, until it reports."""
         self.reported = np.full(len(tree), NEVER)
-        """Each node's newest slot."""
+        """[nodes] The newest slot that each node has reported, or `NEVER`."""
         self._heard_at = np.full(len(tree), NEVER)
         self._newest: dict[int, Arrival] = {}
-        """By node, its newest part up to `closed`."""
+        """Each node's newest part whose slot is at most `closed`."""
         self._waiting: dict[int, dict[int, Arrival]] = {}
-        """By slot and node."""
+        """The parts of the origins that are still open, by slot and then by node."""
         self._opened_at: dict[int, int] = {}
         self._slots: list[int] = []
         """The keys of `_waiting`, as a heap."""
@@ -52,16 +62,22 @@ class Join:
 
     @property
     def oldest(self) -> int | None:
-        """The next slot to close."""
+        """The next slot to close, or None if no origin is open."""
         return self._slots[0] if self._slots else None
 
     @property
     def is_served(self) -> bool:
-        """An origin has closed here under the present root."""
+        """True if this join has a part of a closed origin that was sent to the tree's current
+        root.
+        """
         return any(arrival.root == self.tree.names[0] for arrival in self._newest.values())
 
     def take(self, arrival: Arrival) -> Arrival | None:
-        """Returns the part that is no longer needed, which may be this one."""
+        """Add a part, and return the one that this makes unnecessary, if any.
+
+        That is `arrival` itself if it is a duplicate, or is both late and older than its node's
+        newest. A late part that is newer replaces that one, and may stand in at later origins.
+        """
         node, slot, spare = self.tree.index[arrival.part.series], arrival.part.slot, None
         if slot <= self.closed:
             spare = self._newest.get(node)
@@ -81,7 +97,11 @@ class Join:
         return spare
 
     def quiet_since(self) -> int | None:
-        """When the deadline of the oldest origin began to run, or None if that is complete."""
+        """Return the time from which the oldest origin's deadline runs, or None if it is complete.
+
+        The deadline restarts whenever a lagging series reports a newer slot, so a series that is
+        catching up is waited for. An origin must be open.
+        """
         slot = self._slots[0]
         lagging = (self.reported < slot) & ~(self.given_up & (self.reported == NEVER))
         if not lagging.any():
@@ -89,7 +109,9 @@ class Join:
         return max(self._opened_at[slot], int(self._heard_at[lagging].max()))
 
     def close(self) -> tuple[Closed, list[Arrival]]:
-        """Reconcile the oldest origin. Also returns the parts that are no longer needed."""
+        """Reconcile the oldest open origin. Return it, and the parts that it has made
+        unnecessary.
+        """
         slot = self.closed = heapq.heappop(self._slots)
         arrived = self._waiting.pop(slot)
         del self._opened_at[slot]
@@ -128,7 +150,10 @@ class Join:
         return closed, spare
 
     def _statuses(self, parts: list[Part], heard: Flags, result: Reconciled) -> list[Status]:
-        """A sum is as good as its worst child."""
+        """Return each node's status. A sum has its worst child's.
+
+        A node with a missing series at or below it is `fallback` at best.
+        """
         ranks = np.array([_STATUSES.index(part.status) for part in parts])
         ranks = self.tree.summed(ranks, ~heard, np.minimum)
         ranks[(result.missing > 0) & (ranks == _STATUSES.index("ok"))] = _STATUSES.index("fallback")

@@ -1,4 +1,4 @@
-"""What a series tells its tree at each origin."""
+"""The message in which a series sends its base forecast to the reconciliation of its tree."""
 
 import math
 import zlib
@@ -15,17 +15,18 @@ from foreband.stream.encoding.forecasts import model_of, status_of
 
 
 class Part(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """One base forecast."""
+    """One series' base forecast and reading at one origin."""
 
     series: str
     slot: int
     layout: int
-    """See `layout_of`."""
+    """The `layout_of` the settings under which the forecast was made."""
     reading: float | None
+    """The reading at the origin, or None if there is no usable one."""
     doubted: bool
-    """The reading may be an outlier."""
+    """True if the reading should not be learnt from, as when it may be an outlier."""
     quantiles: bytes
-    """float64 [horizon, levels], as published."""
+    """[horizon, levels] The published quantiles, as little-endian float64."""
     resolution: float
     status: Status
     model: str
@@ -34,16 +35,19 @@ class Part(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 def layout_of(settings: ForecastSettings) -> int:
-    """A checksum of the settings that give slots and quantiles their meaning."""
+    """Return a checksum of the settings that must agree for forecasts to be added up.
+
+    These are the step, the offset, the horizon and the coverages.
+    """
     shared = settings.step, settings.offset, settings.horizon, settings.coverages
     return zlib.crc32(msgspec.json.encode(shared))
 
 
 def parts_of(hierarchy: Hierarchy, forecaster: Forecaster, issued: Issued) -> list[Part]:
-    """A part for each origin of a series in the hierarchy."""
+    """Return a part for each origin in a batch that is not stale, and is in the hierarchy."""
     observed, origins = issued.observed, issued.observed.origins
     layout, quantiles = layout_of(forecaster.settings), np.asarray(issued.quantiles, "<f8")
-    # A stuck meter is not scored, but its parent's sum still holds what it reads.
+    # A stuck meter's reading is not scored, but it still counts in the total for its parent.
     readings = np.where(origins.stuck, observed.steps.value[observed.advancing], origins.reading)
     doubted = np.isnan(origins.outcome) & ~origins.stuck
     parts = []

@@ -1,4 +1,4 @@
-"""From a deployment's settings to its second stage."""
+"""Sets up reconciliation from a deployment's settings."""
 
 from dataclasses import dataclass
 
@@ -15,15 +15,20 @@ from foreband.stream.shard import Output, Shard
 
 @dataclass(frozen=True)
 class Trees:
-    """A hierarchy, with the settings that its series share."""
+    """A hierarchy, with the forecast settings that its series share."""
 
     hierarchy: Hierarchy
     settings: ForecastSettings
     deadline_ms: int
+    """The time for which an origin waits for a series that has gone quiet, in milliseconds."""
 
     @classmethod
     def of(cls, settings: Settings, groups: Groups) -> "Trees | None":
-        """Raises SettingsError if the file is at fault, or its series cannot be added up."""
+        """Read the hierarchy that the settings name, or return None if they name none.
+
+        Raises `SettingsError` if the file is invalid, or if its leaves differ in step, offset,
+        horizon or coverages. A `min`, `max` or `unit` on which they differ is left unset.
+        """
         if settings.hierarchy is None:
             return None
         hierarchy = read_hierarchy(settings.hierarchy)
@@ -46,9 +51,11 @@ class Trees:
         return cls(hierarchy, shared, deadline)
 
     def open(self) -> Reconciliation:
+        """Return a new `Reconciliation` of these trees, with no state."""
         return Reconciliation(self.hierarchy, self.settings, self.deadline_ms)
 
     def parts(self, shard: Shard, output: Output) -> list[Part]:
+        """Return the parts for the forecasts in a shard's output, over all its groups."""
         return [
             part
             for group, issued in output.issued.items()

@@ -1,4 +1,7 @@
-"""Parts in, reconciled origins out, with no I/O. Times are milliseconds since 1970."""
+"""The `Reconciliation` stage, which takes parts and returns reconciled origins.
+
+It does no I/O and reads no clock. Times are wall-clock milliseconds since 1970.
+"""
 
 import heapq
 import math
@@ -19,10 +22,11 @@ from foreband.stream.state.log import Change
 
 
 class Reconciliation:
-    """Serves whichever trees' parts it is given.
+    """The reconciliation of every tree whose parts it is given.
 
-    While no deadline passes, the result does not depend on the order in which different series
-    report, on the cut into batches, or on a restore in between.
+    Pass parts to `take`, collect the results from `close`, and store the records from `changes`. As
+    long as no deadline passes, the result does not depend on the order in which different series
+    report, on how the parts are cut into batches, or on a restore in between.
     """
 
     def __init__(self, hierarchy: Hierarchy, settings: ForecastSettings, deadline_ms: int) -> None:
@@ -30,19 +34,21 @@ class Reconciliation:
         self.settings = settings
         self.deadline_ms = deadline_ms
         self.dropped: Counter[str] = Counter()
-        """Parts, by cause: `unknown_series`, `wrong_shape` or `repeated`."""
+        """The number of discarded parts, by cause: `unknown_series`, `wrong_shape` or
+        `repeated`."""
         self.late = 0
-        """Parts that came after their origin had closed."""
+        """The number of parts that came after their origin had closed."""
         self._layout = layout_of(settings)
         self._size = 8 * settings.horizon * len(settings.levels)
         self._joins: dict[str, Join] = {}
         self._store = Store(settings)
 
     def __len__(self) -> int:
-        """The number of live keys, as they stand after `changes` and after `restore`."""
+        """Return the number of keys in the state topic, as of the last `changes` or `restore`."""
         return len(self._store)
 
     def take(self, parts: Iterable[Part], now: int) -> None:
+        """Buffer parts that were received at `now`. Unusable ones are counted in `dropped`."""
         for part in parts:
             if part.series not in self.hierarchy:
                 self.dropped["unknown_series"] += 1
@@ -61,26 +67,30 @@ class Reconciliation:
 
     @property
     def has_complete(self) -> bool:
-        """Whether `close` would return something without a time."""
+        """True if an origin can be closed without waiting for a deadline."""
         return self.is_due(None)
 
     def is_due(self, now: int | None) -> bool:
-        """Whether `close(now)` would return something."""
+        """Return whether `close(now)` would close any origin."""
         return any(self._is_due(join, now) for join in self._joins.values())
 
     def close(self, now: int | None, most: int | None = None) -> list[Closed]:
-        """Reconcile the origins that are complete or, given `now`, past their deadline.
+        """Reconcile and return the origins that are ready, oldest first.
 
-        It stops at the first origin that brings the number of forecasts to `most`.
+        An origin is ready if it is complete or, when `now` is given, past its deadline. With
+        `most`, it stops after the origin that brings the number of forecasts to at least that many.
         """
         return self._close(lambda join: self._is_due(join, now), most)
 
     def close_all(self, before: int = -NEVER) -> list[Closed]:
-        """Reconcile every origin, or those of slots `before` one, as if its deadline had passed."""
+        """Reconcile and return every open origin before the slot `before`, ignoring deadlines."""
         return self._close(lambda join: join.oldest is not None and join.oldest < before, None)
 
     def unheard(self) -> list[str]:
-        """The leaves that never reported, by line, in the trees here that have closed an origin."""
+        """Return the leaves that have never reported, in the order of the hierarchy's file.
+
+        Only trees that have closed an origin in this instance are considered.
+        """
         names = (
             join.tree.names[node]
             for join in self._joins.values()
@@ -90,18 +100,21 @@ class Reconciliation:
         return sorted(names, key=self.hierarchy.line_of)
 
     def changes(self) -> list[Change]:
-        """The records that make everything since the last call durable."""
+        """Return the records and tombstones that store every change since the last call."""
         return self._store.changes()
 
     def records(self) -> list[tuple[bytes, bytes]]:
-        """The whole state, with no need of earlier records."""
+        """Return the whole state as keys and values, which `restore` can load by themselves."""
         return self._store.records()
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
-        """Load the newest value of every live key. Raises StateError if any is damaged."""
+        """Load the state from the newest value of each key. Raises `StateError` if one is
+        damaged.
+        """
         self._store.restore(records, self.hierarchy, self._join_of)
 
     def _fits(self, part: Part) -> bool:
+        """Return whether a part was made under the same layout, and has only finite numbers."""
         return (
             part.layout == self._layout
             and len(part.quantiles) == self._size

@@ -1,8 +1,11 @@
-"""The state of reconciliation as keyed records, for a compacted topic.
+"""Stores the state of reconciliation as keyed records, for a compacted topic.
 
-Every key belongs to one series, so that a record's size does not grow with its tree and the
-hierarchy can be edited. A series has a key for what is learnt, one for each place in the ring of
-forecasts in flight, and one for each part that waits or stands in.
+Every key belongs to one series, so a record's size does not grow with its tree, and the hierarchy
+can be edited between runs. A series has three kinds of key:
+
+- `node` holds what has been learnt about it.
+- `flight` holds a forecast that is waiting to be scored, with one key for each place in the `Ring`.
+- `part` holds a base forecast whose origin is open, or the newest one whose origin has closed.
 """
 
 from collections.abc import Callable, Mapping
@@ -26,39 +29,51 @@ _NODE, _FLIGHT, _PART = b"node", b"flight", b"part"
 
 
 class Node(msgspec.Struct, array_like=True, gc=False):
+    """The stored record of what has been learnt about one series in its tree."""
+
     layout: int
     closed_at: int
-    """The start of its tree's newest closed slot. A time keeps its meaning under another step."""
+    """The start of the tree's newest closed slot, in milliseconds since 1970. Unlike a slot, a time
+    keeps its meaning if the step is changed."""
     given_up: bool
     learnt: bytes
-    """Its line of `Reconciler.state`."""
+    """The bytes of the node's element of `Reconciler.state`."""
 
 
 class Flight(msgspec.Struct, array_like=True, gc=False):
+    """The stored record of one series' reconciled forecast that is waiting to be scored."""
+
     layout: int
     entry: bytes
-    """One of `Ring.entries`."""
+    """The bytes of one element of `Ring.entries`."""
 
 
 class Store:
-    """Is told what happens to each join, and packs a record only when it is asked for."""
+    """A tracker of the keys that exist, and of those that have changed since they were written.
+
+    Records are serialised only when they are asked for, so a key that changes many times between
+    two commits is packed once.
+    """
 
     def __init__(self, settings: ForecastSettings) -> None:
         self._grid, self._layout = Grid(settings), layout_of(settings)
         self._live: dict[bytes, Callable[[], msgspec.Struct]] = {}
+        """A function that builds the current record, for each key that exists."""
         self._written: set[bytes] = set()
         self._changed: dict[bytes, None] = {}
         self._obsolete: set[bytes] = set()
-        """Restored keys that are of no use, and still await their tombstones."""
+        """The restored keys that are of no use, and whose tombstones have yet to be written."""
         self._closed_at: dict[Join, int] = {}
 
     def __len__(self) -> int:
         return len(self._live) + len(self._obsolete)
 
     def keep(self, arrival: Arrival) -> None:
+        """Mark a part to be stored."""
         self._put(_part_key(arrival), lambda: arrival)
 
     def drop(self, arrival: Arrival) -> None:
+        """Mark a kept part to be deleted. It gets a tombstone only if it was ever written."""
         key = _part_key(arrival)
         del self._live[key]
         if key in self._written:
@@ -67,6 +82,7 @@ class Store:
             self._changed.pop(key, None)
 
     def closed(self, join: Join) -> None:
+        """Mark the records of every node in a tree as changed, after it has closed an origin."""
         self._closed_at[join] = int(self._grid.start(np.array([join.closed]))[0])
         place = join.reconciler.ring.place_of(join.closed)
         for node, name in enumerate(join.tree.names):
@@ -75,6 +91,7 @@ class Store:
                 self._put(_key(_FLIGHT, name, place), partial(self._flight, join, node, place))
 
     def changes(self) -> list[Change]:
+        """Return the records and tombstones since the last call, and count them as written."""
         changes: list[Change] = [(key, None) for key in sorted(self._obsolete)]
         changes += [
             (key, pack(self._live[key]()) if key in self._live else None) for key in self._changed
@@ -85,11 +102,18 @@ class Store:
         return changes
 
     def records(self) -> list[tuple[bytes, bytes]]:
+        """Return the key and the packed value of every record that exists."""
         return [(key, pack(record())) for key, record in self._live.items()]
 
     def restore(
         self, records: Mapping[bytes, bytes], hierarchy: Hierarchy, join_of: Callable[[str], Join]
     ) -> None:
+        """Load `records` into the joins, which `join_of` returns for a series' name.
+
+        Records of series that have left the hierarchy are deleted at the next `changes`. So are
+        forecasts made under another `layout_of`, whose nodes start afresh but do not reopen a
+        closed origin. Raises `StateError` if a record is damaged.
+        """
         self._written, self._obsolete = set(records), set(records)
         found: dict[bytes, list[tuple[Join, int, int, bytes]]] = {_NODE: [], _FLIGHT: [], _PART: []}
         for key in records:
@@ -111,7 +135,8 @@ class Store:
                 self._put(key, partial(self._flight, join, node, place))
         for join, _, slot, key in found[_PART]:
             arrival = unpack(records[key], Arrival)
-            # Under a new root the tree may meet on another partition, which will close the origin.
+            # A tree with a new root may be reconciled on another partition, which will close the
+            # open origins itself.
             ours = slot <= join.closed or arrival.root == join.tree.names[0]
             if ours and arrival.part.layout == self._layout:
                 self.keep(arrival)
@@ -164,6 +189,7 @@ def _split(key: bytes) -> tuple[bytes, str, int]:
 
 
 def _line(packed: bytes, like: Records) -> Records:
+    """Decode the bytes of one element of the structured array `like`."""
     if len(packed) != like.itemsize:
         raise StateError("the state of the hierarchy is damaged, or is from a newer release")
     return np.frombuffer(packed, like.dtype).reshape(())

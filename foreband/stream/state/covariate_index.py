@@ -1,4 +1,8 @@
-"""Where in the covariates topic a series' records may be, so that the rest need not be read."""
+"""A coarse index of the covariates topic, which finds one series' records without a full scan.
+
+Offsets are grouped into *blocks*, and series are hashed into *buckets*. The index keeps the first
+block in which each bucket occurs, and the latest time that each block has a value for.
+"""
 
 import zlib
 from collections import defaultdict
@@ -10,26 +14,26 @@ import numpy as np
 from foreband.arrays import NEVER
 
 BLOCK = 4096
-"""Offsets. This and `_BUCKETS` are part of the stored format."""
+"""The number of offsets in a block. This and `_BUCKETS` are part of the stored format."""
 _BUCKETS = 2**18
 
 
 def bucket_of(series: str) -> int:
-    """Series are indexed by a hash, so that no number of names can outgrow the index."""
+    """Return a series' bucket. Hashing bounds the index's size, however many series there are."""
     return zlib.crc32(series.encode()) % _BUCKETS
 
 
 class StoredIndex(msgspec.Struct, array_like=True):
-    """Each is an array of int64, compressed with zlib."""
+    """The stored form of a `CovariateIndex`. Each field is an int64 array, compressed with zlib."""
 
     first_block: bytes
-    """[2, buckets] Buckets, and the first block of each."""
+    """[2, buckets] The buckets that occur, and the first block of each."""
     latest_time: bytes
-    """[2, blocks] Blocks, and the latest time in each."""
+    """[2, blocks] The blocks, and the latest time in each, in milliseconds since 1970."""
 
 
 class CovariateIndex:
-    """For one partition of the topic. Noting a record twice does no harm.
+    """The index of one partition of the covariates topic.
 
     >>> index = CovariateIndex()
     >>> index.note(0, bucket_of("a"), time=10)
@@ -40,11 +44,12 @@ class CovariateIndex:
 
     def __init__(self) -> None:
         self.first_block: dict[int, int] = {}
-        """By bucket."""
+        """The first block in which each bucket occurs."""
         self._latest_time: defaultdict[int, int] = defaultdict(lambda: NEVER)
-        """By block: the latest time that a record of some series is for, in milliseconds."""
+        """The latest time for which each block has a series' record, in milliseconds since 1970."""
 
     def note(self, offset: int, bucket: int, time: int) -> None:
+        """Index the record at `offset`, whose values are for `time`. Repeating it does no harm."""
         block = offset // BLOCK
         if block < self.first_block.setdefault(bucket, block):
             self.first_block[bucket] = block
@@ -52,7 +57,11 @@ class CovariateIndex:
             self._latest_time[block] = time
 
     def spans(self, buckets: Collection[int], since: int, end: int) -> Iterator[range]:
-        """The offsets before `end` that may hold records of `buckets` for a time from `since`."""
+        """Yield the ranges of offsets before `end` that must be read to find some series' records.
+
+        They include every record of `buckets` for the time `since` or later, and may include
+        others.
+        """
         first = min((self.first_block.get(bucket, end) for bucket in buckets), default=end)
         blocks = [b for b, time in self._latest_time.items() if b >= first and time >= since]
         found = np.sort(np.array(blocks, np.int64))
@@ -61,9 +70,11 @@ class CovariateIndex:
                 yield span
 
     def dump(self) -> StoredIndex:
+        """Return the index in its stored form."""
         return StoredIndex(_packed(self.first_block), _packed(self._latest_time))
 
     def merge(self, stored: StoredIndex) -> None:
+        """Extend this index to cover the records of a stored one too."""
         for bucket, block in _unpacked(stored.first_block):
             self.first_block[bucket] = min(block, self.first_block.get(bucket, block))
         for block, time in _unpacked(stored.latest_time):

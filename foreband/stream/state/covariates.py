@@ -1,8 +1,9 @@
-"""The published covariates that one shard needs, and their checkpoints in its state partition.
+"""Tracks the published covariates that one shard needs, and checkpoints them in its state.
 
-A checkpoint is the covariates of the groups and of the shard's series, then the place in the topic
-that they cover. It may take several transactions, since reading on from an earlier place leads to
-the same values. It only saves time: whatever is missing from it is read from the topic.
+A checkpoint stores the covariates of the shard's series and of the groups, and last the offsets in
+the covariates topic that they cover. It may span several transactions, since reading again from
+earlier offsets leads to the same values. It only makes a restart faster: whatever it lacks is read
+from the topic.
 """
 
 import zlib
@@ -23,22 +24,30 @@ from foreband.stream.state.log import Change
 from foreband.stream.state.records import pack, unpack
 
 MARK = b"\0covariates"
-"""In every key. Before it stands the series, if the record has one."""
+"""The bytes that every key of a checkpoint contains. A series' key has its name before them."""
 CHECKPOINT_RECORDS = 50_000
-"""Covariates and readings between checkpoints, and so about the most that a restart reads."""
+"""The number of covariate records and readings between checkpoints, and so about the most that a
+restart must read again."""
 _SERIES_AT_ONCE = 200
+"""The most series that are stored in one transaction."""
 _MOST_REVISIONS = 10_000
-"""In one record. A series with more is being given its history, and soon has fewer."""
+"""The most revisions in one record. A series with more is not stored: it is being backfilled, and
+will have fewer once its readings catch up."""
 _SLOT_SETTINGS = {"step", "offset", "timezone", "jitter", "known", "past"}
 
 
 class StoredCovariates(msgspec.Struct):
-    """A series' covariates, a part of a group's, or the place in one partition of the topic."""
+    """One record of a checkpoint, of which there are three kinds.
+
+    A series' covariates have `tables` and `since`. A chunk of a group's have `tables` and `group`.
+    The position in one partition of the topic has `partition`, `offset` and `index`.
+    """
 
     fingerprint: int
-    """Of the settings that decide how records are read."""
+    """A checksum of the settings that determine how covariate records are read."""
     tables: dict[str, bytes] = {}
-    """By covariate: its revisions, each a slot, an `available_at` and a value."""
+    """The bytes of each covariate's revisions, which consist of a slot, `available_at` and
+    value."""
     since: int = NEVER
     group: str = ""
     partition: int = 0
@@ -47,28 +56,34 @@ class StoredCovariates(msgspec.Struct):
 
 
 class HeldCovariates:
-    """Fills the stores of a shard whose groups are its own. Times are milliseconds since 1970."""
+    """The bookkeeping for the covariates that a shard holds in its stores.
+
+    The shard's `Groups` must not be shared with another shard. Times are milliseconds since 1970.
+    """
 
     def __init__(self, shard: Shard, input: InputSettings) -> None:
         self._shard, self._groups = shard, shard.groups
         self._fingerprint = _fingerprint(shard.groups, input)
         self.since: dict[str, int] = {}
-        """The series whose covariates are held, each for readings from this time on."""
+        """The series whose covariates are held, each with the earliest reading time that they
+        cover."""
         self.offsets: dict[int, int] = {}
-        """By partition of the topic: all records before this have been added."""
+        """The offset in each partition of the topic before which all records have been added."""
         self.indexes: dict[int, CovariateIndex] = {}
-        """By partition of the topic. They cover `offsets` at least, and may be shared."""
+        """The index of each partition of the topic. It covers at least `offsets`, and may be shared
+        with other shards."""
         self.unsaved_records = 0
         self._changed: set[str] = set()
         self._changed_groups: set[str] = set()
         self._due: set[str] = set()
-        """Series to be stored before `_place` may be."""
+        """The series that must be stored before the offsets in `_place` may be."""
         self._place: dict[int, int] | None = None
+        """The offsets of the checkpoint that is being written, or None between checkpoints."""
         self._stored: set[bytes] = set()
         self._obsolete: set[bytes] = set()
 
     def add(self, record: Covariates) -> None:
-        """Take a record for a group, or for a series in `since`."""
+        """Add a record from the topic, which must be for a group or for a series in `since`."""
         self._groups.add_covariates(record)
         if record.series is None:
             self._changed_groups.add(record.group)
@@ -76,7 +91,10 @@ class HeldCovariates:
             self._changed.add(record.series)
 
     def lacks(self, readings: Iterable[Reading]) -> dict[str, int]:
-        """The series whose covariates must be fetched first, each with the time from which."""
+        """Return the series whose covariates must be fetched before `readings` are processed.
+
+        Each comes with the earliest reading time for which they are needed.
+        """
         lacking: dict[str, int] = {}
         for reading in readings:
             series, time = reading.series, reading.time
@@ -89,21 +107,27 @@ class HeldCovariates:
         return lacking
 
     def adopt(self, series: str, tables: Mapping[str, np.ndarray], since: int) -> None:
-        """Hold a series' covariates, which are complete for readings from `since` on."""
+        """Replace a series' covariates by `tables`, which cover its readings from `since` on."""
         self._shard.forecaster_of(series).store.replace(series, tables)
         self.since[series] = since
         self._due.add(series)
 
     def forget(self, expired: Iterable[str]) -> None:
+        """Drop the covariates of the `expired` series. The next `changes` deletes their records."""
         for series in expired:
             if self.since.pop(series, None) is not None:
                 self._shard.forecaster_of(series).store.replace(series, {})
                 self._obsolete.add(_key(series))
 
     def changes(self, readings: Iterable[Reading]) -> list[Change]:
-        """The next part of a checkpoint, if one is due, after the shard has taken `readings`."""
+        """Return the checkpoint records and tombstones to write after the shard took `readings`.
+
+        A checkpoint starts every `CHECKPOINT_RECORDS` records, and is spread over as many calls as
+        it needs. Newly adopted series are stored without waiting for one.
+        """
         used = [reading.series for reading in readings if reading.series in self.since]
-        self.forget([series for series in used if series not in self._shard])  # all were refused
+        # A series is not in the shard if all its readings were refused.
+        self.forget([series for series in used if series not in self._shard])
         self._changed.update(used)
         self.unsaved_records += len(used)
         if self._place is None and self.unsaved_records >= CHECKPOINT_RECORDS:
@@ -124,13 +148,17 @@ class HeldCovariates:
         return written
 
     def start_afresh(self) -> None:
-        """The state partition has lost the checkpoint, so the next one is whole."""
+        """Start a complete checkpoint at the next `changes`, after the state topic has lost it."""
         self._changed.update(self.since)
         self._changed_groups.update(self._groups.settings)
         self._place, self.unsaved_records = None, CHECKPOINT_RECORDS
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
-        """Load what concerns covariates, once the shard has the series of the same records."""
+        """Load the checkpoint from a state partition's `records`, ignoring the other keys.
+
+        Restore the shard's series first. Records of unknown series, or from other settings, are
+        deleted at the next `changes`. Raises `StateError` if a record is damaged.
+        """
         parts: list[StoredCovariates] = []
         for key, packed in sorted(records.items()):
             name, is_ours, _ = key.partition(MARK)
@@ -152,7 +180,7 @@ class HeldCovariates:
             self._groups.stores[group].replace(None, _tables(p for p in parts if p.group == group))
 
     def _series_record(self, series: str) -> bytes | None:
-        """Also lets go of the revisions that no reading can use any more."""
+        """Prune a series' covariates and return their record, or None if none should be stored."""
         store = self._shard.forecaster_of(series).store
         tables = {name: self._pruned(series, table) for name, table in store.tables(series).items()}
         store.replace(series, tables)
@@ -163,6 +191,7 @@ class HeldCovariates:
         return pack(StoredCovariates(self._fingerprint, packed, since))
 
     def _closing_records(self, offsets: Mapping[int, int]) -> Iterator[Change]:
+        """Yield the records that end a checkpoint: the changed groups, and then the offsets."""
         for group in self._changed_groups:
             start = b"%b/group/%b/" % (MARK, group.encode())
             yield from ((key, None) for key in self._stored if key.startswith(start))
@@ -189,13 +218,14 @@ class HeldCovariates:
         return settled(forecaster.watermarks.state, row)
 
     def _oldest_time(self, series: str) -> int:
-        """A reading before this is too late to be used."""
+        """Return the time before which a reading of the series would be refused as too late."""
         forecaster = self._shard.forecaster_of(series)
         if (slot := self._settled_slot(series)) == NEVER:
             return NEVER
         return int(forecaster.grid.start(np.array([slot - forecaster.rules.grace - 1]))[0])
 
     def _pruned(self, series: str, table: np.ndarray) -> np.ndarray:
+        """Return `table` without the revisions that are too old, or superseded, for any reading."""
         forecaster = self._shard.forecaster_of(series)
         if (newest := self._settled_slot(series)) == NEVER:
             return table

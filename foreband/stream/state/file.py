@@ -1,4 +1,7 @@
-"""The state file of `pipe`: a shard's snapshots and its published covariates, replaced whole."""
+"""The state file of `pipe`, which holds a shard's snapshots, covariates and any hierarchy.
+
+The file is `MAGIC`, a header, and a snapshot of each series. Each record follows its length.
+"""
 
 import os
 import stat
@@ -21,31 +24,39 @@ MAGIC = b"FOREBAND"
 _LENGTH_BYTES = 8
 
 _Revision = tuple[str | None, str, int, int, float]
-"""The series (None for the whole group), covariate, time, `available_at` and value."""
+"""One covariate value: its series (None for a whole group), name, time, `available_at`, value."""
 
 
 class Keyed(Protocol):
-    """State that is kept as keyed records."""
+    """State that can be saved as keyed records, such as a `Reconciliation`."""
 
-    def records(self) -> list[tuple[bytes, bytes]]: ...
+    def records(self) -> list[tuple[bytes, bytes]]:
+        """Return the whole state as keys and values."""
 
-    def restore(self, records: Mapping[bytes, bytes]) -> None: ...
+    def restore(self, records: Mapping[bytes, bytes]) -> None:
+        """Load the state that `records` returned."""
 
 
 class _Header(msgspec.Struct, omit_defaults=True):
     series_count: int
-    """Of the snapshots that follow, so that a file cut between two of them is noticed."""
+    """The number of snapshots that follow, which reveals a file that was cut between two of
+    them."""
     covariates: dict[str, list[_Revision]]
-    """By group."""
+    """The published covariates of each group."""
     hierarchy: list[tuple[bytes, bytes]] = []
 
 
 class StateFile:
-    """Keeps a shard in a file. Entering locks the file and restores the shard from it."""
+    """A context manager that keeps a shard's state in a file.
+
+    Entering it locks the file, and restores the shard and the hierarchy from it, unless it is
+    missing or empty. Leaving it only unlocks: call `save` to write. Raises `StateError`, naming the
+    file, if that is locked, damaged or cannot be written.
+    """
 
     def __init__(self, path: Path, shard: Shard, hierarchy: Keyed | None = None) -> None:
         self._hierarchy, self._unopened = hierarchy, list[tuple[bytes, bytes]]()
-        """A hierarchy's records are kept through a run that has none."""
+        """The file's hierarchy records in a run without a hierarchy. They are saved unchanged."""
         self.path = Path(os.path.realpath(path))
         self._shard = shard
         self._log = StateLog(shard)
@@ -58,7 +69,7 @@ class StateFile:
                 raise StateError("it is not a regular file")
             self._lock.acquire()
             try:
-                # Better to learn now than after hours of work that nothing can be saved.
+                # Fail now if the folder is not writable, instead of at the first save.
                 self._staging.touch()
                 self._staging.unlink()
                 self._restore()
@@ -71,7 +82,10 @@ class StateFile:
         self._lock.release()
 
     def save(self) -> None:
-        """After a crash or a power cut, the file holds either the old state or the new."""
+        """Replace the file atomically with the current state.
+
+        After a crash or a power cut, the file holds either the old state or the new.
+        """
         trees = self._unopened if self._hierarchy is None else self._hierarchy.records()
         header = pack(_Header(len(self._shard), dict(self._covariates()), trees))
         with self._naming_the_file():
@@ -94,7 +108,7 @@ class StateFile:
                 os.close(folder)
 
     def _restore(self) -> None:
-        # An empty file is what `mktemp` gives, and never what a crash leaves.
+        # An empty file counts as new: `mktemp` makes one, and a crash never leaves one.
         if not self.path.exists() or not (size := self.path.stat().st_size):
             return
         with self.path.open("rb") as file:
@@ -125,6 +139,7 @@ class StateFile:
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
+        """Turn errors of locking, I/O and decoding into a `StateError` that names the file."""
         try:
             yield
         except Timeout:

@@ -1,4 +1,7 @@
-"""A series' inputs since its snapshot: written down with the models' answers, and taken again."""
+"""Builds and replays the journal, which is a log of each series' inputs since its snapshot.
+
+An entry also records the models' outputs, so replaying it needs no model.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,7 +14,10 @@ from foreband.stream.state.records import Entry, Start, StoredOutput
 
 
 def entries_of(issued: Issued, known: int) -> list[Entry]:
-    """An entry for each reading of the batch, with its sequence number still to be set."""
+    """Return a journal entry for each reading of a batch, with the sequence number left at 0.
+
+    `known` is the number of known covariates, whose future values are recorded too.
+    """
     observed, readings = issued.observed, issued.observed.readings
     count = len(readings.series)
     covariates = np.empty((count, 0)) if readings.covariates is None else readings.covariates
@@ -45,12 +51,19 @@ def entries_of(issued: Issued, known: int) -> list[Entry]:
 
 
 def is_turning_point(entry: Entry) -> bool:
-    """The settings or the models changed before it, so a replay cannot run through it."""
+    """Return whether the settings or the models changed just before this entry.
+
+    A series' entries must be split there into separate calls of `replay`.
+    """
     return bool(entry.settings or entry.dropped) or any(stored.start for stored in entry.answers)
 
 
 def replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None:
-    """Take entries again, of which only each series' first may be a turning point."""
+    """Apply journal entries to a forecaster, which brings its state to where it was after them.
+
+    `journal` pairs each entry with its series. Only the first entry of each series may be a turning
+    point (see `is_turning_point`). The forecasts are discarded.
+    """
     series, entries = zip(*journal, strict=True)
     starts: dict[str, Start] = {}
     for name, entry in journal:
@@ -74,7 +87,8 @@ def replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None
     )
     observed = forecaster.observe(readings, replay=True)
     shape = (len(observed.advancing), forecaster.settings.horizon, len(forecaster.settings.levels))
-    # A series that has no entry from a model in this batch must still be scored against it.
+    # Every model is included even if it has no output here, since its earlier forecasts must still
+    # be scored.
     recorded: dict[str, dict[int, StoredOutput]] = {key: {} for key in forecaster.model_keys}
     for n, i in enumerate(observed.advancing.tolist()):
         for stored in entries[i].answers:
@@ -89,7 +103,7 @@ def replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None
 def _answer(
     key: str, recorded: Mapping[int, StoredOutput], start: Start, shape: tuple[int, ...]
 ) -> ModelOutput:
-    """A model's answer to a batch, from what is recorded for some of its origins."""
+    """Rebuild a model's output for a batch from `recorded`, which is keyed by origin."""
     serves = np.zeros(shape[0], bool)
     serves[list(recorded)] = [stored.serves for stored in recorded.values()]
     error_forecast = {
@@ -107,6 +121,7 @@ def _answer(
 
 
 def _stacked(lines: Mapping[int, bytes], shape: tuple[int, ...]) -> Singles:
+    """Stack rows of float32 bytes by index into an array of `shape`, with NaN for missing rows."""
     missing = np.full(shape[1:], np.nan, "<f4").tobytes()
     return np.ndarray(
         shape, "<f4", bytearray().join(lines.get(n, missing) for n in range(shape[0]))

@@ -1,11 +1,12 @@
-"""A shard's state as keyed records, for a compacted topic.
+"""Stores a shard's state as snapshots and a journal, in keyed records for a compacted topic.
 
-A series' state is tens of kilobytes, too much to write for each reading. So each series has one
-snapshot, under its name, and a ring of journal keys that hold the inputs since. Restoring loads the
-snapshot and takes those inputs again, with the models' recorded answers, so it needs no model.
+A series' state is tens of kilobytes, which is too much to write for each reading. So each series
+has one snapshot, keyed by its name, and a ring of journal keys that hold its inputs since then. A
+restore loads the snapshot and replays those inputs with the models' recorded outputs, so it needs
+no model.
 
-Series take turns at their snapshots. A change of models or of settings is noted in the journal, so
-neither makes a whole fleet snapshot at once.
+Snapshots are staggered across series. A change of models or settings is recorded in the journal, so
+that it does not make every series write a snapshot at once.
 """
 
 import zlib
@@ -28,29 +29,33 @@ from foreband.stream.state.records import Entry, Revision, Snapshot, pack, unpac
 from foreband.stream.state.upgrade import upgrade
 
 RING = 32
-"""A series' journal keys. Their number is part of the stored format."""
+"""The number of journal keys that a series has. It is part of the stored format."""
 _SNAPSHOT_EVERY = 20
-"""Inputs. With more, less is written, and a restore has more to take again."""
+"""The number of inputs between a series' snapshots. A larger one writes less, but replays more."""
 _REPLAY_BATCH = 512
+"""The number of snapshots and entries that a restore gathers before it replays them."""
 _PLACES = [b"\0%d" % place for place in range(RING)]
 _REVISION = b"\0revision"
 
 Change = tuple[bytes, bytes | None]
-"""A key and its value. None is a tombstone."""
+"""A record to write to the state topic: a key, and its value or None for a tombstone."""
 
 
 @dataclass
 class _Restoring:
-    """A series on its way from its snapshot to today."""
+    """A series whose snapshot has been loaded, with the entries that remain to be replayed."""
 
     series: str
     forecaster: Forecaster
-    """Holds it under the settings that it has come to."""
+    """The forecaster that holds the series, under the settings that the replay has reached."""
     entries: deque[Entry]
 
 
 class StateLog:
-    """Writes down what happens to a shard, and brings an empty shard back to that point."""
+    """The changelog of one shard, which turns its output into records and restores it from them.
+
+    It does no I/O: the caller writes the records, and reads them back.
+    """
 
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
@@ -58,15 +63,20 @@ class StateLog:
         self._journals: dict[str, range] = {}
         """For each series that has a snapshot, the sequence numbers of its entries since."""
         self._cluttered: set[str] = set()
-        """Series whose ring also holds older entries, as formats 1 and 2 left it."""
+        """The series whose ring also holds entries from before the snapshot, as in formats 1 and
+        2."""
         self._outdated: set[str] = set()
-        """Series whose records end under other settings than today's."""
+        """The series whose newest record was written under settings other than the current ones."""
         self._models = {each: each.model_keys for each in shard.forecasters.values()}
         self._dropped: dict[str, list[str]] = {}
-        """The models that have gone since each series' last record."""
+        """The keys of the models that have stopped running since each series' last record."""
 
     def changes(self, output: Output) -> list[Change]:
-        """The records that make `output` durable. Call it before the shard observes again."""
+        """Return the records that store the changes behind `output`.
+
+        Call it before the shard observes another batch, since snapshots are taken from the shard's
+        current state.
+        """
         changes = [
             change
             for group, issued in output.issued.items()
@@ -76,7 +86,8 @@ class StateLog:
             forecaster = self._shard.forecasters[group]
             for row in reissued.rows.tolist():
                 series = forecaster.series_index.names[row]
-                # A schedule enters the record that it is scored by. A revision teaches nothing.
+                # A schedule is kept for scoring, which only a snapshot can store. A revision
+                # changes no learnt state, so a small record is enough.
                 if reissued.gate or series in self._outdated or series not in self._journals:
                     changes += self._start_afresh(series)
                 else:
@@ -85,6 +96,7 @@ class StateLog:
         return changes
 
     def tombstones(self, expired: Iterable[str]) -> list[Change]:
+        """Return a tombstone for every key of the `expired` series, and stop tracking them."""
         changes: list[Change] = []
         for series in expired:
             self._forget(series)
@@ -95,17 +107,22 @@ class StateLog:
         return changes
 
     def snapshot(self, series: str) -> tuple[bytes, bytes]:
+        """Return the key and the packed value of a snapshot of one series' current state."""
         forecaster = self._shard.forecaster_of(series)
         snapshot = Snapshot(series, self._settings[forecaster], forecaster.dump(series))
         return series.encode(), pack(snapshot)
 
     def snapshots(self) -> Iterator[tuple[bytes, bytes]]:
-        """The whole shard, with no need of a journal."""
+        """Yield a snapshot of every series. Together they restore the shard without a journal."""
         for forecaster in self._shard.forecasters.values():
             yield from map(self.snapshot, forecaster.series_index.rows)
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
-        """Load the newest value of every live key. Raises StateError if any cannot be used."""
+        """Restore an empty shard from the newest value of each key.
+
+        Older formats are upgraded, and state learnt under other settings is migrated. Raises
+        `StateError` if a record is damaged, is from a newer release, or cannot be migrated.
+        """
         earlier: dict[bytes, Forecaster] = {}
         waiting, entry_count = list[_Restoring](), 0
         for key, packed in records.items():
@@ -135,7 +152,10 @@ class StateLog:
         records: Mapping[bytes, bytes],
         earlier: dict[bytes, Forecaster],
     ) -> None:
-        """Take each entry again under the settings that it was written with, and then migrate."""
+        """Replay each entry under the settings of its time, and then migrate to the current ones.
+
+        `earlier` caches a temporary forecaster for each set of past settings.
+        """
         while any(each.entries for each in restoring):
             stretches = defaultdict[Forecaster, list[tuple[str, Entry]]](list)
             for each in (each for each in restoring if each.entries):
@@ -156,7 +176,10 @@ class StateLog:
     def _forecaster(
         self, series: str, stored: bytes, earlier: dict[bytes, Forecaster]
     ) -> Forecaster:
-        """The series' own if it has the `stored` settings, or else one among `earlier`."""
+        """Return the shard's forecaster for a series if it has the `stored` settings.
+
+        Otherwise return the one in `earlier` that has them, which is created if necessary.
+        """
         try:
             settings, text = _parsed(stored)
         except ValidationError as error:
@@ -170,6 +193,7 @@ class StateLog:
         return earlier[text]
 
     def _changes(self, forecaster: Forecaster, issued: Issued) -> Iterator[Change]:
+        """Yield each series' journal entries for a batch, or its snapshot if one is due."""
         if gone := sorted(self._models[forecaster] - forecaster.model_keys):
             for series in forecaster.series_index.rows:
                 self._dropped[series] = self._dropped.get(series, []) + gone
@@ -182,11 +206,11 @@ class StateLog:
         for series, positions in taken.items():
             key, after = series.encode(), sequences[positions[0]]
             before = after - len(positions)
-            # Staggered by name, or a fleet that started together would snapshot together.
+            # A hash of the name staggers the snapshots of series that started together.
             stagger, held = zlib.crc32(key), self._journals.get(series)
             if (
                 held is None
-                or after - held.start >= RING  # an earlier release took other turns
+                or after - held.start >= RING  # possible if an earlier release wrote them
                 or (before + stagger) // _SNAPSHOT_EVERY < (after + stagger) // _SNAPSHOT_EVERY
             ):
                 yield from self._start_afresh(series)
@@ -202,7 +226,10 @@ class StateLog:
                 yield key + _PLACES[sequence % RING], pack(entries[i])
 
     def _start_afresh(self, series: str) -> list[Change]:
-        """A snapshot, and tombstones for the journal, which would outweigh it if it were left."""
+        """Return a series' snapshot, with tombstones for the journal entries that it replaces.
+
+        If they stayed in the topic, the entries would take more space than the snapshot.
+        """
         key, packed = self.snapshot(series)
         used = range(RING) if series in self._cluttered else self._journals.get(series, ())
         self._forget(series)
@@ -218,6 +245,7 @@ class StateLog:
 
 
 def _move(restoring: _Restoring, new: Forecaster) -> None:
+    """Migrate a series to the forecaster `new`, unless it is there already."""
     series, old = restoring.series, restoring.forecaster
     if new is not old:
         new.load(series, migrate(series, old.dump(series), old.settings, new.settings))
@@ -226,7 +254,7 @@ def _move(restoring: _Restoring, new: Forecaster) -> None:
 
 
 def _revise(forecaster: Forecaster, series: str, records: Mapping[bytes, bytes]) -> None:
-    """Load a series' last revision, unless its snapshot knows of a later one."""
+    """Load a series' stored revision record, unless its state has a later revision already."""
     if not (forecaster.settings.reissues and (packed := records.get(series.encode() + _REVISION))):
         return
     stored = unpack(packed, Revision)
@@ -247,7 +275,7 @@ def _next_sequence(forecaster: Forecaster, series: str) -> int:
 
 
 def _since(sequence: int, ring: list[bytes | None]) -> Iterator[Entry]:
-    """The entries from `sequence` on. Any others in the ring are from before."""
+    """Yield the consecutive entries from `sequence` on. Any others in the ring are older."""
     while packed := ring[sequence % RING]:
         entry = unpack(packed, Entry)
         if entry.sequence != sequence:
@@ -262,6 +290,6 @@ def _as_json(settings: ForecastSettings) -> bytes:
 
 @lru_cache(maxsize=64)
 def _parsed(stored: bytes) -> tuple[ForecastSettings, bytes]:
-    """Stored settings, and their text as this release would write it."""
+    """Return the stored settings, and their JSON as this release would write it."""
     settings = ForecastSettings.model_validate_json(stored)
     return settings, _as_json(settings)

@@ -1,4 +1,4 @@
-"""Carrying a series' state over to changed settings."""
+"""Carries a series' stored state over to changed settings."""
 
 from foreband.schemas.errors import StateError
 from foreband.schemas.forecast_settings import ForecastSettings
@@ -6,14 +6,21 @@ from foreband.schemas.step import Step
 from foreband.stream.core.forecaster import StoredSeries
 
 _MEANING_OF_HISTORY = ("step", "offset", "aggregate", "cumulative")
+"""The settings that determine what stored readings mean, and so cannot be changed."""
 _SHAPE_OF_FORECASTS = ("horizon", "coverages", "compensation", "calibrator")
+"""The settings whose change invalidates everything that was learnt from past forecasts."""
 _ABOUT_FORECASTS = ("model:", "errors:", "paths", "latest", "revisions")
+"""The prefixes of the components that such a change drops."""
 
 
 def migrate(
     series: str, arrays: StoredSeries, old: ForecastSettings, new: ForecastSettings
 ) -> StoredSeries:
-    """The arrays that still hold under `new`. History is kept, or else the change is refused."""
+    """Return those of the `arrays`, learnt under `old`, that remain valid under `new`.
+
+    The rest start fresh when the result is loaded. The series' history of readings is always kept:
+    a change that would invalidate it raises `StateError`.
+    """
     # Days and months are counted on the local calendar.
     by_calendar = ("timezone",) if Step.parse(old.step).unit != "s" else ()
     for name in (*_MEANING_OF_HISTORY, *by_calendar):

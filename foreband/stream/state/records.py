@@ -1,4 +1,7 @@
-"""The stored form of state. docs/state.md describes it; a change needs a new `STATE_FORMAT`."""
+"""The records in which state is stored, and their binary encoding.
+
+docs/state.md describes the format. Any change but a new array needs a new `STATE_FORMAT`.
+"""
 
 import zlib
 from functools import cache
@@ -11,7 +14,9 @@ from foreband.schemas.errors import StateError
 from foreband.stream.core.forecaster import StoredSeries
 
 STATE_FORMAT = 3
+"""The format number with which snapshots and journal entries are written."""
 _COMPRESSED_FROM = 3
+"""The first format in which snapshots are compressed."""
 _ZSTD_LEVEL = -1
 
 _Record = TypeVar("_Record", bound=msgspec.Struct)
@@ -20,7 +25,7 @@ _decoder = cache(msgspec.msgpack.Decoder)
 
 
 class Snapshot(msgspec.Struct, gc=False):
-    """All that is known about one series."""
+    """The complete state of one series."""
 
     series: str
     settings: bytes
@@ -29,7 +34,7 @@ class Snapshot(msgspec.Struct, gc=False):
 
 
 class Start(msgspec.Struct, array_like=True, gc=False):
-    """What a model's manifest gives a series to begin with. See `ModelOutput`."""
+    """The values from a model's manifest with which a series starts on it. See `ModelOutput`."""
 
     calibration: tuple[float, ...] = ()
     combination: tuple[float, ...] = ()
@@ -37,20 +42,26 @@ class Start(msgspec.Struct, array_like=True, gc=False):
 
 
 class StoredOutput(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+    """One model's output for one origin, as the journal records it. See `ModelOutput`."""
+
     key: str
     serves: bool
     quantiles: bytes
-    """float32 [horizon, levels]"""
+    """[horizon, levels] The standardised, uncorrected quantiles, as little-endian float32."""
     error_forecast: bytes = b""
-    """float32 [horizon], from the model's compensator if it has one."""
+    """[horizon] The output of the model's error forecaster as float32, or empty if it has none."""
     start: Start | None = None
-    """With a model's first answer for a series."""
+    """The manifest's starting values. Only a model's first output for a series has them."""
 
 
 class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
-    """One input that a series took after its snapshot, with what the models made of it."""
+    """A journal entry: one input of a series after its snapshot, with the models' outputs for it.
+
+    `time`, `value`, `covariates`, `now` and `silence` are as in `Readings`.
+    """
 
     sequence: int
+    """The position of this input among all of the series' inputs, counted from 1."""
     time: int
     value: float
     covariates: list[float]
@@ -58,30 +69,35 @@ class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     silence: bool
     answers: list[StoredOutput]
     faults: list[int] = []
-    """Of each covariate, if any is at fault."""
+    """The `Fault` of each covariate, or empty if none had one."""
     future: bytes = b""
-    """float32 [known, horizon] The known covariates as the forecast had them; NaN if masked."""
+    """[known covariates, horizon] The future values that were used, as float32 with NaN if
+    masked."""
     settings: bytes = b""
-    """Those that hold from this input on, if they have changed."""
+    """The settings that apply from this input on, as JSON, or empty if they have not changed."""
     dropped: list[str] = []
-    """The keys of the models that have stopped running since the input before."""
+    """The keys of the models that have stopped running since the previous input."""
 
 
 class Revision(msgspec.Struct, gc=False):
-    """How a series' latest forecast was last issued again: the bytes of each array, by name."""
+    """The record of the newest revision of a series' latest forecast."""
 
     arrays: dict[str, bytes]
+    """The bytes of each array of `latest.Revisions`, by name."""
 
 
 def _format_of(kind: type[msgspec.Struct]) -> int:
-    """A kind that has not changed keeps its number, so that earlier releases still read it."""
+    """Return the format number of a kind of record.
+
+    A kind that has not changed keeps its old number, so that earlier releases can still read it.
+    """
     return STATE_FORMAT if kind in (Snapshot, Entry) else 2
 
 
 def pack(record: msgspec.Struct) -> bytes:
-    """A format byte, a CRC-32 of the rest, and the record in MessagePack.
+    """Encode a record as a format byte, a CRC-32 of the body, and the body in MessagePack.
 
-    A snapshot is compressed. The other records hold little but numbers that do not repeat.
+    A snapshot's body is compressed with Zstandard. The other records would hardly compress.
     """
     body: Any = _encode(record)
     if isinstance(record, Snapshot):
@@ -90,6 +106,10 @@ def pack(record: msgspec.Struct) -> bytes:
 
 
 def unpack(packed: bytes, kind: type[_Record]) -> _Record:
+    """Decode the result of `pack` as a record of the class `kind`.
+
+    Raises `StateError` if it is damaged, or has the format of a newer release.
+    """
     body = memoryview(packed)[5:]
     if len(packed) < 5 or not packed[0] or zlib.crc32(body) != int.from_bytes(packed[1:5]):
         raise StateError("the state is damaged, or is not Foreband's: its checksum does not match")

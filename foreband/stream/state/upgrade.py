@@ -1,7 +1,8 @@
-"""Arrays of state formats 1 and 2, in today's layout.
+"""Converts the arrays of snapshots in formats 1 and 2 to the current layout.
 
-Those formats held every number of a ledger in single precision, with up to 24 entries for each
-horizon, and both triangles of each regression's sums.
+Those formats kept every number of a ledger in single precision, with up to 24 entries for each
+horizon, and both triangles of each regression's symmetric matrix. The current one has half
+precision, fewer entries at long horizons, and the upper triangle alone.
 """
 
 import math
@@ -19,10 +20,15 @@ from foreband.stream.core.features.fallback import BLEND, PATHS
 from foreband.stream.core.forecaster import Forecaster, StoredSeries
 
 _DEPTH = 24
+"""The most ledger entries for one horizon in formats 1 and 2."""
 
 
 def upgrade(arrays: StoredSeries, forecaster: Forecaster) -> StoredSeries:
-    """`forecaster` has the settings under which they were learnt. Today's come back unchanged."""
+    """Convert one series' `arrays` in place, and return them. Current ones are left unchanged.
+
+    `forecaster` must have the settings under which they were learnt. Raises `StateError` if they
+    are damaged.
+    """
     try:
         for name, stored in arrays.items():
             if "fallback.ledger.entries" in stored:
@@ -36,6 +42,7 @@ def upgrade(arrays: StoredSeries, forecaster: Forecaster) -> StoredSeries:
 
 
 def _upgrade_features(stored: dict[str, bytes], forecaster: Forecaster) -> None:
+    """Convert the fallback's ledger and regressions in `stored`, in place."""
     old, new = _places(stored["fallback.ledger.origin"], forecaster.sizes.rings.tobytes())
     paths = np.frombuffer(stored.pop("fallback.ledger.entries"), "<f4").reshape(-1, PATHS)[old]
     apart = paths[:, :BLEND] - paths[:, BLEND:]
@@ -50,10 +57,12 @@ def _upgrade_features(stored: dict[str, bytes], forecaster: Forecaster) -> None:
 
 
 def _upgrade_corrector(stored: dict[str, bytes], plan: Plan, rings: Integers) -> None:
+    """Convert one corrector's ledger and compensation in `stored`, in place."""
     old, new = _places(stored["ledger.origin"], rings.tobytes())
     count, levels = sum(min(h + 1, _DEPTH) for h in range(len(rings))), len(plan.levels)
     entries = np.frombuffer(stored.pop("ledger.entries"), "<f4").reshape(count, -1)[old]
-    # Format 1 lacks these. With no width, its forecasts are scored and teach nothing.
+    # Format 1 lacks the uncorrected forecasts. Its entries get a width of 0 below, so they are
+    # scored but not learnt from.
     unknown = np.full((count, 3 + (levels if plan.is_model else 2)), np.nan, "<f4").tobytes()
     beside = np.frombuffer(stored.pop("uncorrected", unknown), "<f4").reshape(count, -1)[old]
     ends = np.cumsum([1, 1, levels, (SIGNALS + 1) * plan.compensate])
@@ -75,7 +84,7 @@ def _upgrade_corrector(stored: dict[str, bytes], plan: Plan, rings: Integers) ->
 
 @lru_cache(maxsize=64)  # most series of a fleet are at one of a few origins
 def _places(origins: bytes, rings: bytes) -> tuple[Integers, Integers]:
-    """Where each forecast in flight that both layouts record was, and where it goes."""
+    """Return the old and the new ledger index of each unscored forecast that both layouts keep."""
     origin = np.frombuffer(origins, "<i8")[:, None]
     stride, first, length = np.frombuffer(rings, np.int64).reshape(-1, 3).T
     ahead = np.arange(len(stride)) + 1
@@ -86,6 +95,7 @@ def _places(origins: bytes, rings: bytes) -> tuple[Integers, Integers]:
 
 
 def _entries(anchors: Singles, rest: Singles, places: Integers, rings: Integers) -> Halves:
+    """Return a ledger's entries with the given ones at `places`, and all others empty."""
     shape = rings[:, ledger.LENGTH].sum(), ledger.FIRST_HALF + rest.shape[1]
     entries = np.full(shape, ledger.EMPTY, np.uint16)
     entries[places] = np.hstack([anchors[:, None].copy().view(np.uint16), halves.of(rest)])
@@ -93,6 +103,7 @@ def _entries(anchors: Singles, rest: Singles, places: Integers, rings: Integers)
 
 
 def _keep_triangle(stored: dict[str, bytes], prefix: str, kind: str, signals: int) -> None:
+    """Replace a regression's full `moments` in `stored` by their upper triangle, `products`."""
     if data := stored.pop(f"{prefix}moments", b""):
         shape = signals, signals + 1
         moments = np.frombuffer(data, kind).reshape(-1, math.prod(shape))

@@ -1,4 +1,5 @@
-// The fan chart. Steps are evenly spaced, so trading days have no weekends and months are equal.
+// Draws the fan chart. Steps are evenly spaced on the time axis, so weekends leave no gap between
+// trading days, and all months are equally wide.
 
 import { byId, count, html, percent, stamp, svg, words } from "./dom.js";
 
@@ -13,7 +14,7 @@ const TIME_TICKS = [
 let pointer = null;
 let showTooltip = () => {};
 
-/** Round values that span `values`, about five of them. */
+/** Returns about five round tick values whose range includes all of `values`. */
 function valueTicks(values) {
   let low = values.reduce((a, b) => Math.min(a, b));
   let high = values.reduce((a, b) => Math.max(a, b));
@@ -28,7 +29,7 @@ function valueTicks(values) {
   return Array.from({ length: Math.ceil(high / gap) - first + 1 }, (_, i) => (first + i) * gap);
 }
 
-/** Writes a value with just the digits that tell apart two values `resolution` apart. */
+/** Formats a value with just enough digits to show a difference of `resolution`. */
 function written(value, resolution) {
   const place = Math.floor(Math.log10(resolution) + 0.01);
   if (value === 0) return "0";
@@ -43,7 +44,7 @@ function written(value, resolution) {
   });
 }
 
-/** At most about `room` labelled steps, each as its index and two lines of text. */
+/** Returns up to about `room` ticks for the time axis, each as a step's index and two labels. */
 function timeTicks(times, room) {
   const span = times.at(-1) - times[0];
   const daily = span / (times.length - 1) > 0.9 * DAY;
@@ -79,7 +80,7 @@ function tooltipRows({ actuals, forecast, earlier, alerts }, i, write) {
   ];
 }
 
-/** The indices of each stretch of values that has no gap. */
+/** Splits `values` at each null, and returns the indices of each unbroken run. */
 function stretches(values) {
   const found = [];
   values.forEach((value, i) => {
@@ -90,7 +91,7 @@ function stretches(values) {
   return found;
 }
 
-/** A capacity far from the values is left off the chart, which it would flatten. */
+/** Returns whether a capacity is near enough to draw. A distant one would flatten the curves. */
 function isNear(capacity, values) {
   const [low, high] = [Math.min(...values), Math.max(...values)];
   return capacity >= low - (high - low) && capacity <= high + (high - low);
@@ -98,7 +99,7 @@ function isNear(capacity, values) {
 
 const triangle = (x, y) => svg("path", { class: "alert", d: `M${x} ${y}l5 9h-10Z` });
 
-/** Bands lie on top of each other, so each is faint and the narrowest looks darkest. */
+/** Returns the opacity of one band. The bands overlap, so the narrowest looks darkest. */
 const bandOpacity = (intervals) => 1 - 0.45 ** (1 / intervals.length);
 
 function drawLegend({ forecast, earlier }, hasCapacity, hasAlerts) {
@@ -123,6 +124,7 @@ function drawLegend({ forecast, earlier }, hasCapacity, hasAlerts) {
   );
 }
 
+/** Draws one series' readings, forecast, earlier forecasts and alerts, with legend and tooltip. */
 export function drawChart(view) {
   const { actuals, forecast, earlier, alerts } = view;
   const { width, height } = byId("plot").getBoundingClientRect();
@@ -145,7 +147,8 @@ export function drawChart(view) {
   const point = (value, i) => `${x(i).toFixed(1)} ${y(value).toFixed(1)}`;
   const origin = x(Math.max(past - 1, 0));
 
-  // The fan opens from the newest reading. A reading between two gaps is a line of no length.
+  // The bands start at the newest reading. A reading between two gaps is drawn as a line of zero
+  // length.
   const last = actuals.values.at(-1) ?? null;
   const ahead = (values) => [
     ...(last === null ? [] : [point(last, past - 1)]),

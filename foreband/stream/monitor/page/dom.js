@@ -1,4 +1,5 @@
-// Every node is built here, and strings only ever become text nodes.
+// Helpers for building the page, fetching data and formatting values. Every node is built here, and
+// content is inserted only as text, so a series' name cannot inject markup.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -14,11 +15,12 @@ export const html = (tag, attributes = {}, ...children) =>
 export const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-/** Leaves equal text alone, so that a selection survives a refresh. */
+/** Sets an element's text only if it differs, so that a selection survives a refresh. */
 export function say(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
+/** Fetches JSON from a route under `live/`. Throws on an HTTP error, or after five seconds. */
 export async function ask(route, query) {
   const address = `live/${route}?${new URLSearchParams(query)}`;
   const response = await fetch(address, { signal: AbortSignal.timeout(5000) });

@@ -1,4 +1,4 @@
-// The worker's worst series and its recent alerts.
+// Draws the lists of the worker's worst series and of its recent alerts.
 
 import { byId, html, percent, say, stamp, words } from "./dom.js";
 import { link } from "./picker.js";
@@ -8,7 +8,7 @@ const share = (value) => `${Math.round(100 * value)}%`;
 const written = (value) =>
   typeof value === "number" ? value.toLocaleString("en", { maximumSignificantDigits: 5 }) : value;
 
-/** Leaves an equal list alone, so that focus and a selection survive a refresh. */
+/** Replaces a list's entries only if they differ, so that focus and selection survive a refresh. */
 function fill(id, entries) {
   const list = byId(id);
   const isEqual = (entry, i) => entry.isEqualNode(list.children[i]);

@@ -1,4 +1,4 @@
-// Asks the worker about the chosen series and the fleet once a second, and shows the answer.
+// The page's entry point. It polls the worker once a second, and draws what it returns.
 
 import { drawChart } from "./chart.js";
 import { ask, byId, count, html, percent, say, stamp, svg, words } from "./dom.js";
@@ -50,7 +50,7 @@ function drawFacts({ forecast, group }) {
   byId("facts").replaceChildren(...Object.entries(facts).map(fact));
 }
 
-/** The chart, with the earlier forecasts that were asked for. */
+/** Draws the chart, with the earlier forecasts for the lead time that is selected. */
 function drawPlot(view) {
   const select = byId("ahead");
   const offered = view.earlier.map((each) => String(each.steps_ahead)).reverse();
@@ -135,7 +135,7 @@ async function refresh() {
   const series = chosen();
   const [view, fleet] = await Promise.all([ask("view", { series: series ?? "" }), ask("fleet")]);
   drawFleet(fleet);
-  // A search walks every name, so it is repeated only when the list may have changed.
+  // A search scans every name, so it is repeated only when the list may have changed.
   if (view.series_count !== listed?.count || Date.now() - listed.at > 30_000) {
     await refreshNames();
     listed = { count: view.series_count, at: Date.now() };

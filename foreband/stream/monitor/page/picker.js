@@ -1,4 +1,5 @@
-// The list of series. The worker searches and caps it, so the size of the fleet does not matter.
+// The searchable list of series. The worker filters and limits it, so it stays small however many
+// series there are.
 
 import { ask, byId, count, html, say } from "./dom.js";
 
