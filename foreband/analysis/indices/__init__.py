@@ -1,1 +1,1 @@
-"""One index from many indicators."""
+"""The `factor_index` study, which combines many indicators into one index."""

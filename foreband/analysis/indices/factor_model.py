@@ -1,4 +1,8 @@
-"""Factor analysis by principal components: adequacy, rotation and the factors' directions."""
+"""Factor analysis by principal components: tests of adequacy, extraction and rotation.
+
+`correlation` is always the indicators' correlation matrix, [indicators, indicators]. A loading is
+the correlation of an indicator with a factor.
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +14,11 @@ from foreband.inference.decomposers.method import Floats
 
 
 def kmo(correlation: Floats) -> tuple[float, Floats]:
-    """The Kaiser-Meyer-Olkin measure of all the indicators, and of each [indicators]."""
+    """Return the Kaiser-Meyer-Olkin measure of sampling adequacy, overall and for each indicator.
+
+    The measure (Kaiser and Rice 1974) lies between 0 and 1. It is high when the partial
+    correlations are small beside the plain ones, which is the sign of common factors.
+    """
     inverse = np.linalg.inv(correlation)
     partial = inverse / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal()))
     plain, unique = (((each - np.eye(len(each))) ** 2).sum(0) for each in (correlation, partial))
@@ -19,7 +27,10 @@ def kmo(correlation: Floats) -> tuple[float, Floats]:
 
 
 def bartlett(correlation: Floats, rows: int) -> tuple[float, int, float]:
-    """Chi-squared, its degrees of freedom and the p-value, against uncorrelated indicators."""
+    """Return the chi-squared, degrees of freedom and p-value of Bartlett's test of sphericity.
+
+    The null hypothesis is that the indicators are uncorrelated. `rows` is the size of the sample.
+    """
     count = len(correlation)
     statistic = -(rows - 1 - (2 * count + 5) / 6) * np.linalg.slogdet(correlation).logabsdet
     freedom = count * (count - 1) // 2
@@ -27,37 +38,46 @@ def bartlett(correlation: Floats, rows: int) -> tuple[float, int, float]:
 
 
 def components(correlation: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues, greatest first, and the loadings [indicators, components]."""
+    """Return the eigenvalues, greatest first, and the loadings [indicators, components]."""
     values, vectors = np.linalg.eigh(correlation)
     return values[::-1], (vectors * np.sqrt(values))[:, ::-1]
 
 
 def varimax(loadings: Floats, normalize: bool) -> Floats:
-    """Rotate `loadings` [indicators, factors]. With `normalize`, each indicator has an equal say.
+    """Return `loadings` [indicators, factors] after a varimax rotation (Kaiser 1958).
 
-    By Kaiser's exact turns of pairs. The usual iteration by SVD can stall on balanced loadings.
+    The rotation makes each factor load strongly on few indicators, so that it is easier to
+    interpret. `normalize` applies Kaiser's normalisation, which gives every indicator the same
+    weight in the criterion.
+
+    Each pair of factors is rotated in turn by its exact best angle, as Kaiser did, because the
+    usual iteration by SVD can stall on balanced loadings.
     """
     lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
     lengths = np.where(normalize & (lengths > 1e-12), lengths, 1.0)
-    turned = loadings / lengths
+    rotated = loadings / lengths
     for _ in range(1000):
         largest = 0.0
-        for first, second in zip(*np.triu_indices(turned.shape[1], 1), strict=True):
-            points = turned[:, first] + 1j * turned[:, second]
+        for first, second in zip(*np.triu_indices(rotated.shape[1], 1), strict=True):
+            points = rotated[:, first] + 1j * rotated[:, second]
             angle = np.angle((points**4).mean() - (points**2).mean() ** 2) / 4
             points *= np.exp(-1j * angle)
-            turned[:, first], turned[:, second] = points.real, points.imag
+            rotated[:, first], rotated[:, second] = points.real, points.imag
             largest = max(largest, abs(angle))
         if largest < 1e-10:
             break
-    return turned * lengths
+    return rotated * lengths
 
 
 def anchored(loadings: Floats, anchors: Sequence[int]) -> tuple[Floats, list[int]]:
-    """The factors in a fixed order, each rising with its own indicator, and those indicators.
+    """Fix the order and the signs of the factors, which a rotation leaves arbitrary.
 
-    The factors that best match `anchors` come first. The rest follow by size, and each takes the
-    indicator that loads most on it.
+    Each factor gets one indicator as its anchor, and is signed so that it rises with that
+    indicator. `anchors` are rows of `loadings` [indicators, factors] that the user chose, and the
+    factors that best match them come first. The rest follow by the variance that they explain, and
+    each takes the free indicator that loads most on it.
+
+    Returns the new loadings, and the row of each factor's anchor.
     """
     size, rows = np.abs(loadings), list(anchors)
     order = linear_sum_assignment(size[rows], maximize=True)[1].tolist()

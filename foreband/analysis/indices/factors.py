@@ -1,4 +1,4 @@
-"""A composite index by factor analysis (Zhang and Zhang 2021)."""
+"""The `factor_index` study: a composite index by factor analysis (Zhang and Zhang 2021)."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,7 @@ from foreband.tables.base.cells import column_meant, listing
 from foreband.tables.reader import parse_time
 
 _MOST_LINES = 6
+"""The most series of a panel that the chart of the index draws."""
 
 
 def factor_index(
@@ -25,25 +26,53 @@ def factor_index(
     at: str | None = None,
     fit_until: str | None = None,
 ) -> Study:
-    """Rank rows by the sum of their factor scores, each weighted by its percentage of variance.
+    """Rank countries, sites or times by one index of many correlated indicators.
 
-    `indicators` has a column for each. Its index holds names (a cross-section), times, or
-    (series, time) pairs (a panel). Lower is better for the columns in `reverse`.
+    The method is factor analysis by principal components, as Zhang and Zhang (2021) use it for a
+    low-carbon index. The indicators are standardised, and their leading components are rotated by
+    varimax (Kaiser 1958). The index is the sum of a row's factor scores, each weighted by the
+    percentage of the variance that its factor explains. Unless `fit_until` is given, the index
+    describes the whole sample in hindsight.
 
-    `factors` are kept: by default those with an eigenvalue above 1. Varimax rotates them, with
-    Kaiser's normalisation if `normalize`. Each rises with one indicator: those in `anchor`, in
-    that order, and for the rest their strongest.
+    A missing value takes its series' last value, or else the mean of the other series at that time.
+    An indicator that is perfectly correlated with an earlier one is dropped.
 
-    `at` takes a panel's cross-section at that time. `fit_until` fits to the rows up to that time,
-    and scores later ones with that fit. With neither, the index describes the whole sample.
+    Args:
+        indicators: A table with a numeric column for each indicator, and more rows than columns.
+            Its index holds names (a cross-section), times, or (series, time) pairs (a panel).
+        reverse: The indicators for which lower is better. They are negated first.
+        anchor: Indicators that fix the order and the signs of the factors. The first factor is the
+            one that best matches the first anchor, and rises with it, and so on. A factor with no
+            anchor rises with its strongest indicator.
+        factors: The number of factors to keep. By default, those with an eigenvalue above 1.
+        normalize: Whether the rotation uses Kaiser's normalisation, which gives every indicator the
+            same weight.
+        at: A time, such as "2019". Only the panel's cross-section at that time is used.
+        fit_until: A time. The factors are fitted to the rows up to and including it, and later rows
+            are scored with that fit. It cannot be combined with `at`.
 
-    The tables are `ranking`, `adequacy`, `eigenvalues`, `factors` and `loadings`. `rows` has every
-    row's scores, in standard deviations, and its index.
+    Returns:
+        A `Study` with these tables:
+        - `ranking`: the factor scores, the index and the rank of each row, best first. For a panel
+          it holds the newest time.
+        - `adequacy`: the Kaiser-Meyer-Olkin measure and Bartlett's test of sphericity.
+        - `eigenvalues`: the variance of each component, before rotation.
+        - `factors`: each factor's anchor and weight.
+        - `loadings`: each indicator's rotated loadings, and its effect on the index.
+        Its `rows` has every row's factor scores, in standard deviations, with its index, its rank
+        and whether it was fitted.
 
-    >>> sites = {"solar": [9, 6, 4, 2, 1], "wind": [8, 7, 3, 3, 1], "coal": [1, 3, 6, 8, 8]}
-    >>> study = factor_index(pd.DataFrame(sites, list("abcde")), reverse=["coal"])
-    >>> list(study["ranking"].index)
-    ['a', 'b', 'c', 'd', 'e']
+    Raises:
+        DataError: There are too few rows or indicators, an indicator is constant or not numeric,
+            some are collinear, or Bartlett's test finds no common factor.
+        SettingsError: An option names no indicator, is out of range, or does not suit the kind of
+            table.
+
+    Example:
+        >>> sites = {"solar": [9, 6, 4, 2, 1], "wind": [8, 7, 3, 3, 1], "coal": [1, 3, 6, 8, 8]}
+        >>> study = factor_index(pd.DataFrame(sites, list("abcde")), reverse=["coal"])
+        >>> study["ranking"]["rank"].to_dict()
+        {'a': 1, 'b': 2, 'c': 3, 'd': 4, 'e': 5}
     """
     given = checked(indicators)
     reverse, anchor = _named(reverse, "reverse", given), _named(anchor, "anchor", given)
@@ -98,8 +127,9 @@ def factor_index(
 
 
 def _named(names: Sequence[str], flag: str, table: pd.DataFrame) -> list[str]:
-    said = [names] if isinstance(names, str) else map(str, names)
-    names = list(dict.fromkeys(column_meant(table, name) for name in said))
+    """Return the columns that `names` refer to, each once. `flag` names the option in errors."""
+    asked = [names] if isinstance(names, str) else map(str, names)
+    names = list(dict.fromkeys(column_meant(table, name) for name in asked))
     for name in names:
         if name not in table:
             raise SettingsError(f"--{flag} {name!r} is not among {listing(table.columns)}")
@@ -109,7 +139,7 @@ def _named(names: Sequence[str], flag: str, table: pd.DataFrame) -> list[str]:
 def _chosen(
     given: pd.DataFrame, at: str | None, fit_until: str | None
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows to score, with no gaps, and which of them to fit to."""
+    """Return the rows to score, with their gaps filled, and a mask of those to fit to."""
     if len(empty := given.columns[given.isna().all()]):
         raise DataError(f"no values in {listing(empty)}; choose indicators with --target")
     table = filled(given).dropna()
@@ -129,6 +159,7 @@ def _chosen(
 
 
 def _adequacy(correlation: np.ndarray, rows: int) -> pd.DataFrame:
+    """Return the table of the KMO measure and Bartlett's test, or raise if that test fails."""
     statistic, freedom, p_value = bartlett(correlation, rows)
     if p_value >= 0.05:
         raise DataError(
@@ -142,6 +173,7 @@ def _adequacy(correlation: np.ndarray, rows: int) -> pd.DataFrame:
 def _count(
     eigenvalues: np.ndarray, factors: int | None, anchor: list[str], copies: dict[str, str]
 ) -> int:
+    """Return the number of factors to keep, after checking that the anchors suit it."""
     count = int((eigenvalues > 1).sum()) if factors is None else factors
     if not isinstance(count, int | np.integer) or not 1 <= count <= len(eigenvalues):
         raise SettingsError(f"--factors must be a whole number from 1 to {len(eigenvalues)}")
@@ -154,7 +186,7 @@ def _count(
 
 
 def _ranks(rows: pd.DataFrame) -> pd.Series:
-    """In a panel, among the series at the same time."""
+    """Rank the rows by their index, from 1 for the highest. A panel is ranked at each time."""
     rivals = rows["index"].groupby(level=-1) if rows.index.nlevels > 1 else rows["index"]
     return rivals.rank(ascending=False, method="min").astype(int)
 

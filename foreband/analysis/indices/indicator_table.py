@@ -1,4 +1,4 @@
-"""A table of indicators, made fit for factor analysis."""
+"""Checks and gap filling that prepare a table of indicators for factor analysis."""
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,15 @@ from foreband.schemas.errors import DataError
 from foreband.tables.base.cells import listing
 
 _SINGULAR = 1e-10
+"""The tolerance within which a correlation counts as perfect, or an eigenvalue as zero."""
 
 
 def checked(table: pd.DataFrame) -> pd.DataFrame:
-    """As floats with named rows, without empty rows, and in time order if it has times."""
+    """Return the table as floats, without empty rows, and in time order if it has times.
+
+    An index with no name is given one. Raises `DataError` for repeated names, for cells that are
+    not finite numbers, and for an index of several levels that is not (series, time).
+    """
     table = table.rename(columns=str)
     if table.columns.has_duplicates or table.index.has_duplicates:
         raise DataError("two indicators or two rows share a name; rename or merge them")
@@ -27,13 +32,17 @@ def checked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def times_of(table: pd.DataFrame) -> pd.DatetimeIndex | None:
-    """The local time of each row, or None for a cross-section."""
+    """Return the local time of each row, or None if the table is a cross-section."""
     last = table.index.get_level_values(-1)
     return last.tz_localize(None) if isinstance(last, pd.DatetimeIndex) else None
 
 
 def filled(table: pd.DataFrame) -> pd.DataFrame:
-    """Gaps take the series' last value, else the others' mean at that time. Never a later one."""
+    """Return the table with its gaps filled, never from a later time.
+
+    A gap takes its series' last value, or else the mean of the other series at that time. In a
+    cross-section it takes the column's mean. A gap with none of these stays NaN.
+    """
     times = times_of(table)
     if times is None:
         return table.fillna(table.mean())
@@ -43,7 +52,12 @@ def filled(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def independent(fitted: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The correlation matrix without perfect copies, and what each that was dropped copies."""
+    """Return the correlation matrix of the indicators, without perfectly correlated copies.
+
+    The second result maps each indicator that was dropped to the one that it copies. Raises
+    `DataError` if there are too few rows or indicators, if one is constant, or if the matrix is
+    still singular.
+    """
     rows, count = fitted.shape
     if count < 2:
         raise DataError("an index needs at least two indicators; name more with --target")

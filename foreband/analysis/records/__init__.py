@@ -1,1 +1,1 @@
-"""Bursts and clusters in dated, tagged records."""
+"""The `bursts` and `cooccurrence` studies, of records that have a date and tags."""

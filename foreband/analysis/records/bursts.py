@@ -1,4 +1,4 @@
-"""When tags burst, and when all records do."""
+"""The `bursts` study: when a tag, or all records together, were unusually frequent."""
 
 import math
 
@@ -6,19 +6,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from foreband.analysis.records.association import tails
+from foreband.analysis.records.association import poisson_binomial_tails
 from foreband.analysis.records.citations import h_index
 from foreband.analysis.records.kleinberg import find_bursts, rate_gains, share_gains
-from foreband.analysis.records.tagging import Period, Tagged, counted, some
+from foreband.analysis.records.tagging import Period, Tagged, counted, join_names
 from foreband.analysis.study import Chart, Section, Study
 from foreband.arrays import Floats
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.tables.base.cells import Integers
 
 _PERIODS = range(3, 20_001)
+"""The numbers of periods that the records may span."""
 _CELLS_AT_ONCE = 2_000_000
+"""The most cells [tags, periods] that are held as a dense array at one time."""
 _CHARTED = 30
-_UNLIKELY = 0.05
+"""The most bursts, or tags, that a chart draws."""
+_SIGNIFICANCE = 0.05
 
 
 def bursts(
@@ -31,28 +34,60 @@ def bursts(
     ratio: float = 2.0,
     cost: float = 1.0,
 ) -> Study:
-    """Find bursts by Kleinberg's two-state model. It describes the whole sample, in hindsight.
+    """Find the periods in which a tag, or all records together, were unusually frequent.
 
-    `time` names a column of times, dates or years, and `tags` one of lists, or of text that
-    `separator` divides ("" for none). Records are counted in each `period`, such as "1w". In a
-    burst the rate is `ratio` times the usual one, and entering costs `cost` * ln(periods).
+    The method is Kleinberg's (2002) burst detection with two states, which Yang, Guo, Li, Wang and
+    Sun (2021) apply to the keywords of papers. Records are counted in periods. Each period is in
+    either the usual state or the burst state, and the Viterbi algorithm finds the sequence of
+    states that best explains the counts. It sees the whole sample, so it describes the past and is
+    no online detector.
 
-    The tables are `bursts` (of a tag's share of the records), `surges` (of the number of all
-    records), `peaks` (the periods with the most tags) and `tags`. `start` and `end` are the first
-    and last period, each as its start in ISO 8601 by the local clock. Strength is in nats.
-    `rows` has the records of each tag in each period.
+    Args:
+        records: A table with a row for each record, such as an alert or a paper. Rows with no date
+            or no tag are left out.
+        time: The column, or the level of the index, that holds times, dates or years.
+        tags: The column that holds each record's tags, as a list or as text.
+        separator: The text between two tags in a cell. Case and spacing are then ignored. With "",
+            a cell is one tag, exactly as written.
+        period: The length of the periods to count in, such as "30min", "6h", "1d", "1w", "1mo" or
+            "1y". By default it is the shortest calendar unit that gives at most 400 periods and is
+            no finer than the dates.
+        ratio: The rate in a burst, as a multiple of the usual rate. It must be above 1.
+        cost: The penalty for starting a burst, as a multiple of ln(number of periods). A higher
+            cost finds fewer bursts.
 
-    >>> years = np.repeat(np.arange(2000, 2020), 10)
-    >>> topics = np.where((years >= 2015) | (np.arange(200) % 10 == 0), "load; LSTM", "load")
-    >>> papers = pd.DataFrame({"year": years, "keywords": topics})
-    >>> found = bursts(papers, time="year", tags="keywords")["bursts"]
-    >>> found.loc["LSTM", ["start", "end"]].tolist()
-    ['2015', '2019']
+    Returns:
+        A `Study` with these tables:
+        - `bursts`: the runs of periods in which one tag's share of the records was raised,
+          strongest first.
+        - `surges`: the runs of periods in which the number of all records was raised.
+        - `peaks`: the ten periods with the most distinct tags.
+        - `tags`: the counts of each tag.
+        `start` and `end` are the first and the last period of a run, each written as its start in
+        ISO 8601 by the local clock. `strength` is the log-likelihood that the burst state gains
+        over the run, in nats. The study's `rows` has the number of records of each tag in each
+        period, and whether they fall in a burst.
+
+    Raises:
+        DataError: A column is missing, no record has both a date and a tag, or the records span
+            fewer than 3 or more than 20,000 periods.
+        SettingsError: `period`, `ratio` or `cost` is invalid.
+
+    Example:
+        One paper in ten has the keyword LSTM until 2014, and all have it from 2015.
+        >>> years = np.repeat(np.arange(2000, 2020), 10)
+        >>> topics = np.where((years >= 2015) | (np.arange(200) % 10 == 0), "load; LSTM", "load")
+        >>> papers = pd.DataFrame({"year": years, "keywords": topics})
+        >>> found = bursts(papers, time="year", tags="keywords")["bursts"]
+        >>> found.loc["LSTM", ["start", "end"]].tolist()
+        ['2015', '2019']
     """
     if not (1 < ratio < math.inf and 0 <= cost < math.inf):
         raise SettingsError("--ratio must be above 1, and --cost at least 0")
     tagged = Tagged.of(records, time, tags, separator)
-    length = Period.suiting(tagged.times) if period is None else Period.parse(period, "--period")
+    length = (
+        Period.default_for(tagged.times) if period is None else Period.parse(period, "--period")
+    )
     numbers = length.number(tagged.times)
     count = int(np.ptp(numbers)) + 1
     if count not in _PERIODS:
@@ -62,7 +97,7 @@ def bursts(
         )
     periods = numbers[0] + np.arange(count)
     labels = np.array(length.label(periods))
-    hits = tagged.gathered(numbers - numbers[0], count)
+    hits = tagged.counts_by_group(numbers - numbers[0], count)
     totals = np.bincount(numbers - numbers[0]).astype(float)
 
     by_tag = hits.T.tocsr()
@@ -85,10 +120,10 @@ def bursts(
         f"{tagged.description()} They are counted in {count} periods of {length.name}, and seen in "
         f"hindsight. {_finding(own_table, surge_table, peaks, len(tagged.tags))}"
     )
-    if length.length < (grain := Period.grain(tagged.times)).length:
+    if length.length < (resolution := Period.resolution(tagged.times)).length:
         summary += (
-            f" The dates are only exact to {grain.name}, so each looks like a surge; "
-            f"give --period {grain.name}."
+            f" The dates are only exact to {resolution.name}, so each looks like a surge; "
+            f"give --period {resolution.name}."
         )
     return Study("Bursts", summary, sections, _rows(tagged, hits, own, labels))
 
@@ -133,13 +168,17 @@ def _sections(
 def _peaks(
     tagged: Tagged, hits: sparse.csr_array, totals: Floats, labels: np.ndarray, shares: Floats
 ) -> pd.DataFrame:
-    """The periods with the most tags. `shares` [tags, 1] say in how many periods each occurs."""
+    """Return the periods with the most distinct tags, each with a p-value.
+
+    `shares` [tags, 1] is the share of periods in which each tag occurs. `p` bounds the probability
+    that independent tags would put so many in any one period.
+    """
     active = np.diff(hits.indptr)
     busiest = np.lexsort((-totals, -active))[: min(10, np.count_nonzero(active))]
     peaks = pd.DataFrame({"start": labels[busiest], "records": totals[busiest].astype(int)})
     peaks = peaks.join(_involved(tagged, hits, busiest, busiest)).set_index("start")
-    widths = tails(shares, int(active.max()))[0]
-    peaks.insert(2, "p", np.minimum(len(totals) * widths[active[busiest]], 1))
+    at_least = poisson_binomial_tails(shares, int(active.max()))[0]
+    peaks.insert(2, "p", np.minimum(len(totals) * at_least[active[busiest]], 1))
     return peaks
 
 
@@ -151,7 +190,7 @@ def _charts(
     totals: Floats,
     top: pd.DataFrame,
 ) -> dict[str, Chart]:
-    """By kind. `top` are the bursts to draw."""
+    """Return the study's charts, keyed by their kind. `top` holds the bursts to draw."""
     starts = pd.DatetimeIndex(length.start(periods).astype("datetime64[s]"))
     ends = length.start(periods[top["last"]] + 1).astype("datetime64[s]")
     spans = pd.DataFrame({"start": starts[top["first"]], "end": ends}, tagged.tags[top["row"]])
@@ -167,7 +206,7 @@ def _charts(
 def _share_bursts(
     by_tag: sparse.csr_array, totals: Floats, ratio: float, cost: float
 ) -> pd.DataFrame:
-    """The strongest first. `row` is the tag's place."""
+    """Return the bursts of every tag, strongest first. `row` is the tag's row in `by_tag`."""
     found, size = [], _CELLS_AT_ONCE // len(totals)
     for first in range(0, by_tag.shape[0], size):
         hits = by_tag[first : first + size].toarray()
@@ -179,16 +218,17 @@ def _share_bursts(
 def _involved(
     tagged: Tagged, hits: sparse.csr_array, firsts: Integers, lasts: Integers
 ) -> pd.DataFrame:
-    """For each run of periods, how many tags it has, and which are the commonest."""
+    """Return the number of distinct tags in each run of periods, and the commonest of them."""
     lines = []
     for first, last in zip(firsts, lasts, strict=True):
         counts = hits[first : last + 1].sum(axis=0)
         present = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        lines.append((len(present), some(tagged.tags[present], 30)))
+        lines.append((len(present), join_names(tagged.tags[present], 30)))
     return pd.DataFrame(lines, columns=["tags", "commonest"])
 
 
 def _dated(found: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
+    """Replace each run's first and last period numbers by the labels `start` and `end`."""
     dated = found.assign(first=labels[found["first"]], last=labels[found["last"]])
     return dated.drop(columns="row").rename(columns={"first": "start", "last": "end"})
 
@@ -196,8 +236,10 @@ def _dated(found: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
 def _rows(
     tagged: Tagged, hits: sparse.csr_array, own: pd.DataFrame, labels: np.ndarray
 ) -> pd.DataFrame:
+    """Return a row for each period and tag with any records, and whether it is in a burst."""
     cells = hits.sorted_indices().tocoo()
-    # On one line that runs through every tag's periods, an odd number of edges opens a burst.
+    # Lay all tags' periods end to end on one axis. A cell is then inside a burst if an odd number
+    # of burst starts and ends lie at or before it.
     origin = own["row"] * len(labels)
     edges = np.sort(np.concatenate([origin + own["first"], origin + own["last"] + 1]))
     places = cells.col.astype(np.int64) * len(labels) + cells.row
@@ -223,7 +265,7 @@ def _finding(own: pd.DataFrame, surges: pd.DataFrame, peaks: pd.DataFrame, tags:
             f"Surges of all records: {len(surges)}; the strongest, {surges.index[0]} to "
             f"{surges['end'].iloc[0]}, has {surges['tags'].iloc[0]} of the {tags} tags."
         )
-    if peaks["p"].iloc[0] <= _UNLIKELY:
+    if peaks["p"].iloc[0] <= _SIGNIFICANCE:
         together += (
             f" At {peaks.index[0]}, {peaks['tags'].iloc[0]} tags came in one period, "
             "which is more than chance explains."

@@ -1,10 +1,10 @@
-"""Citation indicators of records and of their tags."""
+"""Bibliometric indicators, such as the h-index, of records and of their tags."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from foreband.analysis.records.tagging import Tagged, some
+from foreband.analysis.records.tagging import Tagged, join_names
 from foreband.analysis.study import Chart, Section
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.tables.base.cells import fault, find_column
@@ -12,10 +12,11 @@ from foreband.tables.base.options import ReadOptions
 from foreband.tables.numbers import read_numbers
 
 _LEAST_PLACED = 5
+"""The number of records that a tag needs to be given a quadrant."""
 
 
 def h_index(counts: ArrayLike) -> int:
-    """The largest h such that h of the counts are h or more.
+    """Return the h-index (Hirsch 2005): the largest h such that h of the counts are h or more.
 
     >>> h_index([10, 8, 5, 4, 3])
     4
@@ -27,7 +28,16 @@ def h_index(counts: ArrayLike) -> int:
 def citation_sections(
     tagged: Tagged, column: str, reference_year: int | None
 ) -> dict[str, Section]:
-    """`impact` and `cited`. An empty cell is no citation, as databases write it."""
+    """Return the sections `impact`, with a row for each tag, and `cited`, with one for each record.
+
+    `column` holds the citation counts. An empty cell counts as zero, as bibliographic databases
+    mean it. Annual citations are the count divided by the years from the record to
+    `reference_year`, which by default is the year after the last record. A tag's quadrant compares
+    its mean year and mean annual citations with those of all records, as in Yang et al. (2021).
+
+    Raises `DataError` if a cell is not a count, and `SettingsError` if `reference_year` is not
+    after the last record's year.
+    """
     column = find_column(tagged.records, column, "--citations")
     cells = tagged.records[[column]]
     try:
@@ -45,7 +55,7 @@ def citation_sections(
         {"year": years, "citations": counts.astype(int), "annual": counts / (reference - years)},
         tagged.records.index,
     )
-    record, tag = tagged.holds.nonzero()
+    record, tag = tagged.incidence.nonzero()
     impact = (
         cited.iloc[record]
         .groupby(tagged.tags[tag])
@@ -62,13 +72,13 @@ def citation_sections(
     )
     year, annual = cited["year"].mean(), cited["annual"].mean()
     age = np.where(impact["year"] > year, "newer", "older")
-    pull = np.where(impact["annual"] > annual, ", more", ", less")
+    rate = np.where(impact["annual"] > annual, ", more", ", less")
     placed = impact["records"] >= _LEAST_PLACED
-    impact["quadrant"] = pd.Series(np.char.add(age, pull), impact.index).where(placed)
+    impact["quadrant"] = pd.Series(np.char.add(age, rate), impact.index).where(placed)
     plane = impact[placed].pivot_table("annual", ["year", "tag"], "quadrant").droplevel("tag")
-    held = np.split(tagged.holds.indices, tagged.holds.indptr[1:-1])
+    held = np.split(tagged.incidence.indices, tagged.incidence.indptr[1:-1])
     names = tagged.tags.to_numpy()
-    cited["tags"] = [some(names[np.sort(each)]) for each in held]
+    cited["tags"] = [join_names(names[np.sort(each)]) for each in held]
     note = (
         f"annual is the mean of citations / ({reference} - year). Tags with {_LEAST_PLACED} "
         f"records are placed against the means of all: year {year:.2f}, annual {annual:.2f}."

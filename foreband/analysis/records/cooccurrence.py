@@ -1,4 +1,4 @@
-"""Which tags come together, and the clusters that they form."""
+"""The `cooccurrence` study: which tags occur together, and the clusters that they form."""
 
 import networkx as nx
 import numpy as np
@@ -7,16 +7,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import xlogy
 
-from foreband.analysis.records.association import grown, met_at, occasions_of, pair_tests
+from foreband.analysis.records.association import grown, meetings, occasions_of, pair_tests
 from foreband.analysis.records.citations import citation_sections
-from foreband.analysis.records.tagging import Period, Tagged, counted, some, split_tags
+from foreband.analysis.records.tagging import Period, Tagged, counted, join_names, split_tags
 from foreband.analysis.study import Chart, Section, Study
 from foreband.arrays import Floats
 from foreband.schemas.errors import SettingsError
 from foreband.tables.base.cells import Integers, find_column
 
 _FALSE_DISCOVERIES = 0.05
+"""The false-discovery rate up to which a pair of tags counts as linked."""
 _CHARTED = 60
+"""The most tags that the chart of the network draws."""
 
 
 def cooccurrence(
@@ -31,21 +33,54 @@ def cooccurrence(
     citations: str | None = None,
     reference_year: int | None = None,
 ) -> Study:
-    """Find the tags that meet more often than by chance, and cluster them, on the whole sample.
+    """Find the tags that occur together more often than by chance, and cluster them.
 
-    `time`, `tags` and `separator` are as for `bursts`. Tags meet on an occasion: a record, or the
-    records `within` some length of time, such as "7d". If no record has two tags, a length is
-    chosen. Tags with fewer than `min_count` occasions are not paired. `terms` names a column whose
-    words label the clusters, and `citations` one of counts, which are divided by the years until
-    `reference_year` (by default the year after the last record).
+    This is the co-occurrence analysis that Yang, Guo, Li, Wang and Sun (2021) apply to keywords and
+    authors, except that a significance test links two tags, and not a count. Two tags meet when
+    they are present on the same occasion, which is one record or a group of records that are close
+    in time. Each pair is tested against a null model that allows for common tags and for crowded
+    occasions, and is linked at a false-discovery rate of 5% (Benjamini and Hochberg 1995). The
+    Louvain method (Blondel et al. 2008) clusters the links. The study describes the whole sample.
 
-    The tables are `clusters`, `pairs`, `occasions` and `tags`, and with `citations` also `impact`
-    and `cited`. `rows` is `pairs`.
+    Args:
+        records: A table with a row for each record, such as an alert or a paper. Rows with no date
+            or no tag are left out.
+        time: The column, or the level of the index, that holds times, dates or years.
+        tags: The column that holds each record's tags, as a list or as text.
+        separator: The text between two tags in a cell. Case and spacing are then ignored. With "",
+            a cell is one tag, exactly as written.
+        within: The longest that an occasion may last, such as "6h", "7d" or "1mo". By default each
+            record is an occasion. If no record has two tags, the default is instead a length that
+            suits the span of the dates.
+        min_count: The number of occasions that a tag needs before it is paired with others.
+        terms: A column of terms, written like the tags. Each cluster is labelled by the term that
+            is most typical of its records.
+        citations: A column of citation counts, which adds the tables `impact` and `cited`.
+        reference_year: The year up to which a record's age is counted, for its citations a year. By
+            default it is the year after the last record. It needs `citations`.
 
-    >>> topics = ["wind; turbine", "price; market", "load; weather"] * 12
-    >>> papers = pd.DataFrame({"year": range(1985, 2021), "keywords": topics})
-    >>> cooccurrence(papers, time="year", tags="keywords")["clusters"]["members"].tolist()
-    ['load, weather', 'market, price', 'turbine, wind']
+    Returns:
+        A `Study` with these tables:
+        - `clusters`: each cluster's size, members and silhouette, largest first.
+        - `pairs`: each pair that met twice or more, with its observed and expected count, its
+          cosine similarity, its p-value `p` and its false-discovery rate `q`.
+        - `occasions`: each occasion and its tags, those with the most tags first.
+        - `tags`: each tag's counts and its cluster, where 0 means none.
+        - `impact` and `cited`, with `citations` only: the citations of each tag, including its
+          h-index, and of each record.
+        Its `rows` is `pairs`, with the two tags as columns.
+
+    Raises:
+        DataError: A column is missing, no record has both a date and a tag, or a citation count is
+            not a whole number from 0.
+        SettingsError: `within`, `min_count` or `reference_year` is invalid.
+
+    Example:
+        >>> topics = ["wind; turbine", "price; market", "load; weather"] * 12
+        >>> papers = pd.DataFrame({"year": range(1985, 2021), "keywords": topics})
+        >>> study = cooccurrence(papers, time="year", tags="keywords")
+        >>> study["clusters"]["members"].tolist()
+        ['load, weather', 'market, price', 'turbine, wind']
     """
     if min_count < 1:
         raise SettingsError("--min-count must be at least 1")
@@ -54,7 +89,7 @@ def cooccurrence(
     tagged = Tagged.of(records, time, tags, separator)
     cited = {} if citations is None else citation_sections(tagged, citations, reference_year)
     occasion, length = _occasion_of_each(tagged, within)
-    present = (tagged.gathered(occasion, occasion[-1] + 1) > 0).astype(np.int64)
+    present = (tagged.counts_by_group(occasion, occasion[-1] + 1) > 0).astype(np.int64)
     frequency = present.sum(axis=0)
 
     pairs = _pairs(present, frequency, min_count)
@@ -85,16 +120,17 @@ def cooccurrence(
 
 
 def _occasion_of_each(tagged: Tagged, within: str | None) -> tuple[Integers, Period | None]:
-    """Each record's occasion, and the length of an occasion if it is more than a record."""
+    """Return each record's occasion, and an occasion's length, or None if it is one record."""
     length = None if within is None else Period.parse(within, "--within")
-    if length is None and tagged.holds.sum(axis=1).max() == 1:
-        length = Period.suiting(tagged.times)
+    if length is None and tagged.incidence.sum(axis=1).max() == 1:
+        length = Period.default_for(tagged.times)
     if length is None:
         return np.arange(len(tagged.times)), None
     return occasions_of(tagged.times, length), length
 
 
 def _find_clusters(present: sparse.csr_array, graph: nx.Graph) -> list[Integers]:
+    """Cluster the linked tags by the Louvain method, and then grow the clusters. Largest first."""
     groups = nx.community.louvain_communities(graph, "cosine", seed=0) if len(graph) else []
     seeds = _largest_first([np.array(sorted(group)) for group in groups])
     return _largest_first(grown(present, seeds, _FALSE_DISCOVERIES))
@@ -138,7 +174,7 @@ def _finding(
     if clusters:
         return (
             f"Pairs that meet more often than chance explains: {links}. Clusters: "
-            f"{len(clusters)}; the largest is {some(tagged.tags[clusters[0]], 80)}"
+            f"{len(clusters)}; the largest is {join_names(tagged.tags[clusters[0]], 80)}"
         ).removesuffix(".") + "."
     if (frequency >= min_count).sum() < 2:
         return f"No two tags have {min_count} occasions each, so none were paired; see --min-count."
@@ -150,6 +186,7 @@ def _largest_first(clusters: list[Integers]) -> list[Integers]:
 
 
 def _pairs(present: sparse.csr_array, frequency: Integers, min_count: int) -> pd.DataFrame:
+    """Test the pairs of tags that have `min_count` occasions, and add their cosine similarity."""
     paired = np.flatnonzero(frequency >= min_count)
     chosen = present[:, paired]
     pairs = pair_tests(chosen[chosen.sum(axis=1) > 0])
@@ -160,7 +197,7 @@ def _pairs(present: sparse.csr_array, frequency: Integers, min_count: int) -> pd
 
 
 def _largest_component(present: sparse.csr_array) -> int:
-    """Its tags, where any meeting joins two."""
+    """Return the number of tags in the largest connected group, where any meeting is a link."""
     _, component = connected_components(sparse.block_array([[None, present], [present.T, None]]))
     return int(np.bincount(component[present.shape[0] :]).max())
 
@@ -169,16 +206,16 @@ def _occasions(
     tagged: Tagged, present: sparse.csr_array, occasion: Integers, length: Period | None
 ) -> pd.DataFrame:
     numbers = np.arange(present.shape[0])
-    lengths = filter(None, [Period.suiting(tagged.times), length])
-    spelt = min(lengths, key=lambda period: period.length).spelt
+    lengths = filter(None, [Period.default_for(tagged.times), length])
+    format_times = min(lengths, key=lambda period: period.length).format_times
     names, ordered = tagged.tags.to_numpy(), present.sorted_indices()
     return pd.DataFrame(
         {
-            "start": spelt(tagged.times[np.searchsorted(occasion, numbers)]),
-            "end": spelt(tagged.times[np.searchsorted(occasion, numbers, "right") - 1]),
+            "start": format_times(tagged.times[np.searchsorted(occasion, numbers)]),
+            "end": format_times(tagged.times[np.searchsorted(occasion, numbers, "right") - 1]),
             "tags": present.sum(axis=1),
             "members": [
-                some(names[held]) for held in np.split(ordered.indices, ordered.indptr[1:-1])
+                join_names(names[held]) for held in np.split(ordered.indices, ordered.indptr[1:-1])
             ],
         }
     )
@@ -190,20 +227,22 @@ def _clusters(
     by_tag, starts, lines = present.T.tocsr(), occasions["start"].to_numpy(), []
     years = np.array([int(start[:4]) for start in starts])
     for members, silhouette in zip(clusters, silhouettes(by_tag, clusters), strict=True):
-        met = starts[met_at(by_tag[members])]
+        met = starts[meetings(by_tag[members])]
         year = np.average(years, weights=by_tag[members].sum(axis=0))
         latest = met[-1] if len(met) else None
         lines.append(
-            (len(members), len(met), latest, silhouette, year, some(tagged.tags[members], 30))
+            (len(members), len(met), latest, silhouette, year, join_names(tagged.tags[members], 30))
         )
     columns = ["size", "met", "last_met", "silhouette", "year", "members"]
     return pd.DataFrame(lines, pd.RangeIndex(1, len(lines) + 1, name="cluster"), columns)
 
 
 def silhouettes(by_tag: sparse.csr_array, clusters: list[Integers]) -> list[float]:
-    """Each cluster's mean, by the cosine distance of the rows of `by_tag`. NaN for a lone cluster.
+    """Return each cluster's mean silhouette (Rousseeuw 1987), or NaN if there is only one cluster.
 
-    A mean cosine is a product with a mean vector, so no matrix of all distances is needed.
+    The distance between two tags is the cosine distance of their rows in `by_tag`
+    [tags, occasions]. A tag's mean cosine with a cluster is its product with the cluster's mean
+    unit vector, so no matrix of all distances is needed.
     """
     if len(clusters) < 2:
         return [np.nan] * len(clusters)
@@ -219,19 +258,27 @@ def silhouettes(by_tag: sparse.csr_array, clusters: list[Integers]) -> list[floa
 
 
 def _labels(
-    tagged: Tagged, clusters: list[Integers], terms: pd.Index, holds: sparse.csr_array
+    tagged: Tagged, clusters: list[Integers], terms: pd.Index, incidence: sparse.csr_array
 ) -> list[str | None]:
-    """The term that most marks each cluster's records, by Dunning's log-likelihood ratio."""
+    """Return the term that is most over-represented in each cluster's records, or None.
+
+    Terms are ranked by the log-likelihood ratio (Dunning 1993). `incidence` [records, terms] has a
+    one where a record has a term.
+    """
 
     def likelihood(hits: Floats, count: int) -> Floats:
         share = hits / max(count, 1)
         return np.asarray(xlogy(hits, share) + xlogy(count - hits, 1 - share))
 
-    everywhere, total, by_tag = holds.sum(axis=0), holds.shape[0], tagged.holds.T.tocsr()
+    everywhere, total, by_tag = (
+        incidence.sum(axis=0),
+        incidence.shape[0],
+        tagged.incidence.T.tocsr(),
+    )
     labels = []
     for members in clusters:
         own = np.unique(by_tag[members].indices)
-        inside = holds[own].sum(axis=0)
+        inside = incidence[own].sum(axis=0)
         apart = likelihood(inside, len(own)) + likelihood(everywhere - inside, total - len(own))
         ratio = (apart - likelihood(everywhere, total)) * (inside * total > everywhere * len(own))
         labels.append(terms[ratio.argmax()] if (ratio > 0).any() else None)
@@ -239,7 +286,7 @@ def _labels(
 
 
 def _network(graph: nx.Graph, links: pd.DataFrame, tags: pd.DataFrame) -> Chart:
-    """The tags of the surest links, with each cluster as a ring in a grid."""
+    """Chart the tags of the most significant links, with each cluster as a ring in a grid."""
     shown = pd.unique(links[["tag", "other"]].to_numpy().ravel())[:_CHARTED].tolist()
     part = nx.Graph(graph.subgraph(shown))
     rings = pd.Series(shown).groupby(tags["cluster"].to_numpy()[shown])

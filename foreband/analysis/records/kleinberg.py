@@ -1,4 +1,9 @@
-"""Kleinberg's two-state model of bursts in counts. It sees the whole sample at once."""
+"""Kleinberg's (2002) two-state model of bursts in counts.
+
+Each period is in the usual state or the burst state. A period's gain is the log-likelihood of its
+count in the burst state less that in the usual state, in nats. The states are chosen from the whole
+sample at once, so this is not an online method.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,13 +12,14 @@ from foreband.arrays import Floats
 from foreband.tables.base.cells import Mask
 
 _NEARLY_ALL = 0.9999
+"""The cap on a tag's share of the records, which keeps the logarithms finite."""
 
 
 def share_gains(hits: Floats, totals: Floats, ratio: float) -> tuple[Floats, Floats]:
-    """What the burst state saves in each period, and the usual hits, each [tags, periods].
+    """Return the gains and the expected hits of binomial counts, each as [tags, periods].
 
-    `hits` of the `totals` [periods] records have a tag. In a burst its share is `ratio` times its
-    share of the whole sample.
+    `hits` [tags, periods] counts the records that have each tag, and `totals` [periods] counts all
+    records. In a burst, a tag's share is `ratio` times its share of the whole sample.
     """
     share = hits.sum(axis=1, keepdims=True) / totals.sum()
     usual, raised = np.minimum(share, _NEARLY_ALL), np.minimum(ratio * share, _NEARLY_ALL)
@@ -22,13 +28,19 @@ def share_gains(hits: Floats, totals: Floats, ratio: float) -> tuple[Floats, Flo
 
 
 def rate_gains(counts: Floats, ratio: float) -> tuple[Floats, Floats]:
-    """The same for Poisson counts, whose mean is `ratio` times the usual one in a burst."""
+    """Return the gains and the expected values of Poisson `counts`, each as [rows, periods].
+
+    In a burst, the mean is `ratio` times the row's mean over the whole sample.
+    """
     usual = np.broadcast_to(counts.mean(axis=1, keepdims=True), counts.shape)
     return counts * np.log(ratio) - usual * (ratio - 1), usual
 
 
 def cheapest_path(gains: Floats, entry: float) -> Mask:
-    """[tags, periods] The burst state, by Viterbi. Entering costs `entry`, and leaving nothing.
+    """Return a mask [tags, periods] of the burst state, found by the Viterbi algorithm.
+
+    The path maximises the sum of the `gains` in its bursts, less `entry` for each burst that it
+    starts. Leaving a burst costs nothing.
 
     >>> cheapest_path(np.array([[-1, 2, -1, 2, -3, 1.0]]), 2.5).astype(int)
     array([[0, 1, 1, 1, 0, 0]])
@@ -46,7 +58,12 @@ def cheapest_path(gains: Floats, entry: float) -> Mask:
 
 
 def find_bursts(hits: Floats, gains: Floats, usual: Floats, cost: float) -> pd.DataFrame:
-    """A row for each burst: its `row` of the arrays, its `first` and `last` period, and sums."""
+    """Return a row for each burst, given three arrays [rows, periods].
+
+    Starting a burst costs `cost` * ln(periods). The columns are `row`, which is the burst's row of
+    the arrays, and its `first` and `last` period. `strength`, `records` and `expected` are the sums
+    of `gains`, `hits` and `usual` over those periods.
+    """
     path = cheapest_path(gains, cost * np.log(hits.shape[1]))
     edges = np.diff(path.astype(np.int8), axis=1, prepend=0, append=0)
     (row, first), (_, end) = np.nonzero(edges == 1), np.nonzero(edges == -1)

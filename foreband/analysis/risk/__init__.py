@@ -1,1 +1,1 @@
-"""Tail risk, and the channels through which it passes."""
+"""The `tail_risk` and `mediation` studies: tail risk, and the channels that pass it on."""

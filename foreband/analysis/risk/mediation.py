@@ -1,4 +1,4 @@
-"""The study of mediation: does a cause, or its tail risk, reach an outcome through a channel?"""
+"""The `mediation` study: does a cause, or its tail risk, reach an outcome through a channel?"""
 
 from collections.abc import Sequence
 
@@ -14,8 +14,9 @@ from foreband.tables.base.cells import column_meant
 Names = str | Sequence[str]
 
 _ALL = "all"
+"""The regime label of the fit to all rows."""
 _SPARE_ROWS = 20
-"""The rows that a fit needs beyond its columns."""
+"""The number of rows that a fit needs beyond its number of columns."""
 _MOST_REGIMES = 20
 
 
@@ -32,22 +33,63 @@ def mediation(
     regime: str | None = None,
     regime_var: Sequence[str] = (),
 ) -> Study:
-    """Split the effect of `cause` on `outcome` into a direct part and one through each `channel`.
+    """Split the effect of a cause on an outcome into a direct part and one through a channel.
 
-    This describes the whole sample, and is no forecast. Every regression also holds each `control`,
-    and `lags` earlier rows of the outcome and the channel. Columns named in `growth` enter as log
-    changes in per cent. With `risk_level`, the cause and the channels are prices, and enter as
-    their CAViaR risk at that level, once for each tail. The study is repeated for each label in the
-    column `regime`, or for the regimes of a VAR on `regime_var`: a price, demand and money.
+    The method is mediation analysis by three regressions (Baron and Kenny 1986), with Sobel's
+    (1982) test of the indirect effect and standard errors that are robust to heteroskedasticity.
+    The options for tail risk and regimes follow Jia, Dong and Wang (2022). The study describes the
+    whole sample: it is no forecast, and no proof of a cause.
 
-    The tables are `effects` and `paths`, and where they apply `risks` and `regimes`. `rows` has the
-    variables as they entered.
+    Args:
+        frame: A table with a column for each variable. Rows are taken in the order of its index,
+            which usually holds times.
+        cause: The column whose effect is split.
+        channel: The column through which the effect may pass (the mediator), or several. Each gets
+            a fit of its own.
+        outcome: The column on which the cause acts.
+        control: One or more columns that every regression holds fixed.
+        lags: The number of earlier rows of the outcome and of the channel that every regression
+            also holds fixed.
+        growth: One or more of the columns above that enter as their log change from row to row, in
+            per cent.
+        risk_level: The probability of a tail, such as 0.05. If it is given, the cause and the
+            channels must be prices. Each is replaced by the value at risk of its log returns, from
+            a CAViaR model (Engle and Manganelli 2004), and the study is run once for each tail.
+        regime: A column with up to 20 distinct labels. The study is repeated on the rows of each
+            label.
+        regime_var: Three columns, which hold a price, demand and the money supply. A structural
+            vector autoregression on them labels each row `commodity`, `financial`, `dual` or
+            `neither`, and the study is repeated for each label. It cannot be combined with
+            `regime`.
 
-    >>> x, u, v = np.random.default_rng(0).normal(size=(3, 500))
-    >>> frame = pd.DataFrame({"oil": x, "gas": x + u, "cpi": 2 * x - (x + u) + v})
-    >>> study = mediation(frame, cause="oil", channel="gas", outcome="cpi")
-    >>> study["effects"][["mediation", "role"]].to_numpy().tolist()
-    [['partial', 'buffer']]
+    Returns:
+        A `Study` with these tables:
+        - `effects`: the total, direct and indirect effect of one unit of the cause, for each
+          channel and regime, and for each tail with `risk_level`. `mediation` is `full`, `partial`,
+          `none` or `no effect`, or says why a regime has no fit. `role` says whether a partial
+          channel is an `amplifier` or a `buffer` of the direct effect.
+        - `paths`: the coefficients a (cause to channel) and b (channel to outcome), and the
+          p-values.
+        - `risks`, with `risk_level` only: the CAViaR form chosen for each price and tail.
+        - `regimes`, with `regime` or `regime_var` only: the number of rows in each regime.
+        Its `rows` has the variables as they entered the regressions.
+
+    Raises:
+        DataError: A column is missing, not numeric, constant or collinear with others, a price is
+            not positive, or there are too few complete rows.
+        SettingsError: An option is out of range, a column has two roles, or two options conflict.
+
+    Example:
+        Oil raises the index by 2 directly, and lowers it by 1 through gas.
+        >>> oil, *noise = np.random.default_rng(0).normal(size=(3, 5000))
+        >>> gas = oil + noise[0]
+        >>> frame = pd.DataFrame({"oil": oil, "gas": gas, "cpi": 2 * oil - gas + noise[1]})
+        >>> study = mediation(frame, cause="oil", channel="gas", outcome="cpi")
+        >>> effects = study["effects"].loc["gas", "all"]
+        >>> [round(float(effects[name]), 1) for name in ("total", "direct", "indirect")]
+        [1.0, 2.0, -1.0]
+        >>> effects["mediation"], effects["role"]
+        ('partial', 'buffer')
     """
     cause, outcome = column_meant(frame, cause), column_meant(frame, outcome)
     channels, controls, growing, drivers = (
@@ -96,7 +138,7 @@ def mediation(
 
 
 Found = dict[tuple[str, str, str], tuple[int, Paths | str]]
-"""By tail, channel and regime: the count of rows, and the fit or why there is none."""
+"""The number of rows and the fit, or the reason for having none, by (tail, channel, regime)."""
 
 
 def _listed(frame: pd.DataFrame, names: Names) -> list[str]:
@@ -104,6 +146,7 @@ def _listed(frame: pd.DataFrame, names: Names) -> list[str]:
 
 
 def _label(cell: object) -> str:
+    """Return a regime's label as text. A whole number that was read as a float loses its ".0"."""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
@@ -141,7 +184,11 @@ def _check_options(
 def _risks(
     values: pd.DataFrame, prices: list[str], level: float
 ) -> tuple[dict[str, pd.DataFrame], Section]:
-    """By tail, `values` with each price replaced by its risk, which grows with the tail."""
+    """Replace each of `prices` by its value at risk, and return a copy of `values` for each tail.
+
+    The lower quantile is negated, so that in both tails a larger value means more risk. The section
+    describes the CAViaR models.
+    """
     samples, rows = {"lower": values.copy(), "upper": values.copy()}, {}
     for name in prices:
         moves = tail_models.log_returns(values[name])
@@ -177,7 +224,11 @@ def _regimes(labels: pd.Series, rule: str) -> Section:
 def _by_regime(
     sample: pd.DataFrame, lags: int, labels: pd.Series | None
 ) -> dict[str, tuple[int, Paths | str]]:
-    """`sample` has the cause, the channel, the outcome and then the controls."""
+    """Fit the paths to all rows and to each regime's, and return each fit with its number of rows.
+
+    The columns of `sample` are the cause, the channel, the outcome and then the controls. Raises
+    `DataError` if the fit to all rows fails.
+    """
     # Lags are taken first, so that a regime's first row follows the row that really came before.
     stretch = tail_models.after_long_gap(sample.index).cumsum()
     lagged = sample.iloc[:, 1:3].groupby(stretch)
@@ -198,13 +249,14 @@ def _by_regime(
 
 
 def _fit(rows: pd.DataFrame) -> Paths | str:
+    """Fit the paths to complete rows, or return the reason why they cannot be fitted."""
     if len(rows) < rows.shape[1] + _SPARE_ROWS:
         return "too few rows"
     values = rows.to_numpy()
     varies = values.std(axis=0) > 1e-9 * np.abs(values).max(axis=0)
     if not varies[:3].all():
         return "collinear"
-    # A control that rests throughout, as a dummy may within a regime, is part of the intercept.
+    # A constant control, as a dummy may be within one regime, is absorbed by the intercept.
     values = values[:, varies]
     if np.linalg.eigvalsh(np.corrcoef(values.T))[0] < 1e-10:
         return "collinear"

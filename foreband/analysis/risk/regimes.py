@@ -1,4 +1,8 @@
-"""Regimes from a structural VAR: whether a price's surprises move with demand's or money's."""
+"""Regimes from a structural vector autoregression (VAR), after Jia, Dong and Wang (2022).
+
+A regime says whether a price is moving with shocks to demand, like a commodity, or with shocks to
+the money supply, like a financial asset.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,18 +13,27 @@ from foreband.analysis.risk.tail_models import logarithm
 from foreband.schemas.errors import DataError
 
 WINDOW = 24
+"""The number of rows in each rolling correlation."""
 THRESHOLD = 0.4
-"""About the correlation that chance passes one time in twenty, over the window."""
+"""The absolute correlation that counts. Chance exceeds it in about one window in twenty."""
 _LONGEST_ORDER = 12
+"""The most lags that the VAR may have."""
 
 
 def structural_regimes(levels: pd.DataFrame) -> tuple[pd.Series, int]:
-    """Each row's label, and the VAR's order. The columns are a price, demand and money.
+    """Return the regime of each row, and the lag order of the VAR.
 
-    The VAR is fitted to the logarithms of the whole sample, with its order by Schwarz's criterion.
-    Within a step, demand may answer to money, and the price to both. A row is `commodity` if, over
-    the window that ends with it, the price's surprise correlates with the demand shock by the
-    threshold or more in size; `financial` if with the money shock; else `dual` or `neither`.
+    The columns of `levels` are a price, demand and the money supply. The VAR is fitted to the
+    logarithms of the whole sample, with its order chosen by Schwarz's criterion (BIC). The shocks
+    are identified recursively: within one step, demand may respond to money, and the price to both.
+
+    Over the `WINDOW` rows that end with a row, the price's residual is correlated with each shock.
+    The row is `commodity` if the absolute correlation with the demand shock reaches `THRESHOLD`,
+    `financial` if that with the money shock does, `dual` if both do, and otherwise `neither`. The
+    first rows, which have no full window, are left out.
+
+    Raises `DataError` if there are too few rows, a value is not positive, or the columns are
+    collinear.
     """
     logs = levels.dropna().apply(logarithm)
     if len(logs) < 3 * WINDOW:

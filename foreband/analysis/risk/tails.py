@@ -1,4 +1,4 @@
-"""The study of tail risk: CAViaR quantiles of returns, backtested beside simple ones."""
+"""The `tail_risk` study: CAViaR quantiles of returns, backtested against simple baselines."""
 
 from datetime import datetime
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import pandas as pd
 
 from foreband.analysis.checks import first_tested
 from foreband.analysis.risk import tail_models
-from foreband.analysis.risk.tail_models import TailModel, mean_loss, when
+from foreband.analysis.risk.tail_models import TailModel, format_time, mean_loss
 from foreband.analysis.study import Chart, Section, Study
 from foreband.arrays import Floats
 from foreband.methods.caviar import FORMS
@@ -17,14 +17,18 @@ from foreband.methods.scores import diebold_mariano, pinball
 from foreband.schemas.errors import DataError
 
 _ROLLING = 250
+"""The most returns in the window of the rolling baseline: about a year of trading days."""
 _LEAST_TESTED = 20
 
 
 class _Tail(NamedTuple):
+    """The models and the backtest of one tail."""
+
     chosen: str
+    """The form with the least validation loss."""
     models: dict[str, TailModel]
     paths: dict[str, Floats]
-    """By form and baseline: [returns + 1] quantiles, the last of them for the next step."""
+    """The quantiles [returns + 1] of each form and baseline. The last is for the next step."""
     scores: pd.DataFrame
 
 
@@ -35,18 +39,53 @@ def tail_risk(
     level: float = 0.05,
     test_from: str | datetime | None = None,
 ) -> Study:
-    """Forecast both tails of the next return with four CAViaR forms, and backtest them.
+    """Forecast how far the next return may fall or rise, and backtest those forecasts.
 
-    `values` are prices, whose log returns in per cent are studied, or else `returns` in any unit.
-    `level` is the probability of each tail. Rows from `test_from` on (by default the last quarter)
-    take no part in fitting or in choosing the form.
+    The method is CAViaR, or conditional autoregressive value at risk (Engle and Manganelli 2004),
+    as Jia, Dong and Wang (2022) apply it to oil. It updates a quantile from the last quantile and
+    the last return. Four forms of that recursion are fitted to each tail: `symmetric`,
+    `asymmetric`, `garch` and `adaptive`. The one with the least pinball loss on the last 25% of the
+    training rows is chosen. All four are then tested on later rows, beside a `constant` and a
+    `rolling` empirical quantile.
 
-    The tables are `lower`, `upper` and `coefficients`. `rows` has each return, the chosen forms'
-    quantiles for it, and its period.
+    Args:
+        values: One series of positive prices, whose log returns in per cent are studied. It is
+            taken in the order of its index, which usually holds times, and missing values are
+            skipped.
+        returns: Whether `values` already holds returns, in any unit.
+        level: The probability of each tail, above 0 and below 0.5. With 0.05, the quantiles at 0.05
+            and 0.95 are forecast.
+        test_from: The time at which the test period starts, which needs an index of times. Rows
+            from then on take no part in fitting or in choosing the form. By default, the last 25%
+            of the returns are tested.
 
-    >>> moves = pd.Series(np.random.default_rng(0).normal(size=600))
-    >>> list(tail_risk(moves, returns=True)["lower"].index)
-    ['symmetric', 'asymmetric', 'garch', 'adaptive', 'constant', 'rolling']
+    Returns:
+        A `Study` with these tables:
+        - `lower` and `upper`: a row for each form and baseline. `hit rate` is the share of test
+          returns beyond the quantile, which should be near `level`, and `loss` is the pinball loss.
+          `DQ p` is the p-value of the dynamic quantile test, and `DM p` that of a Diebold-Mariano
+          test against the rolling quantile.
+        - `coefficients`: each form's coefficients, and in `next` its quantile for the step after
+          the last row.
+        Its `rows` has each return, the chosen forms' `lower` and `upper` quantile for it, and its
+        `period`, which is `training` or `test`.
+
+    Raises:
+        DataError: `values` is not one numeric series, a time is repeated, a price is not positive,
+            or the returns hardly vary or are too few. Training needs 5 / `level` returns and at
+            least 50, and the test needs 20.
+        SettingsError: `level` is out of range, or `test_from` cannot be used.
+
+    Example:
+        Calm and volatile spells alternate, so a quantile that adapts beats a constant one.
+        >>> volatility = np.tile(np.repeat([1.0, 4.0], 50), 6)
+        >>> moves = pd.Series(volatility * np.random.default_rng(0).normal(size=600))
+        >>> study = tail_risk(moves, returns=True, level=0.05)
+        >>> study.rows["period"].value_counts().to_dict()
+        {'training': 450, 'test': 150}
+        >>> loss = study["lower"]["loss"]
+        >>> bool(loss["symmetric"] < loss["constant"])
+        True
     """
     if not isinstance(values, pd.Series):
         raise DataError("tail_risk takes one column, such as frame['brent']")
@@ -68,7 +107,7 @@ def tail_risk(
     unit = "Returns" if returns else "Log returns in per cent"
     summary = (
         f"{unit} of {values.name}: {cut:,} for training, and {len(moves) - cut:,} for the test, "
-        f"from {when(moves.index[cut])} to {when(moves.index[-1])}. "
+        f"from {format_time(moves.index[cut])} to {format_time(moves.index[-1])}. "
     )
     summary += " ".join(_verdict(side, tail) for side, tail in tails.items())
     if returns and (moves > 0).all():
@@ -98,6 +137,7 @@ def tail_risk(
 
 
 def _backtest(returns: Floats, cut: int, level: float) -> _Tail:
+    """Fit every form to the returns before `cut`, and score it and the baselines on the rest."""
     training, tested = returns[:cut], returns[cut:]
     validation = tail_models.validation_losses(training, level)
     models = {form: TailModel.fit(form, level, training) for form in FORMS}

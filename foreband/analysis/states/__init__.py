@@ -1,1 +1,1 @@
-"""Risk states from multifractal spectra, and their classifiers."""
+"""The `risk_state` study: risk states from multifractal spectra, and their classifiers."""

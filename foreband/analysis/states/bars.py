@@ -1,4 +1,8 @@
-"""Price bars: their checks, their trading days, and their technical indicators."""
+"""Price bars: their checks, their trading days, and their technical indicators.
+
+A bar is a row with the open, high, low and close price of one stretch of time, and perhaps its
+volume and settlement price.
+"""
 
 import datetime
 
@@ -9,7 +13,7 @@ import talib
 from foreband.analysis.checks import finite
 from foreband.schemas.errors import DataError, SettingsError
 
-_SUMMED_UP = {
+_DAILY_AGGREGATION = {
     "open": "first",
     "high": "max",
     "low": "min",
@@ -17,12 +21,21 @@ _SUMMED_UP = {
     "volume": "sum",
     "settlement": "last",
 }
+"""The columns that a bar may have, and how each is aggregated over a trading day."""
 _MORNING = pd.Timedelta(hours=6)
-"""A night session ends before this."""
+"""The time of day by which a night session has ended. Later bars belong to a daytime session."""
 
 
 def checked_bars(prices: pd.Series | pd.DataFrame) -> pd.DataFrame:
-    """The rows that have a close, in time order. Gaps are filled from that row or earlier ones."""
+    """Return the bars that have a close, as floats in time order, with their gaps filled.
+
+    A series is taken as the closes. A missing open is the previous close, a missing high or low is
+    the larger or smaller of the open and the close, a missing settlement is the close, and a
+    missing volume is zero. So no gap is filled from a later row.
+
+    Raises `DataError` if there are no closes that vary, the times are missing or repeated, or the
+    high and the low seem to be swapped.
+    """
     bars = prices.to_frame("close") if isinstance(prices, pd.Series) else prices
     if "close" not in bars or bars.columns.has_duplicates:
         raise DataError("the prices need one column called 'close', and no name twice")
@@ -32,7 +45,7 @@ def checked_bars(prices: pd.Series | pd.DataFrame) -> pd.DataFrame:
         or not bars.index.is_unique
     ):
         raise DataError("the prices need an index of times, with none missing or repeated")
-    bars = bars.filter(items=list(_SUMMED_UP)).dropna(subset="close").sort_index()
+    bars = bars.filter(items=list(_DAILY_AGGREGATION)).dropna(subset="close").sort_index()
     for _, values in bars.items():
         finite(values)
     bars = bars.astype(float)
@@ -49,7 +62,10 @@ def checked_bars(prices: pd.Series | pd.DataFrame) -> pd.DataFrame:
 
 
 def changes(close: pd.Series, differences: bool) -> pd.Series:
-    """Log returns, or plain differences. The first is NaN."""
+    """Return the log returns of the closes, or their plain `differences`. The first is NaN.
+
+    Raises `DataError` if log returns are asked of a price that is zero or less.
+    """
     if not differences and (close <= 0).any():
         at = (close <= 0).idxmax()
         raise DataError(
@@ -60,9 +76,11 @@ def changes(close: pd.Series, differences: bool) -> pd.Series:
 
 
 def trading_days(times: pd.DatetimeIndex, evening: str | None) -> pd.DatetimeIndex:
-    """The local date that each bar counts for, or NaT if that day has not closed.
+    """Return the local date of the trading day that each bar belongs to.
 
-    Bars from `evening` on count for the next date with a daytime session: Friday night for Monday.
+    Bars from the time `evening` ("HH:MM") on belong to the next date that has a daytime session, so
+    Friday night counts for Monday. The result is NaT for a day that has not closed yet. The last
+    day counts as still open if it ends earlier than the median of the 20 days before it.
     """
     wall = times.tz_localize(None)
     days = wall.normalize()
@@ -77,6 +95,7 @@ def trading_days(times: pd.DatetimeIndex, evening: str | None) -> pd.DatetimeInd
 
 
 def _clock(text: str) -> pd.Timedelta:
+    """Read the "HH:MM" of `--evening` as the time since midnight."""
     try:
         time = datetime.datetime.strptime(text, "%H:%M")
     except ValueError:
@@ -87,11 +106,15 @@ def _clock(text: str) -> pd.Timedelta:
 
 
 def daily(bars: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFrame:
-    return bars.groupby(days).agg({name: _SUMMED_UP[name] for name in bars})
+    """Aggregate the bars into one for each trading day. `days` gives the day of each bar."""
+    return bars.groupby(days).agg({name: _DAILY_AGGREGATION[name] for name in bars})
 
 
 def indicators(bars: pd.DataFrame, differences: bool) -> pd.DataFrame:
-    """The bars and their indicators, each from its own row and earlier ones. The first are NaN."""
+    """Return the bars with technical indicators from TA-Lib as further columns.
+
+    Each value depends only on its own row and earlier ones, so the first rows hold NaN.
+    """
     opening, high, low, close = (np.array(bars[name]) for name in ("open", "high", "low", "close"))
     k, d = talib.STOCH(high, low, close, fastk_period=9)
     made = {

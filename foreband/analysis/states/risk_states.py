@@ -1,4 +1,4 @@
-"""Normal and risk states from multifractal spectra (Guo, Zhang and Liu 2022)."""
+"""The `risk_state` study: states from multifractal spectra (Guo, Zhang and Liu 2022)."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from foreband.schemas.errors import DataError, SettingsError
 from foreband.tables.reader import parse_time
 
 _WINDOW = 110
-"""The returns in one of the paper's trading days."""
+"""The default window for daily rows: the number of returns in one of the paper's trading days."""
 _FEWEST_TO_LEARN = 60
 _FEWEST_TO_TEST = 20
 _STATES = {False: "normal", True: "risk"}
@@ -27,23 +27,57 @@ def risk_state(
     evening: str | None = None,
     differences: bool = False,
 ) -> Study:
-    """Label each day normal or risk by its spectrum, and test whether indicators foretell it.
+    """Label each day `normal` or `risk`, and test whether technical indicators predict the label.
 
-    `prices` is indexed by local time. It is the closes, or has the column `close` and any of
-    `open`, `high`, `low`, `volume` and `settlement`. Rows less than a day apart are summed up by
-    trading day, and those from `evening` ("21:00") on count for the next. Else each row is a "day".
+    The method is that of Guo, Zhang and Liu (2022). Multifractal detrended fluctuation analysis
+    (Kantelhardt et al. 2002) gives each day a spectrum. A Gaussian mixture divides the days into
+    two clusters by the spectrum's width and asymmetry, and the cluster with the wider spectra is
+    `risk`. So the label comes from a model, and is not an observed fact.
 
-    A day's spectrum is of the `window` newest log returns (or `differences`): by default the day's
-    own, or 110 if it has one row. Its label comes from a mixture model and is not an observed fact.
-    The label `ahead` days on is predicted at each close from `test_from` (default: the later half).
-    Every `refit` days, everything is fitted anew to what was known by then.
+    An SVM, a Twin SVM and three XGBoost classifiers then predict a later day's label at each close.
+    Unlike the paper's, the test walks forward in time: the mixture and the classifiers are fitted
+    only to what was known by then.
 
-    The tables are `scores`, `states`, `fits`, `features` and `spectrum`. `rows` has each day.
+    Args:
+        prices: The closing prices, indexed by local time. Or a table with the column `close` and
+            any of `open`, `high`, `low`, `volume` and `settlement`. Rows that are less than a day
+            apart are aggregated by trading day. Otherwise each row counts as a day.
+        window: The number of newest returns from which a day's spectrum is computed, at least 40.
+            By default they are the day's own returns, or the newest 110 if each day has one row.
+        ahead: The number of days from a prediction to the day whose label it predicts.
+        test_from: The first day on which predictions are made. By default, the later half of the
+            days is tested.
+        refit: The number of days after which everything is fitted anew.
+        evening: The time at which a night session opens, such as "21:00". Rows from then on count
+            for the next trading day. It is only for rows less than a day apart.
+        differences: Whether to use price differences in place of log returns, which allows prices
+            of zero or less.
 
-    >>> walk = np.random.default_rng(0).normal(0, 0.01, 220).cumsum()
-    >>> prices = pd.Series(np.exp(walk), pd.bdate_range("2024-01-01", periods=220))
-    >>> float(risk_state(prices, window=40)["scores"].loc["coin_toss", "g_mean"])
-    0.5
+    Returns:
+        A `Study` with these tables:
+        - `scores`: the F1 score, G-mean, recall, specificity, accuracy and Brier score of each
+          classifier and of four baselines, with `risk` as the positive class.
+        - `states`: the number of days in each state, and their mean spectrum and volatility.
+        - `fits`: the share of `risk` days before and after each fit.
+        - `features`: the importance of each indicator.
+        - `spectrum`: the spectrum of the whole sample, which no prediction uses.
+        Its `rows` has each tested day, with its own label (`state`, True for risk), the later label
+        (`actual`) and each classifier's prediction.
+
+    Raises:
+        DataError: The prices have no usable closes or times, one is not positive without
+            `differences`, or fewer than about 80 days have a spectrum and indicators.
+        SettingsError: An option is out of range, or `test_from` leaves too few days to learn from
+            or to test.
+
+    Example:
+        >>> walk = np.random.default_rng(0).normal(0, 0.01, 150).cumsum()
+        >>> prices = pd.Series(np.exp(walk), pd.bdate_range("2024-01-01", periods=150))
+        >>> study = risk_state(prices, window=40)
+        >>> list(study["scores"].index[:5])
+        ['svm', 'twin_svm', 'xgboost', 'weighted_xgboost', 'focal_xgboost']
+        >>> len(study.rows), str(study.rows.index[0].date())
+        (50, '2024-05-20')
     """
     limits = ("window", window, FEWEST_RETURNS), ("ahead", ahead, 1), ("refit", refit, 1)
     for name, value, least in limits:
@@ -57,7 +91,7 @@ def risk_state(
         raise SettingsError("--evening is for rows that are less than a day apart; leave it out")
     else:
         days, window = bars.index.tz_localize(None), window or _WINDOW
-    shapes = _shapes(returns, days, window)
+    shapes = _spectrum_shapes(returns, days, window)
     features = indicators(daily(bars, days), differences).dropna()
     features = features[features.index.isin(shapes.index)].rename_axis("issued_at")
     shapes = shapes.loc[features.index]
@@ -92,8 +126,13 @@ def risk_state(
     return Study("Risk states", summary, sections, rows)
 
 
-def _shapes(returns: pd.Series, days: pd.DatetimeIndex, window: int | None) -> pd.DataFrame:
-    """A row for each day that has enough returns, and whose price moves."""
+def _spectrum_shapes(
+    returns: pd.Series, days: pd.DatetimeIndex, window: int | None
+) -> pd.DataFrame:
+    """Return each day's spectrum width and asymmetry, and the volatility of its returns.
+
+    A day is left out if it has too few returns, or if its price does not move.
+    """
     places = pd.Series(np.arange(len(days))).groupby(days).agg(["min", "max"])
     values, found = returns.to_numpy(), {}
     for day, first, last in places.itertuples():
@@ -112,6 +151,7 @@ def _shapes(returns: pd.Series, days: pd.DatetimeIndex, window: int | None) -> p
 
 
 def _first_origin(days: pd.DatetimeIndex, test_from: str | None, ahead: int) -> int:
+    """Return the position of the first day to predict from, with enough days on either side."""
     earliest, latest = _FEWEST_TO_LEARN + ahead - 1, len(days) - ahead - _FEWEST_TO_TEST
     if earliest > latest:
         raise DataError(

@@ -1,4 +1,4 @@
-"""Labelling days by their spectra, and predicting later labels, in time order."""
+"""The mixture that labels days by their spectra, and a walk-forward test of classifiers."""
 
 import warnings
 
@@ -18,12 +18,14 @@ LOSSES = {"xgboost": Loss(), "weighted_xgboost": Loss(weight=3), "focal_xgboost"
 MODELS = ("svm", "twin_svm", *LOSSES)
 BASELINES = ("same_as_last", "majority", "always_risk", "coin_toss")
 _KEPT = 10
+"""The number of features that the classifiers are given: the most important in a decision tree."""
 
 
 def label(shapes: Floats, known: int) -> Mask:
-    """Whether each row of `shapes` [days, (width, asymmetry)] is in the wider of two clusters.
+    """Return a mask [days] of the risk state, for `shapes` [days, (width, asymmetry)].
 
-    The clusters are fitted to the first `known` rows.
+    A Gaussian mixture of two clusters is fitted to the first `known` rows, and then labels all of
+    them. The risk state is the cluster with the greater mean width.
     """
     scaled = StandardScaler().fit(shapes[:known]).transform(shapes)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -34,9 +36,14 @@ def label(shapes: Floats, known: int) -> Mask:
 def walk_forward(
     shapes: Floats, features: pd.DataFrame, origins: range, ahead: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Predictions for each day from the first of `origins` on, and the features' gain at each.
+    """Predict the state `ahead` days on, for each day from the first of `origins`.
 
-    At an origin's close, all is fitted anew to what is known by then, and serves until the next.
+    At the close of each origin, the labels, the choice of features and the classifiers are fitted
+    anew to what is known by then. They serve until the next origin. `shapes` [days, 2] is as for
+    `label`, and `features` has a row for each day.
+
+    Returns the predictions, with a row for each day, and a ranking of the features. The ranking has
+    each feature's mean importance, and the share of the fits that kept it.
     """
     blocks, gains = [], []
     for origin in origins:
@@ -65,6 +72,7 @@ def walk_forward(
 
 
 def _predict(past: Floats, outcomes: Mask, new: Floats) -> dict[str, Mask | Floats]:
+    """Fit each classifier to `past` and `outcomes`, and return its predictions for `new`."""
     made: dict[str, Mask | Floats]
     if min(outcomes.sum(), (~outcomes).sum()) < 2:
         made = dict.fromkeys(("svm", "twin_svm"), np.full(len(new), outcomes.mean() > 0.5))
@@ -80,7 +88,11 @@ def _predict(past: Floats, outcomes: Mask, new: Floats) -> dict[str, Mask | Floa
 
 
 def skill(actual: Mask, called: Floats) -> dict[str, float]:
-    """Scores for the risk class, NaN where undefined. `called` is 1, 0, or the chance of a call."""
+    """Return the classification scores with risk as the positive class, and NaN where undefined.
+
+    `called` [days] is 1 where risk was predicted and 0 where it was not. For a random rule, it is
+    the probability of predicting risk.
+    """
     hits, passes = called[actual].sum(), (1 - called[~actual]).sum()
     with np.errstate(invalid="ignore"):
         recall, specificity = hits / actual.sum(), passes / (~actual).sum()
@@ -94,7 +106,7 @@ def skill(actual: Mask, called: Floats) -> dict[str, float]:
 
 
 def score(predictions: pd.DataFrame) -> pd.DataFrame:
-    """A row for each model and baseline, over the days whose outcome is known."""
+    """Return the scores of each model and baseline, over the days whose outcome is known."""
     known = predictions.dropna(subset="actual").assign(always_risk=1.0, coin_toss=0.5)
     actual = known["actual"].to_numpy(bool)
     rows = {}

@@ -13,15 +13,18 @@ from foreband.inference.decomposers.method import Floats
 
 Mask = NDArray[np.bool_]
 PENALTY = 1.0
+"""The weight of the hinge loss on the other class's rows, which is the C of an SVM."""
 RIDGE = 0.01
+"""The L2 penalty on a surface's coefficients, which keeps the problem well conditioned."""
 _MOST_CENTRES = 300
-"""With every row as a centre, the work would grow with the cube of the rows."""
+"""The most rows that serve as kernel centres. With all, the work would be cubic in the rows."""
 
 
 class TwinSvm:
-    """A surface near each class and away from the other. A point takes the nearer one's class.
+    """A binary classifier that fits one surface to each class, and predicts the nearer one's class.
 
-    `features` is [rows, features], and each class of `labels` [rows] needs two rows.
+    Each surface passes close to its own class and keeps away from the other. The constructor fits
+    both to `features` [rows, features] and `labels` [rows]. Each class needs at least two rows.
     """
 
     def __init__(self, features: Floats, labels: Mask) -> None:
@@ -34,16 +37,21 @@ class TwinSvm:
         )
 
     def predict(self, features: Floats) -> Mask:
+        """Return the predicted label of each row of `features` [rows, features]."""
         distances = np.abs(self._lifted(features) @ self._surfaces)
         return np.asarray(distances[:, 1] < distances[:, 0])
 
     def _lifted(self, features: Floats) -> Floats:
+        """Return each row's kernel with every centre, and a one for the intercept."""
         kernel = rbf_kernel(features, self._centres, gamma=self._gamma)
         return np.column_stack([kernel, np.ones(len(features))])
 
 
 def surface(near: Floats, far: Floats) -> Floats:
-    """The u that minimises (|near u|² + RIDGE |u|²) / 2 + PENALTY sum(max(0, 1 + far u))."""
+    """Return the coefficients u of a surface that is close to the rows `near` and avoids `far`.
+
+    They minimise `(|near u|² + RIDGE |u|²) / 2 + PENALTY sum(max(0, 1 + far u))`.
+    """
     # In coordinates where the quadratic term is |z|² / 2, this is a linear SVM with no intercept.
     root = cholesky(near.T @ near + RIDGE * np.eye(near.shape[1]), lower=True)
     rows = solve_triangular(root, -far.T, lower=True).T

@@ -1,1 +1,1 @@
-"""Studies of open, low, high and close prices."""
+"""The `overnight` and `low_high` studies, of open, low, high and close prices."""

@@ -1,4 +1,8 @@
-"""The signals that instruments are sorted on. Each is known at the end of its month."""
+"""The anomaly signals, such as momentum and size, by which instruments are sorted.
+
+They follow Zhou and Liu (2022). A signal is a table [months, instruments], and each row holds only
+what was known at the end of its month.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,16 +10,21 @@ import pandas as pd
 from foreband.analysis.trading.quotes import Fields, by_month
 
 LONG_LOW = ("beta", "volatility", "turnover", "reversal", "size")
-"""The signals whose low side is bought. Of the rest, the high side is."""
+"""The signals whose low values are bought and high ones sold. For the rest it is the reverse."""
 _YEAR = 12
 _MARKET_LAGS = 3
+"""The number of daily lags of the market's return whose slopes are added to beta."""
 _LEAST_DAYS = 120
+"""The number of daily returns that a regression over one year needs."""
 _HALF_LIFE = 60
-"""In months."""
+"""The half-life of the averages of overnight and intraday returns, in months."""
 
 
 def market_return(total: pd.DataFrame, values: pd.DataFrame | None) -> pd.Series:
-    """The daily return of all instruments, weighted by the market values known the day before."""
+    """Return the mean daily return of all instruments, from `total` [days, instruments].
+
+    The mean is weighted by the market `values` known the day before, or equally if there are none.
+    """
     if values is None:
         return total.mean(axis=1)
     weights = values.where(values > 0).ffill().shift().where(total.notna())
@@ -25,7 +34,17 @@ def market_return(total: pd.DataFrame, values: pd.DataFrame | None) -> pd.Series
 def signals_of(
     fields: Fields, total: pd.DataFrame, monthly: Fields, factors: pd.DataFrame
 ) -> Fields:
-    """Each signal that the table allows, [months, instruments]. `total` and `factors` are daily."""
+    """Return each signal that the given fields allow, by name, as [months, instruments].
+
+    `total` holds the instruments' daily returns, `monthly` their monthly returns by part, and
+    `factors` the factors' daily returns. The signals are:
+
+    - `overnight`, `intraday` and `reversal`: the month's overnight, intraday and total return.
+    - `beta`: the sum of the slopes on the market's return and its lags, over a year (Dimson 1979).
+    - `volatility`: the standard deviation of the residuals on the factors, over a year.
+    - `momentum`: the return over the eleven months before this one.
+    - `turnover`, `size`, `book_to_market` and `return_on_equity`, where `fields` has the data.
+    """
     market = factors["market"].dropna()
     lagged = pd.concat([market.shift(lag) for lag in range(_MARKET_LAGS + 1)], axis=1)
     signals = {
@@ -47,12 +66,15 @@ def signals_of(
 
 
 def newest(daily: pd.DataFrame) -> pd.DataFrame:
-    """The last value by the end of each month, if it is at most a year old."""
+    """Return the last value known at the end of each month, or NaN if it is over a year old."""
     return by_month(daily).last().ffill(limit=_YEAR)
 
 
 def averages_of(monthly: Fields) -> Fields:
-    """Exponentially weighted means of both parts, without the newest month, which is a signal."""
+    """Return exponentially weighted means of the monthly overnight and intraday returns.
+
+    They leave out the newest month, because that is a signal of its own.
+    """
     return {
         f"{part}_average": monthly[part].ewm(halflife=_HALF_LIFE).mean().shift()
         for part in ("overnight", "intraday")
@@ -60,7 +82,11 @@ def averages_of(monthly: Fields) -> Fields:
 
 
 def _yearly_fits(total: pd.DataFrame, drivers: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The sum of the slopes and the residual deviation, over the twelve months up to each month."""
+    """Regress each instrument's daily returns on `drivers`, over the year up to each month.
+
+    Returns the sum of the slopes and the standard deviation of the residuals, each as
+    [months, instruments].
+    """
     months = by_month(total).size()
     ends = np.append(0, months.cumsum())
     design = np.column_stack([np.ones(len(total)), drivers])

@@ -1,6 +1,7 @@
-"""Sorted portfolios and Fama-MacBeth regressions. Tables are [months, instruments].
+"""Portfolio sorts, and cross-sectional regressions (Fama and MacBeth 1973).
 
-A signal's row holds what was known before that row's month began.
+Signals, weights and returns are tables [months, instruments]. A row of signals or weights holds
+what was known before that row's month began.
 """
 
 import numpy as np
@@ -10,13 +11,20 @@ from statsmodels.regression.linear_model import OLS
 from foreband.analysis.trading.quotes import Fields
 
 LEAST_MONTHS = 24
+"""The number of months that a t statistic needs."""
 _LAGS = 12
+"""The number of monthly lags in a Newey-West standard error."""
 SPARE = 3
-"""A cross-section needs so many more instruments than regressors."""
+"""The number of instruments that a month's regression needs beyond its number of signals."""
 
 
 def newey_west(values: pd.Series, factors: pd.DataFrame | None = None) -> tuple[float, float]:
-    """The mean, or the intercept on `factors`, and its t with 12 lags. A short run has no t."""
+    """Return the mean of monthly `values` and its t statistic, by Newey and West (1987).
+
+    The standard error allows for autocorrelation up to 12 lags. With `factors`, the estimate is the
+    intercept of a regression on them (the alpha) in place of the mean. With fewer than
+    `LEAST_MONTHS` months, the t statistic and the alpha are NaN.
+    """
     rows = pd.concat([values, factors], axis=1, sort=True).dropna().to_numpy()
     if len(rows) < LEAST_MONTHS:
         return (values.mean() if factors is None else np.nan), np.nan
@@ -31,10 +39,12 @@ def newey_west(values: pd.Series, factors: pd.DataFrame | None = None) -> tuple[
 def long_short(
     signal: pd.DataFrame, returns: Fields, weights: pd.DataFrame, portfolios: int
 ) -> pd.DataFrame:
-    """[months, parts] The portfolio with the highest signals less that with the lowest.
+    """Return the monthly returns of the top portfolio less the bottom one, as [months, parts].
 
-    A month needs two instruments for each portfolio. Ties stay together. Portfolios are formed
-    with no regard to which instruments will have a return.
+    Each month, the instruments are sorted by `signal` into `portfolios` groups of equal size, and
+    tied instruments stay together. A portfolio's return is the mean of its members', by `weights`.
+    A month is left out unless it has two instruments for each portfolio. To avoid look-ahead,
+    portfolios are formed without regard to which instruments will have a return.
     """
     signal = signal.where(weights.notna())
     count = signal.count(axis=1)
@@ -50,9 +60,11 @@ def long_short(
 
 
 def monthly_slopes(signals: Fields, returns: Fields) -> Fields:
-    """For each of `returns`, [months, signals]: the slopes of each month's regression.
+    """Regress each month's returns on all the signals, across instruments.
 
-    A month is left out if it has too few complete instruments, or collinear signals.
+    This is the first step of Fama and MacBeth's method. The result has a table of slopes
+    [months, signals] for each table in `returns`. A month is left out if it has too few instruments
+    with complete data, or if its signals are collinear.
     """
     months = next(iter(returns.values())).index
     panel = np.stack([*signals.values(), *returns.values()], axis=2)
@@ -72,5 +84,5 @@ def monthly_slopes(signals: Fields, returns: Fields) -> Fields:
 
 
 def per_hour(overnight: pd.DataFrame, intraday: pd.DataFrame, open_hours: float) -> pd.DataFrame:
-    """Overnight less intraday, each at its own pace for 24 hours."""
+    """Return the overnight less the intraday return, after scaling each to 24 hours."""
     return overnight * 24 / (24 - open_hours) - intraday * 24 / open_hours

@@ -1,4 +1,4 @@
-"""The study of a period's lowest and highest price: a forecast band, scored beside naive ones."""
+"""The `low_high` study: a forecast of a period's lowest and highest price, and its backtest."""
 
 from collections import Counter
 from datetime import datetime
@@ -26,19 +26,50 @@ def low_high(
     horizon: int = 1,
     test_from: str | datetime | None = None,
 ) -> Study:
-    """Forecast the lowest and highest price of the `period` that is `horizon` periods ahead.
+    """Forecast the lowest and the highest price of a coming period, and backtest that forecast.
 
-    `prices` has several rows for each period. `target` is the column to forecast, by default the
-    first, and the others are drivers. Each period that starts from `test_from` on (by default the
-    last quarter of them) is forecast by a model that was fitted to what was known at its origin.
+    The method is the two-stage interval boosting of Huang, Sun and Wang (2021), which models a
+    period's midpoint and range together. Vector boosting selects among the lags of other series,
+    and nested regressions are then averaged. The low and the high are point forecasts: the band
+    between them is not a prediction interval, and has no coverage.
 
-    The tables are `next`, `scores` and `drivers`. `rows` has each tested period's band and its
-    forecast.
+    The model is refitted for each tested period, to what was known at its origin. Unlike the paper,
+    it also reads each period's close and takes no logarithms, so prices may be negative.
 
-    >>> days = pd.date_range("2020-01-01", "2024-12-31")
-    >>> walk = pd.Series(np.random.default_rng(0).normal(size=len(days)).cumsum(), days)
-    >>> low_high(walk, test_from="2024-01-01")["next"].index[0]
-    Timestamp('2025-01-01 00:00:00')
+    Args:
+        prices: A series or a table of prices, indexed by time, with several rows in each period.
+        target: The column to forecast, by default the first. The other columns are drivers, which
+            the model may use at up to 12 lags.
+        period: The period whose low and high are forecast: "day", "week", "month" or "quarter". An
+            unfinished last period is left out.
+        horizon: The number of periods from the origin to the period that is forecast.
+        test_from: The time from which periods are tested. By default, the last 25% of them are. The
+            test starts later if that would leave fewer than 48 periods up to its first origin.
+
+    Returns:
+        A `Study` with these tables:
+        - `next`: the forecast `low` and `high` of the period that is `horizon` periods after the
+          last whole one.
+        - `scores`: the errors of the model and of two naive forecasts, with the p-value of a
+          Diebold-Mariano test against the model.
+        - `drivers`: the share of origins at which boosting chose each driver and lag.
+        Its `rows` has each tested period's actual and forecast low and high.
+
+    Raises:
+        DataError: The prices are not numbers indexed by time, `target` is missing or never varies
+            within a period, or there are too few periods. At least 12 must be left to test.
+        SettingsError: `period` or `horizon` is invalid.
+
+    Example:
+        >>> days = pd.date_range("2020-01-01", "2024-12-31")
+        >>> walk = 100 + np.random.default_rng(0).normal(size=len(days)).cumsum()
+        >>> study = low_high(pd.Series(walk, days), period="month", test_from="2024-01-01")
+        >>> print(study["next"].round())  # doctest: +NORMALIZE_WHITESPACE
+                     low  high
+        period
+        2025-01-01  58.0  66.0
+        >>> len(study.rows)
+        12
     """
     if period not in _PERIODS:
         raise SettingsError(f"period is one of {', '.join(_PERIODS)}, not {period!r}")
@@ -109,7 +140,10 @@ def low_high(
 
 
 def _target_first(prices: pd.Series | pd.DataFrame, target: str | None) -> pd.DataFrame:
-    """As floats, in time order by the local clock, over the span in which the target has prices."""
+    """Return the prices as floats in local time order, with the target as the first column.
+
+    Rows before the target's first price and after its last are dropped.
+    """
     if isinstance(prices, pd.Series):
         prices = prices.to_frame("series" if prices.name is None else prices.name)
     if not isinstance(prices, pd.DataFrame) or not isinstance(prices.index, pd.DatetimeIndex):
@@ -126,7 +160,11 @@ def _target_first(prices: pd.Series | pd.DataFrame, target: str | None) -> pd.Da
 
 
 def _candles(frame: pd.DataFrame, frequency: str) -> tuple[pd.PeriodIndex, Floats]:
-    """The periods that have ended, and their midpoints, ranges and closes [periods, columns, 3]."""
+    """Return the periods that have ended, and their candles.
+
+    The candles are [periods, columns, (midpoint, range, close)]. A period has ended if the next
+    row, at the usual spacing, would fall after it.
+    """
     times = pd.DatetimeIndex(frame.index)
     following = times[-1] + times.unique().to_series().diff().median()
     trades_on_weekends = (times.day_of_week >= 5).any()
@@ -142,7 +180,7 @@ def _candles(frame: pd.DataFrame, frequency: str) -> tuple[pd.PeriodIndex, Float
 
 
 def _later(periods: pd.PeriodIndex, horizon: int) -> pd.Timestamp:
-    """The start of the period so many after the last, past any weekend that the market rests."""
+    """Return the start of the period `horizon` after the last, skipping weekends without trade."""
     if periods.freqstr == "D" and (periods.day_of_week < 5).all():
         return periods[-1].start_time + pd.offsets.BDay(horizon)
     return (periods[-1] + horizon).start_time
@@ -153,7 +191,7 @@ def _bounds(middle: Floats, span: Floats) -> Floats:
 
 
 def _scores(forecasts: dict[str, Floats], actual: Floats, horizon: int) -> pd.DataFrame:
-    """The paper's squared errors of the midpoint and the range, and each bound's absolute one."""
+    """Score each forecast by the absolute errors of its bounds, and the paper's squared errors."""
     ours, rows = abs(forecasts[_MODEL] - actual).mean(axis=1), {}
     for name, forecast in forecasts.items():
         errors = forecast - actual

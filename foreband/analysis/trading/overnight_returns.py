@@ -1,11 +1,11 @@
-"""Whether returns are earned while the market is closed or while it is open."""
+"""The `overnight` study: are returns earned while the market is closed, or while it is open?"""
 
 import math
 
 import numpy as np
 import pandas as pd
 
-from foreband.analysis.records.tagging import some
+from foreband.analysis.records.tagging import join_names
 from foreband.analysis.study import Chart, Section, Study
 from foreband.analysis.trading.anomalies import (
     LONG_LOW,
@@ -35,8 +35,11 @@ from foreband.schemas.errors import SettingsError
 
 _ALL = "(mean of all)"
 _STALE_PERCENT = 20
+"""The percentage of days with an open equal to a close above which the summary warns."""
 _CHARTED = 4
+"""The most instruments that get a chart each. With more, only their mean is drawn."""
 _ALPHAS = {"capm": ["market"], "three_factor": ["market", "smb", "hml"]}
+"""The factors of each asset-pricing model for which an alpha is reported."""
 
 
 def overnight(
@@ -48,22 +51,52 @@ def overnight(
     open_hours: float | None = None,
     min_price: float | None = None,
 ) -> Study:
-    """Split daily returns at the open, and test which part last month's signals foretell.
+    """Split daily returns into overnight and intraday parts, and test which part signals predict.
 
-    `prices` has dates as its index, and the columns `open` and `close`: once for one instrument,
-    as `NAME_open` and `NAME_close` for several, or beside a `series_column` that names them.
-    `adj_close`, `market_value`, `turnover`, `book_to_market` and `roe` are used if they are there.
-    `factors` has daily returns by date: `market`, and perhaps `smb`, `hml` and `mom`. Each month
-    is sorted into so many `portfolios`. `open_hours` is the time from open to close. An instrument
-    is left out while its last close is under `min_price`.
+    The method is that of Zhou and Liu (2022), after Lou, Polk and Skouras (2019). The overnight
+    return runs from the previous close to the open, and the intraday return from the open to the
+    close. Each is compounded by month. Given enough instruments, the study also tests whether last
+    month's signals, such as momentum and size, predict each part. It does so by long-short
+    portfolios and by Fama-MacBeth (1973) regressions, with Newey-West (1987) t statistics.
 
-    The tables are `split`, `sorts` and `fama_macbeth`; the last two are empty if there are too few
-    instruments or months. Their returns are in percent a month. `rows` has daily fractions.
+    Args:
+        prices: Daily prices, indexed by date. The columns are `open` and `close` for one
+            instrument, or `NAME_open` and `NAME_close` for each of several. `adj_close`,
+            `market_value`, `turnover`, `book_to_market` and `roe` are used too if they are there.
+        series_column: The column that names each row's instrument, if the table is long, with a row
+            for each date and instrument.
+        factors: Daily factor returns, indexed by date, as fractions or in percent. It needs the
+            column `market`, and may have `smb`, `hml` and `mom`. By default the only factor is the
+            mean return of the instruments.
+        portfolios: The number of portfolios into which the instruments are sorted each month, at
+            least 2. Each needs two instruments.
+        open_hours: The hours from the open to the close. If it is given, the regressions also
+            compare the two parts per hour.
+        min_price: The price below which an instrument is left out, judged by its previous close. If
+            it is given, days with a price of zero or less are also left out, and are no error.
 
-    >>> days = pd.to_datetime(["2026-03-02", "2026-03-03"])
-    >>> study = overnight(pd.DataFrame({"open": [99, 98], "close": [100, 101]}, days))
-    >>> study["split"][["overnight", "intraday", "total"]].round(4).to_numpy().tolist()
-    [[-2.0, 3.0612, 1.0]]
+    Returns:
+        A `Study` with these tables:
+        - `split`: each instrument's mean overnight, intraday and total return, in percent a month,
+          with t statistics.
+        - `sorts`: the mean return and the alphas of each signal's long-short portfolio, for each
+          part, in percent a month.
+        - `fama_macbeth`: the mean slope of each part's monthly return, as a fraction, on each
+          signal.
+        The last two are empty if there are too few instruments, or under 24 usable months. The
+        study's `rows` has the three daily returns of each instrument, as fractions.
+
+    Raises:
+        DataError: No instrument has daily opens and closes, a date is repeated, a price is zero or
+            less without `min_price`, or `factors` cannot be used.
+        SettingsError: `portfolios`, `open_hours` or `min_price` is out of range.
+
+    Example:
+        The price falls from 100 to 98 overnight, and rises to 101 during the day.
+        >>> days = pd.to_datetime(["2026-03-02", "2026-03-03"])
+        >>> study = overnight(pd.DataFrame({"open": [99, 98], "close": [100, 101]}, days))
+        >>> study["split"].loc["price", ["overnight", "intraday", "total"]].round(2).to_dict()
+        {'overnight': -2.0, 'intraday': 3.06, 'total': 1.0}
     """
     if portfolios < 2:
         raise SettingsError("--portfolios must be at least 2")
@@ -102,7 +135,10 @@ def overnight(
 
 
 def _weights(fields: Fields, min_price: float | None) -> pd.DataFrame:
-    """At the end of each month, and NaN for an instrument that cannot be bought."""
+    """Return the portfolio weights at each month's end: market values, or else ones.
+
+    The weight is NaN for an instrument that cannot be bought.
+    """
     closes = by_month(fields["close"]).last()
     values = newest(fields["market_value"]) if "market_value" in fields else 0 * closes + 1
     return values.where((values > 0) & (closes > 0) & (closes >= (min_price or 0)))
@@ -160,7 +196,8 @@ def _sorts(
 
 
 def _regressions(signals: Fields, monthly: Fields, open_hours: float | None) -> Section:
-    # Last month's total is all but the sum of its two parts, which are both among the signals.
+    # Reversal is left out: last month's total return is almost the sum of two other signals, its
+    # overnight and intraday parts.
     regressors = {
         name: each
         for name, each in signals.items()
@@ -200,18 +237,19 @@ def _description(fields: Fields, daily: Fields, split: pd.DataFrame) -> str:
     days, first = daily["total"].dropna(how="all").index, split.iloc[0]
     each = split.drop(index=_ALL, errors="ignore")
     quoted = fields["close"].count()
-    said = (
+    text = (
         f"Instruments: {len(each)}, {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}, as a whole sample. "
         f"The mean month earned {first['overnight']:+.2f}% overnight and "
         f"{first['intraday']:+.2f}% intraday."
     )
     if "adjusted_close" in fields:
-        said += " Opens are adjusted like the closes."
+        text += " Opens are adjusted like the closes."
     if lost := int((quoted - 1).clip(lower=0).sum() - each["days"].sum()):
-        said += f" Days left out for a missing or low price: {lost}."
+        text += f" Days left out for a missing or low price: {lost}."
     if len(stale := each.index[each["stale"] > _STALE_PERCENT]):
-        said += f" The open often equals a close for {some(stale)}, so that split is doubtful."
-    return said
+        names = join_names(stale)
+        text += f" The open often equals a close for {names}, so that split is doubtful."
+    return text
 
 
 def _strongest(sorts: pd.DataFrame) -> str:

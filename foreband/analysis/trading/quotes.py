@@ -1,4 +1,4 @@
-"""Daily quotes of instruments, whatever the table's layout, and the split of their returns."""
+"""Daily quotes read from a wide or a long table, and the split of their returns at the open."""
 
 import re
 
@@ -10,9 +10,10 @@ from foreband.schemas.errors import DataError
 from foreband.tables.base.cells import find_column, listing, words
 
 Fields = dict[str, pd.DataFrame]
-"""Each is [days, instruments], or [months, instruments]."""
+"""Tables by name, such as `open` and `close`. Each is [days or months, instruments]."""
 
 PARTS = ("overnight", "intraday", "total")
+"""The returns of a day: from close to open, from open to close, and from close to close."""
 _FIELDS = {
     "unused": "adj(?:usted)? ?open|pre(?:v|vious)? ?(?:close|settle)|(?:high|low) price",
     "adjusted_close": "adj(?:usted)? ?close",
@@ -24,15 +25,21 @@ _FIELDS = {
     "book_to_market": "book to market|bm",
     "return_on_equity": "return on equity|roe",
 }
+"""The pattern of each field's column names. `last` stands in where there is no `close`."""
 _FACTORS = {"market": "market|mkt(?: rf)?", "smb": "smb", "hml": "hml", "momentum": "mom|umd|wml"}
 _LONE = "price"
-"""The instrument of a table that names none."""
+"""The name given to the instrument of a table that names none."""
 _LONGEST_PAUSE = 5
-"""Rows with no quote, beyond which a move is no longer one night's."""
+"""The most rows without a quote across which a move still counts as an overnight return."""
 
 
 def fields_of(prices: pd.DataFrame, series_column: str | None) -> Fields:
-    """`open`, `close` and whichever other fields there are, for each instrument that has both."""
+    """Return a table [days, instruments] for `open`, `close` and each other field that is there.
+
+    Only instruments with both an open and a close are kept. `series_column` names the instruments
+    of a long table. Raises `DataError` if there is no such instrument, or if the rows are not
+    daily.
+    """
     if not isinstance(prices, pd.DataFrame):
         raise DataError("the prices must be a table, with columns of opens and closes")
     prices = _by_day(prices, "prices")
@@ -69,7 +76,7 @@ def fields_of(prices: pd.DataFrame, series_column: str | None) -> Fields:
 
 
 def _parse(column: object) -> tuple[str, str] | None:
-    """The instrument and the field that a column's name gives, in either order.
+    """Return the instrument and the field that a column's name gives, in either order, or None.
 
     >>> [*map(_parse, ["crude_open", "BRK.B/Adj Close", ("Close", "X"), "Open Interest"])]
     [('crude', 'open'), ('BRK.B', 'adjusted_close'), ('X', 'close'), None]
@@ -80,14 +87,15 @@ def _parse(column: object) -> tuple[str, str] | None:
         name = str(column)
         marks = [(name[: m.start()], name[m.end() :]) for m in re.finditer(r"[\s_/.:-]+", name)]
         cuts = [(_LONE, name), *marks, *((b, a) for a, b in reversed(marks))]
-    for instrument, said in cuts:
+    for instrument, field_text in cuts:
         for field, pattern in _FIELDS.items():
-            if re.fullmatch(pattern, words(said)) and words(instrument) != "interest":
+            if re.fullmatch(pattern, words(field_text)) and words(instrument) != "interest":
                 return instrument, field
     return None
 
 
 def _by_day(table: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Return the table indexed by local date, in order. `what` names it in an error."""
     if not isinstance(table.index, pd.DatetimeIndex) or table.index.hasnans:
         raise DataError(f"the {what} need a date for each row, as their index")
     days = table.index.tz_localize(None).normalize().rename("date")
@@ -95,10 +103,11 @@ def _by_day(table: pd.DataFrame, what: str) -> pd.DataFrame:
 
 
 def split_returns(fields: Fields, min_price: float | None) -> Fields:
-    """Each of `PARTS` as daily fractions. A day has all three, or none.
+    """Return the daily returns of each of `PARTS`, as fractions. A day has all three, or none.
 
-    With `min_price`, a day is left out if the close before it was lower, which is known in advance,
-    or if one of its own prices is not positive, which gives no return.
+    With `min_price`, a day is left out if the previous close was lower, which is known in advance.
+    It is also left out if one of its own prices is not positive, which gives no return. Without
+    `min_price`, such a price raises `DataError`.
     """
     opens, closes = fields["open"], fields["close"]
     if min_price is None and (wrong := (opens <= 0) | (closes <= 0)).any(axis=None):
@@ -125,16 +134,21 @@ def _previous(closes: pd.DataFrame) -> pd.DataFrame:
 
 
 def by_month(daily: pd.DataFrame) -> "pd.api.typing.Resampler":
+    """Group daily rows by calendar month. Each month is labelled by its first day."""
     return daily.resample("MS")
 
 
 def compounded(daily: pd.DataFrame) -> pd.DataFrame:
-    """Each month's return, or NaN if it has no day."""
+    """Compound daily returns into monthly ones. A month with no daily return is NaN."""
     return by_month(1 + daily).prod(min_count=1) - 1
 
 
 def factor_returns(factors: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFrame:
-    """Those of `_FACTORS` that are given, as fractions on each of `days`."""
+    """Return the factors' returns on each of `days`, as fractions, under the names in `_FACTORS`.
+
+    Returns in percent are recognised by their size, and converted. Raises `DataError` if the
+    market's column is missing, holds prices, or the factors cover under half of the days.
+    """
     factors = _by_day(factors, "factors")
     names = {
         factor: column
@@ -153,5 +167,5 @@ def factor_returns(factors: pd.DataFrame, days: pd.DatetimeIndex) -> pd.DataFram
         raise DataError("--factors must give daily returns for at least half of the prices' days")
     if not (returns["market"] < 0).any() or np.isinf(returns).any(axis=None):
         raise DataError("--factors must hold finite returns, not prices")
-    # No market moves by a tenth on an ordinary day, or by as little as a tenth of a percent.
+    # A market's daily deviation lies between 0.1% and 10%, so one above 0.1 must be in percent.
     return returns / 100 if returns["market"].std() > 0.1 else returns
