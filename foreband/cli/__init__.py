@@ -1,1 +1,5 @@
-"""The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
+"""The commands of `foreband`, built with Typer.
+
+A command's docstring is its `--help`. Each command imports what it needs only when it runs, so that
+`--help` answers at once.
+"""

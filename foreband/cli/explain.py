@@ -1,11 +1,11 @@
-"""The command that says why a model forecasts what it does."""
+"""The command `foreband explain`, which says why a model forecasts what it does."""
 
 import json
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from foreband.cli.flags import FileFlags, ForecastFlags, Model, flag, speaking_of
+from foreband.cli.flags import FileFlags, ForecastFlags, Model, flag, rewording_errors
 from foreband.cli.printing import print_table, printable, progress_bar, wrapped
 from foreband.schemas.errors import ModelError
 
@@ -51,9 +51,10 @@ def explain(
             raise ModelError(f"--repository has no version {version} of model {settings.model!r}")
         if version:
             settings = settings.for_model(repository.open(settings.model, version).manifest)
-        # The quote opens a column's name.
+        # A stored model's covariates come from its manifest, so an error must not blame a flag.
+        # Matching the quote before the column's name leaves other mentions of the flags alone.
         flags = dict.fromkeys(("--known '", "--past '"), "the stored model's covariate '")
-        with speaking_of(flags if version else {}):
+        with rewording_errors(flags if version else {}):
             table = file.read(settings)
         question = run.Question.of(table, settings, series, parse_bounds(settings, at)[0], ahead)
         if not version:

@@ -1,4 +1,4 @@
-"""Commands that work on a file."""
+"""The command `foreband inspect`, which shows how a file is read."""
 
 import logging
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""Flags that several commands share, in sets. A command takes a set as one argument."""
+"""The flags that several commands share.
+
+Related flags are the fields of a dataclass, called a set of flags. A command takes a whole set as
+one argument, and `with_flags` presents its fields to Typer as separate options. A flag that was not
+given is None, so that it does not override the settings file or the environment.
+"""
 
 import functools
 import inspect
@@ -19,6 +24,11 @@ if TYPE_CHECKING:
 
 
 def flag(help: str, metavar: str | None = None, *names: str) -> Any:
+    """Return a Typer option with its help text and the placeholder for its value.
+
+    `names` replace the name that Typer derives from the parameter. The default is not shown, so the
+    help text should give it.
+    """
     return Option(*names, help=help, metavar=metavar, show_default=False)
 
 
@@ -30,6 +40,8 @@ Repository = Annotated[Path | None, flag("The model repository.", "DIR")]
 
 @dataclass
 class GridFlags:
+    """The flags for the settings file, the time grid and the covariates."""
+
     config: Config = None
     step: Annotated[str | None, flag("Such as 15min, 1h, 1d, 1bd (trading day), 1mo.", "STEP")] = (
         None
@@ -41,7 +53,11 @@ class GridFlags:
     past: Annotated[list[str] | None, flag("A covariate known only so far.", "COLUMN")] = None
 
     def settings(self, *others: Any, **more: Any) -> "Settings":
-        """The file, the variables, these flags, and `others` sets of flags."""
+        """Load the settings from the file, the environment and the flags, each overriding the last.
+
+        The flags are this set, the `others` sets, and single settings in `more`. Raises
+        `SettingsError` if the result is invalid.
+        """
         from foreband.schemas.manifest import model_name
         from foreband.schemas.settings import load_settings
 
@@ -59,11 +75,14 @@ Every = Annotated[str | None, flag("Also retrain this often, such as 7d.", "TIME
 
 
 def given(**flags: Any) -> dict[str, Any]:
+    """Return only the flags that the user gave, which are those that are not None."""
     return {name: value for name, value in flags.items() if value is not None}
 
 
 @dataclass
 class ForecastFlags(GridFlags):
+    """The flags that define a forecast, such as its horizon, its intervals and its limits."""
+
     horizon: Annotated[int | None, flag("Steps to forecast (default 24).", "N")] = None
     coverages: Annotated[
         list[float] | None, flag("Of an interval, such as 0.9. Repeatable.", "SHARE", "--coverage")
@@ -84,6 +103,8 @@ class ForecastFlags(GridFlags):
 
 @dataclass
 class OperatorFlags:
+    """The flags for what grid operators add: schedules, totals, scenarios and a hierarchy."""
+
     gate: Annotated[
         list[str] | None, flag("Local time at which to schedule the next day. Repeatable.", "HH:MM")
     ] = None
@@ -94,6 +115,8 @@ class OperatorFlags:
 
 @dataclass
 class StreamFlags(OperatorFlags):
+    """The flags of the commands that forecast a stream, such as `serve` and `pipe`."""
+
     reissue_when_late: Annotated[
         bool | None,
         flag("Forecast at each step while a meter is late.", None, "--reissue-when-late"),
@@ -116,12 +139,16 @@ TimeUnit = Annotated[str | None, flag("Of times given as numbers: s, ms, us or n
 
 @dataclass
 class KafkaFlags:
+    """The flags that say where the brokers are, and how the topics are named."""
+
     brokers: Annotated[str | None, flag("Kafka (default 127.0.0.1:9092).", "HOST:PORT")] = None
     prefix: Annotated[str | None, flag("Of the topics' names (default foreband).", "NAME")] = None
 
 
 @dataclass
 class FileFlags:
+    """The input file, and the flags that say how to read it."""
+
     file: Annotated[Path, Argument(metavar="FILE", help="CSV, gzip, Parquet, xlsx or a folder.")]
     target: Annotated[list[str] | None, flag("A series. Repeatable; default all.", "COLUMN")] = None
     time: Annotated[
@@ -136,11 +163,17 @@ class FileFlags:
     sheet: Annotated[str | None, flag("Of a workbook.", "NAME")] = None
 
     def read(self, settings: "ForecastSettings") -> "Table":
+        """Read the file with these flags and `settings`, or raise `DataError`."""
         from foreband.tables import read_table
 
         return read_table(self.file, self.options(settings))
 
     def options(self, settings: "ForecastSettings") -> "ReadOptions":
+        """Combine these flags and `settings` into the reader's options.
+
+        Unless the user set the step, the reader infers it. A file with Nixtla's columns
+        (`unique_id`, `ds` and `y`) needs no flags to name them, so this looks at the file's header.
+        """
         from foreband.tables import ReadOptions
         from foreband.training.data import nixtla
 
@@ -156,8 +189,11 @@ class FileFlags:
 
 
 @contextmanager
-def speaking_of(names: dict[str, str]) -> Iterator[None]:
-    """Keep the reader's errors from naming a flag that the user did not give."""
+def rewording_errors(names: dict[str, str]) -> Iterator[None]:
+    """Replace each key of `names` by its value in any `DataError` that the block raises.
+
+    This keeps the reader's errors from naming a flag that the user did not give.
+    """
     try:
         yield
     except DataError as error:
@@ -168,7 +204,11 @@ def speaking_of(names: dict[str, str]) -> Iterator[None]:
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of each set of flags in place of the set, and gather them again."""
+    """Wrap a command so that Typer sees each field of its sets of flags as a separate option.
+
+    Typer does not understand a parameter that is a dataclass. The wrapper's signature lists the
+    fields in its place, and the wrapper builds the dataclasses again before it calls the command.
+    """
     own = inspect.signature(command).parameters
     sets = {
         name: inspect.signature(parameter.annotation).parameters

@@ -1,4 +1,4 @@
-"""The retraining loop, and manual control of which version serves."""
+"""The commands `foreband retrainer` and `foreband models`, which decide which version serves."""
 
 import sys
 from collections.abc import Callable
@@ -36,6 +36,8 @@ models = typer.Typer(help="See and change which version serves.", no_args_is_hel
 
 @dataclass
 class HistoryFlags(FileFlags):
+    """The flags for reading a file, with the file as the optional flag `--history`."""
+
     file: Annotated[
         Path | None, flag("Train on this file, not on the readings topic.", "FILE", "--history")
     ] = None  # type: ignore[assignment]
@@ -43,11 +45,14 @@ class HistoryFlags(FileFlags):
 
 @dataclass
 class ModelFlags(KafkaFlags):
+    """The flags that locate a model: its name, its repository and the Kafka cluster."""
+
     config: Config = None
     repository: Repository = None
     model: Annotated[str | None, flag("The model's name (default: default).", "NAME")] = None
 
     def settings(self) -> "Settings":
+        """Load the settings from the file, the environment and these flags."""
         return GridFlags().settings(self)
 
 
@@ -142,6 +147,10 @@ def rollback(flags: ModelFlags) -> None:
 
 
 def _change(settings: "Settings", choose: Callable[["ModelStatus", list[int]], "Promoted"]) -> None:
+    """Publish the promotion that `choose` makes from the model's status and stored versions.
+
+    Raises `ModelError` if someone else changed the champion in the meantime.
+    """
     from foreband.stream.kafka.clients import read_registry, write_event
     from foreband.stream.models.loader import check_successor
 

@@ -1,4 +1,4 @@
-"""Commands that write to the topics or read them."""
+"""The commands `foreband replay` and `foreband tail`, which write and read Kafka topics."""
 
 import sys
 from enum import StrEnum
@@ -10,6 +10,8 @@ from foreband.schemas.errors import SettingsError
 
 
 class Topic(StrEnum):
+    """The topics that `tail` can read, without their prefix."""
+
     forecasts = "forecasts"
     schedules = "schedules"
     reconciled = "reconciled"
@@ -21,6 +23,8 @@ class Topic(StrEnum):
 
 
 class Partitioner(StrEnum):
+    """The hash functions by which Kafka clients assign a key to a partition."""
+
     murmur2 = "murmur2"
     crc32 = "crc32"
     fnv1a = "fnv1a"

@@ -1,1 +1,1 @@
-"""The whole service on real data, in one command."""
+"""`foreband demo`, which runs the whole service on real data with one command."""

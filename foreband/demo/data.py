@@ -1,4 +1,4 @@
-"""The demo's series. Their data ships inside packages that Foreband depends on."""
+"""The series that the demo replays. Their data ships inside packages that Foreband depends on."""
 
 from dataclasses import dataclass
 
@@ -11,30 +11,34 @@ from foreband.tables import ReadOptions, Table, from_frame
 _DAY = pd.Timedelta(days=1)
 _TRAINING_DAYS = 28
 _SPIKE_DAY, _STUCK_DAY, _SOLAR_DAY = 30, 32, 49
-"""Counted from the first reading."""
+"""The days, counted from the first reading, on which the two faults and the drift begin."""
 _SOLAR_MW_A_DAY = 600
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """What the demo replays, and what it has done to the data."""
+    """The readings that the demo replays, with the faults and the drift injected into them."""
 
     table: Table
-    """The readings to send, with what was injected."""
+    """The readings to send, including the injected changes."""
     settings: Settings
     live_from: pd.Timestamp
-    """Earlier readings are sent at once, to warm the series up."""
+    """The time from which the replay is paced. Earlier readings are sent at once, as warm-up."""
     untouched: str
-    """The series that is as it was measured."""
+    """The name of the series that has nothing injected. Coverage is measured on it."""
     about: str
+    """A description of the series, which is printed at the start."""
     injections: dict[pd.Timestamp, str]
-    """What to say when each begins."""
+    """The message to print for each injected change, by the time at which it begins."""
     training: Table | None = None
-    """The history from which to train a first model."""
+    """The history on which the first model is trained, or None to use only the fallback."""
 
 
 def electricity_demand() -> Scenario:
-    """Half-hourly demand in England and Wales in summer 2000 (Taylor, 2003), from pmdarima."""
+    """Return the main scenario: electricity demand, with a faulty copy and a drifting copy.
+
+    The data is half-hourly demand in England and Wales in summer 2000 (Taylor 2003), from pmdarima.
+    """
     from pmdarima.datasets import load_taylor
 
     values = load_taylor()
@@ -54,7 +58,8 @@ def electricity_demand() -> Scenario:
         "out its midday."
     )
     return Scenario(
-        # Only a window: the model errs less on rows it has learnt, which narrows the intervals.
+        # The warm-up is only one window. The model errs less on rows that it was trained on, so
+        # more of them would calibrate the intervals too narrow.
         table=from_frame(frame[times >= live_from - 7 * _DAY], ReadOptions()),
         settings=Settings(
             step="30min",
@@ -74,7 +79,10 @@ def electricity_demand() -> Scenario:
 
 
 def water_flow() -> Scenario:
-    """Hourly flow in an Italian water main (Tecnojest s.r.l.), from River."""
+    """Return the scenario that needs no training: the flow in a water main, with a faulty copy.
+
+    The data is hourly flow in an Italian pipeline (Tecnojest s.r.l.), from River.
+    """
     from river.datasets import WaterFlow
 
     flows = {features["Time"]: flow for features, flow in WaterFlow()}
@@ -93,12 +101,12 @@ def water_flow() -> Scenario:
 
 
 def _with_faults(
-    sound: pd.Series, spike_day: pd.Timestamp, stuck_day: pd.Timestamp
+    clean: pd.Series, spike_day: pd.Timestamp, stuck_day: pd.Timestamp
 ) -> tuple[pd.Series, dict[pd.Timestamp, str]]:
-    """A copy with a spike and a stuck stretch, and what to say when each begins."""
-    faulty, spike, stuck = sound.copy(), spike_day + _DAY / 2, stuck_day + _DAY / 4
+    """Return a copy of a series with a spike and a stuck stretch, and a message for each."""
+    faulty, spike, stuck = clean.copy(), spike_day + _DAY / 2, stuck_day + _DAY / 4
     faulty[spike] *= 10
-    faulty[stuck : stuck + 1.5 * _DAY] = sound[stuck]
+    faulty[stuck : stuck + 1.5 * _DAY] = clean[stuck]
     return faulty, {
         spike: "fault in faulty-meter: one reading is ten times too high.",
         stuck: "fault in faulty-meter: it repeats this reading for 36 hours.",
@@ -106,7 +114,7 @@ def _with_faults(
 
 
 def _less_solar(demand: pd.Series, start: pd.Timestamp) -> pd.Series:
-    """Net of solar power that peaks at 13:00, lasts 14 hours, and grows steadily from `start`."""
+    """Subtract solar power that peaks at 13:00, lasts 14 hours a day, and grows from `start`."""
     days = ((demand.index - start) / _DAY).to_numpy()
     from_peak = days % 1 * 24 - 13
     sun = np.where(abs(from_peak) < 7, np.cos(from_peak / 14 * np.pi) ** 2, 0)

@@ -1,4 +1,4 @@
-"""Train, start the service, replay, and say how it went."""
+"""The steps of the demo: train a model, start the service, replay readings, print coverage."""
 
 import asyncio
 import signal
@@ -24,11 +24,23 @@ from foreband.training.data.history import History
 from foreband.training.recipe import Tracker
 
 _SECONDS_A_DAY = 2
-"""The pace of the replay."""
+"""The seconds of real time in which one day of readings is replayed."""
 
 
 def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tracker) -> None:
-    """Run for `duration` seconds from the first forecast, or else until SIGINT or SIGTERM."""
+    """Run the demo, and print the coverage that it measured.
+
+    Args:
+        duration: The seconds to run for, counted from the first forecast. With None, it runs until
+            SIGINT or SIGTERM.
+        embedded: Whether to run everything in this process, without Kafka and Triton. The demo also
+            does so if those servers are unavailable.
+        port: The port of the live page. With None, it is the default port or else any free one.
+        track: Opens a progress display for the training of the first model.
+
+    Raises:
+        ForebandError: `port` cannot be used, or the worker or the retrainer has stopped.
+    """
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     can_train = all(map(find_spec, ("torch", "onnx", "pmdarima")))
     scenario = data.electricity_demand() if can_train else data.water_flow()
@@ -45,7 +57,7 @@ def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tr
             with track("training on four weeks of demand in England and Wales") as progress:
                 train(history, find_recipe("default"), models, progress=progress)
         else:
-            _say(
+            _print_note(
                 'Training needs pip install ".[train]". Without it the fallback forecasts a water '
                 "main, and nothing is retrained."
             )
@@ -53,25 +65,31 @@ def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tr
             try:
                 settings = _start_servers(settings, folder, held)
             except ServerUnavailable as error:
-                _say(f"Running embedded: {error}")
+                _print_note(f"Running embedded: {error}")
                 embedded = True
         if embedded and scenario.training:
-            _say("The retrainer's trigger, job and gate run in this process.")
+            _print_note("The retrainer's trigger, job and gate run in this process.")
         start = services.embedded if embedded else services.on_servers
-        _say(scenario.about)
-        _say(f"A day passes in {_SECONDS_A_DAY} s, or waits while a job trains. Times are in UTC.")
+        _print_note(scenario.about)
+        _print_note(
+            f"A day passes in {_SECONDS_A_DAY} s, or waits while a job trains. Times are in UTC."
+        )
         service = start(scenario, settings, folder, subscriber)
         asyncio.run(_serve(service, scenario, settings, subscriber, duration))
     print(subscriber.summary())
 
 
 def _start_servers(settings: Settings, folder: Path, held: ExitStack) -> Settings:
-    _say("Starting Kafka and Triton; the first time, they are downloaded.")
+    """Start Kafka and Triton, and return the settings with their addresses.
+
+    They run until `held` closes. If the second fails to start, the first is stopped at once.
+    """
+    _print_note("Starting Kafka and Triton; the first time, they are downloaded.")
     with ExitStack() as both:
         kafka = both.enter_context(Kafka(folder / "kafka"))
         triton = both.enter_context(Triton(folder / "models", log=folder / "triton.log"))
         held.enter_context(both.pop_all())
-    _say(f"Kafka is at {kafka.address}, and Triton at {triton.address}.")
+    _print_note(f"Kafka is at {kafka.address}, and Triton at {triton.address}.")
     return settings.changed(brokers=kafka.address, triton=triton.address)
 
 
@@ -82,7 +100,9 @@ async def _serve(
     subscriber: Subscriber,
     duration: float | None,
 ) -> None:
-    # A cancelled task unwinds in order, where KeyboardInterrupt would strike anywhere.
+    """Start the service, send the warm-up readings, and then replay the rest day by day."""
+    # SIGTERM cancels this task, which then cleans up in order. A KeyboardInterrupt could be raised
+    # at any line.
     task = asyncio.current_task()
     assert task is not None
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
@@ -96,12 +116,12 @@ async def _serve(
                     await send(day, len(day) / _SECONDS_A_DAY)
                 if duration is None:
                     print(subscriber.summary(), flush=True)
-                    _say("The replay is over. The page stays up until Ctrl-C.")
+                    _print_note("The replay is over. The page stays up until Ctrl-C.")
                 await asyncio.Event().wait()
 
 
 def _by_day(scenario: data.Scenario) -> list[list[Record]]:
-    """All the records before the live replay, and then those of each day of it."""
+    """Split the records into the warm-up, and then one list for each day of the live replay."""
     since = scenario.table.readings["time"] - scenario.live_from
     days = (since // pd.Timedelta(days=1)).clip(lower=-1)
     dated = zip(days, reading_records(scenario.table), strict=True)
@@ -109,7 +129,7 @@ def _by_day(scenario: data.Scenario) -> list[list[Record]]:
 
 
 def _page_port(asked: int | None) -> int:
-    """The port that was asked for, or else the usual one, or else any."""
+    """Return the port that was asked for, or else the default one if it is free, or else any."""
     port = asked or Settings().port
     try:
         socket.create_server((HOST, port)).close()
@@ -120,5 +140,5 @@ def _page_port(asked: int | None) -> int:
     return port
 
 
-def _say(text: str) -> None:
+def _print_note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)

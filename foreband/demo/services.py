@@ -1,4 +1,8 @@
-"""Two ways to run the service for the demo: on real servers, or all in this process."""
+"""Two ways to run the service for the demo: on real servers, or all in this process.
+
+Each is an asynchronous context manager that starts the service, passes what it publishes to a
+`Subscriber`, and yields a `Send` function.
+"""
 
 import asyncio
 import json
@@ -29,22 +33,31 @@ from foreband.stream.shard import Output
 from foreband.tables.records import Record
 from foreband.training.data.history import History
 
-_LOOK_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 _decode_alert = msgspec.json.Decoder(Alert).decode
 _decode_event = msgspec.json.Decoder(ModelEvent).decode
 
 Send = Callable[[Sequence[Record], float | None], Awaitable[None]]
-"""Sends records, at most so many a second. It returns once there is a forecast and no job runs."""
+"""A function that sends records, at most so many a second, or with no limit for None.
+
+It returns once the service has issued some forecast and no retraining job is running.
+"""
 
 
 @asynccontextmanager
 async def on_servers(
     scenario: Scenario, settings: Settings, folder: Path, subscriber: Subscriber
 ) -> AsyncIterator[Send]:
-    """A real worker and a real retrainer, on the Kafka and Triton in `settings`."""
+    """Run a worker and a retrainer as processes, on the Kafka and Triton that `settings` name.
+
+    Their settings and logs are written to `folder`. The retrainer runs only if the scenario has a
+    trained model. Raises `ForebandError` if either process stops.
+    """
     config = folder / "foreband.toml"
-    said = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    config.write_text("".join(f"{name} = {json.dumps(value)}\n" for name, value in said.items()))
+    user_settings = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    config.write_text(
+        "".join(f"{name} = {json.dumps(value)}\n" for name, value in user_settings.items())
+    )
     processes: dict[str, Process] = {}
     listeners: list[asyncio.Task[None]] = []
     registry = Registry()
@@ -62,43 +75,43 @@ async def on_servers(
             if listener.done():
                 listener.result()
 
-    async def listen(topic: str, hear: Callable[[bytes], None]) -> None:
+    async def listen(topic: str, on_message: Callable[[bytes], None]) -> None:
         async with aclosing(follow(settings, topic, from_start=True)) as messages:
             async for message in messages:
-                hear(message)
+                on_message(message)
 
     async def stop_listening() -> None:
         for listener in listeners:
             listener.cancel()
         await asyncio.gather(*listeners, return_exceptions=True)
 
-    def hear_event(message: bytes) -> None:
+    def on_event(message: bytes) -> None:
         event = _decode_event(message)
         if registry[event.model].apply(event):
-            subscriber.hear_event(event)
+            subscriber.on_event(event)
 
     async def send(records: Sequence[Record], rate: float | None) -> None:
         await publish(settings, records, rate)
         check()
         while subscriber.newest is None or subscriber.awaits_challenger:
-            await asyncio.sleep(_LOOK_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
             check()
-        # Only now, so that its start does not hold up the first forecast.
+        # The retrainer starts after the first forecast, so that it does not delay it.
         if scenario.training and "retrainer" not in processes:
             start("retrainer", "retrainer", "--port", str(choose_ports(0, 0)[0]))
 
     async with AsyncExitStack() as held:
         start("worker", "serve")
         while not await _is_ready(settings):
-            await asyncio.sleep(2 * _LOOK_SECONDS)
+            await asyncio.sleep(2 * _POLL_SECONDS)
             check()
         held.push_async_callback(stop_listening)
         listeners += [
-            asyncio.create_task(listen("forecasts", subscriber.hear_forecast)),
+            asyncio.create_task(listen("forecasts", subscriber.on_forecast)),
             asyncio.create_task(
-                listen("alerts", lambda raw: subscriber.hear_alert(_decode_alert(raw)))
+                listen("alerts", lambda raw: subscriber.on_alert(_decode_alert(raw)))
             ),
-            asyncio.create_task(listen("models", hear_event)),
+            asyncio.create_task(listen("models", on_event)),
         ]
         yield send
 
@@ -111,7 +124,9 @@ async def _is_ready(settings: Settings) -> bool:
     return False
 
 
-class _AlwaysWell:
+class _AlwaysHealthy:
+    """Health probes that always pass, for the embedded service's routes."""
+
     def alive(self) -> None:
         return None
 
@@ -119,7 +134,10 @@ class _AlwaysWell:
 
 
 class _Retraining:
-    """The retrainer's trigger, job and gate, as a backtest runs them, steering a pipe's models."""
+    """The retrainer's trigger, job and promotion gate, run in this process as in a backtest.
+
+    It changes which model versions the pipe uses.
+    """
 
     def __init__(self, scenario: Scenario, pipe: Pipe, settings: Settings, folder: Path) -> None:
         from foreband.training.retraining.simulation import Simulation  # which imports torch
@@ -131,7 +149,10 @@ class _Retraining:
         self._pipe = pipe
 
     def steer(self, output: Output) -> list[ModelEvent]:
-        """The events that an output brings about. It blocks while a job trains."""
+        """Advance the retraining by one output of the pipe, and return the new model events.
+
+        It blocks while a job trains.
+        """
         active, known = self._pipe.active_models, len(self._simulation.events)
         active[DEFAULT_GROUP] = self._simulation.steer(
             active[DEFAULT_GROUP],
@@ -145,12 +166,12 @@ class _Retraining:
 async def embedded(
     scenario: Scenario, settings: Settings, folder: Path, subscriber: Subscriber
 ) -> AsyncIterator[Send]:
-    """The same core and live page, with the model in ONNX Runtime and no broker."""
+    """Run the same core and live page in this process, with ONNX Runtime and no broker."""
     with closing(Pipe(settings)) as pipe:
         monitor = Monitor(pipe.shard.groups, settings)
         retraining = _Retraining(scenario, pipe, settings, folder) if scenario.training else None
         app = web.Application()
-        app.add_routes(routes(monitor, _AlwaysWell()))
+        app.add_routes(routes(monitor, _AlwaysHealthy()))
         runner = web.AppRunner(app, access_log=None)
         fleet = scenario.table.readings["series"].nunique()
 
@@ -162,12 +183,12 @@ async def embedded(
                 for output in pipe.feed(lines, time.time_ns() // 1_000_000).outputs:
                     monitor.record(pipe.shard, output)
                     for published in output.forecasts:
-                        subscriber.hear_forecast(published.forecast)
+                        subscriber.on_forecast(published.forecast)
                     for alert in output.alerts:
-                        subscriber.hear_alert(alert)
+                        subscriber.on_alert(alert)
                     if retraining:
                         for event in await asyncio.to_thread(retraining.steer, output):
-                            subscriber.hear_event(event)
+                            subscriber.on_event(event)
 
         await runner.setup()
         try:

@@ -1,4 +1,4 @@
-"""A subscriber that says what the service publishes, and measures its coverage for itself."""
+"""The demo's subscriber, which prints what the service publishes and measures its coverage."""
 
 from collections import Counter
 from datetime import UTC, datetime, timedelta
@@ -10,11 +10,15 @@ from foreband.schemas import model_events as events
 from foreband.schemas.messages import Alert, Forecast
 
 _BETWEEN_FORECASTS = timedelta(days=3)
-"""Of event time, between those that are printed."""
+"""The event time that passes between two printed forecasts."""
 
 
 class Subscriber:
-    """Prints alerts, the life of each model version, and some forecasts of the untouched series."""
+    """A consumer that prints alerts, model events and some forecasts of the untouched series.
+
+    It also compares that series' intervals with the real readings, so the coverage that it reports
+    does not rely on the service's own metrics.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         readings = scenario.table.readings
@@ -26,13 +30,17 @@ class Subscriber:
         self._inside: Counter[float] = Counter()
         self._targets = self._forecasts = 0
         self.newest: datetime | None = None
-        """The event time that the service has reached."""
+        """The latest event time of any forecast or alert so far, or None before the first."""
         self.awaits_challenger = False
-        """A job has started, and its version is not yet in shadow."""
+        """Whether a retraining job has started, and its version is not yet in shadow."""
 
-    def hear_forecast(self, message: bytes) -> None:
+    def on_forecast(self, message: bytes) -> None:
+        """Take a forecast as JSON. If it is a live one of the untouched series, score it.
+
+        One such forecast is printed for every three days of event time.
+        """
         forecast = msgspec.json.decode(message, type=Forecast)
-        self._reach(forecast.issued_at)
+        self._advance_to(forecast.issued_at)
         if forecast.series != self._series or forecast.issued_at < self._live_from:
             return
         self._forecasts += 1
@@ -45,19 +53,23 @@ class Subscriber:
                     )
         if forecast.issued_at >= self._next_line:
             self._next_line = forecast.issued_at + _BETWEEN_FORECASTS
-            _say(forecast.issued_at, "forecast", self._line(forecast))
+            _print_line(forecast.issued_at, "forecast", self._line(forecast))
 
-    def hear_alert(self, alert: Alert) -> None:
-        self._reach(alert.time)
+    def on_alert(self, alert: Alert) -> None:
+        """Print an alert with its evidence, unless it comes from the warm-up."""
+        self._advance_to(alert.time)
         if alert.time >= self._live_from:
             evidence = ", ".join(
                 f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
                 for name, value in alert.evidence.items()
             )
-            _say(alert.time, "alert", f"{alert.kind} in {alert.series}: {evidence}")
+            _print_line(alert.time, "alert", f"{alert.kind} in {alert.series}: {evidence}")
 
-    def hear_event(self, event: events.ModelEvent) -> None:
-        """Takes those events of the models topic that took effect."""
+    def on_event(self, event: events.ModelEvent) -> None:
+        """Print a step of retraining, and keep `awaits_challenger` up to date.
+
+        Pass only those events of the models topic that the registry accepted.
+        """
         match event:
             case events.JobStarted():
                 self.awaits_challenger = True
@@ -82,9 +94,10 @@ class Subscriber:
                 who, text = "gate", f"version {event.version} is rejected: {event.reason}."
             case _:
                 return
-        _say(self.newest or self._live_from, who, text)
+        _print_line(self.newest or self._live_from, who, text)
 
     def summary(self) -> str:
+        """Return a sentence with each interval's coverage so far, over all horizons."""
         if not self._targets:
             return "No forecast came in time to measure coverage."
         shares = (
@@ -94,11 +107,12 @@ class Subscriber:
         count = f"{self._forecasts} forecasts of {self._series}"
         return f"Measured coverage of {count}: {', '.join(shares)}."
 
-    def _reach(self, time: datetime) -> None:
+    def _advance_to(self, time: datetime) -> None:
+        """Advance the event time, and announce each injected change that has begun by then."""
         self.newest = max(self.newest or time, time)
         while self._injections and self._injections[0][0] <= time:
             begins, text = self._injections.pop(0)
-            _say(begins, "injected", text)
+            _print_line(begins, "injected", text)
 
     def _line(self, forecast: Forecast) -> str:
         band = next(interval for interval in forecast.intervals if interval.coverage == 0.9)
@@ -109,5 +123,5 @@ class Subscriber:
         )
 
 
-def _say(time: datetime, who: str, text: str) -> None:
+def _print_line(time: datetime, who: str, text: str) -> None:
     print(f"{time.astimezone(UTC):%Y-%m-%d %H:%M}  {who:<9}  {text}", flush=True)

@@ -1,4 +1,4 @@
-"""The report of a backtest."""
+"""The HTML report of `foreband backtest`."""
 
 from pathlib import Path
 
@@ -15,9 +15,11 @@ from foreband.schemas.messages import FALLBACK
 
 _MOST_DATE_LABELS = 5
 _MOST_MONTHS = 36
+"""The most months for which coverage is drawn by month. Beyond that it is drawn by year."""
 
 
 def write_report(result: Backtest, path: Path) -> None:
+    """Write a backtest's verdict, fan chart, coverage, reliability and scores to `path`."""
     page, coverage = Page("Backtest"), reference_coverage(result.settings)
     page.lead(result.verdict)
     page.table(result.headline)
@@ -70,6 +72,7 @@ def _all_scores(result: Backtest, page: Page, coverage: float) -> None:
 
 
 def _stages(result: Backtest, page: Page) -> None:
+    """Add a table of the scores after each stage, and of how much each stage changes the loss."""
     if result.tally.recipes[0] == FALLBACK:
         page.section("What each stage adds", "The fallback has only one. A trained model has more.")
         return
@@ -92,7 +95,7 @@ def _fan_chart(result: Backtest) -> go.Figure:
 
 
 def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
-    """One for each grouping that has several groups, or else the first."""
+    """Chart the coverage by each grouping that has several groups, or else by horizon alone."""
     groupings = result.tally.coverage
     varied = [name for name, each in groupings.items() if len(next(iter(each.values()))) > 1]
     return [_coverage_chart(name, groupings[name], coverage) for name in varied or ["horizon"]]
@@ -120,6 +123,7 @@ def _coverage_chart(by: str, by_recipe: dict[str, pd.DataFrame], coverage: float
 
 
 def _reliability(result: Backtest) -> go.Figure:
+    """Draw a reliability diagram: the share of readings below each quantile, against its level."""
     chart = figure(x="level", y="share of readings below", height=400)
     for name, counts in result.tally.below.items():
         below = counts[:-1] / max(counts[-1], 1)

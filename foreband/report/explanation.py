@@ -1,4 +1,4 @@
-"""The page of `foreband explain`."""
+"""The HTML report of `foreband explain`."""
 
 from pathlib import Path
 
@@ -11,9 +11,11 @@ from foreband.report.page import BLUE, GREY, ORANGE, Page, figure, label
 from foreband.tables.output.display import number
 
 _BARS = 30
+"""The most features that the chart of a selector's ranking draws."""
 
 
 def write_report(found: Explanation, path: Path) -> None:
+    """Write an explanation's SHAP values, predictive density and recipe findings to `path`."""
     page = Page("Foreband explanation", found.summary)
     page.section(
         "The model as a whole",
@@ -61,7 +63,10 @@ def _add_finding(page: Page, title: str, table: pd.DataFrame) -> None:
 
 
 def _listing(names: pd.Index, x: str) -> go.Figure:
-    """A line for each name, from the top. Places are numbers, so no name is read as a date."""
+    """Return an empty figure with a row for each name, from the top down.
+
+    The rows' positions are numbers, so that Plotly does not read a name as a date.
+    """
     return figure(x=x, height=110 + 24 * len(names)).update_layout(
         showlegend=False,
         yaxis={
@@ -78,6 +83,7 @@ def _bars(values: pd.Series, x: str) -> go.Figure:
 
 
 def _strips(found: Explanation) -> go.Figure:
+    """Draw a strip plot of each group's SHAP values, with a point for each earlier origin."""
     chart = _listing(found.importance.index, "SHAP at each origin")
     for place, name in enumerate(found.importance.index):
         values = found.sample[name].tolist()
@@ -89,6 +95,7 @@ def _strips(found: Explanation) -> go.Figure:
 
 
 def _waterfall(found: Explanation) -> go.Figure:
+    """Draw the steps from the model's mean forecast to the published median."""
     amounts = found.account["amount"][1:]
     chart = _listing(amounts.index, found.series).add_waterfall(
         x=amounts.tolist(),

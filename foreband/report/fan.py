@@ -1,4 +1,4 @@
-"""The fan chart: a median inside its intervals, beside the readings."""
+"""The fan chart, which draws the median inside its shaded intervals, beside the readings."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,19 +14,25 @@ from foreband.schemas.forecast_settings import ForecastSettings
 
 
 class Fan(NamedTuple):
-    """One series. Times are in milliseconds."""
+    """The forecasts and the readings of one series, as a fan chart draws them."""
 
     name: str
     targets: Integers
+    """The target times, in milliseconds since 1970, as [targets]."""
     quantiles: Floats
-    """[targets, levels]"""
+    """The forecast quantiles in the series' units, as [targets, levels]."""
     times: Integers
+    """The times of the readings, in milliseconds since 1970, as [times]."""
     readings: Floats
-    """[times]"""
+    """The values of the readings, as [times]."""
 
 
 def fan_chart(fans: Sequence[Fan], settings: ForecastSettings, last: int = 0) -> go.Figure:
-    """With a menu, if there are several. Given `last`, it opens on so many targets, and slides."""
+    """Return a fan chart of the first of `fans`, with a menu to choose another if there are more.
+
+    If `last` is not 0, the chart opens on that many of the newest targets, and has a range slider
+    for the rest.
+    """
     title = fans[0].name if len(fans) == 1 else ""
     chart, middle = figure(title, y=settings.unit or "", height=440), len(settings.coverages)
     views = [_view(fan, settings, last) for fan in fans]
@@ -72,7 +78,7 @@ def fan_chart(fans: Sequence[Fan], settings: ForecastSettings, last: int = 0) ->
 
 
 def _view(fan: Fan, settings: ForecastSettings, last: int) -> dict[str, Any]:
-    """The axes' ranges for the `last` targets, or for everything."""
+    """Return the axis ranges that show the `last` targets, or everything if `last` is 0."""
     if not last:
         return {"xaxis.autorange": True, "yaxis.autorange": True}
     times = local_times(fan.targets[-last:], settings)
@@ -86,6 +92,9 @@ def _view(fan: Fan, settings: ForecastSettings, last: int) -> dict[str, Any]:
 
 
 def _shade(depth: float) -> str:
-    """From nearly white at 0 to a middling blue at 1. It is opaque, so the legend's is the same."""
+    """Return a band's colour, from nearly white at `depth` 0 to a medium blue at 1.
+
+    The colour is opaque, so that overlapping bands look the same as their entries in the legend.
+    """
     channels = 255 - (0.1 + 0.45 * depth) * (255 - np.array(hex_to_rgb(BLUE)))
     return "rgb({:.0f},{:.0f},{:.0f})".format(*channels)

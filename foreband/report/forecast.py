@@ -1,4 +1,4 @@
-"""The report of the next forecasts."""
+"""The HTML report of `foreband forecast`."""
 
 from pathlib import Path
 
@@ -14,6 +14,7 @@ _MOST_SERIES = 50
 
 
 def write_report(result: Upcoming, path: Path) -> None:
+    """Write a fan chart and a table of the forecasts to `path`, for the first 50 series."""
     page, names = Page("Forecast", result.summary), list(result.messages)[:_MOST_SERIES]
     page.lead(result.notes)
     page.plots(fan_chart([_fan(result, name) for name in names], result.settings))
@@ -37,7 +38,7 @@ def write_report(result: Upcoming, path: Path) -> None:
 
 def _fan(result: Upcoming, name: str) -> Fan:
     message = result.messages[name]
-    # A parent with no meter has no readings.
+    # In a hierarchy, a parent with no meter of its own has a forecast but no readings.
     recent = result.newest.recent.get(name, pd.Series(index=pd.Index([], "int64"), dtype=float))
     targets = np.array([to_milliseconds(time) for time in message.target_times])
     return Fan(name, targets, quantiles_of(message), recent.index.to_numpy(), recent.to_numpy())

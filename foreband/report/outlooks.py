@@ -1,4 +1,4 @@
-"""The plots of a backtest's totals, scenarios and hierarchy. Each shows the first series."""
+"""The charts of a backtest's totals, scenarios and hierarchy. Each shows one series."""
 
 import numpy as np
 import plotly.graph_objects as go
@@ -20,10 +20,13 @@ NOTES = {
     "Reconciled, by level": "Level 0 is the top. Change compares the loss with that before "
     "reconciliation, for the series that have a meter. Coverage is of the interval nearest 90%.",
 }
+"""The note under each of the report's further tables of scores, by the table's heading."""
 _MOST_PATHS = 30
+"""The most scenarios that a chart draws, and the most children that it stacks."""
 
 
 def further_charts(result: Backtest, heading: str) -> list[go.Figure]:
+    """Return the charts that go with the table of scores under `heading`, a key of `NOTES`."""
     settings, excerpts = result.settings, result.excerpts
     if heading == "Totals":
         return [_total(excerpts.totals, name, settings) for name in ("sum", "peak")]
@@ -33,6 +36,7 @@ def further_charts(result: Backtest, heading: str) -> list[go.Figure]:
 
 
 def _total(run: Replay, name: str, settings: ForecastSettings) -> go.Figure:
+    """Chart the interval of each forecast's "sum" or "peak", with its actual value."""
     index, quantiles = reference_level(np.array(settings.levels)), run.extras[name]
     chart = figure(f"{name.capitalize()} of {run.names[run.series[0]]}")
     edge = {"x": local_times(run.times[:, 1], settings), "mode": "lines"}
@@ -47,7 +51,7 @@ def _total(run: Replay, name: str, settings: ForecastSettings) -> go.Figure:
 
 
 def _reconciled(reconciled: Reconciled, settings: ForecastSettings) -> go.Figure:
-    """One forecast of the first root, with the medians of its children stacked beneath it."""
+    """Chart one forecast of the first root, with the medians of its children stacked."""
     run, actual = reconciled.example, reconciled.actual
     root, line = run.series.min(), run.series.argmin()
     chart = figure(f"One forecast of {run.names[root]}", height=380)
@@ -66,7 +70,7 @@ def _reconciled(reconciled: Reconciled, settings: ForecastSettings) -> go.Figure
 
 
 def _scenarios(run: Replay, settings: ForecastSettings) -> go.Figure:
-    """`run` has one line."""
+    """Chart the scenarios of the one forecast in `run`, with the actual readings."""
     is_target = run.leads[0] > 0
     common = {"x": local_times(run.times[0, 1:][is_target], settings), "mode": "lines"}
     chart = figure(f"Scenarios of one forecast of {run.names[run.series[0]]}")

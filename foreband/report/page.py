@@ -1,4 +1,4 @@
-"""A report page: headings, notes, tables and plots in one file that loads nothing."""
+"""The builder of a report: headings, notes, tables and plots in one self-contained HTML file."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -39,16 +39,18 @@ tbody th, thead tr + tr th { text-align: left; white-space: nowrap }
 _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 )
-# A plot is drawn before its neighbours exist, and so too wide.
+"""The Content-Security-Policy, which stops the page from loading anything from elsewhere."""
+# A plot is drawn before its neighbours exist, and so is too wide. This resizes each at the end.
 _FIT = "<script>document.querySelectorAll('.js-plotly-plot').forEach(Plotly.Plots.resize)</script>"
 
 
 def label(text: object) -> str:
-    """Users' text for use inside a figure, where Plotly would read markup."""
+    """Escape a user's text for use in a figure, where Plotly would read it as markup."""
     return escape(str(text), quote=False)
 
 
 def figure(title: str = "", x: str = "", y: str = "", height: int = 320) -> go.Figure:
+    """Return an empty figure in the reports' style, with axis titles and a height in pixels."""
     return go.Figure(
         layout={
             "template": "plotly_white",
@@ -65,7 +67,10 @@ def figure(title: str = "", x: str = "", y: str = "", height: int = 320) -> go.F
 
 
 class Page:
-    """All text given to a page is escaped."""
+    """An HTML page that is built from top to bottom, and then written to a file.
+
+    All text given to a page is escaped. Text inside a figure is not, so pass that through `label`.
+    """
 
     def __init__(self, title: str, note: str = "") -> None:
         self._title = escape(title)
@@ -73,29 +78,35 @@ class Page:
         self.note(note)
 
     def section(self, heading: str, note: str = "") -> None:
+        """Start a section with a heading, and with a note under it if one is given."""
         self._parts.append(f"<h2>{escape(heading)}</h2>")
         self.note(note)
 
     def note(self, text: str) -> None:
+        """Add a paragraph, unless the text is empty."""
         if text:
             self._parts.append(f"<p>{escape(text)}</p>")
 
     def lead(self, sentences: Iterable[str]) -> None:
-        """What must be read first."""
+        """Add each sentence as a highlighted paragraph, for what must be read first."""
         self._parts += [f'<p class="lead">{escape(each)}</p>' for each in sentences]
 
     @contextmanager
     def folded(self, heading: str, is_open: bool = False) -> Iterator[None]:
-        """What is added meanwhile opens on a click. A plot would be drawn with no width there."""
+        """Put whatever is added inside the `with` block into a section that opens on a click.
+
+        Do not add plots there: inside a closed section they would be drawn with no width.
+        """
         self._parts.append(f"<details{' open' * is_open}><summary>{escape(heading)}</summary>")
         yield
         self._parts.append("</details>")
 
     def table(self, frame: pd.DataFrame) -> None:
+        """Add a table, with its numbers rounded for reading."""
         self._parts.append(f'<div class="row">{readable(frame).to_html()}</div>')
 
     def plots(self, *figures: go.Figure) -> None:
-        """Side by side, where there is room."""
+        """Add a row of plots, which stand side by side where there is room."""
         options = {
             "full_html": False,
             "include_plotlyjs": False,
@@ -106,6 +117,7 @@ class Page:
         )
 
     def write(self, path: Path) -> None:
+        """Write the page to `path`, with Plotly's JavaScript embedded in it."""
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'

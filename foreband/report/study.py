@@ -1,4 +1,4 @@
-"""A study as an HTML page."""
+"""The HTML report of a study from `foreband analyze`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,6 +15,7 @@ _ROW_PIXELS = 22
 
 
 def write_report(study: Study, path: Path) -> None:
+    """Write a study's summary, and each of its tables with its note and charts, to `path`."""
     page = Page(study.title, study.summary)
     for section in study.sections.values():
         page.section(section.heading, section.caption)
@@ -28,6 +29,7 @@ def write_report(study: Study, path: Path) -> None:
 
 
 def _drawn(chart: Chart) -> go.Figure:
+    """Turn a chart's description into a Plotly figure."""
     rows = chart.frame.index.nunique() if chart.kind in ("heatmap", "spans") else 0
     height = 110 + _ROW_PIXELS * max(rows, 5) if rows else 560 if chart.kind == "network" else 320
     drawn = figure(chart.title, chart.x, chart.y, height)
@@ -40,11 +42,13 @@ def _drawn(chart: Chart) -> go.Figure:
 
 
 def _axis(index: pd.Index) -> Any:
+    """Return an index as the values of an axis, with any text escaped."""
     is_text = index.dtype.kind not in "iufM"
     return [label(each) for each in index] if is_text else index
 
 
 def _columns(trace: Callable[..., Any], chart: Chart) -> Iterator[Any]:
+    """Yield a trace for each column of the chart's frame, against its index."""
     for name, values in chart.frame.items():
         yield trace(x=_axis(chart.frame.index), y=values, name=label(name))
 
@@ -71,7 +75,7 @@ def _network(chart: Chart) -> Iterator[Any]:
             quiet = {"opacity": 0.4, "hoverinfo": "skip", "showlegend": False}
             yield go.Scatter(x=ends["x"], y=ends["y"], mode="lines", line=line, **quiet)
     for at, (cluster, members) in enumerate(nodes.groupby("cluster")):
-        # Names go outside their ring, clear of its links.
+        # Each cluster is drawn as a ring. Names go outside it, where they cover no links.
         is_low = members["y"] < members["y"].mean() - 1e-6
         yield go.Scatter(
             x=members["x"],
@@ -95,3 +99,4 @@ _TRACES: dict[str, Callable[[Chart], Iterator[Any]]] = {
     "spans": _spans,
     "network": _network,
 }
+"""The function that draws each kind of chart."""

@@ -1,4 +1,4 @@
-"""`foreband analyze`: a command for each study."""
+"""`foreband analyze`, whose subcommands run the studies of `foreband.analysis` on a file."""
 
 import typer
 

@@ -1,4 +1,4 @@
-"""Reading a file for a study of series."""
+"""The flags for the step and the time zone, with which a study of time series reads its file."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
@@ -11,15 +11,17 @@ if TYPE_CHECKING:
 
 @dataclass
 class ClockFlags:
+    """The flags that set the step and the time zone of a study's series."""
+
     step: Annotated[str | None, flag("Such as 1h, 1d, 1bd (trading day), 1mo.", "STEP")] = None
     timezone: Annotated[str | None, flag("Of the calendar, and of times with none.", "ZONE")] = None
 
     def read(self, file: FileFlags) -> tuple["pd.DataFrame", str]:
-        """A column for each series, by local time, and the step."""
+        """Return the file as a table by local time, with a column for each series, and its step."""
         from foreband.schemas.forecast_settings import ForecastSettings
 
-        said = {name: value for name, value in vars(self).items() if value}
-        settings = ForecastSettings().changed(**said)
+        user_settings = {name: value for name, value in vars(self).items() if value}
+        settings = ForecastSettings().changed(**user_settings)
         table = file.read(settings)
         readings = table.readings.astype({"series": str})
         wide = readings.pivot(index="time", columns="series", values="value")

@@ -1,4 +1,4 @@
-"""Commands for the studies of returns."""
+"""The commands `analyze tail-risk` and `analyze mediation`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
-from foreband.cli.flags import FileFlags, flag, speaking_of
+from foreband.cli.flags import FileFlags, flag, rewording_errors
 from foreband.schemas.errors import DataError, SettingsError
 
 if TYPE_CHECKING:
@@ -77,7 +77,8 @@ def mediation(
 
         drivers = [name.strip() for name in regime_var.split(",")] if regime_var else []
         names = [outcome, cause, *channel, *(control or ()), *drivers]
-        # Columns take the names that they are asked for by, so ask for each by one spelling.
+        # The reader names a column as it was asked for, so two spellings of one name must be
+        # reduced to one.
         spellings = {squeezed(name): name for name in reversed(names)}
         once = [spellings[squeezed(name)] for name in names]
         return mediation(
@@ -99,17 +100,20 @@ def mediation(
 def _columns(
     file: FileFlags, clock: ClockFlags, names: list[str], regime: str | None
 ) -> "pd.DataFrame":
-    """The named columns of numbers, and the column of labels."""
+    """Read the numeric columns `names`, and the column of `regime` labels if there is one."""
     if file.series_column:
         return clock.read(file)[0]
     if file.target:
         raise SettingsError("--target is for a long table; here --cause and the rest name columns")
-    with speaking_of({"--target": "the study's column"}):
+    with rewording_errors({"--target": "the study's column"}):
         frame, step = clock.read(replace(file, target=names))
     if regime and regime not in frame:
-        # The reader takes text only as names of series, so read one column as a series a label.
+        # The reader accepts text only as the names of series. So read the file again as a long
+        # table with a series for each label, and see which series has a value at each time.
         by_label = replace(file, target=names[:1], series_column=regime)
-        with speaking_of({"--series-column": "--regime", "names no series": "names no regime"}):
+        with rewording_errors(
+            {"--series-column": "--regime", "names no series": "names no regime"}
+        ):
             split, _ = replace(clock, step=step).read(by_label)
         frame[regime] = split.dropna(how="all").idxmax(axis=1)
     return frame

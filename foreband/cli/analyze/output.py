@@ -1,4 +1,4 @@
-"""The flags that every study shares, and what they do."""
+"""The output flags that every study shares, and the printing and writing that they control."""
 
 import json
 from collections.abc import Callable
@@ -15,12 +15,18 @@ if TYPE_CHECKING:
 
 @dataclass
 class OutputFlags:
+    """The flags that say how a study's result is printed, and where it is written."""
+
     as_json: Annotated[bool, flag("Print JSON in place of tables.", None, "--json")] = False
     report: Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")] = None
     out: Annotated[Path | None, flag("Write the full result, as Parquet or CSV.", "FILE")] = None
 
     def show(self, work: Callable[[], "Study"], *inputs: Path | None) -> None:
-        """Check the places to write to, and only then do the work."""
+        """Run a study by calling `work`, write the files that were asked for, and print the result.
+
+        The output paths are checked first, so that a bad one fails before the long work. `inputs`
+        are the files that the study reads, which must not be overwritten.
+        """
         from foreband.analysis.study import flat
         from foreband.tables.output.files import check_writable, write_frame
 

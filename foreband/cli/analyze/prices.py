@@ -1,4 +1,4 @@
-"""The command for the study of opening and closing prices."""
+"""The command `analyze overnight`."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Commands for the studies of dated, tagged records."""
+"""The commands `analyze bursts` and `analyze cooccurrence`, which read dated, tagged records."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,23 +17,32 @@ if TYPE_CHECKING:
     from foreband.analysis import Study
 
 _DRIFT_WITHIN = "7d"
-"""Drift is judged day by day, so series notice one change some days apart."""
+"""The default `--within` for drift alerts.
+
+Drift is tested once a day, so several series may report the same change some days apart.
+"""
 
 
 class _Records(NamedTuple):
+    """The records read from a file, with what a study needs to know about them."""
+
     frame: "pd.DataFrame"
     columns: dict[str, str]
-    """The arguments `time`, `tags` and `separator`."""
+    """The studies' keyword arguments `time`, `tags` and `separator`."""
     remarks: list[str]
+    """Sentences on how the file was read, which go before the study's summary."""
     are_alerts: bool
 
     def study(self, function: Callable[..., "Study"], **options: Any) -> "Study":
+        """Run a study on the records, and put the remarks at the start of its summary."""
         study = function(self.frame, **self.columns, **options)
         return replace(study, summary=" ".join([*self.remarks, study.summary]))
 
 
 @dataclass
 class RecordFlags:
+    """The file of records, and the flags that say how to read it."""
+
     file: Annotated[Path, Argument(metavar="FILE", help="Saved alerts, CSV, Parquet or xlsx.")]
     kind: Annotated[
         list[str] | None, flag("Of alerts, or all. Repeatable; default drift.", "KIND")
@@ -48,14 +57,19 @@ class RecordFlags:
     sheet: Annotated[str | None, flag("Of a workbook.", "NAME")] = None
 
     def read(self) -> _Records:
+        """Read the file as saved alerts if it holds JSON lines, and otherwise as a table.
+
+        Raises `DataError` if it is empty or unreadable, and `SettingsError` if `--kind` is given
+        for a table.
+        """
         from foreband.tables import ReadOptions
         from foreband.tables.alerts import json_lines, of_kinds, read_alerts
         from foreband.tables.formats.sources import read_content
         from foreband.tables.tagged import find_records
 
         names = ("time", "timezone", "date_order", "encoding", "sheet")
-        said = {name: getattr(self, name) for name in names}
-        options = ReadOptions(**said, missing=tuple(self.missing or ()))
+        given = {name: getattr(self, name) for name in names}
+        options = ReadOptions(**given, missing=tuple(self.missing or ()))
         remarks: list[str] = []
         if not (content := read_content(self.file)).strip():
             raise DataError(f"{self.file} is empty")

@@ -1,4 +1,4 @@
-"""Commands for the studies that sum up many indicators."""
+"""The commands `analyze risk-state` and `analyze factor-index`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
-from foreband.cli.flags import FileFlags, flag, speaking_of
+from foreband.cli.flags import FileFlags, flag, rewording_errors
 from foreband.schemas.errors import DataError
 
 if TYPE_CHECKING:
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 @dataclass
 class BarFlags:
+    """The flags that name the columns of a price bar, other than the close."""
+
     open: Annotated[str | None, flag("Opening prices.", "COLUMN")] = None
     high: Annotated[str | None, flag("Highest prices.", "COLUMN")] = None
     low: Annotated[str | None, flag("Lowest prices.", "COLUMN")] = None
@@ -24,7 +26,7 @@ class BarFlags:
     settlement: Annotated[str | None, flag("Settlement prices.", "COLUMN")] = None
 
     def read(self, file: FileFlags, clock: ClockFlags) -> "pd.DataFrame":
-        """The one target as `close`, and these columns under the names of their flags."""
+        """Read the one `--target` as `close`, and each other column under its flag's name."""
         from foreband.tables.base.cells import listing
 
         bars, _ = clock.read(file)
@@ -33,7 +35,7 @@ class BarFlags:
         bars.columns = ["close"]
         for role, name in vars(self).items():
             if name:
-                with speaking_of({"--target": f"--{role}"}):
+                with rewording_errors({"--target": f"--{role}"}):
                     bars[role] = clock.read(replace(file, target=[name]))[0].iloc[:, 0]
         return bars
 
@@ -121,7 +123,11 @@ def factor_index(
 
 
 def _panel(wide: "pd.DataFrame", targets: list[str] | None) -> "pd.DataFrame":
-    """Columns `series/indicator` as rows (series, time). Other names are the indicators' own."""
+    """Reshape columns named `series/indicator` into a panel, with rows indexed by (series, time).
+
+    If the names do not have that form, each column is an indicator, and the table is returned as it
+    is.
+    """
     import pandas as pd
 
     names, first = set(wide.columns), wide.columns[0]

@@ -1,1 +1,7 @@
-"""Why a model forecasts what it does. The model is a black box, so this suits every recipe."""
+"""`foreband explain`: which inputs a model relies on, and why it gave one forecast.
+
+The method is SHAP (Lundberg and Lee 2017). It treats the model as a black box, so it suits every
+recipe. `run.explain` is the entry point. It replays the series (`origins`), divides the model's
+inputs into named groups (`groups`), computes their Shapley values (`attribution`), and returns an
+`Explanation`.
+"""

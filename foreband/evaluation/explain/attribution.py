@@ -1,4 +1,9 @@
-"""Shapley values of a model's median, by the shap library's permutation explainer."""
+"""Shapley values of a model's median, by the shap library's permutation explainer.
+
+The players are groups of inputs. A group is left out by replacing its values with those at another
+origin of the same series. The origins that supply such values are the background. Here an origin is
+always given as its row in `BlackBox.inputs`.
+"""
 
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -15,34 +20,44 @@ from foreband.inference.decomposers import method_of, prepare
 from foreband.schemas.errors import InferenceError
 
 _CHUNK = 256
+"""The most rows that are sent to the model in one call."""
 _ROUNDING = 1e-6
-"""Of the window's deviation. A float32 graph's answer moves this much by rounding."""
+"""The share of the window's deviation below which a value is only float32 rounding error."""
 
 
 class Attribution(NamedTuple):
-    """In the series' units. The base and the values add up to the model's median."""
+    """The Shapley values of one forecast, in the series' units.
+
+    `base` and `values` add up to the model's median.
+    """
 
     base: float
-    """The mean of the model's medians at the background's origins."""
+    """The mean of the model's medians at the background origins."""
     values: Floats
-    """[groups]"""
+    """The Shapley value of each group of inputs, as [groups]."""
     background: Integers
+    """The origins that served as the background."""
 
 
 @dataclass
 class BlackBox:
-    """A model with its decomposers, run on inputs whose groups come from different origins."""
+    """A model with its decomposers, which can be run on inputs mixed from several origins."""
 
     model: ModelVersion
     backend: Backend
     inputs: dict[str, np.ndarray]
-    """With a line for each origin."""
+    """The model's inputs and `UNITS`, by name. Each array has a row for each origin."""
     groups: Groups
     ahead: int
+    """The number of steps from the origin to the target whose median is explained."""
     _prepared: dict[bytes, dict[str, Tensor]] = field(default_factory=dict)
 
     def attribute(self, origin: int, background: Integers, permutations: int) -> Attribution:
-        """Each permutation of the groups is walked forwards and backwards."""
+        """Estimate the Shapley values of the forecast at `origin`, against the `background`.
+
+        Each of the random `permutations` of the groups is walked forwards and backwards. The draws
+        are seeded by the origin, so the result is repeatable.
+        """
 
         def masker(present: Flags, own: Integers) -> tuple[Integers]:
             return (np.where(present, own, background[:, None]),)
@@ -57,15 +72,21 @@ class BlackBox:
             silent=True,
         )
         values = found.values[0]
-        return Attribution(float(found.base_values[0]), self._tidy(values, origin), background)
+        return Attribution(
+            float(found.base_values[0]), self._zero_rounding_errors(values, origin), background
+        )
 
     def interactions(
         self, origin: int, found: Attribution, among: Integers, permutations: int
     ) -> Floats:
-        """[among, among] SHAP interaction values. A row adds up to its group's value in `found`.
+        """Estimate the SHAP interaction values of the groups `among`, as [among, among].
 
-        The library has them for trees alone. Here a pair takes its first group's place in a random
-        order, and is added to the groups before it, and then to those after it.
+        A pair's joint effect is split equally between its two cells (Lundberg, Erion and Lee 2018).
+        The diagonal holds the rest, so a row adds up to its group's value in `found`.
+
+        The shap library computes these only for trees, so they are sampled here. In each random
+        order of the groups, a pair takes the place of its first group. Its joint effect is measured
+        once with the groups before that place present, and once with those after it.
         """
         random, count = np.random.default_rng(origin), len(self.groups.names)
         places = np.array([random.permutation(count) for _ in range(permutations)])
@@ -78,14 +99,18 @@ class BlackBox:
             medians = self.medians(picks.reshape(-1, count)).reshape(picks.shape[:-1])
             both, first, second, neither = medians.mean(axis=(0, 2))
             matrix[i, j] = matrix[j, i] = (both - first - second + neither) / 2
-        matrix = self._tidy(matrix, origin)
+        matrix = self._zero_rounding_errors(matrix, origin)
         return np.asarray(matrix + np.diag(found.values[among] - matrix.sum(axis=1)))
 
-    def _tidy(self, values: Floats, origin: int) -> Floats:
+    def _zero_rounding_errors(self, values: Floats, origin: int) -> Floats:
         return np.where(abs(values) < _ROUNDING * self.inputs[UNITS][origin, 1], 0, values)
 
     def medians(self, picks: Integers) -> Floats:
-        """[lines] from `picks` [lines, groups], the origin from which each group is taken."""
+        """Return the model's median for each mix of origins, as [mixes], in the series' units.
+
+        `picks` [mixes, groups] gives the origin from which each group's values are taken. Raises
+        `InferenceError` if an answer is not finite.
+        """
         distinct, line = np.unique(picks, axis=0, return_inverse=True)
         parts = np.split(distinct, range(_CHUNK, len(distinct), _CHUNK))
         medians = np.concatenate([self._run(part) for part in parts])
@@ -100,12 +125,17 @@ class BlackBox:
         return np.asarray(centre + scale * quantiles[:, self.ahead - 1, quantiles.shape[2] // 2])
 
     def _mix(self, name: str, picks: Integers) -> np.ndarray:
+        """Build the input `name` for each mix, taking every element from its group's origin."""
         values = self.inputs[name]
         owners = np.broadcast_to(self.groups.owners[name], values.shape[1:])
         return np.take_along_axis(values, picks[:, owners], axis=0)
 
     def _prepare(self, mixed: dict[str, np.ndarray], picks: Integers) -> dict[str, Tensor]:
-        """Preparers are costly and read few groups, so each mix of those is prepared once."""
+        """Return the decomposers' outputs for each mix.
+
+        Decomposers are slow and read only a few groups, so their outputs are cached by the origins
+        of those groups.
+        """
         decomposers = self.model.manifest.prepare
         if not decomposers:
             return {}

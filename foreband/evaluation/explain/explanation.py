@@ -1,4 +1,4 @@
-"""What `foreband explain` found, as tables and as plain data."""
+"""The result of `foreband explain`, as tables and as plain data."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,30 +17,41 @@ from foreband.stream.models.active import learnt_until
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """Values are in the series' units. `base` and `shap` add up to `model_median`."""
+    """The explanation of one forecast, and of the model that made it.
+
+    Values are in the series' units. `base` and `shap` add up to `model_median`.
+    """
 
     model: ModelVersion
     series: str
     issued_at: datetime
     target_time: datetime
     horizon: int
+    """The number of steps from the origin to the target."""
     base: float
+    """The mean of the model's medians at a sample of earlier origins."""
     shap: pd.Series
-    """For this forecast, by group, the largest first."""
+    """This forecast's SHAP value for each group of inputs, the largest in size first."""
     model_median: float
+    """The model's own median, before compensation and the physical limits."""
     sample: pd.DataFrame
-    """The attributions at earlier origins: a row for each, and a column for each group."""
+    """The SHAP values at earlier origins, as a table [origins, groups]."""
     quantiles: pd.Series
-    """As published, by level."""
+    """The published quantiles, indexed by level."""
     interactions: pd.DataFrame | None = None
-    """For this forecast, between the largest groups. A row adds up to its group's `shap`."""
+    """This forecast's SHAP interaction values among the largest groups, if they were asked for.
+
+    A row adds up to its group's value in `shap`.
+    """
 
     @property
     def median(self) -> float:
+        """The published median."""
         return float(self.quantiles[0.5])
 
     @property
     def summary(self) -> str:
+        """Text that identifies the forecast, and warns if the model was trained on later rows."""
         text = (
             f"Series {self.series}, {self.model}. Issued at {self.issued_at.isoformat()} "
             f"for {self.target_time.isoformat()} (horizon {self.horizon})."
@@ -53,14 +64,14 @@ class Explanation:
 
     @cached_property
     def importance(self) -> pd.DataFrame:
-        """The groups, ranked by their mean absolute attribution over the sample."""
+        """A table of the groups, ranked by their mean absolute SHAP value over the sample."""
         size = self.sample.abs().mean().sort_values(ascending=False, kind="stable")
         share = size / (size.sum() or 1)
         return pd.DataFrame({"rank": range(1, len(size) + 1), "mean |SHAP|": size, "share": share})
 
     @cached_property
     def account(self) -> pd.DataFrame:
-        """From the base to the published median, with the total after each line."""
+        """A table of the steps from `base` to the published median, with running totals."""
         lines = {
             "mean forecast at earlier origins": self.base,
             **self.shap,
@@ -71,7 +82,7 @@ class Explanation:
 
     @property
     def pairs(self) -> pd.DataFrame | None:
-        """`interactions` with numbers for its columns, so that it fits a terminal."""
+        """The `interactions` with numbers in place of column names, so that they fit a terminal."""
         if self.interactions is None:
             return None
         numbers = [str(k) for k in range(1, len(self.interactions) + 1)]
@@ -80,18 +91,18 @@ class Explanation:
 
     @cached_property
     def curve(self) -> tuple[Floats, Floats]:
-        """Values, and the predictive density at each."""
+        """The predictive density, as evenly spaced values and the density at each."""
         return density(self.quantiles.to_numpy(), self.quantiles.index.to_numpy())
 
     @property
     def distribution(self) -> pd.DataFrame:
-        """By level: the quantile, and the density there."""
+        """A table of each level's quantile, and of the predictive density there."""
         heights = np.interp(self.quantiles, *self.curve)
         table = pd.DataFrame({"quantile": self.quantiles, "density": heights})
         return table.rename(index="{:g}".format)
 
     def plain(self) -> dict[str, Any]:
-        """What `--json` prints. docs/explain.md describes it."""
+        """Return the data that `--json` prints. docs/explain.md describes its keys."""
         return {
             "model": self.model.name,
             "model_version": self.model.version,

@@ -1,4 +1,8 @@
-"""A manifest's findings as tables. A finding that a user's own part made gets one too."""
+"""Tables of a model's findings: what its recipe learnt in training, such as selected features.
+
+Findings are stored as JSON in the manifest. One of an unknown kind, which a user's own part of a
+recipe may have made, gets a table too.
+"""
 
 from typing import Any
 
@@ -18,7 +22,10 @@ _TITLES = {
 
 
 def tables(findings: dict[str, Any], owner: str = "") -> dict[str, pd.DataFrame]:
-    """By title. Where a recipe fits several models, a title names the one that it is about.
+    """Return a table for each finding that is not empty, keyed by its title.
+
+    Where a recipe fits several models, a title names the one that it is about. `owner` is that
+    ending of the title.
 
     >>> tables({"weights": [{"horizons": [2, 3], "of": {"gru": 0.4}}]})["Weights of the models"]
     ... # doctest: +NORMALIZE_WHITESPACE

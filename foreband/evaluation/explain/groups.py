@@ -1,4 +1,4 @@
-"""The model inputs, cut into a few groups that a reader can name."""
+"""The division of a model's inputs into a few groups that mean something to a reader."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,11 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.origins import TARGET_FEATURES
 
 UNITS = "units"
-"""Kept beside the inputs: [2] the centre and scale that turn an answer into the series' units."""
+"""The key under which each origin's centre and scale are kept beside the model's inputs.
+
+The array is [origins, 2]. The model's answer times the scale, plus the centre, is in the series'
+units.
+"""
 
 _SSA = "SSA"
 _PATHS = {
@@ -23,19 +27,23 @@ _PATHS = {
     "envelope": "clear-sky envelope",
     "clear_sky": "clear-sky envelope",
 }
+"""The group of each target feature that comes from a simple forecast."""
 
 
 @dataclass(frozen=True)
 class Groups:
-    """Every number that the core gives a model belongs to exactly one group."""
+    """A partition of the model's inputs: every number belongs to exactly one named group."""
 
     names: list[str]
     owners: dict[str, Integers]
-    """For each input, indices into `names`, which broadcast to its shape."""
+    """The group of each element of each input, as indices into `names`.
+
+    An input's array broadcasts to the shape that the input has at one origin.
+    """
 
     @classmethod
     def of(cls, settings: ForecastSettings, ahead: int) -> "Groups":
-        """For the target that lies `ahead` steps after the origin.
+        """Return the groups for explaining the target that lies `ahead` steps after the origin.
 
         >>> Groups.of(ForecastSettings(step="1mo"), ahead=1).names[1:4]
         ['older history', 'same time 1 year earlier', 'recent readings']
@@ -56,15 +64,19 @@ class Groups:
 
 
 def _target(feature: str, country: str | None) -> str:
+    """Return the name of the group that a feature of the targets belongs to."""
     is_holiday = country and feature.startswith("holiday")
     return _PATHS.get(feature, "holidays" if is_holiday else "calendar")
 
 
 def _window(sizes: Sizes, ahead: int) -> list[str]:
-    """A label for each place, oldest first. Where two apply, the one given last holds."""
+    """Return the group's name for each step of the window, oldest first.
+
+    Where several apply, "recent readings" wins over the long season, and that over the short one.
+    """
     labels = np.full(sizes.window, "older history", object)
     age = np.arange(sizes.window)[::-1]
-    reach = int(sizes.short >= 12)  # with many steps a day, the neighbours say much the same
+    reach = int(sizes.short >= 12)  # at fine steps, a reading's two neighbours join its group
     for period, unit in ((sizes.short, "day"), (sizes.long, "week" if sizes.fine else "year")):
         if period > 1:
             count = math.ceil(ahead / period)

@@ -1,4 +1,4 @@
-"""One series replayed up to an origin: the forecast there, and a sample of earlier inputs."""
+"""The replay of one series up to an origin, for its forecast and a sample of earlier inputs."""
 
 from dataclasses import dataclass
 
@@ -12,22 +12,34 @@ from foreband.stream.models.active import ActiveModels
 from foreband.training.data.history import History
 
 _SAMPLE = 256
+"""The rough number of earlier origins whose inputs are kept."""
 
 
 @dataclass(frozen=True)
-class Recalled:
+class Replayed:
+    """The forecast at the newest origin, with the model's inputs there and at earlier origins."""
+
     inputs: dict[str, np.ndarray]
-    """The core's inputs and `UNITS` at some origins, in time order. The last is the forecast's."""
+    """The model's inputs and `UNITS`, with a row for each origin in time order.
+
+    The last row is the origin of the forecast.
+    """
     times: list[int]
-    """`issued_at`, then the target times, in milliseconds."""
+    """The issue time and then the target times, in milliseconds since 1970."""
     answer: Floats
-    """[horizon, levels] The model's own quantiles, in the series' units."""
+    """The model's own quantiles in the series' units, as [horizon, levels]."""
     published: Floats
-    """The same after compensation, calibration and the limits."""
+    """The same quantiles after compensation, calibration and the physical limits."""
 
 
-def recall(history: History, active: ActiveModels, asked: int) -> Recalled:
-    """The core sees all of `history`. The model is asked at the newest `asked` origins alone."""
+def replay_to_origin(history: History, active: ActiveModels, asked: int) -> Replayed:
+    """Replay `history`, and return its last forecast with a random sample of earlier inputs.
+
+    The core sees every reading. To save time, the model is run only at the newest `asked` origins,
+    from which compensation and calibration learn.
+
+    Raises `DataError` if no forecast is issued, or if the last one comes from the fallback.
+    """
     forecaster, random = history.forecaster(), np.random.default_rng(0)
     asked_from = history.time[-asked:][0]
     sample, newest = [], None
@@ -59,7 +71,7 @@ def recall(history: History, active: ActiveModels, asked: int) -> Recalled:
             "it; choose another --at"
         )
     earlier = [(slots < origins.slot[-1], part) for slots, part in sample]
-    return Recalled(
+    return Replayed(
         {
             name: np.concatenate([*(part[name][kept] for kept, part in earlier), each[-1:]])
             for name, each in inputs.items()

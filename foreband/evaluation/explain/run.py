@@ -1,4 +1,4 @@
-"""From a table and a model version to the explanation of one forecast."""
+"""The steps that lead from a table and a model version to the explanation of one forecast."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -12,7 +12,7 @@ from foreband.arrays import Floats
 from foreband.evaluation.explain.attribution import Attribution, BlackBox
 from foreband.evaluation.explain.explanation import Explanation
 from foreband.evaluation.explain.groups import UNITS, Groups
-from foreband.evaluation.explain.origins import recall
+from foreband.evaluation.explain.origins import replay_to_origin
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.errors import DataError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
@@ -24,32 +24,44 @@ from foreband.training.data.history import History, as_milliseconds
 
 
 class _Effort(NamedTuple):
-    """Counts, not seconds, so that the same file gives the same answer on a busy machine."""
+    """The sample sizes of an explanation.
+
+    They are counts and not time limits, so that a file gives the same answer on a busy machine.
+    """
 
     background: int
+    """The number of background origins for the forecast that is explained."""
     permutations: int
+    """The number of permutations for that forecast."""
     origins: int
-    """Attributed for the model as a whole, each by one permutation and a smaller background."""
-    their_background: int
+    """The number of earlier origins that describe the model as a whole, by one permutation each."""
+    sample_background: int
+    """The number of background origins for each of those."""
 
 
-_FULL, _SPARING = _Effort(32, 4, 32, 8), _Effort(12, 2, 12, 4)
-_ASKED, _ASKED_SPARINGLY = 2000, 200
-"""Origins, beyond one horizon, from which compensation and calibration learn."""
+_FULL, _REDUCED = _Effort(32, 4, 32, 8), _Effort(12, 2, 12, 4)
+"""The usual sample sizes, and the smaller ones for a model with a decomposer, which is slow."""
+_MODEL_ORIGINS, _FEWER_MODEL_ORIGINS = 2000, 200
+"""The number of origins, beyond one horizon, from which compensation and calibration learn.
+
+The smaller number is for a model with a decomposer or a compensator.
+"""
 _USUAL_GROUPS = 16
-"""With more groups than this, fewer origins are attributed."""
-_LEAST = 8
-_PAIRED = 8
-"""Interactions are found among so many groups, those with the largest attributions."""
+"""The number of groups above which fewer earlier origins are explained, to bound the time."""
+_LEAST_ORIGINS = 8
+"""The fewest earlier origins that an explanation needs."""
+_INTERACTING_GROUPS = 8
+"""The number of groups, those with the largest SHAP values, whose interactions are computed."""
 
 
 class Question(NamedTuple):
-    """Which forecast is to be explained."""
+    """The choice of the forecast to explain: its series, its origin and its target."""
 
     series: str
     at: int
-    """In milliseconds. The origin is the newest reading at or before it."""
+    """A time in milliseconds since 1970. The origin is the newest reading at or before it."""
     ahead: int
+    """The number of steps from the origin to the target."""
 
     @classmethod
     def of(
@@ -60,7 +72,14 @@ class Question(NamedTuple):
         at: int | None = None,
         ahead: int = 1,
     ) -> "Question":
-        """By default, the first series at the newest origin that has its known covariates."""
+        """Check the user's choices against the table, and fill in those that were left out.
+
+        The default series is the first by name. The default origin is the newest reading whose
+        known covariates cover the whole horizon, or else simply the newest.
+
+        Raises `SettingsError` if `ahead` is outside the horizon, and `DataError` if the series does
+        not exist or has no reading by `at`.
+        """
         if not 1 <= ahead <= settings.horizon:
             raise SettingsError(f"--ahead must be from 1 to the horizon, {settings.horizon}")
         names = sorted(table.readings["series"].unique())
@@ -89,27 +108,43 @@ def explain(
     question: Question,
     interactions: bool = False,
 ) -> Explanation:
-    """Explain a version of the model that `settings` name. No later reading is looked at."""
+    """Explain one forecast of a stored model. No reading after the origin is used.
+
+    Args:
+        table: The readings and the covariates.
+        settings: The forecast settings, which also name the model.
+        repository: The repository that holds the model.
+        version: The version of the model to explain.
+        question: The series, the origin and the target.
+        interactions: Whether to compute SHAP interaction values too.
+
+    Raises:
+        DataError: The fallback serves at that origin, or too few origins come before it.
+        ModelError: The version cannot be loaded, or the SHAP values do not add up to its median.
+    """
     series, at, ahead = question
     history = History(_only(table, series), settings, end=at + 1)
     settings = history.settings
     with closing(OnnxBackend()) as backend:
         model = ActiveModels(settings, backend).vet(repository, version)
         manifest = model.manifest
-        asked = _ASKED_SPARINGLY if manifest.prepare or manifest.compensator else _ASKED
-        recalled = recall(history, ActiveModels(settings, backend, model), asked + settings.horizon)
-        box = BlackBox(model, backend, recalled.inputs, Groups.of(settings, ahead), ahead)
-        effort = _SPARING if manifest.prepare else _FULL
+        asked = _FEWER_MODEL_ORIGINS if manifest.prepare or manifest.compensator else _MODEL_ORIGINS
+        replayed = replay_to_origin(
+            history, ActiveModels(settings, backend, model), asked + settings.horizon
+        )
+        box = BlackBox(model, backend, replayed.inputs, Groups.of(settings, ahead), ahead)
+        effort = _REDUCED if manifest.prepare else _FULL
         found, sample = _attribute(box, effort)
         pairs = _interactions(box, found, effort) if interactions else None
 
-    # The replay ran the model by the service's own route, so this checks the black box as well.
-    median = float(recalled.answer[ahead - 1, len(settings.levels) // 2])
-    total, scale = found.base + found.values.sum(), recalled.inputs[UNITS][:, 1].max()
+    # The replay ran the model as the service does. If the SHAP values add up to that median, then
+    # `BlackBox` has fed the model the same inputs.
+    median = float(replayed.answer[ahead - 1, len(settings.levels) // 2])
+    total, scale = found.base + found.values.sum(), replayed.inputs[UNITS][:, 1].max()
     if not np.isclose(total, median, rtol=1e-9, atol=1e-3 * scale):
         raise ModelError(f"the attributions add up to {total:g}, but {model} says {median:g}")
     issued_at, target_time = (
-        to_datetime(recalled.times[step]).astimezone(ZoneInfo(settings.timezone))
+        to_datetime(replayed.times[step]).astimezone(ZoneInfo(settings.timezone))
         for step in (0, ahead)
     )
     names = box.groups.names
@@ -123,33 +158,37 @@ def explain(
         shap=pd.Series(found.values, names).sort_values(key=abs, ascending=False, kind="stable"),
         model_median=median,
         sample=pd.DataFrame(sample, columns=names),
-        quantiles=pd.Series(recalled.published[ahead - 1], settings.levels),
+        quantiles=pd.Series(replayed.published[ahead - 1], settings.levels),
         interactions=pairs,
     )
 
 
 def _attribute(box: BlackBox, effort: _Effort) -> tuple[Attribution, Floats]:
-    """At the newest origin, and [origins, groups] at some others. Each against earlier ones."""
+    """Return the attribution at the newest origin, and SHAP values [origins, groups] at others.
+
+    Each origin's background is drawn only from the origins before it.
+    """
     newest, random = len(box.inputs[UNITS]) - 1, np.random.default_rng(0)
-    if newest < _LEAST:
+    if newest < _LEAST_ORIGINS:
         raise DataError("too few earlier forecasts to compare with; choose a later --at")
 
     def attribute(origin: int, background: int, permutations: int) -> Attribution:
         return box.attribute(origin, random.permutation(origin)[:background], permutations)
 
-    count = max(int(effort.origins * min(_USUAL_GROUPS / len(box.groups.names), 1)), _LEAST)
+    count = max(int(effort.origins * min(_USUAL_GROUPS / len(box.groups.names), 1)), _LEAST_ORIGINS)
     others = random.permutation(np.arange(newest // 4, newest))[:count].tolist()
-    sample = [attribute(origin, effort.their_background, 1).values for origin in others]
+    sample = [attribute(origin, effort.sample_background, 1).values for origin in others]
     return attribute(newest, effort.background, effort.permutations), np.array(sample)
 
 
 def _interactions(box: BlackBox, found: Attribution, effort: _Effort) -> pd.DataFrame:
-    among = np.argsort(-abs(found.values), kind="stable")[:_PAIRED]
+    among = np.argsort(-abs(found.values), kind="stable")[:_INTERACTING_GROUPS]
     names, newest = [box.groups.names[k] for k in among], len(box.inputs[UNITS]) - 1
     return pd.DataFrame(box.interactions(newest, found, among, effort.permutations), names, names)
 
 
 def _only(table: Table, series: str) -> Table:
+    """Return the table with only one series' readings, and the covariates that apply to it."""
     owners = table.covariates["series"]
     return replace(
         table,
