@@ -32,7 +32,7 @@ from foreband.tables.layout.folders import NAME_COLUMNS, read_folder
 from foreband.tables.layout.hour_columns import unfold_days
 from foreband.tables.numbers import read_numbers
 from foreband.tables.table import Table
-from foreband.tables.time.columns import WrittenTimes, read_times
+from foreband.tables.time.combining import WrittenTimes, read_times
 from foreband.tables.time.grid import Grid, lay_out, to_utc
 from foreband.tables.time.stamps import read_stamps
 from foreband.tables.time.zones import both_ways, to_index

@@ -16,7 +16,7 @@ from foreband.tables.base.options import ReadOptions
 from foreband.tables.formats.sheets import Sheet
 from foreband.tables.formats.sources import open_content
 from foreband.tables.formats.splitting import DELIMITERS
-from foreband.tables.time.columns import WrittenTimes
+from foreband.tables.time.combining import WrittenTimes
 from foreband.tables.time.grid import to_utc
 from foreband.tables.time.stamps import TIME_WORD, looks_dated, looks_like_time_number, read_stamps
 from foreband.tables.time.zones import to_index, zone_of_column

@@ -1,23 +1,16 @@
-"""Which columns tell the time, and what they say together."""
+"""Choose the columns."""
 
 import re
-from dataclasses import dataclass, replace
-from datetime import tzinfo
-from zoneinfo import ZoneInfo
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from foreband.schemas.errors import DataError
-from foreband.schemas.step import DAY, HOUR, MINUTE, Step
 from foreband.tables.base.cells import (
     Codes,
-    Distinct,
     Integers,
-    Mask,
-    Notes,
     as_text,
-    fault,
     find_column,
     fits,
     holds,
@@ -25,33 +18,29 @@ from foreband.tables.base.cells import (
     labels,
     listing,
     plain,
-    spread,
     words,
 )
 from foreband.tables.base.keys import count_repeats, paired, ranks
 from foreband.tables.base.languages import any_language, languages
 from foreband.tables.base.options import ReadOptions
-from foreband.tables.time.preamble import BOOKKEEPING, ZONE_LABEL, StatedZone
+from foreband.tables.time.preamble import BOOKKEEPING, ZONE_LABEL
 from foreband.tables.time.stamps import (
     TIME_WORD,
     Stamps,
     looks_dated,
     looks_like_time_number,
-    one_zone,
-    read_clocks,
     read_stamps,
-    with_am_and_pm,
 )
-from foreband.tables.time.zones import both_ways, is_place, is_zone, zone_of_column
+from foreband.tables.time.zones import is_place, is_zone
 
-_START = r"\b(?:\w*start\w*|begin\w*|from|von|anfang|debut|desde|van)\b"
-_END = r"\b(?:end\w*|\w*end(?:ing|time)|he|to|until|bis|fin|hasta|tot)\b|^settlementdate$"
+START_NAME = r"\b(?:\w*start\w*|begin\w*|from|von|anfang|debut|desde|van)\b"
+END_NAME = r"\b(?:end\w*|\w*end(?:ing|time)|he|to|until|bis|fin|hasta|tot)\b|^settlementdate$"
 _QUALIFIER = r"(?:(?:delivery|trading|trade|opr|oper\w*|settlement|market|local|utc|start|end) )?"
-_HOUR = _QUALIFIER + (
+_HOUR_NAME = _QUALIFIER + (
     r"(?:hours?|hr|he|hourending|hora|ora|heures?|stunde|uur|time|hhmm)"
     r"(?: end\w*| beg\w*| start\w*| of day| number)?(?: [a-z]{2}t| utc| hhmm)?"
 )
-_PERIOD = _QUALIFIER + r"(?:\w*period[eo]?|sp|interval|ptu|isp)(?: id| no| number)?"
+PERIOD_NAME = _QUALIFIER + r"(?:\w*period[eo]?|sp|interval|ptu|isp)(?: id| no| number)?"
 _PARTS = {
     "year": ("year|yr|yyyy", r"(?:18|19|20)?\d\d(?:\.0)?"),
     "month": ("month|mo|mm", r"(?:0?[1-9]|1[0-2])(?:\.0)?|\pL[\pL\pM]{2,}\.?"),
@@ -60,43 +49,49 @@ _PARTS = {
 """The usual names of a date's parts, and what their cells look like."""
 _YEAR = r"(?:18|19|20)\d\d(?:\.0)?"
 _CLOCK = r"\d\d?[AB]?[:h]\d\d.*|\d\d? ?- ?\d\d?|\d\d? ?[AaPp][Mm]|[^ -~]{2} ?\d\d?:\d\d.*"
-_COUNT = r"(?:HE ?|H)?\d{1,4}(?:\.0)?[XxAaBb*時时시]?"
+COUNT_CELL = r"(?:HE ?|H)?\d{1,4}(?:\.0)?[XxAaBb*時时시]?"
 _PLAIN_ZONE = r"(?:UTC|GMT).*|CES?T|EES?T|MES?Z|[ECMP]DT|PST|JST|AE[SD]T"
 """Abbreviations that are zones under any column name. WEST and EST may be other things."""
-_PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
 
 
 @dataclass(frozen=True)
-class WrittenTimes:
-    """The time of each row as the table gives it."""
+class TimeColumns:
+    """The columns of a table that tell the time, by role. A role that none has is empty."""
 
     stamps: Stamps
-    columns: list[str]
-    """The columns that were read."""
+    """The parsed date of each row, with its clock time if the same cell holds one."""
+    used: list[str]
+    """The columns of the date, and then the one that gives the time of day, if that is needed."""
+    clock: list[str]
+    """The one column of clock times, such as 13:30, that is to be added to the date."""
+    numbering: list[str]
+    """In place of `clock`: an hour or period number, and perhaps a finer one such as minutes."""
+    zone: list[str]
+    """The one column with each row's UTC offset or zone abbreviation."""
+    place: list[str]
+    """The one column with a zone's name, such as Europe/Paris."""
+    dst_flag: list[str]
+    """The one column with a daylight-saving flag."""
     spare: list[str]
-    """Other columns that tell the time, and so are no series."""
-    zone: tzinfo
-    """The zone of times that carry none."""
-    label: str | None = None
-    """Either "start", if the table leaves no doubt, or "end", if it looks like it."""
-    flags: Mask | None = None
-    """A daylight-saving flag."""
-    elapsed: bool = False
-    """The clock counts time since midnight, and takes no notice of clock changes."""
+    """Columns that tell the time, used or not, and so must not be read as series."""
+    dates_and_clocks: list[str]
+    """Every column of dates or clock times. One of them may give the ends of the intervals."""
+    has_time_of_day: bool
+    """True if some time is not midnight, or some column gives a time of day."""
 
 
-def read_times(
-    cells: pd.DataFrame,
-    groups: Codes,
-    options: ReadOptions,
-    stated: StatedZone | None,
-    notes: Notes,
-) -> WrittenTimes:
-    """Find and parse the time among `cells`. Rows with equal `groups` are one sequence."""
+def choose_columns(cells: pd.DataFrame, groups: Codes, options: ReadOptions) -> TimeColumns:
+    """Decide which columns tell the time, from their names and a sample of their cells.
+
+    Columns named in `options.time` come first. The dates are parsed here, because they show
+    whether a column for the time of day is needed. `groups` [rows] numbers the sequences, such
+    as the series of a long table, within which a time should not repeat. Raises DataError if no
+    column holds times, or a date cannot be read.
+    """
     samples = {name: _sample(cells[name]) for name in cells.columns}
     dates = [name for name, sample in samples.items() if _holds_dates(name, sample)]
     clocks = sorted((n for n, s in samples.items() if _mostly(s, _CLOCK)), key=_preference)
-    hours, periods = _counts(samples, _HOUR), _counts(samples, _PERIOD)
+    hours, periods = _counts(samples, _HOUR_NAME), _counts(samples, PERIOD_NAME)
     minutes = _counts(samples, "minutes?|min|mi")
     parts = _date_parts(samples, dates)
     within_day = [name for name in (*clocks, *hours, *periods) if name not in dates]
@@ -123,7 +118,7 @@ def read_times(
 
     if of_day:
         within_day.insert(0, of_day[0])
-        if not re.fullmatch(_PERIOD, words(of_day[0])):
+        if not re.fullmatch(PERIOD_NAME, words(of_day[0])):
             hours.append(of_day[0])
         minutes = of_day[1:] or minutes
     elif within_day and len(pd.unique(stamps.day)) == len(cells) > 1:
@@ -138,44 +133,37 @@ def read_times(
     flagging = [n for n in samples if re.search(r"\bdst|repeated hour|daylight sav", words(n))][:1]
     columns += within_day[:1] if of_day or not stamps.clock.any() else []
 
-    zone = zone_of_column(" ".join(columns), options.timezone)
-    if places := [n for n, s in samples.items() if _holds_places(n, s)]:
-        stated = _one_place(cells[places[0]]) if (stamps.zone == "").any() else None
-    has_clock = stamps.clock.any() or bool(within_day)
-    is_local = re.search(r"\blo[ck]al", words(" ".join(columns)))
-    if zone is None and stated and has_clock and not zoning and (stamps.zone == "").any():
-        if is_local and str(stated.zone) == "UTC":
-            stated = replace(stated, zone=None, is_labelled=False)
-        zone = stated.applied(options.timezone, notes)
-    named = [name for usual, _ in _PARTS.values() for name in _named(samples, usual)]
-    spare = [*dates, *within_day, *minutes, *(n for own in (parts, named) if own[1:] for n in own)]
-    times = WrittenTimes(stamps, columns, spare, zone or ZoneInfo(options.timezone))
-
+    clock: list[str] = []
+    numbering: list[str] = []
     if within_day and columns[-1] == within_day[0]:
         if within_day[0] in clocks:
-            times = _add_clock(times, cells[within_day[0]])
+            clock = within_day[:1]
         else:
             finer = [
                 n for n in (*minutes, *periods) if n != within_day[0] and within_day[0] in hours
             ]
-            times = _add_count(times, cells[[within_day[0], *finer[:1]]], groups, options)
-    if zoning and not times.elapsed and (times.stamps.zone == "").all():
-        said = labels(cells[zoning[0]])
-        written = spread(said.categories.str.upper(), said.codes)
-        times = replace(times, stamps=replace(times.stamps, zone=written))
-    if flagging and times.flags is None:
-        said = labels(cells[flagging[0]])
-        times = replace(times, flags=fits(said.categories, "(?i:y|yes|true|1|dst)")[said.codes])
-    times = replace(times, stamps=_close_days(times.stamps, groups))
-    label = times.label or _label(times, dates + clocks)
-    return replace(times, columns=times.columns + zoning + flagging, label=label)
+            numbering = [within_day[0], *finer[:1]]
+    named = [name for usual, _ in _PARTS.values() for name in _named(samples, usual)]
+    spare = [*dates, *within_day, *minutes, *(n for own in (parts, named) if own[1:] for n in own)]
+    return TimeColumns(
+        stamps=stamps,
+        used=columns,
+        clock=clock,
+        numbering=numbering,
+        zone=zoning,
+        place=[n for n, s in samples.items() if _holds_places(n, s)][:1],
+        dst_flag=flagging,
+        spare=spare,
+        dates_and_clocks=dates + clocks,
+        has_time_of_day=bool(stamps.clock.any() or within_day),
+    )
 
 
 def tells_only_days(cells: pd.DataFrame) -> bool:
     """Whether some columns give each row a date, and none a time of day."""
     samples = {name: _sample(cells[name]) for name in cells.columns}
     dates = [name for name, sample in samples.items() if _holds_dates(name, sample)]
-    if _counts(samples, _HOUR) or any(_mostly(sample, _CLOCK) for sample in samples.values()):
+    if _counts(samples, _HOUR_NAME) or any(_mostly(sample, _CLOCK) for sample in samples.values()):
         return False
     if _date_parts(samples, dates)[2:]:
         return True
@@ -237,7 +225,7 @@ def _days_repeat(day: Integers, groups: Codes) -> bool:
 
 
 def _foreign_counts(samples: dict[str, pd.Series], unit: str) -> list[str]:
-    counts = (name for name, sample in samples.items() if _mostly(sample, _COUNT))
+    counts = (name for name, sample in samples.items() if _mostly(sample, COUNT_CELL))
     return sorted((name for name in counts if any_language().calls(unit, name)), key=len)[:1]
 
 
@@ -248,27 +236,6 @@ def _like_minutes(samples: dict[str, pd.Series]) -> list[str]:
 def _holds_places(name: str, sample: pd.Series) -> bool:
     said = words(name)
     return bool(len(sample) and ZONE_LABEL.search(said) and all(map(is_place, sample.unique())))
-
-
-def _one_place(column: pd.Series) -> StatedZone:
-    """The zone in a column of names such as Europe/Paris."""
-    names = labels(column).categories.drop("", errors="ignore").tolist()
-    zone = ZoneInfo(names[0]) if len(names) == 1 else None
-    return StatedZone(column.index[0], " and ".join(names[:3]), zone, is_labelled=zone is not None)
-
-
-def _close_days(stamps: Stamps, groups: Codes) -> Stamps:
-    """Where every 00:00 follows the late evening of its own date, it stands for 24:00."""
-    midnight = stamps.clock == 0
-    if not midnight.any():
-        return stamps
-    # The first midnight nearly always settles it, which spares going through a large table.
-    for rows in (slice(int(np.argmax(midnight)) + 1), slice(None)):
-        wall = pd.Series(stamps.day[rows] + stamps.clock[rows])
-        since = (wall.groupby(groups[rows]).shift() - stamps.day[rows]).to_numpy()[midnight[rows]]
-        if not ((since >= 23 * HOUR) & (since < DAY)).all():
-            return stamps
-    return replace(stamps, clock=np.where(midnight, DAY, stamps.clock))
 
 
 def _sample(column: pd.Series) -> pd.Series:
@@ -312,7 +279,7 @@ def _named(samples: dict[str, pd.Series], pattern: str) -> list[str]:
 
 
 def _counts(samples: dict[str, pd.Series], pattern: str) -> list[str]:
-    return [name for name in _named(samples, pattern) if _mostly(samples[name], _COUNT)]
+    return [name for name in _named(samples, pattern) if _mostly(samples[name], COUNT_CELL)]
 
 
 def _given(cells: pd.DataFrame, time: str | None) -> list[str]:
@@ -323,7 +290,7 @@ def _given(cells: pd.DataFrame, time: str | None) -> list[str]:
 
 
 def _preference(name: str) -> tuple[bool, bool]:
-    return bool(re.search(_END, words(name))), not re.search(r"\b(?:utc|gmt)\b", words(name))
+    return bool(re.search(END_NAME, words(name))), not re.search(r"\b(?:utc|gmt)\b", words(name))
 
 
 def _rank(name: str, sample: pd.Series) -> tuple[object, ...]:
@@ -340,127 +307,3 @@ def _rank(name: str, sample: pd.Series) -> tuple[object, ...]:
         -min(sample.nunique(), 2),
         is_local and not has_zone,
     )
-
-
-def _label(times: WrittenTimes, others: list[str]) -> str | None:
-    said, clock = words(times.columns[-1]), times.stamps.clock
-    has_end_column = any(
-        re.search(_END, words(name)) for name in others if name not in times.columns
-    )
-    if times.stamps.is_range or (has_end_column and re.search(_START, said)):
-        return "start"
-    ends_at_24 = (clock == DAY).any() and clock.all()
-    return "end" if ends_at_24 or (re.search(_END, said) and clock.any()) else None
-
-
-def _add_clock(times: WrittenTimes, cells: pd.Series) -> WrittenTimes:
-    distinct = Distinct.of(cells)
-    text = with_am_and_pm(plain(as_text(distinct.cells)))
-    for pattern, replacement in (
-        (r"^(\d\d?) ?- ?(\d\d?)$", r"\1:00 - \2:00"),
-        (r"^(\d\d?) ?([AaPp][Mm])$", r"\1:00 \2"),
-        (r"(\d)h(\d\d)", r"\1:\2"),
-        (r"^(\d\d?:\d\d) ?- ?(\d\d?:\d\d)$", r"\1 to \2"),  # a range, not an offset
-    ):
-        text = text.str.replace(pattern, replacement, regex=True)
-    clock, zone, is_range = read_clocks(distinct.cells, text)
-    clock, zone = clock[distinct.codes], zone[distinct.codes]
-    stamps = replace(times.stamps, clock=clock, zone=zone, is_range=is_range)
-    return replace(times, stamps=replace(stamps, cells=_beside(stamps.cells, cells)))
-
-
-def _beside(dates: pd.Series, clocks: pd.Series) -> pd.Series:
-    """Two columns as one, for error messages."""
-    return joined([dates, clocks], " ", f"{dates.name},{clocks.name}")
-
-
-def _whole_numbers(cells: pd.Series) -> Integers:
-    distinct = Distinct.of(cells)
-    text = plain(as_text(distinct.cells))
-    if (wrong := ~fits(text, _COUNT)).any():
-        raise fault(distinct.cells, wrong, "is not the number of an hour or a period; see --time")
-    numbers = text.str.replace(r"\.0|\D", "", regex=True).astype("int64[pyarrow]")
-    return np.asarray(numbers, np.int64)[distinct.codes]
-
-
-def _add_count(
-    times: WrittenTimes, cells: pd.DataFrame, groups: Codes, options: ReadOptions
-) -> WrittenTimes:
-    """Add an hour or period number, and perhaps minutes or an interval within the hour."""
-    column, day = cells.iloc[:, 0], times.stamps.day
-    number, said = _whole_numbers(column), words(column.name)
-    is_hour = not re.fullmatch(_PERIOD, said)
-    stamps = replace(
-        times.stamps, cells=_beside(times.stamps.cells, column), zone=one_zone("", len(day))
-    )
-    times = replace(times, columns=[*times.columns, *cells.columns[1:]])
-    if is_hour and number.max() >= 100 and number.max() <= 2400 and (number % 100 < 60).all():
-        clock = number // 100 * HOUR + number % 100 * MINUTE
-        return replace(times, stamps=replace(stamps, clock=clock))
-
-    length = HOUR if is_hour and number.max() <= 25 else _period(column, number, day, options)
-    extra, has_minutes = np.zeros_like(number), False
-    if cells.shape[1] > 1:
-        finer = _whole_numbers(cells.iloc[:, 1])
-        has_minutes = not re.fullmatch(_PERIOD, words(cells.columns[1]))
-        if has_minutes:
-            extra = finer * MINUTE
-        elif finer.max() in (2, 4, 6, 12):
-            extra = (finer - 1) * (HOUR // finer.max())
-    if number.min() == 0 or has_minutes or (is_hour and options.label == "start"):
-        clock = number * length + extra
-        if (clock > DAY).any():
-            remedy = "leave out --label start" if options.label == "start" else "see --time"
-            raise fault(column, clock > DAY, f"lies beyond the end of its day; {remedy}")
-        return replace(times, stamps=replace(stamps, clock=clock))
-    from_one = not is_hour or number.max() >= 24 or re.search(_END, said) or cells.shape[1] > 1
-    if not (from_one or options.label):
-        problem = "may start or end its hour; give --label start or --label end"
-        raise fault(column, number >= 0, problem)
-    times = replace(times, stamps=replace(stamps, clock=(number - 1) * length + extra))
-    return _settle_clock_changes(replace(times, label="start"), length, groups)
-
-
-def _period(column: pd.Series, number: Integers, day: Integers, options: ReadOptions) -> int:
-    """The length of a numbered period."""
-    last = pd.Series(number).groupby(day).transform("max").to_numpy()
-    count = next((n for n in _PERIODS_IN_A_DAY if number.max() <= n * 25 / 24), 0)
-    if count and number.max() >= count * 23 / 24 - 1:
-        inner = (day > day.min()) & (day < day.max())
-        if (coarser := inner & (last < count) & np.isin(last, _PERIODS_IN_A_DAY)).any():
-            raise fault(column, coarser, "is on a day with longer periods; split the table there")
-        return DAY // count
-    if options.step is None:
-        raise fault(column, number == number.max(), "ends no usual day of periods; give --step")
-    return Step.parse(options.step).milliseconds
-
-
-def _settle_clock_changes(times: WrittenTimes, length: int, groups: Codes) -> WrittenTimes:
-    """A short day's hours run to 23, or skip one; a long day's run to 25, or repeat one."""
-    stamps = times.stamps
-    day, clock = stamps.day, stamps.clock
-    day_length = both_ways(day + DAY, times.zone)[0] - both_ways(day, times.zone)[0]
-    if (beyond := clock >= np.maximum(day_length, DAY)).any():
-        problem = (
-            f"lies beyond the end of its day in {times.zone}; give a --timezone where it is longer"
-        )
-        raise fault(stamps.cells, beyond, problem)
-    long_day = day_length > DAY
-    hours = clock[long_day]
-    last = pd.Series(hours).groupby(day[long_day]).transform("max").to_numpy()
-    twice = pd.DataFrame({"group": groups[long_day], "day": day[long_day], "clock": hours})
-    # An hour numbered 25 that stands among the small hours is the repeated one.
-    sequences = pd.Series(clock).groupby(groups)
-    before, after = sequences.shift().to_numpy(), sequences.shift(-1).to_numpy()
-    inserted = (clock >= DAY) & (np.abs(after - before) == length)
-    by_the_wall = (
-        inserted.any()
-        or (clock >= day_length).any()
-        or ((last < DAY) & (twice.duplicated().to_numpy() | (last >= DAY - length))).any()
-    )
-    if not by_the_wall:
-        return replace(times, elapsed=True)
-    clock = np.where(inserted, np.fmin(before, after), clock).astype(np.int64)
-    if (clock >= DAY).any():
-        raise fault(stamps.cells, clock >= DAY, "may be the repeated hour or the last; see --time")
-    return replace(times, stamps=replace(stamps, clock=clock))

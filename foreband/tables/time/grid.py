@@ -12,7 +12,7 @@ from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND, Step
 from foreband.tables.base.cells import WARNING, Codes, Integers, Mask, Notes, fault
 from foreband.tables.base.keys import count_repeats, paired, ranks
 from foreband.tables.base.options import ReadOptions
-from foreband.tables.time.columns import WrittenTimes
+from foreband.tables.time.combining import WrittenTimes
 from foreband.tables.time.zones import Placed, both_ways, place, to_index, to_wall, written_offsets
 
 _USUAL_STEPS = np.array(
