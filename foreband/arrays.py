@@ -1,4 +1,4 @@
-"""The array types of the whole package."""
+"""The NumPy array types that the whole package uses in its signatures."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,4 +9,7 @@ Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 NEVER = -(2**62)
-"""A slot or time before all others, far enough from the limit to subtract from."""
+"""A step number or time earlier than any real one, which stands for "not yet".
+
+It is half of the lowest int64, so that subtracting it from a real time cannot overflow.
+"""

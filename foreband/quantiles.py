@@ -1,4 +1,4 @@
-"""What the core and the scores must agree on about quantile levels."""
+"""The conventions about quantile levels that the core and the scores share."""
 
 import numpy as np
 
@@ -6,5 +6,12 @@ from foreband.arrays import Floats
 
 
 def reference_level(levels: Floats) -> int:
-    """The index of the lower bound of the interval nearest to 90%, by which widths are measured."""
+    """Return the index of the lower bound of the interval whose coverage is nearest to 90%.
+
+    Widths are measured on that interval. `levels` ascend, with the median in the middle, so its
+    upper bound is at `-1 - index`.
+
+    >>> reference_level(np.array([0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975]))
+    1
+    """
     return int(np.argmin(np.abs(levels[: len(levels) // 2] - 0.05)))

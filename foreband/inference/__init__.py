@@ -1,4 +1,8 @@
-"""Trained models: the repository that holds them, and the back ends that run them."""
+"""Store trained models in a repository, and run them on Triton or with ONNX Runtime.
+
+To publish a model from a job of your own, start at `Repository`. docs/models.md describes the
+files.
+"""
 
 from foreband.inference.backend import Backend
 from foreband.inference.onnx_backend import OnnxBackend
@@ -19,7 +23,10 @@ __all__ = [
 
 
 def open_backend(settings: Settings) -> Backend:
-    """Triton if the settings name one, else ONNX Runtime in this process. Nothing connects yet."""
+    """Return a Triton backend if the settings name a server, and else one that runs in process.
+
+    No connection is opened until a model is first loaded or run.
+    """
     if settings.triton:
         return TritonBackend(settings.triton, settings.inference)
     return OnnxBackend()

@@ -1,4 +1,4 @@
-"""The interface to a running model, and the rules that both back ends share."""
+"""The interface for running a model, and the checks that both backends apply."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -12,10 +12,11 @@ from foreband.schemas.errors import InferenceError
 
 Tensor = NDArray[np.float32]
 Inputs = Mapping[str, NDArray[np.floating[Any]]]
+"""A graph's input tensors by name, each [batch, ...]."""
 
 
 class ServerError(InferenceError):
-    """The server failed a call. `status` is the name of the gRPC status code."""
+    """A call to Triton failed. `status` is the name of the gRPC status code."""
 
     def __init__(self, status: str, message: str) -> None:
         super().__init__(message)
@@ -23,28 +24,28 @@ class ServerError(InferenceError):
 
 
 class AnswerError(InferenceError):
-    """An answer came, but of the wrong shape or type."""
+    """The model answered, but with an array of the wrong shape or type."""
 
 
 class Backend(Protocol):
-    """Runs model versions. Calls block, and may come from several threads at once."""
+    """An engine that runs model versions. Calls block, and may come from several threads."""
 
     def load(self, model: ModelVersion) -> None:
-        """Make the version ready, and prove it with a trial inference.
+        """Make the version ready to run, and check it with a trial inference.
 
-        Raises ModelError if the version is bad, and InferenceError if the server cannot be
-        reached or refuses it. After the latter, `infer` starts to work once the server takes it.
+        Raises ModelError if the version is bad. Raises InferenceError if the server cannot be
+        reached or refuses it; `infer` then starts to work once the server accepts the version.
         """
 
     def infer(self, model: ModelVersion, inputs: Inputs) -> Tensor:
-        """Quantiles [batch, horizon, levels] for the inputs [batch, ...] that the manifest names.
+        """Return quantiles [batch, horizon, levels] for the inputs that the manifest names.
 
-        A row with a non-finite input is not run, and comes back as NaN. Non-finite answers
-        are passed on. Raises InferenceError if there is no answer of the right shape in time.
+        A row with a non-finite input is not run, and comes back as NaN. Non-finite answers are
+        passed on. Raises InferenceError if no answer of the right shape comes in time.
         """
 
     def can_load(self, model: ModelVersion) -> bool:
-        """False while every server is unreachable or refuses the version. It does not block."""
+        """Return False while every server is unreachable or refuses the version. Never blocks."""
 
     def close(self) -> None:
         """Free what this process holds. A server keeps its models, since others may use them."""
@@ -53,7 +54,11 @@ class Backend(Protocol):
 def infer_in_chunks(
     model: ModelVersion, inputs: Inputs, run: Callable[[dict[str, Tensor]], Tensor]
 ) -> Tensor:
-    """Pass the finite rows to `run`, at most `MAX_BATCH` at a time, and check each answer."""
+    """Return quantiles [batch, horizon, levels] by calling `run` on `MAX_BATCH` rows at a time.
+
+    Rows with a non-finite input are left out, and are NaN in the result. Raises InferenceError if
+    an input is missing or misshapen, and AnswerError if an answer has the wrong shape or type.
+    """
     tensors = _named_tensors(model, inputs)
     # Recurrent layers turn NaN into plausible numbers, so such rows must never reach the graph.
     finite = np.logical_and.reduce(
@@ -64,7 +69,7 @@ def infer_in_chunks(
     usable = np.flatnonzero(finite)
     for start in range(0, len(usable), MAX_BATCH):
         rows = usable[start : start + MAX_BATCH]
-        # Unbroken rows are passed as a slice, which copies nothing.
+        # Consecutive rows are passed as a slice, which copies nothing.
         index = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
         answer = run({name: tensor[index] for name, tensor in tensors.items()})
         if answer.shape != (len(rows), *shape) or answer.dtype != np.float32:
@@ -77,7 +82,10 @@ def infer_in_chunks(
 
 
 def trial_inputs(model: ModelVersion) -> dict[str, Tensor]:
-    """Three rows, always the same, of numbers that could be values, masks or scales."""
+    """Return three rows of made-up inputs, always the same, with which to test a graph.
+
+    The numbers lie between 0.1 and 1, so they are valid as values, as masks and as scales.
+    """
     random = np.random.default_rng(0)
     return {
         name: random.uniform(0.1, 1, (3, *shape)).astype(np.float32)
@@ -86,16 +94,17 @@ def trial_inputs(model: ModelVersion) -> dict[str, Tensor]:
 
 
 def one_line(error: object) -> str:
-    """A library's message, fit for one of ours."""
+    """Return a library's error message on one line of at most 400 characters."""
     return " ".join(str(error).split())[:400]
 
 
 def _named_tensors(model: ModelVersion, inputs: Inputs) -> dict[str, Tensor]:
+    """Return the inputs that the manifest names as float32, after checking their shapes."""
     tensors: dict[str, Tensor] = {}
     for name, shape in model.manifest.inputs.items():
         if name not in inputs:
             raise InferenceError(f"{model} needs the input {name!r}")
-        with np.errstate(over="ignore"):  # too large for float32 is infinite, and is left out
+        with np.errstate(over="ignore"):  # an overflow gives inf, so its row is left out
             tensors[name] = np.asarray(inputs[name], np.float32)
         expected = next(iter(tensors.values())).shape[:1] + shape
         if tensors[name].shape != expected:

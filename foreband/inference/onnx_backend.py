@@ -1,4 +1,4 @@
-"""ONNX Runtime in this process."""
+"""Run models with ONNX Runtime in this process."""
 
 import threading
 from collections import OrderedDict
@@ -13,12 +13,44 @@ from foreband.inference.triton_model import open_session, run_session
 from foreband.schemas.errors import InferenceError, ModelError
 
 MAX_SESSIONS = 8
+"""The most model versions that one backend keeps open."""
 
 
 class OnnxBackend:
-    """A `Backend` with no server, and so no deadline: its answers never depend on the clock.
+    """A `Backend` that runs models on the CPU with ONNX Runtime, in this process.
 
-    It keeps the sessions that were used last, and opens any other when it is asked for.
+    It has no server and no deadline, so its answers never depend on the clock. It keeps the
+    `MAX_SESSIONS` most recently used versions open, and opens any other on demand. Several threads
+    may call it at once.
+
+    Args:
+        threads: The number of threads that ONNX Runtime may use within one operator.
+
+    Example:
+        Publish a graph that answers with its own input, check it, and run it. Only building
+        the graph needs the package `onnx`.
+
+        >>> import tempfile
+        >>> import onnx.parser
+        >>> from foreband.inference import Repository
+        >>> from foreband.schemas.manifest import Manifest
+        >>> graph = onnx.parser.parse_model('''
+        ...     <ir_version: 8, opset_import: ["" : 17]>
+        ...     echo (float[batch, 1, 3] window) => (float[batch, 1, 3] quantiles) {
+        ...         quantiles = Identity(window)
+        ...     }''').SerializeToString()
+        >>> manifest = Manifest(
+        ...     recipe="echo", step="1h", horizon=1, levels=(0.1, 0.5, 0.9),
+        ...     inputs={"window": (1, 3)},
+        ... )
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> model = Repository(folder.name).publish("echo", graph, manifest)
+        >>> backend = OnnxBackend()
+        >>> backend.load(model)
+        >>> backend.infer(model, {"window": np.array([[[-1.0, 0.0, 1.0]]])})
+        array([[[-1.,  0.,  1.]]], dtype=float32)
+        >>> backend.close()
+        >>> folder.cleanup()
     """
 
     def __init__(self, threads: int = 1) -> None:
@@ -27,9 +59,37 @@ class OnnxBackend:
         self._lock = threading.Lock()
 
     def load(self, model: ModelVersion) -> None:
+        """Open a version's graph, and try it on three made-up rows, as a worker does.
+
+        This checks the graph against its manifest. A worker also checks the manifest against its
+        own settings, and against the inputs that it can supply.
+
+        Args:
+            model: The version, from `Repository.open` or `Repository.publish`.
+
+        Raises:
+            ModelError: If the graph cannot be loaded, fails on the rows, or gives an answer that
+                is not finite float32 [batch, horizon, levels]. If the cause is an unreadable
+                file or a lack of memory, it is the subclass `UnavailableError`.
+        """
         self._open(model)
 
     def infer(self, model: ModelVersion, inputs: Inputs) -> Tensor:
+        """Run a version on a batch, and load it first if it is not open.
+
+        Args:
+            model: The version to run.
+            inputs: An array [batch, ...] for each name in the manifest's `inputs`. Any others
+                are ignored.
+
+        Returns:
+            The quantiles as float32 [batch, horizon, levels], in the window's standardised
+            units. A row with a non-finite input is not run, and is NaN.
+
+        Raises:
+            InferenceError: If an input is missing or misshapen, or if the version cannot be
+                loaded, fails, or answers in the wrong shape or type.
+        """
         with self._lock:
             if session := self._sessions.get(model):
                 self._sessions.move_to_end(model)
@@ -40,9 +100,11 @@ class OnnxBackend:
         return _infer(session, model, inputs)
 
     def can_load(self, model: ModelVersion) -> bool:
+        """Return True for any `model`, since there is no server that could refuse it."""
         return True
 
     def close(self) -> None:
+        """Free the open versions. A later call opens them again."""
         with self._lock:
             self._sessions.clear()
 
@@ -56,7 +118,10 @@ class OnnxBackend:
 
 
 def open_and_try(model: ModelVersion, threads: int = 1) -> tuple[Any, Tensor]:
-    """A session for the version, and its answer to the trial inputs. Or else a ModelError."""
+    """Open a session for the version, and return it with its answer to the trial inputs.
+
+    Raises ModelError if the graph does not load, or its answer is misshapen or not finite.
+    """
     try:
         session = open_session(model.path / GRAPH, threads)
     except Exception as error:  # ONNX Runtime's errors share no narrower base

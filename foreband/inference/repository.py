@@ -26,20 +26,27 @@ _NAME = TypeAdapter(Name)
 
 
 class UnavailableError(ModelError):
-    """A version cannot be read or tried just now. That says nothing about the version."""
+    """A version cannot be read or tried at the moment, though it may well be sound."""
 
 
 def error_for(cause: BaseException, message: str) -> ModelError:
-    """An UnavailableError if the `cause` lies with the volume or the memory, else a ModelError."""
+    """Return an UnavailableError if the `cause` is I/O or a lack of memory, else a ModelError."""
     # ONNX Runtime has no error type for a lack of memory.
     no_memory = re.search("bad_alloc|Failed to allocate memory", str(cause))
-    may_pass = isinstance(cause, OSError | MemoryError) or no_memory
-    return UnavailableError(message) if may_pass else ModelError(message)
+    is_transient = isinstance(cause, OSError | MemoryError) or no_memory
+    return UnavailableError(message) if is_transient else ModelError(message)
 
 
 @dataclass(frozen=True)
 class ModelVersion:
-    """One published version. `path` is its folder."""
+    """One published version of a model, as `Repository.open` and `Repository.publish` give it.
+
+    Attributes:
+        name: The model's name in the repository.
+        version: The version's number, from 1.
+        manifest: The settings, inputs and data that it was trained for.
+        path: The absolute path of its folder, which holds `model.onnx`.
+    """
 
     name: str
     version: int
@@ -51,13 +58,52 @@ class ModelVersion:
 
 
 class Repository:
-    """Models by name, each with versions numbered from 1. A version never changes."""
+    """A folder of models, each with versions that are numbered from 1 and never change.
+
+    The folder has the layout of a Triton model repository, which docs/models.md describes. Several
+    processes may read it and publish to it at once.
+
+    Args:
+        path: The folder. It need not exist: the first `publish` creates it.
+
+    Example:
+        Publish a version, and then a second with a changed manifest. The repository does not
+        look inside a graph, so any bytes do here. `OnnxBackend` shows how to check a real one.
+
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> repository = Repository(folder.name)
+        >>> manifest = Manifest(
+        ...     recipe="mine", step="1h", horizon=24, levels=(0.05, 0.5, 0.95),
+        ...     inputs={"window": (2, 168)},
+        ... )
+        >>> print(repository.publish("default", b"graph", manifest))
+        model 'default' version 1
+        >>> current = repository.open("default", repository.versions("default")[-1])
+        >>> newer = msgspec.structs.replace(current.manifest, data_to="2026-03-01T00:00:00Z")
+        >>> repository.publish("default", b"retrained", newer, target="gpu").manifest.data_to
+        '2026-03-01T00:00:00Z'
+        >>> repository.versions("default")
+        [1, 2]
+        >>> folder.cleanup()
+    """
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path).absolute()
 
     def versions(self, name: str) -> list[int]:
-        """The version numbers, ascending, damaged ones included. Empty for an unknown model."""
+        """List a model's versions.
+
+        Args:
+            name: The model's name.
+
+        Returns:
+            The version numbers in ascending order, damaged versions included. The list is empty
+            for an unknown model. The newest version need not be the one that serves.
+
+        Raises:
+            ModelError: If `name` is not a valid name, or the model's folder cannot be read.
+        """
         folder = self._folder(name)
         try:
             names = [entry.name for entry in folder.iterdir() if entry.is_dir()]
@@ -68,7 +114,20 @@ class Repository:
         return sorted(int(text) for text in names if re.fullmatch(r"[1-9][0-9]{0,17}", text))
 
     def open(self, name: str, version: int) -> ModelVersion:
-        """Read a version's manifest. Whether its graph runs is for `Backend.load` to find."""
+        """Read a version's manifest. To find out whether its graph runs, use `OnnxBackend.load`.
+
+        Args:
+            name: The model's name.
+            version: One of the numbers that `versions` gives.
+
+        Returns:
+            The version, with its manifest and the path of its folder.
+
+        Raises:
+            ModelError: If `name` is not valid, the graph or the manifest is missing, or the
+                manifest is damaged or from a newer release. If the version's folder is absent
+                or unreadable, which may be temporary, it is the subclass `UnavailableError`.
+        """
         path = self._folder(name) / f"{version:d}"
         try:
             manifest = _decode((path / MANIFEST).read_bytes())
@@ -92,10 +151,29 @@ class Repository:
         target: Target | None = None,
         weights: bytes | None = None,
     ) -> ModelVersion:
-        """Write the next version. A reader sees all of it or none, even after a power cut.
+        """Write a model's next version, atomically.
 
-        Without a `target`, the model keeps the one that it has. A new model's is "local".
-        The `weights` are for a later training to start from. No worker reads them.
+        A reader sees all of the version or none of it, even after a power cut. A file lock makes
+        publishers take turns. The graph is not checked: pass the result to `OnnxBackend.load`.
+
+        Args:
+            name: The model's name: up to 100 letters, digits, '.', '_' or '-', of which the
+                first is a letter or digit. A new name starts a new model.
+            graph: The content of an ONNX file, with its weights inside.
+            manifest: The graph's description. Its input shapes, horizon and number of levels
+                must be those of the model's earlier versions.
+            target: The Triton that `config.pbtxt` is written for: "local" (the Python backend,
+                on a CPU) or "gpu". With None, a model keeps its config, and a new model gets
+                "local". Naming the kind that the model already has keeps your edits too.
+            weights: The content of `weights.npz`, from which a later refit can start. No worker
+                reads it.
+
+        Returns:
+            The new version, whose number is one above the highest so far.
+
+        Raises:
+            ModelError: If the name or the manifest is not valid, the shapes differ from the
+                earlier versions', or the folder cannot be read or written.
         """
         folder = self._folder(name)
         encoded = msgspec.json.format(msgspec.json.encode(manifest)) + b"\n"
@@ -114,7 +192,16 @@ class Repository:
         return self.open(name, version)
 
     def check(self, name: str, manifest: Manifest) -> None:
-        """Raise ModelError if a version with these shapes could not be published."""
+        """Check that a version could be published, before time is spent on training it.
+
+        Args:
+            name: The model's name.
+            manifest: The planned version's manifest. Only its shapes are compared.
+
+        Raises:
+            ModelError: If the name is not valid, the shapes differ from those of the newest
+                readable version, or the folder cannot be written.
+        """
         folder, newest = self._folder(name), self._newest_readable(name)
         if newest and (theirs := _shapes(newest.manifest)) != (ours := _shapes(manifest)):
             raise ModelError(
@@ -128,6 +215,7 @@ class Repository:
     def _add(
         self, name: str, manifest: Manifest, contents: dict[str, bytes], target: Target | None
     ) -> int:
+        """Write the files to a hidden folder, and rename it to the next number. Hold the lock."""
         folder, newest = self._folder(name), self._newest_readable(name)
         self.check(name, manifest)
         staging = folder / ".staging"
@@ -153,7 +241,7 @@ class Repository:
             try:
                 return self.open(name, version)
             except UnavailableError:
-                raise  # its shapes and its config still bind the next version
+                raise  # it may be sound, and the next version must then match it
             except ModelError:
                 continue
         return None
@@ -169,7 +257,7 @@ class Repository:
 
 
 def triton_script() -> bytes:
-    """The `model.py` by which Triton's Python backend runs a graph."""
+    """Return the content of `model.py`, with which Triton's Python backend runs a graph."""
     return files("foreband.inference").joinpath("triton_model.py").read_bytes()
 
 
@@ -178,6 +266,7 @@ class _Format(msgspec.Struct):
 
 
 def _decode(encoded: bytes) -> Manifest:
+    """Parse and validate a manifest. Raises ValueError with the reason if it is unusable."""
     try:
         # The format is read alone first, since a newer one may have changed any other field.
         if (found := msgspec.json.decode(encoded, type=_Format).format) > MANIFEST_FORMAT:
@@ -200,7 +289,10 @@ def _shapes(manifest: Manifest) -> str:
 
 
 def _target_of(config: Path) -> Target | None:
-    """None if there is no config. Any backend but Python's, however written, counts as "gpu"."""
+    """Return the kind of a `config.pbtxt`: "local" for the Python backend, "gpu" for any other.
+
+    Returns None if the file is missing or holds only comments.
+    """
     text = re.sub("#.*", "", config.read_text(errors="replace")) if config.is_file() else ""
     if not text.strip():
         return None
@@ -215,7 +307,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _sync(folder: Path) -> None:
-    if os.name == "posix":  # no other system opens a folder
+    if os.name == "posix":  # other systems cannot open a folder to sync it
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)

@@ -1,4 +1,4 @@
-"""From the `triton` setting to the addresses of its replicas."""
+"""Resolve the `triton` setting to the addresses of its replicas."""
 
 import re
 import socket
@@ -8,19 +8,19 @@ from foreband.schemas.errors import InferenceError, SettingsError
 
 
 class Replica(NamedTuple):
-    """A Triton, or a load balancer before several."""
+    """One address at which Triton answers: a server, or a load balancer in front of several."""
 
     name: str
-    """HOST:PORT as in the setting. TLS verifies this host."""
+    """The HOST:PORT as the setting writes it. TLS verifies this host."""
     address: str
-    """IP:PORT."""
+    """The IP:PORT that the name resolved to."""
 
     def __str__(self) -> str:
         return self.name if self.name == self.address else f"{self.name} ({self.address})"
 
 
 def parse_names(setting: str) -> list[str]:
-    """Each HOST:PORT of the setting, once.
+    """Split the setting into its distinct HOST:PORT names, or raise SettingsError.
 
     >>> parse_names("triton:8001, [::1]:8001,triton:8001")
     ['triton:8001', '[::1]:8001']
@@ -36,7 +36,10 @@ def parse_names(setting: str) -> list[str]:
 
 
 def resolve(name: str) -> set[Replica]:
-    """A replica for each address of HOST:PORT. It blocks, and raises InferenceError if none."""
+    """Look up HOST:PORT in the DNS, and return a replica for each of its addresses.
+
+    The call blocks. Raises InferenceError if the name cannot be resolved.
+    """
     host, _, port = name.rpartition(":")
     try:
         found = socket.getaddrinfo(host.strip("[]"), int(port), type=socket.SOCK_STREAM)

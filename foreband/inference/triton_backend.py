@@ -1,4 +1,4 @@
-"""Triton as a back end: calls take turns among its replicas, and one stands in for another."""
+"""Run models on Triton, with round-robin calls to its replicas and failover between them."""
 
 import time
 from typing import TYPE_CHECKING
@@ -16,12 +16,15 @@ if TYPE_CHECKING:
 
 
 class TritonBackend:
-    """A `Backend` on the Tritons at `address`: HOST:PORT of gRPC, or several with commas.
+    """A `Backend` that calls Triton over gRPC at `address`: HOST:PORT, or several with commas.
 
-    Each address of a host is a replica. A call to one has one deadline, and `infer` has two in
-    all, so that another replica or a new connection can answer for one that is frozen. Once that
-    has failed, `infer` fails at once for that version, so that an outage delays one batch and not
-    each. Meanwhile threads keep trying the replicas, and load the version again if it is gone.
+    Each IP address of a host is a replica. A call to one replica may take `deadline_seconds`, and
+    `infer` may take twice that in all, so that another replica or a new connection can answer in
+    place of a frozen one.
+
+    Once that has failed, `infer` fails at once for that version, so an outage delays one batch and
+    not every batch. Meanwhile background threads keep trying the replicas, and load the version
+    again if it is gone.
     """
 
     def __init__(self, address: str, settings: InferenceSettings | None = None) -> None:
@@ -34,11 +37,18 @@ class TritonBackend:
             raise SettingsError("setting inference: cert_file and key_file go together")
 
     def load(self, model: ModelVersion) -> None:
-        """Returns once one replica has the version. The others get it in the background."""
+        """Check the version locally, and wait until one replica has loaded it.
+
+        The other replicas load it in the background. Raises as `Backend.load` does.
+        """
         self._add(model)
         self._wait_for_replica(model, None, [])
 
     def infer(self, model: ModelVersion, inputs: Inputs) -> Tensor:
+        """Return quantiles [batch, horizon, levels] from the next replica that answers.
+
+        Raises InferenceError if none gives a usable answer within two deadlines.
+        """
         replicas, deadline = self._replicas, self.settings.deadline_seconds
         if model not in replicas:
             try:
@@ -61,22 +71,24 @@ class TritonBackend:
                 calls += 1
                 with replicas.changed:
                     connection.lose(client, error)
-                    # A batch that fails wherever it goes must not be sent round and round.
+                    # Limit the attempts, since the batch itself may be what fails on each replica.
                     if calls > len(replicas.connections(model)) or time.monotonic() >= end:
                         replicas.stop_awaiting(model)
                         raise
 
     def can_load(self, model: ModelVersion) -> bool:
+        """Return whether the version has a replica whose last attempt to load it did not fail."""
         with self._replicas.changed:
             return any(not each.cannot_load for each in self._replicas.connections(model))
 
     def close(self) -> None:
+        """Close the connections and stop their threads. The servers keep their models."""
         with self._replicas.changed:
             self._replicas.close()
 
     def _add(self, model: ModelVersion) -> None:
-        # Trying the graph here first keeps a corrupt one away from the servers that others use.
-        # It is also the only verdict on the version: what a server refuses, it may take later.
+        # Trying the graph here first keeps a corrupt one away from servers that others use. Only
+        # this trial can condemn a version: a server that refuses it may accept it later.
         _, expected = open_and_try(model)
         with self._replicas.changed:
             self._replicas.add(model, expected)
@@ -84,6 +96,11 @@ class TritonBackend:
     def _wait_for_replica(
         self, model: ModelVersion, end: float | None, skipped: "list[Connection]"
     ) -> "tuple[Connection, TritonClient]":
+        """Return a ready connection that is not `skipped`, waiting until `end` at most.
+
+        `end` is in seconds on `time.monotonic`. Raises InferenceError then, or as soon as no
+        replica is expected to become ready.
+        """
         replicas = self._replicas
         with replicas.changed:
             while end is None or time.monotonic() < end:

@@ -1,4 +1,4 @@
-"""A model's `config.pbtxt`, for the local Triton or a GPU server, from its manifest."""
+"""Generate a model's `config.pbtxt` from its manifest, for a local Triton or a GPU server."""
 
 import json
 from typing import Literal
@@ -6,6 +6,7 @@ from typing import Literal
 from foreband.schemas.manifest import Manifest
 
 Target = Literal["local", "gpu"]
+"""The Triton that a config is for: the Python backend on a CPU, or ONNX Runtime on a GPU."""
 
 OUTPUT = "quantiles"
 MAX_BATCH = 1024
@@ -29,12 +30,12 @@ _EXECUTION: dict[Target, list[str]] = {
 
 
 def output_shape(manifest: Manifest) -> tuple[int, int]:
-    """The shape of one row of the answer: [horizon, levels]."""
+    """Return the shape of the graph's output without the batch axis: [horizon, levels]."""
     return manifest.horizon, len(manifest.levels)
 
 
 def config_text(name: str, manifest: Manifest, target: Target) -> str:
-    """The text of `config.pbtxt`, which all versions of the model share."""
+    """Return the text of `config.pbtxt`, which all versions of the model share."""
     lines = [
         f'name: "{name}"',
         f'backend: "{BACKENDS[target]}"',

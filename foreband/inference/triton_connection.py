@@ -1,4 +1,4 @@
-"""One version on one replica: a connection, and a thread that keeps the version loaded."""
+"""Keep one model version loaded on one replica, with a connection and a background thread."""
 
 import logging
 import threading
@@ -12,7 +12,7 @@ from foreband.schemas.errors import ForebandError, InferenceError, ModelError
 from foreband.schemas.settings import InferenceSettings
 
 CHECK_SECONDS = 5.0
-"""Between checks that a version is still loaded, so that a loss is mended before a batch comes."""
+"""The time between checks that a version is still loaded, so it is reloaded before it is needed."""
 
 _QUICK_ATTEMPTS = 8
 _QUICK_RETRY_SECONDS = 0.05
@@ -24,10 +24,12 @@ log = logging.getLogger(__name__)
 
 
 class Connection:
-    """After any failure it connects anew, since a load balancer may then pick another server.
+    """A self-repairing connection on which one replica serves one model version.
 
-    Versions share no connection, so one that is refused never disturbs one that serves. Hold
-    `changed` to use an attribute or a method; it is notified of every change.
+    After any failure it connects anew, since a load balancer may then pick another server. Versions
+    share no connection, so one that is refused never disturbs one that serves.
+
+    Hold the condition `changed` to use an attribute or a method. It is notified of every change.
     """
 
     def __init__(
@@ -40,12 +42,13 @@ class Connection:
     ) -> None:
         self.replica = replica
         self.client: TritonClient | None = None
-        """Set while the version is known to answer."""
+        """The client to call, or None unless the version is known to answer on it."""
         self.is_awaited = True
-        """Without a client: whether one may come soon enough for a batch to wait."""
+        """True if a missing client may come soon enough for a batch to wait for it."""
         self.cannot_load = False
-        """Whether the last attempt to connect and load failed."""
+        """True if the last attempt to connect and load the version failed."""
         self.cause = f"Triton at {replica} has not loaded {model} yet"
+        """The reason for the last failure, for error messages."""
         self._model, self._expected, self._settings = model, expected, settings
         self._changed = changed
         self._newest: TritonClient | None = None
@@ -55,14 +58,14 @@ class Connection:
         threading.Thread(target=self._keep_loaded, daemon=True).start()
 
     def lose(self, client: TritonClient, error: InferenceError) -> None:
-        """Give up a client that has failed, unless another thread has done so already."""
+        """Drop a failed client and start to reconnect, unless another thread has done so."""
         if client is self.client:
             self.client, self.is_awaited = None, True
             self.report(error)
             self._changed.notify_all()
 
     def report(self, error: ForebandError) -> None:
-        """Note a failure, and log it unless one of its kind was logged lately."""
+        """Record a failure as `cause`, and log it, at most once in five minutes for its kind."""
         self.cause, now = str(error), time.monotonic()
         refused = isinstance(error, ModelError)
         message = "Triton refuses a model version" if refused else "a Triton replica failed"
@@ -71,6 +74,7 @@ class Connection:
             log.warning(message, extra=self._about() | {"cause": self.cause})
 
     def close(self) -> None:
+        """Close the channel, and tell the background thread to stop."""
         self._closed, self.client, self.is_awaited = True, None, False
         if self._newest:
             self._newest.close()
@@ -86,11 +90,16 @@ class Connection:
                         self.lose(client, error)
 
     def _stays_in_use(self, client: TritonClient) -> bool:
+        """Wait for `CHECK_SECONDS`, and return False as soon as `client` is dropped."""
         with self._changed:
             return not self._changed.wait_for(lambda: self.client is not client, CHECK_SECONDS)
 
     def _connect(self) -> TritonClient | None:
-        """Try until the version answers. Returns None once the connection is closed."""
+        """Retry until the version answers, and return the client, or None once closed.
+
+        The first attempts follow each other quickly, and batches wait for them. Later ones are
+        further apart, and batches fail at once meanwhile.
+        """
         deadline = self._settings.deadline_seconds
         quick_until, quick_attempts = time.monotonic() + deadline, _QUICK_ATTEMPTS
         while not self._closed:
@@ -103,7 +112,7 @@ class Connection:
             except (InferenceError, ModelError) as error:
                 refused = isinstance(error, ModelError)
                 quick_attempts -= 3 if refused else 1  # a load costs the server far more
-                if time.monotonic() > quick_until:  # one more, with all the time that it needs
+                if time.monotonic() > quick_until:  # allow at most one more, with no short ping
                     quick_attempts = min(quick_attempts, 0 if refused else 1)
                 pause = _RETRY_REFUSED_SECONDS if refused else _RETRY_SECONDS
                 with self._changed:

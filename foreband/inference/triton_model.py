@@ -14,7 +14,7 @@ ROWS_AT_ONCE = 128
 
 
 def open_session(graph: Path, threads: int = 1) -> Any:
-    """An ONNX Runtime session on the CPU. Both back ends open theirs here, so they agree."""
+    """Open an ONNX Runtime session on the CPU. Both backends do so here, so they agree."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
@@ -26,7 +26,7 @@ def open_session(graph: Path, threads: int = 1) -> Any:
 
 
 def run_session(session: Any, inputs: dict[str, Any]) -> Any:
-    """The graph's quantiles for inputs [batch, ...], which hold at least one row."""
+    """Return the quantiles [batch, horizon, levels] for inputs with at least one row."""
     answers = []
     for start in range(0, len(next(iter(inputs.values()))), ROWS_AT_ONCE):
         rows = {name: tensor[start : start + ROWS_AT_ONCE] for name, tensor in inputs.items()}
@@ -35,13 +35,15 @@ def run_session(session: Any, inputs: dict[str, Any]) -> Any:
 
 
 class TritonPythonModel:
-    """The class that Triton looks for."""
+    """The model, under the class name that Triton's Python backend requires."""
 
     def initialize(self, _arguments: dict[str, str]) -> None:
+        """Open the graph beside this file. Triton calls this when it loads the version."""
         self._triton = import_module("triton_python_backend_utils")
         self._session = open_session(Path(__file__).with_name("model.onnx"))
 
     def execute(self, requests: list[Any]) -> list[Any]:
+        """Return a response for each request: its quantiles, or the error that it caused."""
         return [self._answer(request) for request in requests]
 
     def _answer(self, request: Any) -> Any:

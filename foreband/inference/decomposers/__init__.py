@@ -1,7 +1,8 @@
-"""Graph inputs that a graph cannot make for itself: decompositions, and fits at each origin.
+"""Compute the inputs that an ONNX graph cannot: decompositions and fits at each origin.
 
-A decomposer sees one origin's trailing window and nothing else. So it cannot see the future, and
-gives the same in training as in service, alone or in a batch.
+A decomposer sees one origin's trailing window and nothing else. So it cannot see the future, and it
+gives the same result in training as in service, alone or in a batch. docs/decomposers.md lists the
+kinds and their options.
 """
 
 import math
@@ -32,39 +33,43 @@ KINDS = {
 }
 COMPENSATORS = {"emd-arima": "emd_arima.EmdArima"}
 _CHUNK = 16
-"""Origins between two looks at the clock."""
+"""The number of origins that are processed between two checks of the deadline."""
 
 
 def prepare(
     decomposers: Sequence[Decomposer], inputs: Inputs, deadline: float = math.inf
 ) -> dict[str, Tensor]:
-    """What each decomposer makes of the core's `inputs`, by name, with a line for each origin.
+    """Run the decomposers on the core's `inputs`, and return each one's [origins, ...] by name.
 
-    A line is NaN if its window is not finite, if the method fails on it, or if its turn comes
-    after `deadline` on the monotonic clock. Raises ModelError for a decomposer that cannot run.
+    An origin's result is NaN if its window is not finite, if the method fails on it, or if
+    `deadline` (seconds on `time.monotonic`) passes before it is reached. Raises ModelError for a
+    decomposer that cannot run at all.
     """
     if not decomposers:
         return {}
     count, horizon = inputs["targets"].shape[:2]
     shapes = prepared_shapes(decomposers, {name: each.shape[1:] for name, each in inputs.items()})
-    made = {name: np.full((count, *shape), np.nan, np.float32) for name, shape in shapes.items()}
+    prepared = {
+        name: np.full((count, *shape), np.nan, np.float32) for name, shape in shapes.items()
+    }
     methods = [(decomposer.name, method_of(decomposer)) for decomposer in decomposers]
     for start in range(0, count, _CHUNK):
         if time.monotonic() > deadline:
             break
-        lines = slice(start, start + _CHUNK)
+        origins = slice(start, start + _CHUNK)
         for name, method in methods:
-            source = made[method.source] if method.source in made else inputs[method.source]
-            _fill(made[name][lines], method, _values(method, source[lines]), horizon)
-    return made
+            source = prepared[method.source] if method.source in prepared else inputs[method.source]
+            _fill(prepared[name][origins], method, _values(method, source[origins]), horizon)
+    return prepared
 
 
 def prepared_shapes(
     decomposers: Sequence[Decomposer], shapes: Mapping[str, tuple[int, ...]]
 ) -> dict[str, tuple[int, ...]]:
-    """The shapes that `prepare` gives, from those of the core's inputs, all without the batch axis.
+    """Return the shape of each result of `prepare`, given the `shapes` of the core's inputs.
 
-    They are found by a trial, which also compiles the methods. Raises ModelError if it fails.
+    No shape includes the batch axis. Each method is run once on random numbers, which also compiles
+    it. Raises ModelError if that fails.
     """
     known = dict(shapes)
     for decomposer in decomposers:
@@ -90,12 +95,18 @@ def _trial(method: Method, source: tuple[int, ...], horizon: int) -> tuple[int, 
 
 
 def method_of(decomposer: Decomposer) -> Method:
-    """Raises ModelError for an unknown kind, a bad option or a missing library."""
+    """Build the method that a manifest's decomposer names, with its options.
+
+    Raises ModelError for an unknown kind, a bad option or a missing library.
+    """
     return cast(Method, _build("decomposer", KINDS, decomposer))
 
 
 def compensator_of(compensator: Compensator) -> Callable[[Floats, int], Floats]:
-    """From recent errors and a horizon to the errors to come. Raises as `method_of` does."""
+    """Build a function that forecasts a model's errors, given its recent errors and a horizon.
+
+    Raises ModelError for an unknown kind, a bad option or a missing library.
+    """
     return cast(Callable[[Floats, int], Floats], _build("compensator", COMPENSATORS, compensator))
 
 
@@ -114,15 +125,17 @@ def _build(role: str, kinds: Mapping[str, str], named: Decomposer | Compensator)
 
 
 def _values(method: Method, source: np.ndarray) -> Floats:
+    """Return a copy of the steps that `method` reads, as [origins, steps]."""
     return np.array(source[:, method.row, -method.span :], np.float64, order="C")
 
 
 def _fill(out: Tensor, method: Method, values: Floats, horizon: int) -> None:
+    """Write the method's result for each finite window into `out`, and leave the others."""
     finite = np.flatnonzero(np.isfinite(values).all(axis=1))
     with np.errstate(all="ignore"):
         try:
             out[finite] = method.run(values[finite], horizon)
-        except Exception:  # one window must not cost its neighbours their forecasts
-            for line in finite.tolist():
+        except Exception:  # retry one by one, so that a bad window fails only its own origin
+            for origin in finite.tolist():
                 with suppress(Exception):
-                    out[line] = method.run(values[line : line + 1], horizon)[0]
+                    out[origin] = method.run(values[origin : origin + 1], horizon)[0]

@@ -1,4 +1,8 @@
-"""ARIMA, fitted afresh to each window by the two regressions of Hannan and Rissanen (1982)."""
+"""ARIMA, fitted afresh to each window by the two regressions of Hannan and Rissanen (1982).
+
+A long autoregression estimates the innovations. A second regression, on lagged values and those
+innovations, gives the ARMA coefficients. Both are least squares, so no optimiser is needed.
+"""
 
 from typing import Annotated
 
@@ -11,34 +15,39 @@ from foreband.jit import kernel
 Lags = Annotated[int, msgspec.Meta(ge=0, le=12)]
 Differences = Annotated[int, msgspec.Meta(ge=0, le=2)]
 
-_SEARCHED = 4
-"""The highest p and q that a search tries."""
+_MAX_SEARCHED_ORDER = 4
+"""The highest p and q that the search for an order tries."""
 _DICKEY_FULLER = -2.88
-"""The 5% point of the test with a constant, at about a hundred steps."""
-_LEAST_STEPS = 16
+"""The 5% critical value of the Dickey-Fuller test with a constant, at about 100 steps."""
+_MIN_STEPS = 16
 
 
 class Arima(Method, frozen=True, kw_only=True):
-    """Gives [origins, horizon]: the forecast of the source.
+    """A decomposer whose result is the ARIMA forecast of its source, as [origins, horizon].
 
     >>> Arima(order=(0, 1, 0)).run(np.arange(20.0)[None], 3).round(6)
     array([[20., 21., 22.]])
     """
 
     order: tuple[Lags, Differences, Lags] | None = None
-    """p, d and q. Without it, each window chooses d by a unit-root test, and p and q by BIC."""
+    """The order (p, d, q).
+
+    If None, each window chooses d by a unit-root test, and p and q by BIC.
+    """
     period: Annotated[int, msgspec.Meta(ge=0)] = 0
-    """If given, the model is of the changes over this many steps: (p, d, q)(0, 1, 0)."""
+    """The lag of a seasonal difference in steps, which gives (p, d, q)(0, 1, 0), or 0 for none."""
 
     def run(self, values: Floats, horizon: int) -> Floats:
+        """Fit each window of `values` [origins, steps], and return forecasts [origins, horizon]."""
         forecasts = np.empty((len(values), horizon))
-        for line, window in enumerate(values):
-            forecasts[line] = self._seasonal(window, horizon)
+        for origin, window in enumerate(values):
+            forecasts[origin] = self._seasonal(window, horizon)
         return forecasts
 
     def _seasonal(self, values: Floats, horizon: int) -> Floats:
+        """Forecast one window, with the seasonal difference if the window is long enough."""
         period = self.period
-        if not 0 < period <= len(values) - _LEAST_STEPS:
+        if not 0 < period <= len(values) - _MIN_STEPS:
             return self._plain(values, horizon)
         changes = self._plain(values[period:] - values[:-period], horizon)
         path = np.concatenate([values[-period:], changes])
@@ -47,7 +56,12 @@ class Arima(Method, frozen=True, kw_only=True):
         return path[period:]
 
     def _plain(self, values: Floats, horizon: int) -> Floats:
-        p, d, q = self.order or (_SEARCHED, int(_has_unit_root(values)), _SEARCHED)
+        """Difference one window d times, forecast it by ARMA, and undo the differencing."""
+        p, d, q = self.order or (
+            _MAX_SEARCHED_ORDER,
+            int(_has_unit_root(values)),
+            _MAX_SEARCHED_ORDER,
+        )
         ends = []
         for _ in range(d):
             ends.append(values[-1])
@@ -60,7 +74,7 @@ class Arima(Method, frozen=True, kw_only=True):
 
 @kernel
 def _has_unit_root(values: Floats) -> bool:
-    """The Dickey-Fuller test does not reject one."""
+    """Return True unless the test of Dickey and Fuller (1979) rejects a unit root at 5%."""
     count = len(values) - 1
     level, drift = values[:count].mean(), (values[count] - values[0]) / count
     spread = cross = total = 0.0
@@ -73,23 +87,26 @@ def _has_unit_root(values: Floats) -> bool:
 
 @kernel
 def _arma(values: Floats, p: int, q: int, search: bool, horizon: int) -> Floats:
-    """The forecast of ARMA(p, q) with a mean. A `search` takes the best order up to that one."""
+    """Fit ARMA(p, q) with a mean, and return its forecast [horizon].
+
+    With `search`, the order with the lowest BIC up to (p, q) is used. A short window lowers both.
+    """
     steps, mean = len(values), values.mean()
     p, q = min(p, steps // 8), min(q, steps // 12)
     # Row 0 holds the values and row 1 their innovations, which are zero in the future.
     past = np.zeros((2, steps + horizon))
     for t in range(steps):
         past[0, t] = values[t] - mean
-    none = len(values[:0])  # zero, but not a literal, for which Numba would compile twice
-    long = min(2 * (p + q) + 2, steps // 5) if q else none
+    zero = len(values[:0])  # zero, but not a literal, for which Numba would compile twice
+    long = min(2 * (p + q) + 2, steps // 5) if q else zero
     if q:
-        weights, _ = _regress(_moments(past, long, none, long, steps), long, long, none)
+        weights, _ = _regress(_moments(past, long, zero, long, steps), long, long, zero)
         for t in range(long, steps):
             past[1, t] = past[0, t] - _predict(past, t, weights, long)
 
     start = max(long + q, p)
     moments, count = _moments(past, p, q, start, steps), steps - start
-    weights, lags, best = np.zeros(0), none, np.inf
+    weights, lags, best = np.zeros(0), zero, np.inf
     for ar in range(0 if search else p, p + 1):
         for ma in range(0 if search else q, q + 1):
             found, unexplained = _regress(moments, p, ar, ma)
@@ -112,7 +129,7 @@ def _arma(values: Floats, p: int, q: int, search: bool, horizon: int) -> Floats:
 
 @kernel
 def _predict(past: Floats, t: int, weights: Floats, lags: int) -> float:
-    """The first `lags` weights are on earlier values, and the rest on earlier innovations."""
+    """Predict step `t`. The first `lags` weights apply to values, and the rest to innovations."""
     total = 0.0
     for i in range(len(weights)):
         total += weights[i] * (past[0, t - 1 - i] if i < lags else past[1, t - 1 - i + lags])
@@ -121,21 +138,27 @@ def _predict(past: Floats, t: int, weights: Floats, lags: int) -> float:
 
 @kernel
 def _moments(past: Floats, p: int, q: int, start: int, stop: int) -> Floats:
-    """The lower triangle of the products of p lagged values, q innovations and the value."""
-    moments, line = np.zeros((p + q + 1, p + q + 1)), np.empty(p + q + 1)
+    """Return the sums of cross products of p lagged values, q lagged innovations and the value.
+
+    The result is [p + q + 1, p + q + 1], and only its lower triangle is filled.
+    """
+    moments, terms = np.zeros((p + q + 1, p + q + 1)), np.empty(p + q + 1)
     for t in range(start, stop):
         for i in range(p + q):
-            line[i] = past[0, t - 1 - i] if i < p else past[1, t - 1 - i + p]
-        line[p + q] = past[0, t]
+            terms[i] = past[0, t - 1 - i] if i < p else past[1, t - 1 - i + p]
+        terms[p + q] = past[0, t]
         for i in range(p + q + 1):
             for j in range(i + 1):
-                moments[i, j] += line[i] * line[j]
+                moments[i, j] += terms[i] * terms[j]
     return moments
 
 
 @kernel
 def _regress(moments: Floats, p: int, ar: int, ma: int) -> tuple[Floats, float]:
-    """The weights of `ar` values and `ma` innovations, and the sum of squares that they leave."""
+    """Regress the value on `ar` lagged values and `ma` innovations, by Cholesky factorisation.
+
+    `moments` holds `p` lagged values. Returns the weights and the residual sum of squares.
+    """
     size, last = ar + ma, len(moments) - 1
     ridge = 1e-9 * moments[last, last] + 1e-300
     places = np.empty(size + 1, np.int64)
@@ -159,7 +182,11 @@ def _regress(moments: Floats, p: int, ar: int, ma: int) -> tuple[Floats, float]:
 
 @kernel
 def _is_stationary(weights: Floats, lags: int) -> bool:
-    """Every partial autocorrelation lies inside (-1, 1), by the Levinson recursion in reverse."""
+    """Return whether the first `lags` weights make a stationary autoregression.
+
+    They do if every partial autocorrelation lies inside (-1, 1). Those come from running the
+    Levinson-Durbin recursion backwards.
+    """
     shorter = weights.copy()
     for order in range(lags - 1, -1, -1):
         longer, partial = shorter.copy(), shorter[order]

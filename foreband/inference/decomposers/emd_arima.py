@@ -1,4 +1,4 @@
-"""The EMD-ARIMA compensator (Fu et al. 2021): a forecast of a model's errors from their past."""
+"""The EMD-ARIMA compensator (Fu et al. 2021), which forecasts a model's errors from their past."""
 
 from typing import Annotated
 
@@ -11,15 +11,19 @@ from foreband.inference.decomposers.method import Floats
 
 
 class EmdArima(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Splits the errors by EMD, forecasts each component by ARIMA, and adds the forecasts up."""
+    """A compensator that splits errors by EMD, forecasts each part by ARIMA, and adds them up."""
 
     modes: Annotated[int, msgspec.Meta(ge=0, le=16)] = 4
-    """With none, one ARIMA takes the errors whole."""
+    """The number of EMD modes. With 0, one ARIMA is fitted to the errors themselves."""
     least: Annotated[int, msgspec.Meta(ge=16, le=120)] = 30
-    """With fewer errors there is no forecast."""
+    """The fewest known errors from which a forecast is made."""
 
     def __call__(self, errors: Floats, horizon: int) -> Floats:
-        """The next `horizon` errors, or NaN. `errors` has the oldest first, and NaN for a gap."""
+        """Forecast the next `horizon` errors, or return NaN if too few are known.
+
+        `errors` has the oldest first, and NaN for a gap, which counts as zero. The forecast is
+        clipped to the largest magnitude among them.
+        """
         known = np.flatnonzero(np.isfinite(errors))
         if len(known) < self.least:
             return np.full(horizon, np.nan)

@@ -12,24 +12,33 @@ _TOLERANCE = 1e-7
 
 
 class Vmd(Decomposition, frozen=True, kw_only=True):
-    """`modes` narrow bands, the slowest first, and then the remainder."""
+    """Variational mode decomposition (VMD), which splits a window into narrow frequency bands.
+
+    The components are the `modes` bands, the slowest first, and then the remainder.
+    """
 
     modes: Annotated[int, msgspec.Meta(ge=1, le=32)] = 4
     alpha: Annotated[float, msgspec.Meta(gt=0)] = 2000.0
-    """The penalty on bandwidth, as in 1 + 2 alpha (w - centre)^2."""
+    """The penalty on bandwidth. A mode's filter is 1 / (1 + 2 alpha (frequency - centre)^2)."""
     iterations: Count = 200
+    """The most iterations, if the modes do not converge sooner."""
 
     def split(self, values: Floats) -> Floats:
+        """Return the modes and the remainder of each window, as [origins, modes + 1, steps]."""
         return with_remainder(values, self.modes_and_centres(values)[0])
 
     def modes_and_centres(self, values: Floats) -> tuple[Floats, Floats]:
-        """[origins, modes, steps], and their centres [origins, modes] in cycles per step."""
+        """Return the modes [origins, modes, steps] and their centre frequencies [origins, modes].
+
+        Frequencies are in cycles per step, and ascend. Each window is mirrored before its Fourier
+        transform, so that its ends do not make a jump.
+        """
         steps = values.shape[1]
         spectrum = np.fft.rfft(np.concatenate([values, values[:, ::-1]], axis=1))
         gains = np.zeros((len(values), self.modes, steps + 1))
         centres = np.tile(np.arange(self.modes) / (2 * self.modes), (len(values), 1))
-        for line, power in enumerate(np.abs(spectrum) ** 2):
-            _settle(power, float(self.alpha), self.iterations, gains[line], centres[line])
+        for origin, power in enumerate(np.abs(spectrum) ** 2):
+            _fit_modes(power, float(self.alpha), self.iterations, gains[origin], centres[origin])
         order = np.argsort(centres, axis=1, kind="stable")
         gains = np.take_along_axis(gains, order[:, :, None], axis=1)
         modes = np.fft.irfft(gains * spectrum[:, None])[:, :, :steps]
@@ -37,8 +46,14 @@ class Vmd(Decomposition, frozen=True, kw_only=True):
 
 
 @kernel
-def _settle(power: Floats, alpha: float, iterations: int, gains: Floats, centres: Floats) -> None:
-    """Each mode is the spectrum times a real gain, so the iteration needs no complex number."""
+def _fit_modes(
+    power: Floats, alpha: float, iterations: int, gains: Floats, centres: Floats
+) -> None:
+    """Update `gains` [modes, bins] and `centres` [modes] in place until they converge.
+
+    Each mode is the spectrum times a real gain, so the iteration needs only the `power` spectrum,
+    and no complex numbers.
+    """
     modes, bins = gains.shape
     left, spacing = np.ones(bins), 0.5 / (bins - 1)
     for _ in range(iterations):
