@@ -1,1 +1,1 @@
-"""What crosses a boundary: messages, settings, manifests and errors."""
+"""The types that cross the service's boundary: messages, settings, manifests and errors."""

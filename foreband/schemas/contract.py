@@ -1,4 +1,8 @@
-"""JSON Schema and AsyncAPI, generated from the message types. docs/schemas/ holds the result."""
+"""Generate JSON Schema and AsyncAPI documents from the message types.
+
+`python -m deploy.generate` writes them to docs/schemas/. The docstring of each message class
+becomes its description there.
+"""
 
 import inspect
 from collections.abc import Iterator
@@ -22,9 +26,9 @@ _Number = Annotated[float, msgspec.Meta(ge=-LARGEST, le=LARGEST)]
 
 
 class Reading(msgspec.Struct):
-    """One value of one series. `time` starts its interval, and a missing `value` is null.
+    """One value of one series. `time` is the start of its interval, and a missing `value` is null.
 
-    This is the plain form. docs/input.md lists the other spellings that are accepted.
+    This is the plain form. docs/input.md lists the other forms that are accepted.
     """
 
     series: _Name
@@ -51,7 +55,7 @@ class _Topic(NamedTuple):
     payload: Any
     key: str
     actions: tuple[str, ...]
-    """What Foreband does with the topic."""
+    """The AsyncAPI actions, "send" or "receive", that Foreband takes on the topic."""
     event_id: str | None = None
     """The meaning of `ce_id`, where records have CloudEvents headers."""
 
@@ -78,7 +82,7 @@ _TOPICS = {
 
 
 def documents() -> dict[str, Document]:
-    """By file name: a JSON Schema for each topic's messages, and the AsyncAPI description."""
+    """Return a JSON Schema for each topic's messages, and the AsyncAPI document, by file name."""
     schemas = {f"{t.message}.schema.json": _json_schema(t.payload) for t in _TOPICS.values()}
     return schemas | {"asyncapi.json": _asyncapi()}
 
@@ -138,7 +142,7 @@ def _message(topic: _Topic, payload: Document) -> Document:
 
 
 def _schemas(payloads: list[Any], reference: str) -> tuple[tuple[Document, ...], Document]:
-    """The schema of each payload, and the definitions that they refer to."""
+    """Return the schema of each payload, and the definitions that they refer to."""
     schemas, definitions = msgspec.json.schema_components(payloads, ref_template=reference)
     for schema in schemas:
         schema.pop("discriminator", None)  # OpenAPI's keyword, which AsyncAPI spells otherwise
@@ -150,6 +154,7 @@ def _schemas(payloads: list[Any], reference: str) -> tuple[tuple[Document, ...],
 
 
 def _complete(definition: Document, struct: types.StructType) -> None:
+    """Tidy a struct's description and mark its times as `date-time`, in place."""
     definition["description"] = inspect.cleandoc(definition.get("description", ""))
     for field in struct.fields:
         # msgspec marks a time only if its type demands a zone. On the wire, all have one.
@@ -163,7 +168,7 @@ def _complete(definition: Document, struct: types.StructType) -> None:
 
 
 def _parts(info: types.Type) -> Iterator[types.Type]:
-    """A type, and all those within it."""
+    """Yield a type, and every type nested within it."""
     yield info
     if isinstance(info, types.StructType):
         for field in info.fields:

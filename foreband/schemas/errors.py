@@ -2,7 +2,19 @@
 
 
 class ForebandError(Exception):
-    """Something the user can mend. The message names the cause and, if there is one, the remedy."""
+    """The base of every error that a user can fix.
+
+    The message names the cause and, if there is one, the remedy. `foreband.forecast` and
+    `foreband.backtest` raise its subclasses, so one `except` clause catches them all.
+
+    Example:
+        >>> from foreband.schemas.step import Step
+        >>> try:
+        ...     Step.parse("2bd")
+        ... except ForebandError as error:
+        ...     print(error)
+        '2bd': trading days come one at a time; write 1bd
+    """
 
 
 class SettingsError(ForebandError, ValueError):
@@ -26,13 +38,16 @@ class InferenceError(ForebandError):
 
 
 class SchemaUnavailable(ForebandError):
-    """The registry cannot say now how to read a record. The record is not at fault."""
+    """The schema registry cannot supply a record's schema at present.
+
+    The record is not at fault.
+    """
 
 
 class RecordError(ForebandError, ValueError):
     """One record cannot be used, and goes to the dead letters.
 
-    `reason` is one of a small fixed set, fit for a metric label; `field` is the part at fault.
+    `reason` is one of a small fixed set, so it can be a metric label. `field` is the part at fault.
     """
 
     def __init__(self, reason: str, field: str, detail: str) -> None:

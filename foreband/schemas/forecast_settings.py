@@ -20,6 +20,7 @@ from foreband.schemas.step import DAY, Step, milliseconds
 
 
 def _duration(text: str) -> str:
+    """Validate a duration, and return it in its standard spelling, such as 1h for 60min."""
     return str(Step.parse(text)) if milliseconds(text) else "0s"
 
 
@@ -70,6 +71,7 @@ def _coverages(values: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def _gates(given: object) -> object:
+    """Validate one or several local times, and return them sorted as HH:MM."""
     times = [given] if isinstance(given, str) else given
     if not isinstance(times, list | tuple):
         return times
@@ -82,13 +84,14 @@ def _gates(given: object) -> object:
 Duration = Annotated[str, AfterValidator(_duration)]
 PositiveDuration = Annotated[Duration, AfterValidator(_positive)]
 Name = Annotated[str, AfterValidator(_name)]
-"""Safe as part of a path, a topic name or a metric label."""
+"""A name that is safe as part of a path, a topic name or a metric label."""
 
 FIXED_BY_MODEL = ("step", "offset", "horizon", "timezone", "country", "known", "past")
+"""The settings that a trained model fixes. Any other value for one of them is an error."""
 
 
 class Section(BaseModel):
-    """A frozen table of settings in which a misspelt name is an error."""
+    """A frozen section of the settings, in which a misspelt name is an error."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, hide_input_in_errors=True
@@ -96,7 +99,10 @@ class Section(BaseModel):
 
 
 class ForecastSettings(Section):
-    """How a set of series is forecast. docs/settings.md describes each field."""
+    """The settings by which one group of series is forecast.
+
+    docs/settings.md describes each field, or links to the page that does.
+    """
 
     step: Annotated[str, AfterValidator(_step)] = "1h"
     offset: Duration = "0s"
@@ -153,15 +159,17 @@ class ForecastSettings(Section):
 
     @property
     def covariates(self) -> tuple[str, ...]:
+        """The names of all covariates: those known in advance, and then the past ones."""
         return self.known + self.past
 
     @property
     def reissues(self) -> bool:
+        """True if a forecast may be revised, for an overdue reading or for new covariates."""
         return self.reissue_when_late or self.reissue_on_change is not None
 
     @property
     def absence(self) -> str:
-        """What a step with no reading means, whether or not `absent` says so."""
+        """The meaning of a step with no reading: `absent`, or its default of "gap" or "hold"."""
         return self.absent or ("hold" if self.aggregate == "hold" else "gap")
 
     @property
@@ -175,7 +183,11 @@ class ForecastSettings(Section):
         return (*reversed(tails), 0.5, *(round(1 - tail, 9) for tail in tails))
 
     def for_model(self, manifest: Manifest) -> Self:
-        """Take from the manifest whatever was left unsaid, and refuse what contradicts it."""
+        """Return a copy with the model's values for the settings that the user did not give.
+
+        Those are `FIXED_BY_MODEL`, `min` and `max`. Raises SettingsError if the user gave one of
+        the fixed settings another value than the model was trained with.
+        """
         for name in self.model_fields_set.intersection(FIXED_BY_MODEL):
             ours, theirs = getattr(self, name), getattr(manifest, name)
             if ours != theirs:
@@ -183,25 +195,25 @@ class ForecastSettings(Section):
                     f"model {self.model!r} was trained with {name} {theirs!r}, not {ours!r}; "
                     "leave the setting out, or train a model with it"
                 )
-        unsaid = {*FIXED_BY_MODEL, "min", "max"} - self.model_fields_set
-        return self.changed(**{name: getattr(manifest, name) for name in unsaid})
+        unset = {*FIXED_BY_MODEL, "min", "max"} - self.model_fields_set
+        return self.changed(**{name: getattr(manifest, name) for name in unset})
 
     def changed(self, **changes: Any) -> Self:
-        """A validated copy with some fields changed."""
-        said = {name: getattr(self, name) for name in self.model_fields_set}
+        """Return a copy with some fields changed. Raises SettingsError if it is not valid."""
+        user_settings = {name: getattr(self, name) for name in self.model_fields_set}
         try:
-            return type(self)(**said | changes)
+            return type(self)(**user_settings | changes)
         except ValidationError as error:
             raise SettingsError(describe(error)) from None
 
     def forecast_fields(self) -> dict[str, Any]:
-        """What was said about the fields of `ForecastSettings`, leaving out a subclass's own."""
+        """Return the fields that were set explicitly, leaving out those that a subclass adds."""
         names = self.model_fields_set & ForecastSettings.model_fields.keys()
         return {name: getattr(self, name) for name in sorted(names)}
 
 
 def describe(error: ValidationError) -> str:
-    """One line for the first fault. The value is left out, since it may be a secret."""
+    """Return one line on the first validation error, without the value, which may be a secret."""
     fault = error.errors(include_input=False)[0]
     cause = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":

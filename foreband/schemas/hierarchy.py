@@ -1,4 +1,7 @@
-"""The hierarchy file, which says what adds up to what, and the message of a reconciled forecast."""
+"""Read the hierarchy file, which says which series add up to which.
+
+The message of a reconciled forecast is defined here too.
+"""
 
 import codecs
 import csv
@@ -14,19 +17,27 @@ SUM = "sum"
 
 
 class ReconciledForecast(Forecast, kw_only=True, omit_defaults=True, gc=False):
-    """A forecast whose median is the sum of its children's, plus `remainder` if it is metered."""
+    """A forecast that has been adjusted so that the medians of a hierarchy add up.
+
+    A parent's median is the sum of its children's, plus `remainder` if the parent has readings of
+    its own. `level` is the depth in the tree, where the root is 0. `missing` counts the series at
+    or below this one that had not reported.
+    """
 
     level: int
-    """0 is the top of its tree."""
+    """The depth of the series in its tree. The root is at 0."""
     parent: str | None = None
     remainder: list[float] | None = None
-    """A metered parent's median less its children's, for each target time."""
+    """A metered parent's median minus the sum of its children's, for each target time."""
     missing: int = 0
-    """How many series below this one, or itself, had not reported."""
+    """The number of series at or below this one that had not reported."""
 
 
 class Hierarchy:
-    """One or more trees of series, from rows of a line number, a parent and a child.
+    """One or more trees of series, in which each parent is the total of its children.
+
+    Each of `rows` is a line number, a parent and a child. `source` names the file in errors. Raises
+    SettingsError if there are no rows, a child has two parents, or there is a cycle.
 
     >>> hierarchy = Hierarchy([(1, "grid", "north"), (2, "north", "home")])
     >>> hierarchy.root_of("home"), hierarchy.level_of("home")
@@ -51,7 +62,7 @@ class Hierarchy:
         if not self._parents:
             raise SettingsError(f"{source} has no rows; write one parent,child on each line")
         self.trees: dict[str, tuple[str, ...]] = {}
-        """By root, its names level by level. Siblings are together, in their parents' order."""
+        """The series of each tree by its root, in breadth-first order with siblings sorted."""
         self._places: dict[str, tuple[str, int]] = {}
         for root in sorted(self._children.keys() - self._parents.keys()):
             names, self._places[root] = [root], (root, 0)
@@ -67,24 +78,27 @@ class Hierarchy:
         return series in self._places
 
     def root_of(self, series: str) -> str:
+        """Return the root of the tree that holds the series."""
         return self._places[series][0]
 
     def level_of(self, series: str) -> int:
-        """0 is the top."""
+        """Return the depth of the series in its tree. The root is at 0."""
         return self._places[series][1]
 
     def parent_of(self, series: str) -> str | None:
+        """Return the parent of the series, or None for a root."""
         return self._parents.get(series)
 
     def is_leaf(self, series: str) -> bool:
+        """Return whether the series has no children."""
         return series not in self._children
 
     def line_of(self, series: str) -> int:
-        """The line that names it as a child or, for a root, the first that names it."""
+        """Return the line that names the series as a child or, for a root, its first line."""
         return self._lines[series]
 
     def require(self, known: Collection[str]) -> None:
-        """Refuse the first leaf that is not among the `known` series."""
+        """Raise SettingsError if some leaf is not among the `known` series."""
         if unknown := self._parents.keys() - self._children.keys() - set(known):
             name = min(unknown, key=self.line_of)
             more = f", nor are {len(unknown) - 1} more leaves" if len(unknown) > 1 else ""
@@ -93,7 +107,7 @@ class Hierarchy:
             )
 
     def _refuse_cycles(self) -> None:
-        # What no root reaches lies on a cycle or below one.
+        # A series that no root reaches lies on a cycle or below one.
         name = next((name for name in self._parents if name not in self), None)
         if name is None:
             return
@@ -110,7 +124,10 @@ class Hierarchy:
 
 
 def read_hierarchy(path: str | Path) -> Hierarchy:
-    """Read CSV rows of `parent,child`. With a header, they may be any two of its columns."""
+    """Read a CSV file of `parent,child` rows. With a header, they may be any two of its columns.
+
+    Raises SettingsError if the file cannot be read or is not a valid hierarchy.
+    """
     try:
         content = Path(path).read_bytes()
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The manifest that lies beside each model version, and says what it was trained for."""
+"""The manifest that is stored with each model version, and says what it was trained for."""
 
 from pathlib import PurePath
 from typing import Any
@@ -11,7 +11,13 @@ MANIFEST_FORMAT = 1
 
 
 class Decomposer(msgspec.Struct, frozen=True):
-    """Makes the graph input `name` from each origin's own window, before the graph is run."""
+    """A step that computes an extra graph input from each origin's window, before the graph runs.
+
+    Attributes:
+        name: The name of the input that it makes.
+        kind: The method, such as "vmd" or "stl". docs/decomposers.md lists them.
+        options: The method's options. Any that are left out have their defaults.
+    """
 
     name: str
     kind: str
@@ -19,23 +25,72 @@ class Decomposer(msgspec.Struct, frozen=True):
 
 
 class Compensator(msgspec.Struct, frozen=True):
-    """Forecasts the graph's next errors from its recent ones, and adds them to its answer."""
+    """A step that forecasts the graph's errors from its recent ones, and adds them to its answer.
+
+    Attributes:
+        kind: The method. The only one is "emd-arima".
+        options: The method's options, which docs/decomposers.md lists.
+    """
 
     kind: str
     options: dict[str, Any] = {}
 
 
 class Manifest(msgspec.Struct, frozen=True, kw_only=True):
-    """What a worker must know to feed a model version and to trust its answer.
+    """The description of a model version: what a worker must feed it, and how to use its answer.
 
-    The graph takes the float32 tensors in `inputs`, each behind a batch axis, and returns
+    The graph takes the float32 tensors in `inputs`, each with a leading batch axis. It returns
     `quantiles`, float32 [batch, horizon, levels], in the window's standardised units.
+
+    A manifest is frozen, and takes only keyword arguments. `recipe`, `step`, `horizon`, `levels`
+    and `inputs` are required. Nothing is validated until the manifest is published.
+
+    Args:
+        format: The version of this file format. A worker refuses one newer than its own.
+        recipe: The name of the recipe that was trained.
+        spec: The recipe's resolved TOML tables, from which the next version is trained.
+        step: The time between readings, such as "15min".
+        offset: The shift of the grid of steps, such as "30min" for hours that start at half past.
+        horizon: The number of steps ahead that the graph forecasts.
+        levels: The quantile levels along the output's last axis, ascending.
+        timezone: The zone of the calendar features, such as "Europe/Paris".
+        country: The country or region whose holidays were used, such as "FR" or "AU-VIC".
+        min: The physical lower limit on a forecast, unless the worker's settings give one.
+        max: The physical upper limit, likewise.
+        known: The names of the covariates that are known in advance, in the graph's order.
+        past: The names of the covariates that are known only up to the origin, in order.
+        inputs: The shape of each input by name, without the batch axis. The core or one of the
+            decomposers must make it.
+        prepare: The decomposers to run first, in order, since one may read an earlier one's result.
+        compensator: A forecaster of the graph's errors, whose result is added to the quantiles.
+        features: The names along the last axis of the input `targets`.
+        data_from: The earliest time in the training data, in ISO 8601.
+        data_to: The latest time in the training data, in ISO 8601. The promotion gate judges the
+            version only on forecasts issued from then on, so it must be true.
+        full_fit_to: For a refit from another version's weights, the `data_to` of the last full fit.
+        series_count: The number of series that it was trained on.
+        seed: The random seed of the training.
+        validation: Scores by name on the newest training rows, before the model had seen them.
+        calibration: For each horizon, the factor on the interval's width that gave the right
+            coverage on those rows. It may be empty.
+        combination: For each horizon, the fallback's share in the median, from 0 to 1. It may be
+            empty.
+        findings: Results that the recipe's parts report, such as the ranks of features. See
+            docs/recipes.md.
+
+    Example:
+        >>> manifest = Manifest(
+        ...     recipe="mine", step="1h", horizon=24, levels=(0.05, 0.5, 0.95),
+        ...     inputs={"window": (2, 168)},
+        ... )
+        >>> newer = msgspec.structs.replace(manifest, data_to="2026-03-01T00:00:00Z")
+        >>> newer.horizon, newer.timezone, newer.data_to
+        (24, 'UTC', '2026-03-01T00:00:00Z')
     """
 
     format: int = MANIFEST_FORMAT
     recipe: str
     spec: dict[str, Any] = {}
-    """The recipe's tables, resolved, from which the next version is trained."""
     step: str
     offset: str = "0s"
     horizon: int
@@ -47,30 +102,24 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     known: tuple[str, ...] = ()
     past: tuple[str, ...] = ()
     inputs: dict[str, tuple[int, ...]]
-    """The shape of each input, without the batch axis. The core or a decomposer makes it."""
     prepare: tuple[Decomposer, ...] = ()
-    """In order, since one may read what an earlier one made."""
     compensator: Compensator | None = None
     features: tuple[str, ...] = ()
-    """The names along the last axis of the `targets` input."""
     data_from: str = ""
     data_to: str = ""
     full_fit_to: str = ""
-    """Of a version that went on from another's weights: the `data_to` of the last full fit."""
     series_count: int = 0
     seed: int = 0
     validation: dict[str, float] = {}
-    """Scores on the newest training rows, taken before the network had seen them."""
     calibration: tuple[float, ...] = ()
-    """For each horizon, the factor on the width that gave the right coverage on those rows."""
     combination: tuple[float, ...] = ()
-    """For each horizon, how far the answer is to be moved towards the fallback's, from 0 to 1."""
     findings: dict[str, Any] = {}
-    """What the recipe's parts found out, such as the ranks of features. See docs/recipes.md."""
 
 
 def model_name(recipe: str) -> str:
-    """A model is named after its recipe, and a recipe in a file after that file.
+    """Return a model's default name: that of its recipe, or the stem of the recipe's file.
+
+    Raises SettingsError for a file named fallback.toml, since that name is reserved.
 
     >>> model_name("qrlstm"), model_name("recipes/feeders.toml")
     ('qrlstm', 'feeders')

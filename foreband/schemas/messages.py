@@ -30,12 +30,12 @@ _MILLISECOND = timedelta(milliseconds=1)
 
 
 def to_datetime(time: int) -> datetime:
-    """Milliseconds since 1970 as a UTC datetime."""
+    """Convert milliseconds since 1970 to a UTC datetime."""
     return _EPOCH + timedelta(milliseconds=time)
 
 
 def to_milliseconds(time: datetime) -> int:
-    """A datetime with a zone as milliseconds since 1970."""
+    """Convert a datetime with a zone to milliseconds since 1970, rounded down."""
     return (time - _EPOCH) // _MILLISECOND
 
 
@@ -47,11 +47,15 @@ class Reading(msgspec.Struct, gc=False):
     value: float | None
     covariates: dict[str, float] | None = None
     source: str | None = None
-    """The measurement and tags of a Telegraf or Influx point that the Kafka key named."""
+    """The measurement and tags of a Telegraf or Influx point, if the Kafka key named its series."""
 
 
 class Covariates(msgspec.Struct, gc=False):
-    """Decoded covariates for one `series` or, if that is None, for all series of `group`."""
+    """Decoded covariates for one `series` or, if that is None, for all series of `group`.
+
+    `time` is the time that the values are for, and `available_at` is when they became known. Both
+    are in milliseconds since 1970.
+    """
 
     time: int
     covariates: dict[str, float]
@@ -61,7 +65,10 @@ class Covariates(msgspec.Struct, gc=False):
 
 
 class Interval(msgspec.Struct, gc=False):
-    """Bounds, one for each target time, that should hold `coverage` of the readings."""
+    """A prediction interval, with a `lower` and an `upper` bound for each target time.
+
+    On average, the share `coverage` of the readings should fall between the bounds.
+    """
 
     coverage: float
     lower: list[float]
@@ -69,7 +76,7 @@ class Interval(msgspec.Struct, gc=False):
 
 
 class TotalInterval(msgspec.Struct, gc=False):
-    """Bounds that should hold `coverage` of the totals."""
+    """A prediction interval that should hold a sum or a peak with the probability `coverage`."""
 
     coverage: float
     lower: float
@@ -77,7 +84,7 @@ class TotalInterval(msgspec.Struct, gc=False):
 
 
 class Total(msgspec.Struct, gc=False):
-    """One figure for all the target times together."""
+    """The forecast of one figure over all the target times: their sum, or their peak."""
 
     median: float
     intervals: list[TotalInterval]
@@ -92,7 +99,11 @@ class Exceedance(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
-    """What one series is expected to do. `issued_at` labels the newest reading that was used."""
+    """The forecast of one series: a median and prediction intervals for each of `target_times`.
+
+    `issued_at` is the time of the newest reading that was used, and not the clock time.
+    docs/messages.md describes each field.
+    """
 
     schema_version: int
     series: str
@@ -114,9 +125,10 @@ class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
 
 
 class Schedule(Forecast, kw_only=True):
-    """Every step of the local `day` after a `gate`, from the readings that had arrived by then.
+    """A forecast of every step of the next local `day`, issued at a set time, the `gate`.
 
-    `age_seconds` runs from `issued_at` to the gate. It is `late` if it was made well after that.
+    It uses the readings that had arrived by the gate. `age_seconds` is the time from `issued_at` to
+    the gate. `late` is true if the schedule was made well after the gate.
     """
 
     gate: datetime
@@ -126,7 +138,11 @@ class Schedule(Forecast, kw_only=True):
 
 
 class Alert(msgspec.Struct, kw_only=True):
-    """Something a person or a retraining job should know. The same event has the same `id`."""
+    """An event in a series that a person or the retrainer should know of.
+
+    `time` is event time, and the keys of `evidence` depend on `kind`. The same event always has the
+    same `id`.
+    """
 
     schema_version: int = 1
     id: str
@@ -138,15 +154,18 @@ class Alert(msgspec.Struct, kw_only=True):
 
 
 class DeadLetter(msgspec.Struct, kw_only=True):
-    """A record that could not be used, whole. `key` and `original` are base64 in JSON."""
+    """A record that was refused, with the reason and its place in its topic.
+
+    `key` and `original` are the record's own bytes, as base64 in JSON.
+    """
 
     schema_version: int = 1
     topic: str
     partition: int
     offset: int
-    """From `pipe`: the line number, with `topic` set to `stdin`."""
+    """The record's Kafka offset. From `pipe` it is the line number, and `topic` is `stdin`."""
     kind: str
-    """One of a small fixed set, such as `malformed` or `too_late`."""
+    """The class of the fault, from a small fixed set such as `malformed` or `too_late`."""
     field: str
     reason: str
     key: bytes | None

@@ -1,6 +1,10 @@
 """The messages on the models topic. Fields may be added; none is ever removed or changed.
 
-`type` tells them apart. Every `time` is event time. docs/retraining.md gives the keys.
+The champion is the version that serves. A challenger runs in shadow: its forecasts are scored but
+not published. The gate is the sequential test that decides between the two.
+
+The field `type` tells the messages apart, and every `time` is event time. docs/retraining.md gives
+the Kafka keys.
 """
 
 from datetime import datetime
@@ -17,32 +21,39 @@ class _Event(msgspec.Struct, kw_only=True, frozen=True, tag_field="type"):
 
 
 class Figures(msgspec.Struct, kw_only=True, frozen=True):
-    """How a challenger fared. Losses are mean pinball losses, in units of each series' scale."""
+    """The gate's comparison of a challenger with the champion, at one of its looks.
+
+    Losses are mean pinball losses over `steps` target times up to `time`, in units of each series'
+    scale. `p_value` is one-sided, and is small if the challenger's loss is the lower.
+    """
 
     look: int
-    """Counted from 1."""
+    """The number of the gate's look at this challenger, from 1."""
     steps: int
     time: _Time
     champion_loss: float | None
     challenger_loss: float | None
     p_value: float | None
-    """One-sided, for the challenger's loss being the lower."""
+    """The one-sided p-value for the challenger's loss being lower, or None if untestable."""
 
 
 class Adopted(_Event, kw_only=True, frozen=True, tag="adopted"):
-    """The first champion. It is void if the model has one already."""
+    """A version becomes the model's first champion. The event is ignored if it has one already."""
 
     version: int
 
 
 class Shadowed(_Event, kw_only=True, frozen=True, tag="shadowed"):
-    """A version runs in shadow. It is void unless no version as new has run before."""
+    """A version starts to run in shadow, as the challenger.
+
+    The event is ignored if this version or a newer one has run before.
+    """
 
     version: int
 
 
 class Undecided(_Event, kw_only=True, frozen=True, tag="undecided"):
-    """The gate has looked, and the challenger stays in shadow until the next look."""
+    """The gate has looked without deciding, so the challenger stays in shadow."""
 
     version: int
     champion: int
@@ -50,7 +61,7 @@ class Undecided(_Event, kw_only=True, frozen=True, tag="undecided"):
 
 
 class Promoted(_Event, kw_only=True, frozen=True, tag="promoted"):
-    """A version now serves in place of `champion`. It is void if that one no longer served."""
+    """A version takes over from `champion`. The event is ignored unless that one was serving."""
 
     version: int
     champion: int | None
@@ -70,21 +81,27 @@ class Rejected(_Event, kw_only=True, frozen=True, tag="rejected"):
 
 
 class JobStarted(_Event, kw_only=True, frozen=True, tag="job_started"):
-    """A training job, on the history up to `time`. It is void unless `job` is the next number."""
+    """A training job has started, on the history up to `time`.
+
+    The event is ignored unless `job` is the model's next job number.
+    """
 
     job: int
     time: _Time
     cause: Literal["drift", "retry", "schedule"]
-    """A first version and a doubled history count as `schedule`."""
+    """The trigger. A first version and a doubled history count as `schedule`."""
     reason: str
     after_version: int
-    """The newest version in the repository. Once there is a later one, the job is done."""
+    """The newest version in the repository at the start.
+
+    Once a later one exists, the job is done.
+    """
     history_steps: int | None = None
-    """For a model's first version, the steps that the workers had seen, if it learns from those."""
+    """The steps of history that the workers had seen, in a first version's jobs on the topics."""
 
 
 class JobEnded(_Event, kw_only=True, frozen=True, tag="job_ended"):
-    """A job has given a `version`, or has failed with an `error`."""
+    """A training job has published a `version`, or has failed with an `error`."""
 
     job: int
     version: int | None = None
@@ -92,29 +109,32 @@ class JobEnded(_Event, kw_only=True, frozen=True, tag="job_ended"):
 
 
 class PairedLoss(_Event, kw_only=True, frozen=True, tag="paired_loss"):
-    """Sums over the forecasts of one target time. A later one with the same key replaces it."""
+    """The champion's and the challenger's losses, summed over the forecasts of one target time.
+
+    A later message with the same key replaces this one. Sums from different `source`s add up.
+    """
 
     version: int
     champion: int
     time: _Time
     source: str
-    """Names one worker's spell with one partition. Sums from different sources add up."""
+    """An id for one worker's period of owning one partition."""
     pairs: int
-    """Forecasts, by series and horizon, on which both versions were scored."""
+    """The number of forecasts, by series and horizon, on which both versions were scored."""
     missed: int
-    """Those on which only the champion was."""
+    """The number of forecasts on which only the champion was scored."""
     champion_loss: float
     challenger_loss: float
 
 
 class Fleet(_Event, kw_only=True, frozen=True, tag="fleet"):
-    """How many of the model's series one readings partition holds, and their newest reading."""
+    """One readings partition's count of the model's series, and its newest reading's time."""
 
     partition: int
     series: int
     time: _Time
     history_steps: int | None = None
-    """About how many steps the longest series has had since it last started afresh."""
+    """The approximate number of steps in the longest series, since it last started afresh."""
 
 
 ModelEvent = (

@@ -1,6 +1,7 @@
-"""Settings: frozen, validated, and kept apart from learnt state.
+"""The settings of every command, which are frozen, validated and kept apart from learnt state.
 
-They come from a TOML file, `FOREBAND_*` variables and flags, with the last winning.
+They come from a TOML file, then `FOREBAND_*` variables, then flags, and the last wins.
+docs/settings.md describes them.
 """
 
 import difflib
@@ -53,7 +54,7 @@ TopicName = Literal[
 
 
 def _url(text: str) -> str:
-    """Errors quote a URL, so it must hold no secret."""
+    """Validate an HTTP URL. It may hold no credentials, because error messages quote it."""
     with suppress(ValueError):
         parts = urlsplit(text)
         is_web = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -73,23 +74,23 @@ _Url = Annotated[str, AfterValidator(_url)]
 
 
 class InputSettings(Section):
-    """How producers write their readings."""
+    """The format in which producers write their readings: the section `[input]`."""
 
     format: Literal["json", "telegraf", "influx"] = "json"
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     """The unit of a time given as a number. Telegraf defaults to s, and Influx to ns."""
     series_tag: str | None = None
-    """Telegraf and Influx: the tag that names the series."""
+    """The tag that names the series, in Telegraf and Influx."""
     value_field: str = "value"
-    """Telegraf, Influx and Avro: the field that holds the value. Other fields are covariates."""
+    """The field that holds the value in Telegraf, Influx and Avro. Other fields are covariates."""
     series_field: str = Field("series", min_length=1)
-    """Avro: the field that names the series. Dots lead into nested records."""
+    """The Avro field that names the series. Dots lead into nested records."""
     time_field: str = Field("time", min_length=1)
-    """Avro: the field that holds the time."""
+    """The Avro field that holds the time."""
 
 
 class SchemaRegistrySettings(Section):
-    """A Confluent-compatible schema registry. With none, Avro is not read."""
+    """Access to a Confluent-compatible schema registry. Without a `url`, Avro is not read."""
 
     url: _Url | None = None
     username: str | None = None
@@ -140,19 +141,23 @@ class KafkaSettings(Section):
     oauth_scope: str | None = None
     oauth_audience: str | None = None
     oauth_ca_file: FilePath | None = None
-    """Of the token endpoint, which seldom shares an authority with the brokers."""
+    """The CA certificates of the token endpoint, which seldom shares a CA with the brokers."""
     sasl_extensions: Annotated[dict[str, str], AfterValidator(_extensions)] = Field({})
-    """Sent with a token, such as Confluent Cloud's logicalCluster and identityPoolId."""
+    """Extensions sent with a token, such as Confluent Cloud's logicalCluster and identityPoolId."""
     partitions: int = Field(4, ge=1)
     replication: int | None = Field(None, ge=1)
-    """Defaults to three, or to the brokers' default in a smaller cluster."""
+    """The replication factor. The default is three, or the brokers' own in a smaller cluster."""
     topic_configs: dict[TopicName, dict[str, str | int | float | bool]] = Field({})
-    """By topic: Kafka's settings, over Foreband's own. An empty value leaves one to the broker."""
+    """Kafka's settings by topic, which override Foreband's.
+
+    An empty value leaves one to the broker.
+    """
     compression: Literal["gzip", "none"] = "gzip"
-    """Of forecasts, schedules and reconciled forecasts."""
+    """The compression of forecasts, schedules and reconciled forecasts."""
     session_timeout: PositiveDuration = "10s"
+    """The time for which a silent worker keeps its partitions."""
     request_timeout: PositiveDuration = "10s"
-    """How long a broker may take to answer before another is tried."""
+    """The time that a broker may take to answer before another is tried."""
 
     @model_validator(mode="after")
     def _has_credentials(self) -> Self:
@@ -177,7 +182,7 @@ class KafkaSettings(Section):
 
 
 class InferenceSettings(Section):
-    """How long a model may take, and TLS to Triton."""
+    """The deadline for a call to a model, and the TLS files for Triton."""
 
     deadline_seconds: float = Field(2.0, gt=0)
     tls: bool = False
@@ -187,52 +192,63 @@ class InferenceSettings(Section):
 
 
 class RetrainingSettings(Section):
-    """When a job starts, and what its version must show. docs/retraining.md describes each."""
+    """The triggers of a training job, and the test that its version must pass to be promoted.
+
+    docs/retraining.md describes each field.
+    """
 
     share: float = Field(0.2, gt=0, le=1)
-    """Of a model's series, that must have drifted within `window` of each other."""
+    """The share of a model's series that must drift within `window` for a job to start."""
     window: PositiveDuration = "14d"
     every: PositiveDuration | None = None
-    """Retrain, drift or no drift, once the newest data learnt is so old in event time."""
+    """The age of the newest training data, in event time, at which a job starts without drift."""
     retries: int = Field(2, ge=0)
+    """The most further jobs after a drift job that failed or whose version lost."""
     exclude: tuple[Name, ...] = ()
     """Models for which no job starts, such as one left to the fallback on purpose."""
     server: Literal["local", "gpu"] | None = None
     """The kind of Triton that a model's first version is published for. Later ones keep it."""
     device: str = "cpu"
-    """Where the default recipe's networks are trained: cpu, auto, cuda or cuda:N."""
+    """The device that trains the default recipe's networks: cpu, auto, cuda or cuda:N."""
     history: PositiveDuration | None = None
-    """How far back a job reads. By default, as far as there are readings."""
+    """The length of history that a job reads. By default it reads all the readings."""
     shadow_steps: int | None = Field(None, ge=8, le=10_000)
-    """Until the gate's first look."""
+    """The steps that a challenger runs in shadow before the gate first looks at it."""
     significance: float = Field(0.05, gt=0, le=0.5)
+    """The significance level of the gate's test, for all its looks together."""
     port: int = Field(6067, ge=1, le=65535)
-    """Of the retrainer, which may share a host and a settings file with a worker."""
+    """The retrainer's HTTP port.
+
+    It has its own, as it may share a host and settings with a worker.
+    """
 
 
 class Group(ForecastSettings):
-    """Series with settings and a model of their own. What is left unsaid comes from the top."""
+    """A set of series with their own settings and model. Unset fields come from the top level."""
 
     series: tuple[str, ...] = Field(min_length=1)
     """Patterns such as `pv-*`. A series belongs to the first group that matches it."""
 
 
 class Settings(ForecastSettings):
-    """Everything a command can be told."""
+    """All the settings of a command: the default group's, the service's, and any other groups."""
 
     repository: Path | None = None
     brokers: str = "127.0.0.1:9092"
     triton: str | None = None
-    """HOST:PORT of Triton's gRPC service. Without it, models run in process."""
+    """The HOST:PORT of Triton's gRPC service, or several with commas.
+
+    If None, models run in process.
+    """
     prefix: Name = "foreband"
     host: str = "127.0.0.1"
     port: int = Field(6066, ge=0, le=65535)
     watch: tuple[str, ...] = Field((), max_length=20)
     """Series that get metrics with labels of their own."""
     hierarchy: Path | None = None
-    """Rows of `parent,child`, whose forecasts are reconciled."""
+    """The file of `parent,child` rows that says which forecasts are reconciled."""
     hierarchy_deadline: PositiveDuration | None = None
-    """How long a missing child is waited for. A minute, or half a step if that is shorter."""
+    """The wait for a missing child. The default is a minute, or half a step if that is shorter."""
     input: InputSettings = InputSettings()
     limits: Limits = Limits()
     kafka: KafkaSettings = KafkaSettings()
@@ -250,16 +266,20 @@ class Settings(ForecastSettings):
         return self
 
     def group(self, name: str | None = None) -> ForecastSettings:
-        """One group's settings. Unless it names a model, its model is named after the group."""
-        said = self.forecast_fields()
+        """Return a group's settings merged over the top-level ones, or those alone for None.
+
+        Unless a group names a model, its model has the group's name. Raises SettingsError for an
+        unknown group, or if the merged settings are not valid.
+        """
+        user_settings = self.forecast_fields()
         if name in self.groups:
-            said |= {"model": name} | self.groups[name].forecast_fields()
+            user_settings |= {"model": name} | self.groups[name].forecast_fields()
         elif name not in (None, DEFAULT_GROUP):
             raise SettingsError(f"there is no group {name!r} in the settings")
-        return ForecastSettings().changed(**said)
+        return ForecastSettings().changed(**user_settings)
 
     def topic(self, name: str) -> str:
-        """The full name of `readings`, `forecasts` or another of the topics."""
+        """Return a topic's full name, such as `foreband.readings` for `readings`."""
         return f"{self.prefix}.{name}"
 
 
@@ -270,7 +290,11 @@ class _Environment(BaseSettings, Settings):
 
 
 def load_settings(config: Path | None = None, **flags: Any) -> Settings:
-    """Merge the file, the environment and the flags. A flag that is None was not given."""
+    """Merge the TOML file `config`, the environment and the flags into validated settings.
+
+    A flag that is None counts as not given. Raises SettingsError for an unreadable file or a bad
+    setting.
+    """
     given = {name: value for name, value in flags.items() if value is not None}
     _warn_of_misspelt_variables()
     try:
@@ -284,7 +308,10 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
 
 
 def _warn_of_misspelt_variables() -> None:
-    """Only near misses, since Kubernetes sets many a variable for a service named `foreband`."""
+    """Warn of each `FOREBAND_*` variable that is nearly a setting.
+
+    Others pass in silence, since Kubernetes sets many for a service named `foreband`.
+    """
     known = list(_variables(Settings))
     for name in os.environ:
         rest = name.upper().removeprefix("FOREBAND_")

@@ -1,4 +1,4 @@
-"""Steps and durations as users write them: `15min`, `1h`, `1d`, `1bd`, `1w`, `1mo`."""
+"""Parse steps and durations as users write them: `15min`, `1h`, `1d`, `1bd`, `1w`, `1mo`."""
 
 import re
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _NOMINAL = {"s": SECOND, "d": DAY, "bd": DAY, "mo": 30 * DAY + 10 * HOUR}
 
 @dataclass(frozen=True)
 class Step:
-    """The distance between two readings: seconds, local days, trading days or months.
+    """The time between two readings, as a `count` of seconds, local days, trading days or months.
 
     >>> step = Step.parse("90min")
     >>> str(step), step.iso, step.milliseconds
@@ -40,6 +40,10 @@ class Step:
 
     @classmethod
     def parse(cls, text: str) -> "Step":
+        """Parse a positive length such as `15min`, or raise SettingsError.
+
+        A multiple of 24 hours becomes calendar days, which follow the local clock.
+        """
         match = re.fullmatch(r"([0-9]{1,9}) ?([a-z]+)", text.strip().lower())
         if not match or match[2] not in _SPELLINGS or int(match[1]) == 0:
             raise SettingsError(
@@ -56,7 +60,7 @@ class Step:
 
     @property
     def milliseconds(self) -> int:
-        """The length: exact for steps under a day, typical for those on the calendar."""
+        """The length in milliseconds: exact for a step in seconds, typical for a calendar step."""
         return self.count * _NOMINAL[self.unit]
 
     @property
@@ -80,5 +84,5 @@ class Step:
 
 
 def milliseconds(duration: str) -> int:
-    """The length of a duration such as `36h`. Unlike a step, it may be `0s`."""
+    """Return the milliseconds in a duration such as `36h`. Unlike a step, it may be `0s`."""
     return 0 if re.fullmatch(r"0 ?(s|min|h|d)?", duration) else Step.parse(duration).milliseconds

@@ -1,4 +1,4 @@
-"""Telling the encodings of Unicode apart. Windows' shell and Notepad write UTF-16."""
+"""Tell UTF-8, UTF-16 and UTF-32 apart, since Windows' shell and Notepad may write UTF-16."""
 
 import codecs
 import re
@@ -10,16 +10,19 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-TELLING_BYTES = 4
+DETECTION_BYTES = 4
+"""The number of leading bytes that `unicode_encoding` needs."""
 
 
 def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a byte order mark names. Decoding with it drops the mark."""
+    """Return the codec that a leading byte order mark names, if any. That codec drops the mark."""
     return next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
 
 
 def unicode_encoding(start: bytes) -> str:
-    """The encoding of JSON or TOML, which start with ASCII, from the first `TELLING_BYTES`.
+    """Return the codec of JSON or TOML text, from its first `DETECTION_BYTES` bytes.
+
+    Such text starts with ASCII, so zero bytes reveal UTF-16 even without a byte order mark.
 
     >>> [unicode_encoding("{ }".encode(name)) for name in ("utf-8", "utf-16", "utf-16-be")]
     ['utf-8', 'utf-16', 'utf-16-be']

@@ -1,4 +1,8 @@
-"""From an Avro schema to a reader whose work is bounded by the length of a record."""
+"""Build a reader for an Avro schema, whose work is bounded by the length of a record.
+
+Some Avro values, such as null, take no bytes. A schema can therefore make a tiny record expand
+without limit, and such schemas are refused.
+"""
 
 import io
 import json
@@ -17,18 +21,23 @@ from foreband.schemas.decoding.reasons import OVER_LIMIT, excerpt
 from foreband.schemas.settings import Limits
 
 _VALUES_A_BYTE = 8
-_MOST_SURPLUS = 1000
+"""The number of decoded values that each byte of a record is allowed to yield."""
+_MAX_SURPLUS = 1000
+"""The most values that a record may yield beyond that allowance."""
 _DECIMAL_BYTES = 128
 _EPOCH = datetime(1970, 1, 1)
 _NANOSECONDS = {"millis": 10**6, "micros": 10**3, "nanos": 1}
 _SCALARS = ("boolean", "int", "long", "float", "double", "bytes", "string", "enum", "fixed")
-_OURS = "foreband-"
+_LOGICAL_TYPE_PREFIX = "foreband-"
 
 
 def avro_schema(
     text: str, references: Sequence[str], limits: Limits
 ) -> AvroSchema | UnusableSchema:
-    """`references` are the schemas that `text` uses, each after those that it uses itself."""
+    """Parse the schema `text`, and return a reader for its records or the reason to refuse them.
+
+    `references` are the texts of the schemas that it uses, each after those that it uses itself.
+    """
     named: dict[str, Any] = {}
     try:
         for reference in references:
@@ -40,7 +49,7 @@ def avro_schema(
             {"type": "record", "name": "_ForebandFrame", "fields": fields}, named
         )
         cost = _Costs(named).of(whole["fields"][0]["type"])
-        if cost.surplus > _MOST_SURPLUS:
+        if cost.surplus > _MAX_SURPLUS:
             raise _Unbounded("has too many fields that take no bytes")
         if cost.depth > limits.nesting:
             raise _Unbounded(f"is nested too deep; limits.nesting is {limits.nesting}")
@@ -55,7 +64,7 @@ def _read(schema: Any, payload: bytes) -> object:
     stream = io.BytesIO(payload)
     try:
         whole: Any = fastavro.schemaless_reader(stream, schema, None)
-    except Exception:  # as above, and its messages would mean nothing to a producer
+    except Exception:  # fastavro raises many types, with messages of no use to a producer
         raise ValueError("it is damaged or cut short") from None
     if left := len(payload) - stream.tell():
         raise ValueError(f"{left} bytes are left over")
@@ -63,7 +72,10 @@ def _read(schema: Any, payload: bytes) -> object:
 
 
 def _parse_reference(schema: Any, named: dict[str, Any]) -> None:
-    """Two references may each define the same type, which one call to fastavro would refuse."""
+    """Add a referenced schema's types to `named`, with a call to fastavro for each.
+
+    Two references may define the same type, which a single call would refuse.
+    """
     for each in schema if isinstance(schema, list) else [schema]:
         fastavro.parse_schema(each, named)
 
@@ -73,29 +85,33 @@ def _load(text: str) -> Any:
 
 
 def _adapt(part: dict[str, Any]) -> dict[str, Any]:
+    """Prepare one JSON object of a schema for fastavro, and send logical types to `_READERS`."""
     # Reading needs no default, and registries hold some that fastavro would refuse.
     part.pop("default", None)
     # fastavro trusts a schema with these keys to be parsed already.
     part.pop("__fastavro_parsed", None)
     part.pop("__named_schemas", None)
     if "logicalType" in part:
-        part["logicalType"] = f"{_OURS}{part['logicalType']}"
+        part["logicalType"] = f"{_LOGICAL_TYPE_PREFIX}{part['logicalType']}"
     return part
 
 
 class _Unbounded(Exception):
-    """A few bytes in this schema could take any time, memory or stack."""
+    """The schema lets a record of a few bytes take unlimited time, memory or stack."""
 
 
 class _Cost(NamedTuple):
-    """`surplus` is the most values that a type yields beyond `_VALUES_A_BYTE` for each byte."""
+    """The worst case of decoding a type: its nesting `depth`, and its `surplus`.
+
+    The surplus is the most values that it yields beyond `_VALUES_A_BYTE` for each byte.
+    """
 
     depth: int
     surplus: int
 
 
 class _Costs:
-    """fastavro has no limits of its own, so a schema is measured before any record is read."""
+    """A measure of a schema's cost, taken before any record is read, as fastavro has no limits."""
 
     def __init__(self, named: dict[str, Any]) -> None:
         self._named = named
@@ -121,7 +137,7 @@ class _Costs:
         return self.of(self._named[kind])
 
     def _record(self, schema: dict[str, Any]) -> _Cost:
-        # Not by name, which a schema and its references may each define in their own way.
+        # The key is not the name, which a schema and its references may define differently.
         which = id(schema)
         if which not in self._records:
             self._records[which] = None
@@ -164,4 +180,6 @@ _READERS: dict[tuple[str, str], Callable[..., Any]] = {
         for unit, nanoseconds in _NANOSECONDS.items()
     },
 }
-LOGICAL_READERS.update({f"{base}-{_OURS}{name}": read for (base, name), read in _READERS.items()})
+LOGICAL_READERS.update(
+    {f"{base}-{_LOGICAL_TYPE_PREFIX}{name}": read for (base, name), read in _READERS.items()}
+)

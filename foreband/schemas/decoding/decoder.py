@@ -1,4 +1,8 @@
-"""The decoder: typed paths for plain records, and a general one for everything else."""
+"""Decode a Kafka record or a line of input, in any of the accepted formats.
+
+A record in the plain JSON form takes a fast path, on which msgspec parses it into a struct.
+Anything else takes the general path, which also words every refusal.
+"""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -40,7 +44,7 @@ _Time = Annotated[datetime, msgspec.Meta(tz=True)]
 
 
 class _PlainReading(msgspec.Struct, forbid_unknown_fields=True, gc=False):
-    """With unknown fields forbidden, nothing that fits this can be nested too deep."""
+    """A reading on the fast path. Unknown fields are forbidden, so it cannot nest too deep."""
 
     series: str
     time: _Time
@@ -61,10 +65,11 @@ _decode_plain_covariates = msgspec.json.Decoder(_PlainCovariates).decode
 
 
 class Decoder:
-    """Decodes records. Whatever the bytes, a method returns or raises `RecordError`.
+    """A decoder of readings and covariates. Whatever the bytes, it returns or raises `RecordError`.
 
-    A record is used whole or refused whole. The decoder keeps no state and reads no clock.
-    With `schemas` it reads Avro too, and lets their `SchemaUnavailable` pass.
+    A record is used whole or refused whole. The decoder keeps no state and reads no clock. Given
+    `schemas`, which looks up a schema by its id, it reads Avro too, and passes on any
+    `SchemaUnavailable` from that look-up.
 
     >>> decoder = Decoder(InputSettings(), Limits())
     >>> decoder.readings(b'{"time": "2026-03-01T13:00+01:00", "value": "4.5"}', key=b"feeder-7")
@@ -77,14 +82,17 @@ class Decoder:
         self.input = input
         self.limits = limits
         self._schemas, self._layout = schemas, Layout(input, limits)
-        # Copied because the typed path would feel the cost of a pydantic attribute.
+        # Copied, because reading a pydantic attribute would noticeably slow the fast path.
         self._plain_bytes = limits.message_bytes if input.format == "json" else 0
         self._message_bytes = limits.message_bytes
         self._name_length = limits.name_length
         self._most_covariates = limits.covariates
 
     def readings(self, value: bytes | None, key: bytes | None = None) -> list[Reading]:
-        """The one or more readings in a record of the readings topic."""
+        """Return the one or more readings in a record of the readings topic.
+
+        The Kafka `key` names the series if the record itself does not.
+        """
         if plain := self._plain(value):
             return plain
         if (content := self._avro(value, "record")) is not _NOT_AVRO:
@@ -95,7 +103,11 @@ class Decoder:
         return self._from_object(self._object(text), key)
 
     def covariates(self, value: bytes | None, key: bytes | None = None) -> Covariates:
-        """A record of the covariates topic, in JSON or Avro whatever the readings' format."""
+        """Decode a record of the covariates topic: JSON or Avro, whatever the readings' format.
+
+        If the record names neither a series nor a group, a `key` other than "default" is the
+        series.
+        """
         if plain := self._plain_covariates(value, key):
             return plain
         if (content := self._avro(value, "record")) is not _NOT_AVRO:
@@ -103,13 +115,16 @@ class Decoder:
         return self._covariates(self._object(read_text(value, "record", self.limits)), key)
 
     def text(self, value: bytes) -> bytes:
-        """A record without its frame, and as JSON if it is Avro."""
+        """Return a record as UTF-8 text without its Confluent frame, and as JSON if it is Avro."""
         if (content := self._avro(value, "record")) is not _NOT_AVRO:
             return msgspec.json.encode(content)
         return read_text(value, "record", self.limits).encode()
 
     def line(self, value: bytes) -> list[Reading] | Covariates:
-        """A line of `pipe`'s input, where JSON with `covariates` and no `value` is covariates."""
+        """Decode a line of `pipe`'s input, where readings and covariates are mixed.
+
+        A JSON object with `covariates` and no `value` is covariates. Anything else is readings.
+        """
         if plain := self._plain(value):
             return plain
         text = read_text(value, "record", self.limits)
@@ -123,7 +138,7 @@ class Decoder:
         return self._from_object(record, None)
 
     def _plain(self, value: bytes | None) -> list[Reading] | None:
-        """The typed path. It refuses nothing: at any doubt it leaves the record to the other."""
+        """Decode a reading on the fast path, or return None to leave it to the general path."""
         if not value or len(value) > self._plain_bytes:
             return None
         try:
@@ -145,7 +160,7 @@ class Decoder:
         return [Reading(series, time, plain.value, covariates or None)]
 
     def _plain_covariates(self, value: bytes | None, key: bytes | None) -> Covariates | None:
-        """As `_plain`, for a covariates record."""
+        """Decode covariates on the fast path, or return None to leave them to the general path."""
         if not value or len(value) > self._message_bytes:
             return None
         try:
@@ -175,6 +190,7 @@ class Decoder:
         return Covariates(time, covariates, series, group, available_at)
 
     def _avro(self, data: bytes | None, field: str) -> object:
+        """Return the decoded content of an Avro record or key, or `_NOT_AVRO` for anything else."""
         if self._schemas is None or not data or not is_framed(data):
             return _NOT_AVRO
         schema_id, payload = split_frame(data, field, self.limits)
@@ -246,6 +262,7 @@ class Decoder:
         )
 
     def _from_points(self, points: Iterable[Point], key: bytes | None) -> list[Reading]:
+        """Make a reading of each point. A tag names its series, else the key, else its identity."""
         readings = []
         named_by_key: set[str] = set()
         for point in points:

@@ -1,4 +1,8 @@
-"""The rules for one name, number or time, whichever format it came in."""
+"""Validate and convert one name, number or time, whichever format it came in.
+
+In each function, `found` is the parsed value, and `field` names it in the `RecordError` that is
+raised if it breaks a rule.
+"""
 
 import math
 import re
@@ -23,10 +27,14 @@ from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.settings import Limits
 
 LARGEST = 1e100
-"""Beyond any real quantity, yet its square is still finite."""
+"""The largest magnitude accepted. It is beyond any real quantity, yet its square is finite."""
 EARLIEST, _EARLIEST_EPOCH, TOO_LATE = (
     to_milliseconds(datetime(year, 1, 1, tzinfo=UTC)) for year in (1700, 1980, 2201)
 )
+"""The bounds on a time, in milliseconds since 1970.
+
+A time given as a number starts at 1980, so that a wrong unit is noticed.
+"""
 DECIMAL = r"[+-]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -44,19 +52,21 @@ _ISO = re.compile(
 
 
 def required(record: dict[str, Any], field: str) -> Any:
+    """Return a field of the record, or raise RecordError if it is absent."""
     if field not in record:
         raise RecordError(MISSING_FIELD, field, "the record has no such field")
     return record[field]
 
 
 def read_object(found: object, field: str) -> dict[str, Any]:
+    """Return `found` if it is a JSON object, and else raise RecordError."""
     if not isinstance(found, dict):
         raise RecordError(MALFORMED, field, f"expected a JSON object, found {excerpt(found)}")
     return found
 
 
 def read_name(found: object, field: str, limits: Limits) -> str:
-    """The name of a series, group or covariate. An integer id becomes its text."""
+    """Return the name of a series, group or covariate. An integer id becomes its text."""
     name = str(found) if type(found) is int else found
     if not isinstance(name, str) or not name:
         raise RecordError(BAD_NAME, field, f"expected a name, found {excerpt(found)}")
@@ -70,11 +80,12 @@ def read_name(found: object, field: str, limits: Limits) -> str:
 
 
 def is_numeric(text: str) -> bool:
+    """Return whether the text is a decimal number, NaN or infinity, with any spaces around it."""
     return _NUMBER.fullmatch(text.strip()) is not None
 
 
 def read_number(found: object, field: str) -> float | None:
-    """A finite number, or None for null, NaN and blank text."""
+    """Return a finite number, or None for null, NaN and blank text. It may be written as text."""
     if found is None or (isinstance(found, str) and not found.strip()):
         return None
     number = float(found.strip()) if isinstance(found, str) and is_numeric(found) else found
@@ -87,7 +98,7 @@ def read_number(found: object, field: str) -> float | None:
 
 
 def read_covariates(found: object, field: str, limits: Limits) -> dict[str, float]:
-    """Covariates by name. Booleans become 0 or 1, and whatever else is no number is missing."""
+    """Return covariates by name. Booleans become 0 or 1, and other non-numbers are left out."""
     given = read_object(found, field)
     if len(given) > limits.covariates:
         detail = f"{len(given)} covariates; limits.covariates is {limits.covariates}"
@@ -104,7 +115,7 @@ def read_covariates(found: object, field: str, limits: Limits) -> dict[str, floa
 
 
 def read_time(found: object, field: str, unit: str | None) -> int:
-    """Milliseconds since 1970, rounded down, from an ISO time or an epoch time in `unit`."""
+    """Return milliseconds since 1970, rounded down, from an ISO time or an epoch time in `unit`."""
     if isinstance(found, str):
         text = found.strip()
         if not is_numeric(text):
@@ -138,7 +149,7 @@ def _iso_time(text: str, field: str) -> int:
     if not match["zone"]:
         detail = f"{excerpt(text)} has no zone; end the time with Z or an offset like +01:00"
         raise RecordError(BAD_TIME, field, detail)
-    # Respelt as RFC 3339, so that the parser of the typed path has the last word here too.
+    # Rewritten as RFC 3339 and parsed by msgspec, so that the fast path and this one agree.
     offset = f"{match['hours']}:{match['minutes'] or '00'}" if match["hours"] else "Z"
     local = "{year}-{month}-{day}T{hour}:{minute}:{second}.{fraction}".format_map(
         match.groupdict("00")

@@ -1,4 +1,8 @@
-"""What the decoder needs to know of the schema that a Confluent frame names."""
+"""The kinds of schema that the id in a Confluent frame can stand for.
+
+A frame is the five bytes that Confluent's serializers put before a record: a zero, and the id of
+its schema in the registry.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,19 +12,19 @@ from foreband.schemas.decoding.reasons import MALFORMED
 
 @dataclass(frozen=True)
 class JsonSchema:
-    """What follows the frame is JSON, and is read as if there were no registry."""
+    """A JSON Schema. The payload is read as ordinary JSON, and is not validated against it."""
 
 
 @dataclass(frozen=True)
 class AvroSchema:
-    """`read` turns what follows the frame into JSON's values, or raises ValueError."""
+    """An Avro schema. `read` decodes a payload into JSON-like values, or raises ValueError."""
 
     read: Callable[[bytes], object]
 
 
 @dataclass(frozen=True)
 class UnusableSchema:
-    """Every record that names it is refused. `detail` completes "schema 7 ..."."""
+    """A schema whose records are all refused. `detail` completes the sentence "schema 7 ..."."""
 
     detail: str
     reason: str = MALFORMED
@@ -28,4 +32,4 @@ class UnusableSchema:
 
 Schema = JsonSchema | AvroSchema | UnusableSchema
 Schemas = Callable[[int], Schema]
-"""From a schema id. It may raise `SchemaUnavailable`."""
+"""A function that looks up a schema by its id. It may raise `SchemaUnavailable`."""

@@ -1,4 +1,4 @@
-"""Where an Avro record keeps its series, time, value and covariates."""
+"""Find the series, time, value and covariates among the fields of an Avro record."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _NO_COVARIATES = ("series", "time", "group", "available_at")
 
 
 class Layout:
-    """Finds fields by the dotted paths in the settings."""
+    """The places of a reading's fields in an Avro record, as dotted paths from the settings."""
 
     def __init__(self, input: InputSettings, limits: Limits) -> None:
         self._limits, self._unit = limits, input.time_unit
@@ -29,20 +29,24 @@ class Layout:
         self._steps = {role: path.split(".") for role, path in self._paths.items()}
 
     def series(self, record: dict[str, Any]) -> str | None:
+        """Return the name of the record's series, or None if that field is absent or null."""
         found = _find(record, self._steps["series"])
         if found is None or found is _ABSENT:
             return None
         return read_name(found, self._paths["series"], self._limits)
 
     def measurement(self, record: dict[str, Any]) -> tuple[int, float | None, dict[str, float]]:
-        """A reading's time, value and covariates."""
+        """Return a reading's time (milliseconds since 1970), value and covariates."""
         time = read_time(self._required(record, "time"), self._paths["time"], self._unit)
         value = read_number(self._required(record, "value"), self._paths["value"])
         found = self._covariates(record, "series", "time", "value")
         return time, value, read_covariates(found, "covariates", self._limits)
 
     def plain_covariates(self, record: dict[str, Any]) -> dict[str, Any]:
-        """A covariates record as JSON would spell it. Its schema may use either set of names."""
+        """Return a covariates record in the plain JSON form.
+
+        Its series and time may be under their plain names, or at the paths set for readings.
+        """
         plain = {name: record[name] for name in _NO_COVARIATES if name in record}
         for role in ("series", "time"):
             if (found := _find(record, self._steps[role])) is not _ABSENT:
@@ -50,7 +54,7 @@ class Layout:
         return plain | {"covariates": self._covariates(record, "series", "time")}
 
     def key(self, content: object) -> object:
-        """The name in a key, which connectors wrap in a record."""
+        """Return the series' name from a decoded key, which connectors often wrap in a record."""
         if not isinstance(content, dict):
             return content
         if len(content) == 1:
@@ -65,7 +69,10 @@ class Layout:
         return found
 
     def _covariates(self, record: dict[str, Any], *roles: str) -> object:
-        """The field `covariates`, or else the numbers at the top and beside the named fields."""
+        """Return the field `covariates`, or else all other numeric fields.
+
+        Those are taken from the top level, and from the nested records that hold the `roles`.
+        """
         fields = dict(record)
         for role in roles:
             *parents, _ = self._steps[role]
@@ -79,6 +86,7 @@ class Layout:
 
 
 def read_record(content: object) -> dict[str, Any]:
+    """Return decoded Avro if it is a record, and else raise RecordError."""
     if not isinstance(content, dict):
         raise RecordError(MALFORMED, "record", f"expected an Avro record, found {excerpt(content)}")
     return content

@@ -1,4 +1,4 @@
-"""Telegraf JSON and Influx line protocol: two ways to write a measurement with tags and fields."""
+"""Parse Telegraf JSON and Influx line protocol, which both write points with tags and fields."""
 
 import re
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
     @property
     def identity(self) -> str:
-        """The measurement and its sorted tags, escaped so that no two sources share a name.
+        """The measurement and its sorted tags as one name, escaped so that it is unique.
 
         >>> Point("power", {"site": "north", "phase": "a"}, {}, 0).identity
         'power,phase=a,site=north'
@@ -45,7 +45,7 @@ class Point(NamedTuple):
 
 
 def has_tag(identity: str, tag: str, text: str) -> bool:
-    """Whether the point with this identity has the tag, with that text.
+    """Return whether a point's `identity` includes `tag` with the value `text`.
 
     >>> has_tag("power,host=gw1", "host", "gw1"), has_tag("power,host=gw10", "host", "gw1")
     (True, False)
@@ -54,7 +54,10 @@ def has_tag(identity: str, tag: str, text: str) -> bool:
 
 
 def is_telegraf(record: dict[str, Any]) -> bool:
-    """Whether it has Telegraf's shape. A plain reading never has, as it holds a time."""
+    """Return whether a JSON object has Telegraf's shape.
+
+    A plain reading, with `time`, never has.
+    """
     return "time" not in record and (
         isinstance(record.get("metrics"), list)
         or (isinstance(record.get("fields"), dict) and "timestamp" in record)
@@ -62,6 +65,7 @@ def is_telegraf(record: dict[str, Any]) -> bool:
 
 
 def telegraf_points(record: dict[str, Any], unit: str | None) -> Iterator[Point]:
+    """Yield the points of one Telegraf metric or a batch. Times are in `unit`, or in seconds."""
     metrics = record.get("metrics", [record])
     if not isinstance(metrics, list):
         raise RecordError(MALFORMED, "metrics", f"expected a list, found {excerpt(metrics)}")
@@ -78,7 +82,7 @@ def telegraf_points(record: dict[str, Any], unit: str | None) -> Iterator[Point]
 
 
 def is_influx(text: str) -> bool:
-    """Whether it opens with a whole Influx line, timestamp and all, and not as JSON might."""
+    """Return whether the text starts with a whole Influx line with a timestamp, and not as JSON."""
     start = _next_line(text, 0)
     if text.startswith(("{", "[", '"'), start):
         return False
@@ -87,6 +91,10 @@ def is_influx(text: str) -> bool:
 
 
 def influx_points(text: str, unit: str | None) -> Iterator[Point]:
+    """Yield a point for each line of Influx line protocol. Times are in `unit`, or nanoseconds.
+
+    Raises RecordError at a line that is malformed or has no timestamp.
+    """
     start = _next_line(text, 0)
     while start < len(text):
         line = _LINE.match(text, start)

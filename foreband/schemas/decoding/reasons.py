@@ -1,4 +1,4 @@
-"""Why a record is refused, and how its text is quoted back."""
+"""The reasons for which a record is refused, and a safe way to quote it in the message."""
 
 MALFORMED = "malformed"
 OVER_LIMIT = "over_limit"
@@ -12,7 +12,7 @@ _EXCERPT_LENGTH = 48
 
 
 def excerpt(found: object) -> str:
-    r"""A short piece of input, escaped so that it stays on one printable line.
+    r"""Return a short quotation of some input, escaped so that it stays on one printable line.
 
     >>> print(excerpt("two\nlines"), excerpt([1, 2]), excerpt(True))
     'two\nlines' a list true

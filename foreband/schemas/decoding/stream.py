@@ -1,11 +1,11 @@
-"""From a stream of bytes to its records: lines, and the elements of JSON arrays."""
+"""Split a stream of bytes into records: its lines, and the elements of any JSON arrays."""
 
 import codecs
 import re
 
 from foreband.schemas.decoding.reasons import MALFORMED
 from foreband.schemas.errors import RecordError
-from foreband.schemas.unicode import TELLING_BYTES, unicode_encoding
+from foreband.schemas.unicode import DETECTION_BYTES, unicode_encoding
 
 # Only an array of objects counts, so that a stray line such as "[INFO] ready" swallows nothing.
 _ARRAY = re.compile(rb"^(?:\xef\xbb\xbf)?[ \t]*\[(?=\s*+(?:[{\]]|(?P<undecided>\Z)))", re.MULTILINE)
@@ -17,9 +17,10 @@ _REST_OF_LINE = re.compile(rb"[ \t\r]*\n")
 
 
 class Records:
-    """Cuts chunks of UTF-8, -16 or -32 into records in UTF-8, each as soon as it is whole.
+    """An incremental splitter of UTF-8, -16 or -32 input into records in UTF-8.
 
-    Of a record beyond `longest` bytes, only enough is kept to show that it is too long.
+    Each record is returned as soon as it is complete. One of more than `longest` bytes is cut
+    short, though it stays long enough for the decoder to refuse it.
 
     >>> records = Records(100)
     >>> records.take(b'[{"a": 1}, {"b"'), records.take(b': 2}]\\nc'), records.take(b"")
@@ -34,7 +35,10 @@ class Records:
         self._after_array = False
 
     def take(self, chunk: bytes) -> list[bytes | RecordError]:
-        """The records that `chunk` completes. An empty chunk is the end of the input."""
+        """Return the records that `chunk` completes. An empty chunk marks the end of the input.
+
+        If the input ends between two elements of an array, the last item is a RecordError.
+        """
         found: list[bytes | RecordError] = []
         text, self._unfinished = self._unfinished + self._text.take(chunk), b""
         at = 0
@@ -53,7 +57,7 @@ class Records:
     def _take_lines(
         self, text: bytes, at: int, found: list[bytes | RecordError], is_last: bool
     ) -> int:
-        """Take the lines up to the next array, and return where they end."""
+        """Add the lines up to the next array to `found`, and return the position to go on from."""
         if self._after_array:  # the end of the array's own line is no empty record
             if blank := _REST_OF_LINE.match(text, at):
                 at = blank.end()
@@ -79,7 +83,10 @@ class Records:
 
 
 class _Utf8:
-    """Recodes a stream. What is not valid stays so, and spoils only its own record."""
+    """An incremental converter to UTF-8.
+
+    Invalid input stays invalid, and spoils only its record.
+    """
 
     def __init__(self) -> None:
         self._start: bytes | None = b""
@@ -89,7 +96,7 @@ class _Utf8:
         is_last = not chunk
         if self._start is not None:
             chunk = self._start = self._start + chunk
-            if len(chunk) < TELLING_BYTES and not is_last:
+            if len(chunk) < DETECTION_BYTES and not is_last:
                 return b""
             self._start, encoding = None, unicode_encoding(chunk)
             if not encoding.startswith("utf-8"):
@@ -100,7 +107,7 @@ class _Utf8:
 
 
 def _lone_surrogate(error: UnicodeError) -> tuple[str, int]:
-    """Unlike U+FFFD, it cannot pass for part of a series' name."""
+    """Replace undecodable bytes with a lone surrogate, which unlike U+FFFD is in no valid name."""
     if not isinstance(error, UnicodeDecodeError):
         raise error
     return "\udcff", error.end
@@ -111,18 +118,18 @@ codecs.register_error(_KEEP_INVALID, _lone_surrogate)
 
 
 class _Array:
-    """Finds where the elements of one array end. It leaves their parsing to the decoder."""
+    """A scanner that finds where the elements of one JSON array end, without parsing them."""
 
     def __init__(self, kept: int) -> None:
         self._kept = kept
         self.element = b""
-        """What has come of the current one."""
+        """The bytes of the current element that have arrived so far."""
         self._open = bytearray()
         self._last_mark = b""
         self._in_string = self._escaped = False
 
     def take(self, text: bytes, at: int, found: list[bytes | RecordError]) -> int | None:
-        """Add the elements from `at` on. Return where the array ends, if it does."""
+        """Add the elements from `at` on to `found`. Return where the array ends, if it does."""
         while at < len(text):
             if not self.element:
                 at = between.end() if (between := _BETWEEN_ELEMENTS.match(text, at)) else at
@@ -142,7 +149,10 @@ class _Array:
         return None
 
     def _end_of_element(self, text: bytes, at: int) -> int | None:
-        """A damaged element ends where the next object starts, so that it takes none with it."""
+        """Return where the current element ends, or None if it runs on into the next chunk.
+
+        A damaged element ends where the next object starts, so that no other is lost with it.
+        """
         start = at
         while at < len(text):
             if self._escaped:

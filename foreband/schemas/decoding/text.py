@@ -1,4 +1,4 @@
-"""From bytes to text, and from text to JSON, within the limits."""
+"""Decode bytes to text and text to JSON, within the limits on size and nesting."""
 
 import codecs
 import json
@@ -15,18 +15,21 @@ _ALL_BUT_BRACKETS = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++)++', re.D
 
 
 def is_framed(data: bytes) -> bool:
-    """Whether it starts as Confluent's serializers do: a zero byte, then a 4-byte schema id."""
+    """Return whether the data start with a Confluent frame: a zero byte and a 4-byte schema id."""
     return len(data) > _FRAME_BYTES and data[0] == 0
 
 
 def split_frame(data: bytes, field: str, limits: Limits) -> tuple[int, bytes]:
-    """The schema id of a framed record or key, and what follows it."""
+    """Return the schema id of a framed record or key, and the payload after it."""
     _check_length(data, field, limits)
     return int.from_bytes(data[1:_FRAME_BYTES]), data[_FRAME_BYTES:]
 
 
 def read_text(data: bytes | None, field: str, limits: Limits) -> str:
-    """The text of a record or key, without any Confluent frame or byte order mark."""
+    """Return the text of a record or key, without any Confluent frame or byte order mark.
+
+    Raises RecordError if it is empty, too long or not UTF-8.
+    """
     if not data:
         raise RecordError(MALFORMED, field, "it is empty")
     _check_length(data, field, limits)
@@ -38,7 +41,11 @@ def read_text(data: bytes | None, field: str, limits: Limits) -> str:
 
 
 def read_json(text: str, field: str, limits: Limits) -> object:
-    """Parse with the standard library, which alone takes the bare NaN that it also writes."""
+    """Parse JSON, or raise RecordError if it is malformed or nested too deep.
+
+    This uses the standard library and not msgspec, because Python producers write a bare NaN, which
+    only the former accepts.
+    """
     if text.count("{") + text.count("[") > limits.nesting and _nests_beyond(text, limits.nesting):
         raise RecordError(OVER_LIMIT, field, f"nested too deep; limits.nesting is {limits.nesting}")
     try:
