@@ -1,4 +1,16 @@
-"""The table reader that serves every command. docs/files.md says what it takes."""
+"""Read a user's file, folder or DataFrame into readings and covariates, for every command.
+
+`read_table` and `from_frame` are the way in. A table passes through these stages:
+
+1. `formats` turns bytes into rows of cells.
+2. `layout` finds the header and the data among those rows.
+3. `time` finds and parses the time of each row, and infers the step.
+4. `numbers` parses the values.
+5. `assembly` merges duplicates, and builds the `Table`.
+
+An ambiguity raises `DataError` with the flag that would settle it, or gives a warning. What was
+inferred is listed in `Table.notes`. docs/files.md says which files are accepted.
+"""
 
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.reader import from_frame, parse_time, read_table

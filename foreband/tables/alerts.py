@@ -1,4 +1,4 @@
-"""Alerts that were saved as JSON lines, by `tail` or from the stderr of `pipe`."""
+"""Read alerts that were saved as JSON lines, by `tail` or from the stderr of `pipe`."""
 
 import re
 from collections import Counter
@@ -17,7 +17,10 @@ _DECODER = msgspec.json.Decoder(Alert)
 
 
 def json_lines(content: bytes) -> str | None:
-    """The text, if some early line is a JSON object. Windows' shell saves output as UTF-16."""
+    """Return a file's text if a line near its start opens a JSON object, and else None.
+
+    UTF-16 is read too, since Windows' shell saves redirected output that way.
+    """
     if content.startswith((b"PAR1", b"PK\x03\x04")):
         return None
     # A file may be cut within a character.
@@ -26,17 +29,19 @@ def json_lines(content: bytes) -> str | None:
 
 
 def read_alerts(text: str, remarks: list[str]) -> pd.DataFrame:
-    """Each alert once: `time` (UTC), `series`, `group`, `kind`, and `cause`, such as "drift shape".
+    """Parse JSON lines into a frame with a row for each distinct alert, indexed by line number.
 
-    `remarks` gains a sentence on the lines that were left out.
+    The columns are `time` (UTC), `series`, `group`, `kind` and `cause`, such as "drift shape". A
+    sentence on any lines that were left out is appended to `remarks`. Raises DataError if there is
+    no alert.
     """
     alerts: dict[str, tuple[int, Alert]] = {}
     left_out: Counter[str] = Counter()
     damaged, cause = [], ""
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
-        # Appending to a file that was cut puts a whole message behind the stump.
-        stump, start, rest = line.strip().rpartition(_START)
-        if stump.startswith("{"):
+        # Appending to a truncated file puts a whole message on the same line as the fragment.
+        fragment, start, rest = line.strip().rpartition(_START)
+        if fragment.startswith("{"):
             damaged.append(number)
         if not (message := start + rest):
             continue
@@ -55,10 +60,10 @@ def read_alerts(text: str, remarks: list[str]) -> pd.DataFrame:
         raise DataError(
             f"the file holds no alerts{cause}; save lines with foreband tail --topic alerts"
         )
-    said = [f"{what} ({count})" for what, count in left_out.items()]
-    said += [f"what is cut or damaged on line {listing(damaged, 5)}"] * bool(damaged)
-    if said:
-        remarks.append(f"Left out: {'; '.join(said)}.")
+    omissions = [f"{what} ({count})" for what, count in left_out.items()]
+    omissions += [f"what is cut or damaged on line {listing(damaged, 5)}"] * bool(damaged)
+    if omissions:
+        remarks.append(f"Left out: {'; '.join(omissions)}.")
     rows = [
         (a.time, a.series, a.group, a.kind, f"{a.kind} {a.evidence.get('signal', '')}".strip())
         for _, a in alerts.values()
@@ -69,7 +74,7 @@ def read_alerts(text: str, remarks: list[str]) -> pd.DataFrame:
 
 
 def _is_other_message(line: str) -> bool:
-    """Whether a line is whole, and a dead letter, a forecast or a log entry."""
+    """Return whether a line is valid JSON of another kind, such as a forecast or a log entry."""
     try:
         return "evidence" not in msgspec.json.decode(line)
     except msgspec.DecodeError:
@@ -77,7 +82,11 @@ def _is_other_message(line: str) -> bool:
 
 
 def of_kinds(alerts: pd.DataFrame, kinds: Sequence[str], remarks: list[str]) -> pd.DataFrame:
-    """The alerts of these kinds, or `all`. By default those of drift, if there are any."""
+    """Return the alerts of the given `kinds`, among which "all" means every kind.
+
+    With no kinds it returns the drift alerts, or all alerts if there are none of those. A sentence
+    with the counts is appended to `remarks`. Raises DataError for a kind that is absent.
+    """
     counts = alerts["kind"].value_counts()
     held = ", ".join(f"{count} {kind}" for kind, count in counts.items())
     if absent := [kind for kind in kinds if kind not in (*counts.index, "all")]:

@@ -1,4 +1,8 @@
-"""From parsed rows to a `Table`: one reading for each series and time, and nothing lost unsaid."""
+"""Build a `Table` from parsed rows, with one reading for each series and time.
+
+Rows that are merged or dropped are counted in the notes, and conflicting values are an error. An
+*owner* is a value of the series column in a long table. A wide table has a single owner.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,34 +17,38 @@ from foreband.tables.table import Table
 from foreband.tables.time.grid import Grid
 from foreband.tables.time.zones import standard_time, to_index
 
-_UNSAID = np.iinfo(np.int64).min
-"""NaT as a number, which sorts before every time."""
+_NAT = np.iinfo(np.int64).min
+"""NaT as an integer, which stands for no `available_at` and sorts before every time."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The parsed parts of a table, row for row."""
+    """The parsed columns of a table. Each has one entry for each of the table's rows."""
 
     written_time: pd.Series
+    """The time cells as written, for error messages."""
     series: pd.Categorical | None
-    """None in a wide table."""
+    """The series column of a long table, or None for a wide one."""
     available_at: Integers | None
-    """Nanoseconds since 1970, or NaT as a number. None if the table has no such column."""
+    """The time at which each row became known, in nanoseconds since 1970, or `_NAT`.
+
+    It is None if the table has no such column.
+    """
     targets: pd.DataFrame
     covariates: pd.DataFrame
     cells: pd.DataFrame
-    """The columns as written, among which a series column may have been overlooked."""
+    """The other columns as written, from which an error can suggest a series column."""
 
 
 @dataclass(frozen=True)
 class _Keyed:
-    """Values under their keys, which are places among the distinct ones. Arrays are [rows]."""
+    """Values with their owner, time and revision, each [rows] and coded as an index from 0."""
 
     owner: Codes
     time: Codes
     revision: Codes
     values: np.ndarray
-    """[rows, columns]"""
+    """The numbers, as [rows, columns]."""
 
     def __getitem__(self, chosen: Mask) -> "_Keyed":
         if chosen.all():
@@ -48,25 +56,31 @@ class _Keyed:
         return _Keyed(*(part[chosen] for part in vars(self).values()))
 
     def key(self) -> Integers:
+        """Return one integer for each row, equal where owner, time and revision are all equal."""
         key = paired(self.time, self.owner)
         return paired(ranks(key)[0], self.revision) if self.revision.any() else key
 
 
 def assemble(rows: Rows, grid: Grid, options: ReadOptions, notes: Notes) -> Table:
-    nothing: Codes = np.zeros(len(grid.time), dtype=np.int8)
-    owner = nothing if rows.series is None else rows.series.codes
-    kept = ~_phantoms(rows, owner, grid, notes)
+    """Build the table from `rows` and their times in `grid`, and append a summary to `notes`.
+
+    Raises DataError if two rows give different values for one series and time, or if an hour that a
+    clock change skipped has a value that copies neither hour beside it.
+    """
+    all_zero: Codes = np.zeros(len(grid.time), dtype=np.int8)
+    owner = all_zero if rows.series is None else rows.series.codes
+    kept = ~_skipped_hour_rows(rows, owner, grid, notes)
     notes.append(("rows", str(len(kept))))
     time, distinct = ranks(grid.time)
     time = time.astype(np.min_scalar_type(-len(distinct)))
     times = to_index(distinct).as_unit("ns").asi8
 
-    keyed = _Keyed(owner, time, nothing, rows.targets.to_numpy(float))
+    keyed = _Keyed(owner, time, all_zero, rows.targets.to_numpy(float))
     merged = _one_row_each(rows, keyed, rows.targets.columns, kept & ~grid.filler, options, notes)
     absent, steps = _absent(merged, grid.number(distinct, options.timezone))
     readings = _readings(merged, _names(rows), times)
 
-    revision, revisions = nothing, np.array([_UNSAID])
+    revision, revisions = all_zero, np.array([_NAT])
     if rows.available_at is not None:
         revision, revisions = ranks(rows.available_at)
     keyed = _Keyed(owner, time, revision, rows.covariates.to_numpy(float))
@@ -85,9 +99,9 @@ def assemble(rows: Rows, grid: Grid, options: ReadOptions, notes: Notes) -> Tabl
 
 
 def _absent(keyed: _Keyed, numbers: Integers) -> tuple[int, int]:
-    """How many steps have no row, and how many there are, from each owner's first to its last.
+    """Count the steps with no row, and all steps, from each owner's first time to its last.
 
-    `numbers` [distinct times] says which step each time falls in.
+    `numbers` [distinct times] gives the step that each time falls in.
     """
     if not len(keyed.time):
         return 0, 0
@@ -103,7 +117,7 @@ def _absent(keyed: _Keyed, numbers: Integers) -> tuple[int, int]:
 
 
 def _names(rows: Rows) -> list[str]:
-    """The series of each owner and target, as [owners, targets] flattened."""
+    """Return the series name for each owner and target, as [owners, targets] flattened."""
     targets = [str(name) for name in rows.targets.columns]
     if rows.series is None:
         return targets
@@ -112,18 +126,22 @@ def _names(rows: Rows) -> list[str]:
 
 
 def _readings(keyed: _Keyed, names: list[str], times: Integers) -> pd.DataFrame:
+    """Return `Table.readings`, with a row for each value, sorted by time and then series."""
     named = pd.Categorical(names)
     series = named.codes.reshape(-1, keyed.values.shape[1])[keyed.owner].ravel()
     time = np.repeat(keyed.time, keyed.values.shape[1])
     order = stable_order(paired(time, series))
     time, series, value = time[order], series[order], keyed.values.ravel()[order]
-    del order  # the largest thing here that the table does not keep
+    del order  # free the largest temporary array early
     columns = {"series": _used(series, named.categories), "time": _utc(times[time]), "value": value}
     return pd.DataFrame(columns, copy=False)
 
 
 def _covariates(rows: Rows, keyed: _Keyed, times: Integers, revisions: Integers) -> pd.DataFrame:
-    """A row for each value that is there, and in a long table for each target too."""
+    """Return `Table.covariates`, with a row for each value that is not missing.
+
+    In a long table with several targets, each row is repeated for each target's series.
+    """
     width = keyed.values.shape[1]
     copies = 1 if rows.series is None else rows.targets.shape[1]
     there = ~np.isnan(keyed.values)
@@ -150,7 +168,7 @@ def _covariates(rows: Rows, keyed: _Keyed, times: Integers, revisions: Integers)
 
 
 def _used(codes: Codes, names: pd.Index) -> pd.Categorical:
-    """The names that `codes` stand for, with no category that does not occur."""
+    """Return the names that `codes` stand for, without the categories that do not occur."""
     occurs = np.zeros(len(names), dtype=bool)
     occurs[codes] = True
     return pd.Categorical.from_codes(codes, names).remove_categories(names[~occurs])
@@ -160,8 +178,12 @@ def _utc(nanoseconds: Integers) -> pd.Series:
     return pd.Series(pd.DatetimeIndex(nanoseconds, dtype="M8[ns, UTC]", copy=False), copy=False)
 
 
-def _phantoms(rows: Rows, owner: Codes, grid: Grid, notes: Notes) -> Mask:
-    """Rows in an hour that the clock skipped can go if they are empty, or copy an hour beside."""
+def _skipped_hour_rows(rows: Rows, owner: Codes, grid: Grid, notes: Notes) -> Mask:
+    """Return the rows [rows] to drop because a clock change skipped their time.
+
+    Each must be empty, or a copy of the hour before or after it. Raises DataError for any other,
+    since it suggests a wrong time zone.
+    """
     skipped = grid.skipped
     if not skipped.any():
         return skipped
@@ -194,7 +216,10 @@ def _phantoms(rows: Rows, owner: Codes, grid: Grid, notes: Notes) -> Mask:
 def _one_row_each(
     rows: Rows, keyed: _Keyed, names: pd.Index, kept: Mask, options: ReadOptions, notes: Notes
 ) -> _Keyed:
-    """Merge rows with equal keys. They may repeat a value or leave it blank, but not differ."""
+    """Merge the `kept` rows that have equal keys, and raise DataError if their values differ.
+
+    A duplicate may repeat a value, or leave it blank.
+    """
     keyed = keyed[kept]
     if not len(names):
         return keyed
@@ -222,6 +247,7 @@ def _one_row_each(
 
 
 def _remedy(rows: Rows, key: Integers, kept: Mask, clashes: int, options: ReadOptions) -> str:
+    """Suggest the flag that would most likely tell apart the rows that share a time."""
     if rows.series is None:
         for name in sorted(rows.cells.columns, key=lambda name: name in rows.targets.columns):
             codes = labels(rows.cells[name]).codes[kept]

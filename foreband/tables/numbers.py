@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands marks, units and markers for none."""
+"""Parse numbers as people write them: decimal commas, thousands marks, units and "n/a"."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,34 +37,36 @@ _WRITTEN = {
 _UNIT = r"[%$€£¥]| ?°[CF]?| ?[kMG]?Wh?| [A-Za-z%$€£¥][A-Za-z/$€£]*[23]?"
 _MULTIPLES = {"k": "e3", "K": "e3", "M": "e6", "B": "e9"}
 _SENTINELS = (-999.0, -999.9, -9900.0, -9999.0, -99999.0)
+"""Values that loggers often write for a missing one. They are kept, but reported in a note."""
 _NO_TEXT = pd.Series([], dtype=TEXT)
-_GLANCE = 64
-"""What is asked of a whole column is mostly settled by so many cells."""
+_LEADING_CELLS = 64
+"""The number of leading cells that are tested first, which mostly spares testing the rest."""
 
 
 @dataclass(frozen=True)
 class _Column:
-    """One column, with its text cut down to signs, digits and marks. Arrays are [cells].
+    """One column, with its text reduced to signs, digits and separators in `digits`.
 
-    Those are the distinct cells if there are `repeats`, and none if the column holds no text.
+    `digits` and `written` have an entry for each of `cells`. Those are the distinct cells if
+    `repeats` is set. Both are empty if the column holds no text.
     """
 
     cells: pd.Series
     repeats: Distinct | None
     typed: np.ndarray | None
-    """[rows]: the cells that were numbers already, and NaN elsewhere. None if all are text."""
+    """The cells that were numbers already, as [rows] with NaN elsewhere. None if all are text."""
     digits: pd.Series
     written: Mask
-    """Where there is text that is not a marker for a missing value."""
+    """A mask of the cells with text that is not a marker for a missing value."""
     is_bare: bool
-    """All that text is numbers as a program writes them, which spares most of the checks."""
+    """True if all that text is plain numbers such as 1.5e3, which spares most of the checks."""
 
     def count(self, chosen: Mask) -> int:
-        """The rows that have one of these cells."""
+        """Count the rows that have one of the `chosen` cells."""
         return int(self.repeats.counts[chosen].sum() if self.repeats else chosen.sum())
 
     def valid(self, decimal: str) -> Mask:
-        """Where the text is a number with this decimal mark."""
+        """Return a mask of the cells whose text is a number with this decimal mark."""
         return self.written if self.is_bare and decimal == "." else self._valid[decimal]
 
     @cached_property
@@ -73,7 +75,7 @@ class _Column:
 
     @property
     def is_numeric(self) -> bool:
-        """Most cells are numbers, perhaps in mixed units, so that the others are faults."""
+        """True if at least half of the filled cells are numbers, with or without a unit."""
         typed = 0 if self.typed is None else np.count_nonzero(~np.isnan(self.typed))
         if self.is_bare:
             return bool(typed or self.written.any())
@@ -83,31 +85,39 @@ class _Column:
 
     @cached_property
     def votes(self) -> dict[str, int]:
-        """How many cells can be read with only this decimal mark. Unopposed, one is enough."""
+        """For each decimal mark, the number of rows that can be read only with it.
+
+        In a column of plain numbers nothing votes for the comma, so the count stops at one.
+        """
         if not self.is_bare:
             point, comma = self.valid("."), self.valid(",")
             return {".": self.count(point & ~comma), ",": self.count(comma & ~point)}
         pointed = self.has(r"\.") and any(
             (~fits(self.digits.iloc[:end], _WRITTEN[","]) & self.written[:end]).any()
-            for end in (_GLANCE, None)
+            for end in (_LEADING_CELLS, None)
         )
         return {".": int(pointed), ",": 0}
 
     def has(self, pattern: str) -> bool:
+        """Return whether some cell's `digits` contain the pattern."""
         digits = self.digits
         return len(digits) > 0 and any(
-            holds(digits.iloc[:end], pattern).any() for end in (_GLANCE, None)
+            holds(digits.iloc[:end], pattern).any() for end in (_LEADING_CELLS, None)
         )
 
 
 def read_numbers(
     cells: pd.DataFrame, named: Sequence[str], options: ReadOptions, notes: Notes
 ) -> pd.DataFrame:
-    """The `named` columns as floats and, if no target was given, every other numeric one too."""
+    """Parse the `named` columns as floats and, if `options` has no targets, all numeric ones.
+
+    A missing value is NaN. Each column's decimal mark is inferred from its own cells, or else from
+    the other columns. Raises DataError for a cell that is no finite number, or is ambiguous.
+    """
     columns = {name: _examine(cells[name], options, name in named) for name in cells.columns}
     numeric = {name: column for name, column in columns.items() if column.is_numeric}
     shown = {mark for mark in ".," for column in numeric.values() if column.votes[mark]}
-    if not shown and not any(n == "delimiter" and "semicolon" in said for n, said in notes):
+    if not shown and not any(n == "delimiter" and "semicolon" in text for n, text in notes):
         shown = {""}
     wanted = dict.fromkeys([*named, *(() if options.targets else numeric)])
     marks = {name: options.decimal or _decimal_mark(columns[name], shown) for name in wanted}
@@ -129,6 +139,7 @@ def read_numbers(
 
 
 def _examine(cells: pd.Series, options: ReadOptions, named: bool) -> _Column:
+    """Separate a column's numbers, missing values and text, without yet choosing a decimal mark."""
     typed, repeats, texts = None, None, cells
     if pd.api.types.is_numeric_dtype(cells):
         typed = cells.to_numpy(float, na_value=np.nan)
@@ -158,12 +169,15 @@ def _examine(cells: pd.Series, options: ReadOptions, named: bool) -> _Column:
             written &= ~fits(digits, marker + "[.,]0+")
     is_bare = is_bare or fits(digits, _BARE)[written].all()
     if not is_bare:
-        digits = _undress(digits, written, named, repeats)
+        digits = _normalise(digits, written, named, repeats)
     return _Column(cells, repeats, typed, digits, written, bool(is_bare))
 
 
-def _undress(text: pd.Series, written: Mask, named: bool, repeats: Distinct | None) -> pd.Series:
-    """Take off the unit that a column's cells share, and bring signs and multiples to one form."""
+def _normalise(text: pd.Series, written: Mask, named: bool, repeats: Distinct | None) -> pd.Series:
+    """Strip the unit that a column's cells share, and rewrite other notations as plain numbers.
+
+    Those are booleans, Excel's ="1" and '1, the negatives (1) and 1-, and multiples such as 1k.
+    """
     true, false = ("true|yes|y", "false|no|n") if named else ("true", "false")
     rules = [
         (f"(?i)^(?:{true}|wahr|vrai)$", "1"),
@@ -175,11 +189,11 @@ def _undress(text: pd.Series, written: Mask, named: bool, repeats: Distinct | No
     ]
     for pattern, replacement in rules:
         text = text.str.replace(pattern, replacement, regex=True)
-    dressed = written & holds(text, rf"\d(?:{_UNIT})$")
+    has_unit = written & holds(text, rf"\d(?:{_UNIT})$")
     rows = repeats.counts if repeats else np.ones(len(text), dtype=np.int64)
-    units = text[dressed].str.replace(r"^.*?\d ?([^\d.,' ].*)$", r"\1", regex=True).unique()
+    units = text[has_unit].str.replace(r"^.*?\d ?([^\d.,' ].*)$", r"\1", regex=True).unique()
     # Among bare numbers a word is more likely a flag than a unit, and two units need converting.
-    if len(units) == 1 and (rows[dressed].sum() > rows[written].sum() / 2 or units[0] in "%$€£¥"):
+    if len(units) == 1 and (rows[has_unit].sum() > rows[written].sum() / 2 or units[0] in "%$€£¥"):
         text = text.str.removesuffix(units[0]).str.rstrip()
     for letter, exponent in _MULTIPLES.items():
         text = text.str.replace(rf"(\d){letter}$", rf"\1{exponent}", regex=True)
@@ -187,7 +201,11 @@ def _undress(text: pd.Series, written: Mask, named: bool, repeats: Distinct | No
 
 
 def _decimal_mark(column: _Column, shown: set[str]) -> str:
-    """`shown` holds the marks that the table's other columns prove, or "" if a point is usual."""
+    """Choose a column's decimal mark, or raise DataError if a cell such as 1,234 leaves it open.
+
+    `shown` holds the marks that some column of the table proves. It is {""} if none does and the
+    delimiter is not a semicolon, in which case a point is taken as decimal.
+    """
     points, commas = column.votes["."], column.votes[","]
     if points or commas:
         return "." if points >= commas else ","
@@ -204,7 +222,7 @@ def _decimal_mark(column: _Column, shown: set[str]) -> str:
 
 
 def _convert(column: _Column, decimal: str, out: np.ndarray, options: ReadOptions) -> None:
-    """Put the column's numbers into `out` [rows], with NaN for a missing one."""
+    """Write the column's numbers into `out` [rows], with NaN for a missing one."""
     wrong = column.written & ~column.valid(decimal)
     if wrong.any():
         if (column.valid(".") | column.valid(","))[np.argmax(wrong)]:

@@ -1,4 +1,4 @@
-"""From a file or a DataFrame to a `Table`."""
+"""Read a file, a folder or a DataFrame into a `Table`, by running the reader's stages in order."""
 
 import logging
 from collections import Counter
@@ -41,7 +41,11 @@ log = logging.getLogger(__name__)
 
 
 def read_table(path: str | Path, options: ReadOptions) -> Table:
-    """Read a text file, a workbook, Parquet or a folder. Raises `DataError` rather than guess."""
+    """Read a text file, a workbook, a Parquet file or a folder of them.
+
+    Raises DataError if the table cannot be read, or is ambiguous. Guesses that may be wrong are
+    logged as warnings.
+    """
     notes: Notes = []
     parsed = _parse(*_load(Path(path), options, notes), options, notes)
     release_memory()
@@ -49,12 +53,13 @@ def read_table(path: str | Path, options: ReadOptions) -> Table:
 
 
 def from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
-    """Read a wide or long DataFrame whose time is a column or the index."""
+    """Read a wide or long DataFrame whose time is a column or the index, as `read_table` would."""
     notes: Notes = []
     return _warned(assemble(*_parse(Found(cells_of(frame)), [], options, notes), options, notes))
 
 
 def _warned(table: Table) -> Table:
+    """Log the table's warnings, and return it."""
     for label, text in table.notes:
         if label == WARNING:
             log.warning("warning: %s", text)
@@ -62,7 +67,10 @@ def _warned(table: Table) -> Table:
 
 
 def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
-    """A time in UTC. One with no zone is read in `timezone`; a repeated one is the first.
+    """Parse one time, such as a flag's value, and return it in UTC.
+
+    A time with no zone is read in `timezone`. In an hour that a clock change repeats, it is the
+    earlier instant. Raises DataError if it is ambiguous or does not exist.
 
     >>> parse_time("2026-03-01", "Europe/Paris")
     Timestamp('2026-02-28 23:00:00+0000', tz='UTC')
@@ -79,7 +87,7 @@ def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
 
 
 def _load(path: Path, options: ReadOptions, notes: Notes) -> tuple[Found, list[str]]:
-    """The cells, and which of their columns come from the names of files and folders."""
+    """Return the cells, and the names of the columns that were made from the files' paths."""
     from_paths: list[str] = []
     if path.is_dir():
         found, from_paths = read_folder(path, options, notes)
@@ -96,7 +104,7 @@ def _load(path: Path, options: ReadOptions, notes: Notes) -> tuple[Found, list[s
 def _parse(
     table: Found, from_paths: Sequence[str], options: ReadOptions, notes: Notes
 ) -> tuple[Rows, Grid]:
-    """The values of each row, and where it lies in time."""
+    """Parse the cells into each row's series and values, and the grid of their times."""
     cells, daily = unfold_days(_name_apart(table.cells, options), notes)
     asked = {"--target": options.targets, "--known": options.known, "--past": options.past}
     found = {name: find_column(cells, name, flag) for flag in asked for name in asked[flag]}
@@ -112,10 +120,12 @@ def _parse(
     if revision is not None:
         groups = ranks(paired(owners, labels(cells[revision]).codes))[0]
     # A file named 2026-03 must not pass for the time, unless the user says so.
-    unsaid = [
+    path_names = [
         n for n in from_paths if n in NAME_COLUMNS and n not in (options.time or "").split(",")
     ]
-    candidates = cells_left.drop(columns=list(found.values())).drop(columns=unsaid, errors="ignore")
+    candidates = cells_left.drop(columns=list(found.values())).drop(
+        columns=path_names, errors="ignore"
+    )
     times = read_times(candidates, groups, options, table.zone, notes)
     release_memory()
     notes.append(("time columns", listing(times.columns)))
@@ -146,7 +156,7 @@ def _parse(
 
 
 def _name_apart(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    """Number the columns that share a name. Asking for that name would be a guess."""
+    """Number the columns that share a name. Raises DataError if the user asked for that name."""
     counts, asked = Counter(cells.columns), (*options.targets, *options.known, *options.past)
     seen: Counter[str] = Counter()
     names = []
@@ -169,12 +179,17 @@ def _series(cells: pd.Series) -> pd.Categorical:
 
 
 def _available_at(column: pd.Series, date_order: str | None, timezone: str) -> Integers:
-    """In nanoseconds. A time in a repeated hour is the later, so that nothing is known too soon."""
-    said = labels(column) != ""
+    """Parse the `available_at` column into nanoseconds since 1970, with NaT for an empty cell.
+
+    A time in a repeated hour is taken as the later instant, so that nothing is known too soon.
+    """
+    filled = labels(column) != ""
     available_at = np.full(len(column), np.datetime64("NaT"), dtype="datetime64[ns]")
-    if said.any():
-        stamps, zone = read_stamps(column[said], date_order), ZoneInfo(timezone)
+    if filled.any():
+        stamps, zone = read_stamps(column[filled], date_order), ZoneInfo(timezone)
         placed = to_utc(WrittenTimes(stamps, [], [], zone), np.zeros_like(stamps.day), timezone)
         later = both_ways(stamps.day + stamps.clock, zone)[1]
-        available_at[said] = np.where(placed.repeated, later, placed.time).astype("datetime64[ms]")
+        available_at[filled] = np.where(placed.repeated, later, placed.time).astype(
+            "datetime64[ms]"
+        )
     return available_at.view(np.int64)

@@ -1,4 +1,4 @@
-"""A table as the records that a producer would send."""
+"""Turn a table into the Kafka records that a producer would send."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,13 +10,16 @@ from foreband.schemas.messages import DEFAULT_GROUP
 from foreband.tables.table import Table
 
 Record = tuple[str, bytes, bytes]
-"""The topic (`readings` or `covariates`), the key and the value."""
+"""A record's topic (`readings` or `covariates`), key and value."""
 
 _PART_ROWS = 2**16
 
 
 def covariate_records(table: Table, groups: Sequence[str] = (DEFAULT_GROUP,)) -> Iterator[Record]:
-    """Covariates that the table gives for all series are sent to each of `groups`."""
+    """Yield a record for each series, time and revision of the covariates, in time order.
+
+    Covariates that the table gives for all series are sent once to each of `groups`.
+    """
     for rows in _parts(table.covariates):
         yield from _gathered(rows, groups)
 
@@ -44,6 +47,7 @@ def _gathered(rows: pd.DataFrame, groups: Sequence[str]) -> Iterator[Record]:
 
 
 def reading_records(table: Table) -> Iterator[Record]:
+    """Yield a record for each reading, in time order, with null for a missing value."""
     for rows in _parts(table.readings):
         columns = rows["series"].tolist(), _iso(rows["time"]), rows["value"].tolist()
         for series, time, value in zip(*columns, strict=True):
@@ -52,7 +56,10 @@ def reading_records(table: Table) -> Iterator[Record]:
 
 
 def _parts(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """Some rows at once, since objects for all would not fit in memory. A time's stay together."""
+    """Yield the rows in slices that keep each time's rows together.
+
+    Python objects for all of a large table's rows at once would not fit in memory.
+    """
     times, start = rows["time"].array, 0
     while start < len(rows):
         stop = min(start + _PART_ROWS, len(rows))

@@ -1,4 +1,4 @@
-"""A table as it was read, and its tidy form."""
+"""The `Table` that the reader returns, and its tidy form with one column for each series."""
 
 import csv
 from dataclasses import dataclass
@@ -12,23 +12,33 @@ from foreband.tables.output.files import as_text, writing
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Readings and covariates. Every time is in UTC, and names the start of its interval."""
+    """The readings and covariates of a file. Every time is in UTC, and starts its interval."""
 
     readings: pd.DataFrame
-    """Columns series, time and value (NaN if missing), sorted by time and then series.
+    """The columns series, time and value (NaN if missing), sorted by time and then series.
 
     Names are categorical, here and in `covariates`, so that a reading takes 18 bytes.
     """
     covariates: pd.DataFrame
-    """Columns series (None: all series), time, available_at (NaT: not said), name and value."""
+    """The columns series, time, available_at, name and value, sorted by time and available_at.
+
+    A series of None means all series, and an available_at of NaT means that none was given.
+    """
     step: str
+    """The time between readings, such as "15min"."""
     offset: str
-    """How far the grid lies from multiples of the step since 1970 (in days: since 5 January)."""
+    """The shift of the grid from multiples of the step since 1970, such as "30min".
+
+    Steps of whole days count from Monday 5 January 1970.
+    """
     notes: list[tuple[str, str]]
-    """Labelled lines that say how the table was read."""
+    """Pairs of a label and a text, which say how the table was read."""
 
     def tidy(self) -> pd.DataFrame:
-        """`timestamp`, then a column for each series and covariate (its newest revision)."""
+        """Return a wide frame: `timestamp`, then a column for each series and each covariate.
+
+        A covariate has the value of its newest revision.
+        """
         newest = self.covariates.drop_duplicates(["series", "time", "name"], keep="last")
         pairs = newest.groupby(["series", "name"], dropna=False, observed=True, sort=False)
         codes = pairs.ngroup().to_numpy()

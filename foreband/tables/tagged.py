@@ -1,4 +1,7 @@
-"""Tables of dated, tagged records: any number at one time, and perhaps with no figures."""
+"""Read tables of dated records with tags, such as a bibliography, for the offline studies.
+
+Unlike readings, any number of records may share a time, and there need be no numeric column.
+"""
 
 import csv
 from collections.abc import Iterable
@@ -28,14 +31,19 @@ _HEADER_WITHIN = 50
 def find_records(
     raw: bytes, path: Path, tags: str | None, options: ReadOptions, remarks: list[str]
 ) -> tuple[pd.DataFrame, str, str]:
-    """The cells with their times parsed, and the names of the time column and the tags column."""
+    """Return a file's cells with their times parsed, and the names of its time and tag columns.
+
+    `raw` is the content of `path`. If `tags` is None, a column with a usual name such as "keywords"
+    is taken. If the time column is guessed, `remarks` gains a sentence that says so. Raises
+    DataError if either column cannot be found.
+    """
     content = open_content(raw, path, options, [], partial(_delimiter, tags))
     if isinstance(content, list):
         cells = _under_header(content, tags)
     else:
         cells = content.reset_index(drop=not any(content.index.names)).rename(columns=str)
         cells.index = pd.RangeIndex(1, len(cells) + 1, name="row")
-    usual = (name for said in _USUAL_TAGS for name in cells.columns if words(name) == said)
+    usual = (name for wanted in _USUAL_TAGS for name in cells.columns if words(name) == wanted)
     if not (tags := tags or next(usual, None)):
         raise DataError(f"name the column of tags with --tags, among {listing(cells.columns)}")
     tags = find_column(cells, tags, "--tags")
@@ -57,27 +65,27 @@ def find_records(
 
 
 def read_dates(cells: pd.Series, options: ReadOptions) -> pd.Series:
-    """Times, dates or bare years, as times in the zone of `options`. An empty cell is NaT."""
-    said = (as_text(cells) != "").to_numpy(bool)
+    """Parse times, dates or bare years into the zone of `options`. An empty cell gives NaT."""
+    filled = (as_text(cells) != "").to_numpy(bool)
     times = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[ms]")
-    if said.any():
-        stamps = read_stamps(cells[said], options.date_order)
+    if filled.any():
+        stamps = read_stamps(cells[filled], options.date_order)
         zone = zone_of_column(str(cells.name), options.timezone) or ZoneInfo(options.timezone)
         written = WrittenTimes(stamps, [], [], zone)
-        times[said] = to_index(to_utc(written, np.zeros_like(stamps.day), options.timezone).time)
+        times[filled] = to_index(to_utc(written, np.zeros_like(stamps.day), options.timezone).time)
     utc = pd.Series(times, cells.index, name=cells.name).dt.tz_localize("UTC")
     return utc.dt.tz_convert(ZoneInfo(options.timezone))
 
 
 def _is_header(row: Iterable[str], tags: str | None) -> bool:
-    """Whether a row names the tags, among other columns."""
+    """Return whether a row names the column of tags, and at least one other."""
     wanted = {name.replace(" ", "") for name in ([words(tags)] if tags else _USUAL_TAGS)}
     names = [words(name).replace(" ", "") for name in row if name.strip()]
     return len(names) > 1 and not wanted.isdisjoint(names)
 
 
 def _delimiter(tags: str | None, lines: list[str]) -> str:
-    """The header's, since the rows are full of the marks that divide tags."""
+    """Guess the delimiter from the header, since the rows are full of marks that divide tags."""
     for line in lines[:_HEADER_WITHIN]:
         rows = {mark: next(csv.reader([line], delimiter=mark)) for mark in DELIMITERS}
         if marks := [mark for mark, row in rows.items() if _is_header(row, tags)]:
@@ -86,6 +94,7 @@ def _delimiter(tags: str | None, lines: list[str]) -> str:
 
 
 def _under_header(sheets: list[Sheet], tags: str | None) -> pd.DataFrame:
+    """Return the cells below the header, in the one sheet that has such a header."""
     found = []
     widest: list[str] = []
     for sheet in sheets:
@@ -127,7 +136,7 @@ def _cut(sheet: Sheet, header: int, names: list[str]) -> pd.DataFrame:
 
 
 def _time_column(cells: pd.DataFrame) -> str:
-    """Of those with dates or years: one named like a time, then the fullest, then the first."""
+    """Choose among the columns of dates or years: one named like a time, else the fullest."""
     ranked = []
     for at, name in enumerate(cells.columns):
         sample = [text for cell in cells[name].dropna()[:200] if (text := spell(cell).strip())]

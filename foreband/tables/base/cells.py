@@ -1,10 +1,11 @@
-"""Cells under their column names, before any is taken for a time or a number.
+"""Helpers for a table's raw cells, before any is parsed as a time or a number.
 
-They are held in a DataFrame whose index numbers the lines or rows of the source, and is named
-"line" or "row", so that any error can say where it arose. In a folder's, the name is its `Origins`.
+Cells are held in a DataFrame whose index is the line or row number in the source. The index is
+named "line" or "row", so that an error can say where it arose. For a folder, the index's name is an
+`Origins` object instead.
 
-A large table repeats most of its cells. So text is examined once for each `Distinct` cell, and
-what is found is spread over the rows as numbers.
+A large table repeats most of its cells. So text is examined once for each `Distinct` cell, and the
+result is mapped back to the rows by integer codes.
 """
 
 import re
@@ -23,21 +24,22 @@ import pyarrow.compute as pc
 from foreband.schemas.errors import DataError
 
 Notes = list[tuple[str, str]]
+"""Pairs of a label and a text, which tell the user how a table was read. Stages append to it."""
 Mask = np.ndarray[Any, np.dtype[np.bool_]]
 Integers = np.ndarray[Any, np.dtype[np.int64]]
 Codes = np.ndarray[Any, np.dtype[np.signedinteger[Any]]]
-"""Places among some distinct things, from 0. They may be as narrow as a byte."""
+"""Indices from 0 into some list of distinct values. The type may be as narrow as int8."""
 
 WARNING = "warning"
-"""The label of a note on a guess that may be wrong. Every command shows those."""
+"""The label of a note about a guess that may be wrong. Every command shows such notes."""
 TEXT = pd.StringDtype("pyarrow")
 _LONG_COLUMN = 2**17
-"""From so many rows on, a sample of that size tells whether it pays to look for repeats."""
+"""The length from which a column is sampled, at this size, to see if it has many repeats."""
 
 
 @dataclass(frozen=True, eq=False)
 class Origins:
-    """Where the rows of a folder come from, if they are numbered through from 0."""
+    """A map from the row numbers of a folder's joined table, from 0, to each file and line."""
 
     files: list[str]
     lines: list[pd.Index]
@@ -51,20 +53,28 @@ class Origins:
 
 @dataclass(frozen=True)
 class Distinct:
-    """A column with each of its cells once, or a long one with hardly any repeats as it is."""
+    """A column as its distinct cells, with a code for each row that points to one of them."""
 
     cells: pd.Series
-    """In order, each under the line where it first stands. So the first fault is the column's."""
+    """The distinct cells in order of first appearance, each indexed by its first line.
+
+    So the first bad cell here is also the column's first.
+    """
     codes: Codes
-    """[rows]: which of them each row has."""
+    """The position in `cells` of each row's cell, as [rows]."""
 
     @classmethod
     def of(cls, column: pd.Series) -> "Distinct":
-        if len(column) >= _LONG_COLUMN and column.dtype != "category" and _novelty(column) > 0.99:
+        """Find a column's distinct cells. A long one with hardly any repeats is kept whole."""
+        if (
+            len(column) >= _LONG_COLUMN
+            and column.dtype != "category"
+            and _unique_share(column) > 0.99
+        ):
             return cls(column, np.arange(len(column), dtype=np.min_scalar_type(-len(column))))
         codes = pd.factorize(column, size_hint=1024)[0]
         if codes.min(initial=0) < 0:
-            codes = pd.factorize(codes)[0]  # an empty cell takes its turn among the others
+            codes = pd.factorize(codes)[0]  # give null a code too, in order of appearance
         count = int(codes.max(initial=-1)) + 1
         codes = codes.astype(np.min_scalar_type(-count - 1))
         if count == len(column):
@@ -74,32 +84,32 @@ class Distinct:
 
     @cached_property
     def counts(self) -> Integers:
-        """How many rows have each."""
+        """The number of rows that have each of `cells`."""
         return np.bincount(self.codes, minlength=len(self.cells))
 
 
 def compact(cells: pd.DataFrame) -> None:
-    """Turn the long columns of text that repeat themselves into categories, in place."""
+    """Convert long and repetitive text columns to categoricals in place, to save memory."""
     if len(cells) < _LONG_COLUMN:
         return
     for at, dtype in enumerate(cells.dtypes):
-        if isinstance(dtype, pd.StringDtype) and _novelty(cells.iloc[:, at]) <= 0.3:
+        if isinstance(dtype, pd.StringDtype) and _unique_share(cells.iloc[:, at]) <= 0.3:
             cells.isetitem(at, categories(cells.iloc[:, at]))
             release_memory()
 
 
 def release_memory() -> None:
-    """pyarrow keeps what it has freed for itself, where numpy cannot use it."""
+    """Make pyarrow give back the memory that it has freed, so that NumPy can use it."""
     pa.default_memory_pool().release_unused()
 
 
 def categories(text: pd.Series) -> pd.Categorical:
-    """In the order in which they first come."""
+    """Return the text as a categorical, with categories in order of first appearance."""
     return pd.Categorical.from_codes(*pd.factorize(text))
 
 
-def _novelty(column: pd.Series) -> float:
-    """The share of a sample's cells that come once in it. It bears on speed, not on results."""
+def _unique_share(column: pd.Series) -> float:
+    """Return the share of a sample's cells that occur once in it. It affects only speed."""
     rows = np.sort(np.random.default_rng(0).choice(len(column), _LONG_COLUMN, replace=False))
     # Taking from all of a column at once would first copy its chunks into one.
     parts = filter(len, np.array_split(rows, 16))
@@ -108,7 +118,7 @@ def _novelty(column: pd.Series) -> float:
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """Trimmed text, with "" for an empty cell and no ".0" after a whole number."""
+    """Return cells as trimmed text, with "" for an empty one and no ".0" after a whole number."""
     if isinstance(column.dtype, pd.StringDtype) or pd.api.types.is_integer_dtype(column):
         text = pa.array(column.array).cast(pa.large_string())
     else:
@@ -125,20 +135,20 @@ def as_text(column: pd.Series) -> pd.Series:
 
 
 def labels(column: pd.Series) -> pd.Categorical:
-    """`as_text`, as categories in the order in which they first come."""
+    """Return `as_text` of a column as a categorical, in order of first appearance."""
     found = Distinct.of(column)
     return spread(as_text(found.cells), found.codes)
 
 
 def spread(texts: pd.Series | list[str], codes: Codes) -> pd.Categorical:
-    """`texts[codes]`, with no copy of the text for each row."""
+    """Return `texts[codes]` as a categorical, so that no text is copied for each row."""
     places, distinct = pd.factorize(pd.array(texts, TEXT))
     places = places.astype(np.min_scalar_type(-len(distinct) - 1))
     return pd.Categorical.from_codes(places[codes], pd.Index(distinct))
 
 
 def joined(columns: list[pd.Series], between: str, name: str) -> pd.Series:
-    """The text of several columns as one."""
+    """Join the text of several columns, row by row, with the separator `between`."""
     whole = labels(columns[0])
     for part in map(labels, columns[1:]):
         codes, pairs = pd.factorize(
@@ -150,11 +160,12 @@ def joined(columns: list[pd.Series], between: str, name: str) -> pd.Series:
 
 
 def spell(cell: object) -> str:
+    """Return one cell as text, with no ".0" after a whole number."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
 def plain(text: pd.Series) -> pd.Series:
-    """Text with full-width digits, hard spaces and typeset dashes in their ASCII forms."""
+    """Return text with other scripts' digits, hard spaces and typeset dashes changed to ASCII."""
     if not holds(text, r"[^ -~]").any():
         return text
     text = text.str.replace("[\u2010-\u2015\u2212]", "-", regex=True).str.replace("\u2019", "'")
@@ -163,16 +174,18 @@ def plain(text: pd.Series) -> pd.Series:
 
 
 def holds(text: pd.Series, pattern: str) -> Mask:
+    """Return a mask of the cells that contain a match of the RE2 `pattern`."""
     found = pc.match_substring_regex(pa.array(text.array, pa.large_string()), pattern)
     return np.array(found.fill_null(False) if found.null_count else found, dtype=bool)
 
 
 def fits(text: pd.Series, pattern: str) -> Mask:
+    """Return a mask of the cells that match the RE2 `pattern` in full."""
     return holds(text, f"^(?:{pattern})$")
 
 
 def words(name: object) -> str:
-    """A column name as lower-case words without accents.
+    """Return a column name as lower-case words without accents, split at capitals too.
 
     >>> words("DeliveryHour"), words("Début_UTC"), words("DSTFlag")
     ('delivery hour', 'debut utc', 'dst flag')
@@ -183,14 +196,17 @@ def words(name: object) -> str:
 
 
 def find_column(cells: pd.DataFrame, name: str, flag: str) -> str:
-    """The column that the user means by `name`: case, spacing and accents may differ."""
+    """Return the column that the user means by `name`, ignoring case, spaces and underscores.
+
+    Raises a DataError that names the command-line `flag` if there is no single such column.
+    """
     if (found := column_meant(cells, name)) not in cells.columns:
         raise DataError(f"{flag} {name!r}: no such column; there are {listing(cells.columns)}")
     return found
 
 
 def column_meant(cells: pd.DataFrame, name: str) -> str:
-    """As `find_column`, but `name` itself if no one column is like it."""
+    """Return the column that `find_column` would, or `name` itself where that would raise."""
     if name in cells.columns:
         return name
     alike = [column for column in cells.columns if squeezed(str(column)) == squeezed(str(name))]
@@ -198,25 +214,25 @@ def column_meant(cells: pd.DataFrame, name: str) -> str:
 
 
 def squeezed(name: str) -> str:
-    """What is left of a column's name when case and spacing are ignored."""
+    """Return a column name without case, spaces or underscores, for comparing names."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    """The first few items, on one line."""
+    """Return the first `most` items on one line, and a count of the rest."""
     items = items if isinstance(items, Sized) else list(items)
     shown = ", ".join(map(repr, islice(items, most)))
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def origin(index: pd.Index, at: int) -> str:
-    """Where a row stands in its source, such as "line 7"."""
+    """Return the place in the source of the row at position `at`, such as "line 7"."""
     source = index.name
     return source[index[at]] if isinstance(source, Origins) else f"{source} {index[at]}"
 
 
 def fault(column: pd.Series, wrong: Mask, problem: str) -> DataError:
-    """The error for the first wrong cell of a column."""
+    """Return a DataError that quotes the first `wrong` cell with its line, and then `problem`."""
     at = int(np.argmax(wrong))
     return DataError(
         f"{origin(column.index, at)}, column {column.name!r}: "

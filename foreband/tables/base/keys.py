@@ -1,4 +1,4 @@
-"""Sorting and matching rows by whole numbers that stand for their series and times."""
+"""Sort and match rows by integer keys that stand for their series and times."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from foreband.tables.base.cells import Codes, Integers, Mask
 
 
 def ranks(values: Integers) -> tuple[Integers, Integers]:
-    """The place of each value among the distinct ones [rows], and those, ascending."""
+    """Return each value's dense rank from 0, as [rows], and the distinct values, ascending."""
     if (values[1:] >= values[:-1]).all():  # hashing is slow where most are distinct
         is_new = _changes(values)
         return np.cumsum(is_new) - 1, values[is_new]
@@ -16,18 +16,21 @@ def ranks(values: Integers) -> tuple[Integers, Integers]:
 
 
 def paired(major: Codes, minor: Codes) -> Integers:
-    """One key that sorts as the two do. Both are counted from 0, with few numbers unused."""
+    """Combine two codes into one key that sorts by `major` and then by `minor`.
+
+    Both must count from 0 with few numbers unused, so that the key fits in 64 bits.
+    """
     key = np.multiply(major, int(minor.max(initial=0)) + 1, dtype=np.int64)
     key += minor
     return key
 
 
 def stable_order(key: Integers) -> Integers:
-    """The rows by ascending `key`, and equal ones as they came. `key` is used up."""
+    """Return the stable argsort of the non-negative `key`, which may be overwritten."""
     bits = len(key).bit_length()
     if int(key.max(initial=0)).bit_length() + bits > 63:
         return np.argsort(key, kind="stable")
-    # Sorting numbers is several times faster than finding their order, so each carries its row.
+    # A sort is several times faster than an argsort, so each key carries its row in its low bits.
     key <<= bits
     key |= np.arange(len(key), dtype=np.min_scalar_type(-len(key)))
     key.sort()
@@ -36,12 +39,12 @@ def stable_order(key: Integers) -> Integers:
 
 
 def count_repeats(key: Integers) -> int:
-    """How many rows have the key of an earlier one."""
+    """Count the rows whose key equals that of an earlier row."""
     return len(key) - int(np.count_nonzero(_changes(np.sort(key))))
 
 
 def repeats(key: Integers) -> tuple[Mask, Mask]:
-    """The rows that have the key of an earlier one, and all rows that share theirs."""
+    """Return two masks [rows]: the rows that repeat an earlier key, and all that share a key."""
     again, shared = np.zeros((2, len(key)), dtype=bool)
     if count_repeats(key):
         order = stable_order(key.copy())
@@ -51,6 +54,7 @@ def repeats(key: Integers) -> tuple[Mask, Mask]:
 
 
 def _changes(ascending: Integers) -> Mask:
+    """Return a mask of the first value in each run of equal ones."""
     is_new = np.ones(len(ascending), dtype=bool)
     np.not_equal(ascending[1:], ascending[:-1], out=is_new[1:])
     return is_new

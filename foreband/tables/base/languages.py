@@ -1,6 +1,6 @@
-"""The words of dates and times in many languages, from Unicode's CLDR by way of Babel.
+"""The words for dates and times in many languages, from Unicode's CLDR by way of Babel.
 
-Loading them takes some tenths of a second. So callers first try numbers and English.
+Loading them takes some tenths of a second, so callers first try numbers and English.
 """
 
 import re
@@ -20,37 +20,43 @@ _CODES = """en af ar ar_DZ ar_MA az be bg bn bs ca cs cy da de de_AT el es et eu
     hr hu hy id is it ja ka kk ko lt lv mk ms nl no pl pt ro ru sk sl sq sr sr_Latn sv sw tr uk ur
     uz vi zh zh_Hant"""
 _UNITS = {"year": 366 * 24 * 60, "month": 31 * 24 * 60, "day": 24 * 60, "hour": 60, "minute": 1}
-"""Minutes that Babel words as one of each."""
+"""For each unit, a duration in minutes that Babel words as one of that unit."""
 _SKELETONS = {"year": "y", "month": "M", "day": "d", "hour": "H"}
 _NOT_IN_CLDR = {"de": {"mrz": 3}}
-"""As Windows and Excel write them."""
+"""Month abbreviations that Windows and Excel write, but that CLDR lacks."""
 _ENGLISH_MONTHS = """january february march april may june july august september october november
     december"""
 _UNSPACED = re.compile("[\u3040-\u9fff\uac00-\ud7af]+")
-"""Chinese, Japanese and Korean, whose words run together."""
+"""A word in Chinese, Japanese or Korean, where a name's words may run together."""
 
 
 @dataclass(frozen=True, eq=False)
 class Language:
-    """All its words are as `tokens` gives them."""
+    """One language's vocabulary for dates. Its words are normalised by `tokens`."""
 
     name: str
     months: dict[str, int]
-    """From 1. The words of a name are joined."""
+    """The month's number, from 1, for each name or abbreviation with its spaces removed."""
     fillers: frozenset[str]
-    """What else a date may hold, such as a weekday or "de"."""
+    """The other words that a date may hold, such as a weekday or "de"."""
     month_marks: frozenset[str]
-    """Those of them that may stand beside a month's number. In "T1 2026", T is no Tuesday."""
+    """The fillers that may stand beside a month's number in a date with no day.
+
+    Weekdays are not among them: the T of "T1 2026" is no Tuesday.
+    """
     units: dict[str, frozenset[str]]
     """The words for a year, month, day, hour and minute."""
     halves: dict[str, str]
-    """From its marks for the halves of a day, as written, to AM or PM."""
+    """"AM" or "PM" for each of the language's own marks for them, as written."""
 
     def calls(self, unit: str, name: str) -> bool:
-        """Whether a column's name has the word for a unit. One Latin letter may be anything."""
+        """Return whether a column's `name` contains this language's word for `unit`.
+
+        A single Latin letter does not count, since it may stand for anything.
+        """
         return any(
-            word in said if _UNSPACED.fullmatch(word) else word == said
-            for said in tokens(name)
+            word in token if _UNSPACED.fullmatch(word) else word == token
+            for token in tokens(name)
             for word in self.units[unit]
             if len(word) > 1 or not word.isascii()
         )
@@ -58,7 +64,7 @@ class Language:
 
 @lru_cache(maxsize=4096)
 def tokens(text: str) -> tuple[str, ...]:
-    """The numbers and the words, in lower case and without accents.
+    """Split text into its numbers and words, in lower case and without accents.
 
     >>> tokens("1er Févr. 2026"), tokens("2026년 3월")
     (('1', 'er', 'fevr', '2026'), ('2026', '년', '3', '월'))
@@ -77,7 +83,7 @@ def _words(texts: Iterable[str]) -> frozenset[str]:
 
 
 def _with_short_forms(names: Iterable[tuple[int, str]]) -> dict[str, int]:
-    """Programs cut a month's name after three or four letters. That counts where it is clear."""
+    """Map month names to numbers, along with their unambiguous first three or four letters."""
     whole, cut = {}, defaultdict(set)
     for month, name in names:
         whole[word := "".join(tokens(name))] = month
@@ -101,16 +107,20 @@ ENGLISH = Language(
     units={},
     halves={},
 )
-"""Enough for most dates, with nothing to load."""
+"""A built-in vocabulary, which is enough for most dates and needs no loading."""
 
 
 def languages() -> list[Language]:
+    """Return every supported language. The first call loads them."""
     return [language(code) for code in _CODES.split()]
 
 
 @cache
 def any_language() -> Language:
-    """For telling whether text is a date at all. Only one language can say which month it is."""
+    """Return all languages merged into one, for telling whether text is a date at all.
+
+    Its month numbers cannot be trusted, since one word may be different months in two languages.
+    """
     every = languages()
     return Language(
         "any language",
@@ -124,6 +134,7 @@ def any_language() -> Language:
 
 @cache
 def language(code: str) -> Language:
+    """Load the vocabulary of a CLDR locale, such as "de" or "zh_Hant"."""
     from babel import Locale
 
     locale = Locale.parse(code)
@@ -147,17 +158,18 @@ def language(code: str) -> Language:
 
 
 def _literals(pattern: str) -> str:
-    """What a CLDR pattern writes as it stands. Latin letters outside quotes are its fields."""
+    """Return the literal text of a CLDR pattern. Latin letters outside quotes are its fields."""
     return re.sub(r"'([^']*)'|[A-Za-z]", r" \1 ", pattern)
 
 
 def _unit_words(locale: "Locale") -> dict[str, frozenset[str]]:
+    """Return the words for each of `_UNITS`, gathered from the ways that Babel writes durations."""
     from babel.dates import format_timedelta
     from babel.units import format_unit
 
     found = {}
     for unit, minutes in _UNITS.items():
-        said = [
+        phrases = [
             format_unit(1, f"duration-{unit}", "long", locale=locale),
             format_unit(1, f"duration-{unit}", "short", locale=locale),
             format_timedelta(
@@ -165,6 +177,6 @@ def _unit_words(locale: "Locale") -> dict[str, frozenset[str]]:
             ),
             _literals(str(locale.datetime_skeletons.get(_SKELETONS.get(unit, ""), ""))),
         ]
-        found[unit] = _words(said)
+        found[unit] = _words(phrases)
     shared = Counter(word for words in found.values() for word in words)  # as "in" of "in 1 day"
     return {unit: frozenset(w for w in words if shared[w] < 3) for unit, words in found.items()}

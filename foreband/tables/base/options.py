@@ -1,4 +1,4 @@
-"""What a user can say about a table. Each field is a command-line flag of the same name."""
+"""The options by which a user says how to read a table. Each has a command-line flag."""
 
 import codecs
 from dataclasses import dataclass
@@ -13,26 +13,35 @@ _CHOICES = {"label": ("start", "end"), "date_order": ("dmy", "mdy", "ymd"), "dec
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a table. Whatever is left unsaid is taken from the table itself."""
+    """The user's instructions for reading a table. Whatever is not given is inferred from it.
+
+    An unknown zone, encoding or choice raises DataError, and a bad step raises SettingsError.
+    """
 
     targets: tuple[str, ...] = ()
     """The columns to forecast; by default, every numeric column that is not a covariate."""
     known: tuple[str, ...] = ()
+    """The columns of covariates that are known in advance, such as a weather forecast."""
     past: tuple[str, ...] = ()
+    """The columns of covariates that are known only up to the origin."""
     time: str | None = None
     """The time column, or the columns that make up the time, joined by commas."""
     series_column: str | None = None
+    """The column that names each row's series, in a long table."""
     label: Literal["start", "end"] | None = None
-    """Which end of its interval a time names."""
+    """The end of its interval that a time marks. Ends are moved back by a step."""
     cumulative: bool = False
-    """The values are a register's. It is read at an instant, so its times are never moved."""
+    """True if the values are a meter's running total.
+
+    It is read at instants, so no time is moved.
+    """
     timezone: str = "UTC"
     """The zone of times that carry none, and of the calendar for steps of a day or more."""
     step: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None
     missing: tuple[str, ...] = ()
-    """Cells that mean "no value", besides the usual markers."""
+    """The cell values that mean "no value", besides the usual markers such as NA."""
     encoding: str | None = None
     sheet: str | None = None
 
@@ -51,6 +60,7 @@ class ReadOptions:
 
 
 def check_timezone(name: str) -> None:
+    """Raise DataError unless `name` is an IANA time zone."""
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):

@@ -1,7 +1,8 @@
-"""From the bytes of a text file to its characters.
+"""Detect the encoding of a text file, and decode it.
 
-Code pages agree on digits and delimiters, so only a few names tell them apart. That is too little
-for statistics. One is taken if it alone gives sound words, or its language's words for a time.
+Code pages agree on digits and delimiters, so only a few names in a file tell them apart, which is
+too little for statistical detection. A heuristic is used instead. A code page is chosen if it alone
+gives plausible words, or if it gives the most words for dates and times in its languages.
 """
 
 import re
@@ -18,12 +19,14 @@ from foreband.tables.base.languages import language, tokens
 
 @dataclass(frozen=True)
 class _CodePage:
+    """A legacy encoding, with the CLDR codes of the languages that use it."""
+
     name: str
     languages: str
     date_words: str = ""
-    """Usual in headers, and not in CLDR."""
+    """Words for a date or time that are usual in headers, but are not in CLDR."""
     everyday: bytes = b""
-    """Of a script with thousands of characters, the pattern of those in daily use."""
+    """For a script with thousands of characters, a pattern for the bytes of those in daily use."""
 
 
 _OTHER_SCRIPTS = (
@@ -50,6 +53,10 @@ _SAMPLE_BYTES, _SAMPLE_CELLS = 2**16, 200
 
 
 def decode(content: bytes, given: str | None, notes: Notes) -> str:
+    """Decode a file by its byte order mark, else the `given` encoding, else a detected one.
+
+    The encoding is appended to `notes`. Raises DataError if it is unclear, or a line does not fit.
+    """
     sure = marked_encoding(content) or given or _unicode_form(content)
     chosen = sure or _code_page(content, notes)
     notes.append(("encoding", sure or f"{chosen} (assumed; see --encoding)"))
@@ -64,6 +71,7 @@ def decode(content: bytes, given: str | None, notes: Notes) -> str:
 
 
 def _unicode_form(content: bytes) -> str | None:
+    """Return the codec if content with no byte order mark looks like UTF-8 or UTF-16."""
     start = content[:4096]
     if start.count(0) > len(start) / 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -77,6 +85,7 @@ def _unicode_form(content: bytes) -> str | None:
 
 
 def _code_page(content: bytes, notes: Notes) -> str:
+    """Choose a code page from the cells that are not ASCII, or raise DataError if none wins."""
     high = re.search(rb"[\x80-\xff]", content)
     first = high.start() if high else 0
     window = content[max(first - 40, 0) : first + _SAMPLE_BYTES]
@@ -87,25 +96,25 @@ def _code_page(content: bytes, notes: Notes) -> str:
     is_latin, is_western = _is_latin(western), "\ufffd" not in western
     if is_latin and re.search(rb"[\xc2\xc3][\x80-\xbf]", sample) and _is_mixed(cells):
         return "utf-8"  # which then fails at the line that is not
-    readings = {}
+    decodings = {}
     for page in _OTHER_LATIN * is_latin + _OTHER_SCRIPTS * (not (is_latin and is_western)):
         with suppress(UnicodeError):
             text = sample.decode(page.name)
-            if page in _OTHER_LATIN or _is_sound(text, page):
-                readings[page] = text
+            if page in _OTHER_LATIN or _is_plausible(text, page):
+                decodings[page] = text
     scores = {
-        page: _time_words(text, page, set(tokens(western))) for page, text in readings.items()
+        page: _time_words(text, page, set(tokens(western))) for page, text in decodings.items()
     }
     best = [page for page, score in scores.items() if score == max(scores.values())]
     if is_western and is_latin and not any(scores.values()):
         return "cp1252"
-    if is_western and not readings and not re.search(r"[^\x00-\x7f]{4}", western):
-        best, readings = [page := _CodePage("cp1252", "")], {page: western}
-    if len({readings[page] for page in best}) == 1:
-        shown = f"{readings[best[0]][:40]!r}; if that is garbled, give --encoding"
+    if is_western and not decodings and not re.search(r"[^\x00-\x7f]{4}", western):
+        best, decodings = [page := _CodePage("cp1252", "")], {page: western}
+    if len({decodings[page] for page in best}) == 1:
+        shown = f"{decodings[best[0]][:40]!r}; if that is garbled, give --encoding"
         notes.append((WARNING, f"the text is taken for {best[0].name}, and reads {shown}"))
         return best[0].name
-    choices = [f"{page.name} for {readings[page][:20]!r}" for page in best[:6]]
+    choices = [f"{page.name} for {decodings[page][:20]!r}" for page in best[:6]]
     line = content.count(b"\n", 0, first) + 1
     raise DataError(
         f"line {line} is neither UTF-8 nor Western European text; give its --encoding, such as "
@@ -114,12 +123,15 @@ def _code_page(content: bytes, notes: Notes) -> str:
 
 
 def _is_mixed(cells: list[bytes]) -> bool:
-    """Whether some cell is sound UTF-8, which text in a Latin code page hardly ever is."""
+    """Return whether some cell is valid UTF-8, which text in a Latin code page hardly ever is."""
     return any("\ufffd" not in cell.decode("utf-8", "replace") for cell in cells)
 
 
 def _is_latin(text: str) -> bool:
-    """Western words have an accent here and there. Another script is little else."""
+    """Return whether text decoded as Windows-1252 looks like a language in Latin script.
+
+    Such words have an accent here and there. Another script comes out as little but accents.
+    """
     odd = 0
     for word in re.findall(r"[@-~\x80-\x9f\xa1-\uffff]+", text):
         high = re.sub(r"[\x00-\x7f]", "", word)
@@ -132,8 +144,8 @@ def _is_latin(text: str) -> bool:
     return odd <= len(re.findall(r"[^\x00-\x7f\xa0]", text)) / 2
 
 
-def _is_sound(text: str, page: _CodePage) -> bool:
-    """Whether it could be words: everyday characters, or letters with capitals in their place."""
+def _is_plausible(text: str, page: _CodePage) -> bool:
+    """Return whether text could be words: common characters, or letters in plausible case."""
     foreign = [char for char in text if not char.isascii()]
     if page.everyday:
         if re.search(r"[a-z][^\x00-\x7f][a-z]", text):
@@ -150,7 +162,7 @@ def _is_sound(text: str, page: _CodePage) -> bool:
 
 
 def _time_words(text: str, page: _CodePage, western: set[str]) -> int:
-    """How many of its languages' words for a time the text has, and has not in Windows-1252."""
+    """Count the page's words for dates and times in `text`, less those that Windows-1252 gives."""
     known: set[str] = set()
     for each in map(language, page.languages.split()):
         known |= {*each.months, *(word for words in each.units.values() for word in words)}

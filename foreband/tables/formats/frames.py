@@ -1,4 +1,4 @@
-"""From a DataFrame to cells."""
+"""Turn a DataFrame into the reader's cells."""
 
 import pandas as pd
 
@@ -6,7 +6,11 @@ from foreband.schemas.errors import DataError
 
 
 def cells_of(frame: pd.DataFrame) -> pd.DataFrame:
-    """The columns under names that are text, with an index that says anything among them."""
+    """Return the frame with column names as text, and with its rows numbered from 1.
+
+    An index that is named, or is not integers, becomes a column. Periods become their start times.
+    Raises DataError if the frame is empty.
+    """
     if frame.empty:
         raise DataError("the table has no rows")
     index = frame.index
@@ -25,5 +29,5 @@ def cells_of(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _scalar(cell: object) -> object:
-    """Lists and the like become text, which is no number and is so refused or left out."""
+    """Turn a list or the like into text, which is then refused or left out as no number."""
     return cell if pd.api.types.is_scalar(cell) else str(cell)

@@ -1,4 +1,4 @@
-"""NEM12, in which Australia's market operator AEMO has interval meter data exchanged.
+"""Read NEM12, the format for interval meter data of Australia's market operator, AEMO.
 
 A 200 record opens a meter's channel, each 300 record holds one day of it, and 400 records give the
 quality of parts of that day. Days run from midnight in market time, which is UTC+10 all year.
@@ -23,18 +23,22 @@ class _Day:
     line: int
     updated: str
     values: np.ndarray
-    """[intervals], with NaN where the quality is null."""
+    """The day's values, as [intervals], with NaN where the quality flag is N (null)."""
 
 
 @dataclass
 class _Channel:
     unit: str
     days: dict[str, _Day] = field(default_factory=dict)
-    """By date, as 20260301."""
+    """The days by their date, written as 20260301."""
 
 
 def is_nem12(sheet: Sheet) -> bool:
-    """Retailers' downloads often lack the 100 record that should come first."""
+    """Return whether a sheet starts as NEM12 does. Raises DataError for NEM13.
+
+    Retailers' downloads often lack the 100 record that should come first, so a 200 record and then
+    a 300 record count too.
+    """
     rows = (row for _, row in sheet.rows(width=2) if any(row) and row[0] != "sep=")
     start = ";".join(",".join(spell(cell).strip() for cell in row) for row in islice(rows, 2))
     if start.upper().startswith("100,NEM13"):
@@ -43,7 +47,11 @@ def is_nem12(sheet: Sheet) -> bool:
 
 
 def read_nem12(sheet: Sheet, wanted: tuple[str, ...], notes: Notes) -> pd.DataFrame:
-    """The start and end of each interval, and a column for each channel, such as "NMI E1"."""
+    """Return each interval's `start` and `end`, and a column for each channel, as in "NMI E1".
+
+    If `wanted` names only channels, the others are left out. Intervals of different lengths are
+    joined into the shortest common one: energy by its sum, and anything else by its mean.
+    """
     channels = {name: each for name, each in _channels(sheet).items() if each.days}
     if not channels:
         raise DataError("the NEM12 file has no 300 record, so it holds no readings")
@@ -61,7 +69,7 @@ def read_nem12(sheet: Sheet, wanted: tuple[str, ...], notes: Notes) -> pd.DataFr
     dates = {date: at for at, date in enumerate(sorted(lines))}
     columns = {}
     for name, channel in channels.items():
-        join = np.sum if channel.unit.lower().endswith("h") else np.mean  # energy, or else a level
+        join = np.sum if channel.unit.lower().endswith("h") else np.mean  # kWh add up; kW do not
         values = np.full((len(dates), count), np.nan)
         for date, day in channel.days.items():
             values[dates[date]] = join(day.values.reshape(count, -1), axis=1)

@@ -1,4 +1,8 @@
-"""The rows of a text file or a worksheet, before the table is found among them."""
+"""The rows of a text file or a worksheet, before the table is found among them.
+
+Most lines of a large text file are regular, and are held as Arrow columns in a `Run`. The other
+lines, and all rows of a worksheet, are *loose*: each is a Python list.
+"""
 
 import heapq
 from collections.abc import Iterator
@@ -16,32 +20,37 @@ from foreband.tables.base.cells import TEXT
 
 Row = list[str] | list[str | float]
 Line = tuple[int, Row]
-"""A row, after its line number."""
+"""A line number and the row on that line."""
 Texts = dict[int, list[str]]
 """The trimmed cells of some rows, by line number."""
 Column: TypeAlias = pd.api.extensions.ExtensionArray | np.ndarray
-"""Text, or a worksheet's mix of text and numbers."""
+"""One column's cells: text, or a worksheet's mix of text and numbers."""
 
 _MOST_ROWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
 class Run:
-    """Consecutive lines with equally many cells, held as columns of text."""
+    """Consecutive lines from line `first` with equally many cells, held as columns of text."""
 
     first: int
     cells: pa.RecordBatch
 
     @property
     def lines(self) -> range:
+        """The line numbers that the run covers."""
         return range(self.first, self.first + len(self.cells))
 
     def between(self, start: int, stop: int) -> "Run":
+        """Return the part from line `start` up to, but not including, line `stop`."""
         start = max(start, self.first)
         return Run(start, self.cells.slice(start - self.first, max(stop - start, 0)))
 
     def rows(self, backwards: bool = False, width: int | None = None) -> Iterator[Line]:
-        """Most callers want only a few, so they are taken out in growing helpings."""
+        """Yield each line's number and first `width` cells.
+
+        Most callers want only a few rows, so they are converted in batches of growing size.
+        """
         cells = self.cells.select(range(self.cells.num_columns)[:width])
         left, size = self.lines[:: -1 if backwards else 1], 2
         while left:
@@ -55,17 +64,17 @@ class Run:
 
 @dataclass(frozen=True)
 class Sheet:
-    """Rows by line number, titles and footers included. Each is either loose or in a run."""
+    """All rows of a file or worksheet, titles and footers included. Each is loose or in a run."""
 
     loose: dict[int, Row]
-    """In ascending order, as are the runs."""
+    """The rows that are in no run, by line number. They ascend, as do the runs."""
     name: str = ""
     delimiter: str | None = None
-    """None for a worksheet."""
+    """The delimiter of a text file, or None for a worksheet."""
     runs: list[Run] = field(default_factory=list)
 
     def rows(self, backwards: bool = False, width: int | None = None) -> Iterator[Line]:
-        """The first `width` cells of each row, in order."""
+        """Iterate over each line's number and first `width` cells, in order or `backwards`."""
         lines = reversed(self.loose) if backwards else iter(self.loose)
         runs = reversed(self.runs) if backwards else self.runs
         return heapq.merge(
@@ -76,12 +85,16 @@ class Sheet:
         )
 
     def between(self, start: int, stop: int) -> "Sheet":
+        """Return the rows from line `start` up to, but not including, line `stop`."""
         loose = {line: row for line, row in self.loose.items() if start <= line < stop}
         runs = [run.between(start, stop) for run in self.runs if start < run.lines.stop]
         return replace(self, loose=loose, runs=[run for run in runs if run.lines])
 
     def loosen_undated(self, at: int) -> "Sheet":
-        """Keep in the runs only those rows whose cell number `at` starts with a digit."""
+        """Return a copy in which a row is loose unless its cell `at` starts with a digit.
+
+        The caller can then look for subtotals and repeated headers among the loose rows alone.
+        """
         loose, runs = dict(self.loose), []
         for run in self.runs:
             dated = np.zeros(len(run.lines), dtype=bool)
@@ -98,7 +111,7 @@ class Sheet:
         return replace(self, loose=dict(sorted(loose.items())), runs=runs)
 
     def lines(self) -> pd.Index:
-        """The line numbers, as a range if none is left out."""
+        """Return the line numbers, as a RangeIndex if they have no gap."""
         spans = [run.lines for run in self.runs]
         ends = [*self.loose, *(span[end] for span in spans for end in (0, -1))]
         if ends and max(ends) - min(ends) + 1 == len(self.loose) + sum(map(len, spans)):
@@ -107,7 +120,10 @@ class Sheet:
         return pd.Index(np.sort(np.concatenate([np.fromiter(self.loose, np.int64), *parts])))
 
     def columns(self, least: int = 0) -> list[Column]:
-        """At least so many columns, each [rows]. Short rows are filled up with empty cells."""
+        """Return the cells as `least` or more columns, each [rows].
+
+        Short rows are padded with "".
+        """
         widths = [*map(len, self.loose.values()), *(run.cells.num_columns for run in self.runs)]
         width = max([least, *widths])
         if self.delimiter is None:

@@ -1,4 +1,7 @@
-"""From a file to rows of cells. The content tells the format, since names such as .xls mislead."""
+"""Open a file, unpack it, and return its rows of cells.
+
+The format is detected from the content, since endings such as .xls are often wrong.
+"""
 
 import bz2
 import codecs
@@ -39,20 +42,23 @@ _UNPACKERS: dict[bytes, Callable[[BinaryIO], io.BufferedIOBase]] = {
 def open_file(
     path: Path, options: ReadOptions, notes: Notes, guess: Guess = guess_delimiter
 ) -> pd.DataFrame | list[Sheet]:
-    """The frame in a Parquet file, or the sheets of any other."""
+    """Return the frame in a Parquet file, or the sheets of a workbook or text file.
+
+    `guess` chooses a text file's delimiter. Raises DataError if the file cannot be read.
+    """
     with reading(path), path.open("rb") as file:
         return _open(_unpack(file), path, options, notes, guess)
 
 
 def read_content(path: Path) -> bytes:
-    """The bytes of a file, unpacked."""
+    """Return the bytes of a file, unpacked if it is gzip, bzip2, xz or a zip of one file."""
     with reading(path), path.open("rb") as file:
         return _unpack(file).read()
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong with a file into an error that names it."""
+    """Turn an I/O or unpacking error in the block into a DataError that names `path`."""
     try:
         yield
     except (
@@ -71,7 +77,7 @@ def reading(path: Path) -> Iterator[None]:
 def open_content(
     content: bytes, path: Path, options: ReadOptions, notes: Notes, guess: Guess
 ) -> pd.DataFrame | list[Sheet]:
-    """As `open_file`, for bytes that were read from `path`."""
+    """Return what `open_file` would, for unpacked bytes that were already read from `path`."""
     with reading(path):
         return _open(io.BytesIO(content), path, options, notes, guess)
 
@@ -107,7 +113,7 @@ def _parquet(stream: BinaryIO) -> pd.DataFrame:
 
 
 def _unpack(file: BinaryIO) -> BinaryIO:
-    """The content, as a stream that can be read twice."""
+    """Return the unpacked content as a seekable stream."""
     stream = file if file.seekable() else io.BytesIO(file.read())
     start = _start(stream)
     if start.startswith(_ZIP):
@@ -124,7 +130,7 @@ def _unpack(file: BinaryIO) -> BinaryIO:
 
 
 def _unzip(content: bytes) -> bytes:
-    """The one file in an archive. A workbook, which is also an archive, is left whole."""
+    """Return the one file in an archive. A workbook, which is also an archive, is left whole."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         _check_size(sum(member.file_size for member in archive.infolist()))
         names = [name for name in archive.namelist() if not re.search("/$|^__MACOSX", name)]
@@ -141,7 +147,7 @@ def _check_size(size: int) -> None:
 
 
 def _as_utf8(stream: BinaryIO, encoding: str | None, notes: Notes) -> BinaryIO:
-    """The text from its first character on. What is clean UTF-8 already is not copied."""
+    """Return a stream of the text in UTF-8, at its first character. Clean UTF-8 is not copied."""
     start = _start(stream)
     mark = codecs.BOM_UTF8 if start.startswith(codecs.BOM_UTF8) else b""
     stream.seek(len(mark))
@@ -154,7 +160,7 @@ def _as_utf8(stream: BinaryIO, encoding: str | None, notes: Notes) -> BinaryIO:
 
 
 def _is_clean_utf8(stream: BinaryIO) -> bool:
-    """Whether the rest is UTF-8, with nothing in it that `decode` would take out."""
+    """Return whether the rest of the stream is UTF-8 with nothing that `decode` would remove."""
     decoder, last = codecs.getincrementaldecoder("utf-8")(), ""
     try:
         while chunk := stream.read(_CHUNK_BYTES):
@@ -186,7 +192,7 @@ def _worksheets(content: bytes, wanted: str | None) -> list[Sheet]:
 
 
 def _cell(value: object) -> str | float:
-    """A number stays a number, so that no decimal mark is guessed for it. The rest is text."""
+    """Return a worksheet's cell as text. A number stays one, so no decimal mark is guessed."""
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
     if isinstance(value, datetime.timedelta):

@@ -1,7 +1,8 @@
-"""From delimited text to a sheet.
+"""Split delimited text into a sheet of cells.
 
-Python's `csv` says what the cells are. pyarrow is many times faster, and gets each block of lines
-on which the two cannot differ. A block in doubt is halved, until little is left for `csv`.
+Python's `csv` module defines the result. pyarrow is many times faster, so it takes each block of
+lines on which the two cannot differ. Any other block is halved and tried again, until only small
+blocks are left for `csv`.
 """
 
 import csv
@@ -23,7 +24,7 @@ from foreband.tables.base.cells import Mask, Notes
 from foreband.tables.formats.sheets import Row, Run, Sheet
 
 Guess = Callable[[list[str]], str]
-"""From the first lines of a text to its delimiter."""
+"""A function that chooses the delimiter from the first lines of a text."""
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
 _QUOTED_WITH_SPACES = re.compile(r'"[^",;\t]*"(?: "[^"]*")+\s*')
@@ -32,12 +33,16 @@ _BLOCK_BYTES = 2**22
 _SMALL_BLOCK_BYTES = 2**12
 _SAMPLE_LINES = 500
 _FIGURES = re.compile(r'[-+\d.,:/TZ "]*|\W*[\d., ]+[^,;|\t]{0,6}')
-"""A cell that is one number or time. The right delimiter sets some of those apart."""
+"""A cell that is one number or time. The right delimiter gives some such cells."""
 _DATED_LINE = re.compile(r"[\r\n][^\r\n]*\d[-/.:]\d\d?[-/.:]\d")
 
 
 def split(text: BinaryIO, notes: Notes, guess: Guess) -> Sheet:
-    """The rows of a seekable stream of UTF-8, from where it stands."""
+    """Split a seekable stream of UTF-8 into rows, from its current position.
+
+    The delimiter is the one that Excel's `sep=` line declares, or else what `guess` gives. Raises
+    DataError for a stray quote that swallows rows, or a cell that is too long.
+    """
     sample = _first_lines(text)
     declared = re.match(r'"?sep=([^"\r\n ])"?\s', "".join(sample[:1]), re.IGNORECASE)
     try:
@@ -61,7 +66,10 @@ def split(text: BinaryIO, notes: Notes, guess: Guess) -> Sheet:
 
 
 def guess_delimiter(lines: list[str]) -> str:
-    """The comma comes last, because it also occurs within numbers."""
+    """Return the delimiter that sets a number or a time apart on most of these lines.
+
+    Among close candidates the comma comes last, because it also occurs within numbers.
+    """
     if lines and _QUOTED_WITH_SPACES.fullmatch(lines[0]):
         return " "
     sample = [line.strip(" \r\n") for line in lines if re.search(r"\d\d", line)]
@@ -80,14 +88,14 @@ def _first_lines(text: BinaryIO) -> list[str]:
 
 
 class _Blocks:
-    """A stream in blocks of whole lines, so that a large file is never in memory twice."""
+    """A reader of a stream in blocks of whole lines, so a large file is never in memory twice."""
 
     def __init__(self, text: BinaryIO) -> None:
         self._text, self._rest = text, b""
         self._waiting: list[bytes] = []
 
     def take(self) -> bytes:
-        """The next block, which is empty at the end."""
+        """Return the next block, or empty bytes at the end."""
         if self._waiting:
             return self._waiting.pop()
         block, self._rest = self._rest, b""
@@ -99,16 +107,20 @@ class _Blocks:
         return block
 
     def put_back(self, *blocks: bytes) -> None:
+        """Make these the next blocks to be taken, in this order."""
         self._waiting += reversed(blocks)
 
 
 def _line_end(block: bytes, within: int) -> int:
-    """Where the last line ends that is surely whole `within` so many bytes, or 0."""
+    """Return the end of the last line that is surely whole in the first `within` bytes, or 0."""
     return block.rfind(b"\n", 0, within) + 1 or block.rfind(b"\r", 0, max(within - 1, 0)) + 1
 
 
 def _split_plain(block: bytes, delimiter: str, width: int) -> pa.RecordBatch | None:
-    """A row for each line, or None unless each is empty or has `width` plainly written cells."""
+    """Split a block with pyarrow, or return None if `csv` might split it differently.
+
+    Each line must be empty, or have `width` cells with regular quoting.
+    """
     is_quoted = b'"' in block
     if width < 2 or delimiter not in DELIMITERS or (is_quoted and not _is_tidy(block, delimiter)):
         return None
@@ -137,7 +149,7 @@ def _split_plain(block: bytes, delimiter: str, width: int) -> pa.RecordBatch | N
 
 
 def _is_tidy(block: bytes, delimiter: str) -> bool:
-    """Whether quotes only enclose whole cells, within a line, and no cell starts with a space."""
+    """Return whether quotes enclose only whole cells within a line, and no space leads a cell."""
     text = np.frombuffer(b"\n" + block + b"\n", np.uint8)
     quotes = np.flatnonzero(text == ord('"'))
     is_edge = np.zeros(256, dtype=bool)
@@ -160,7 +172,7 @@ def _is_tidy(block: bytes, delimiter: str) -> bool:
 def _split_carefully(
     block: bytes, blocks: _Blocks, delimiter: str, first: int, rows: dict[int, Row]
 ) -> int:
-    """Add the rows of a block that starts at line `first`, and return the number of the next."""
+    """Split a block with `csv` into `rows`, from line `first`. Return the next line's number."""
     waiting = deque(block.splitlines(keepends=True))
 
     def lines() -> Iterator[str]:

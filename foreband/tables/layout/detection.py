@@ -1,4 +1,8 @@
-"""Finding the table in a sheet: its header, its rows, and the titles and footers to leave out."""
+"""Find the table in a sheet: its header, its rows, and the titles and footers to leave out.
+
+These are heuristics that start from the time column, whose position is `at` throughout. A row is
+data if it has a time there.
+"""
 
 import re
 import sys
@@ -32,16 +36,16 @@ _TOTAL = re.compile(
 )
 _SAMPLE_ROWS = 400
 _FEW_ROWS = 6
-"""So many dates may all stand in titles."""
+"""With fewer dated rows than this, the dates may all be in the titles of a one-day report."""
 
 
 Layouts = dict[tuple[str, ...], int]
-"""The time's position in a folder's earlier text files, by the header on their first line."""
+"""A cache of the time column's position in a folder's text files, by their header line."""
 
 
 @dataclass(frozen=True)
 class Found:
-    """A table's cells, and what the lines around them say of their zone."""
+    """A table's cells, and the time zone that its titles or footers state, if any."""
 
     cells: pd.DataFrame
     zone: StatedZone | None = None
@@ -50,7 +54,11 @@ class Found:
 def find_table(
     sheets: list[Sheet], options: ReadOptions, notes: Notes, layouts: Layouts | None = None
 ) -> Found:
-    """The table of the one sheet that holds dated rows. A folder gives `layouts`, which grows."""
+    """Return the table in the one sheet that has dated rows.
+
+    For a folder, `layouts` is read and extended, so that files with the same header are searched
+    only once. Raises DataError if no sheet has a table, or several do.
+    """
     if layouts and sheets[0].delimiter:
         opening = [row for _, row in islice(sheets[0].rows(), 2)]
         known = layouts.get(tuple(_texts(opening[0]))) if opening[1:] else None
@@ -81,6 +89,7 @@ def find_table(
 
 
 def _why_undated(sheet: Sheet) -> str:
+    """Return a hint to append to the error for a sheet with no dated rows."""
     rows = [_texts(row) for _, row in islice(_filled(sheet.rows(width=6)), 20)]
     if len(rows) < 2:
         return ""
@@ -108,9 +117,10 @@ def _has_number(row: Row, besides: int) -> bool:
 
 
 def _time_position(sheet: Sheet, options: ReadOptions) -> tuple[int, int]:
-    """The column by which data rows are told from the rest, and how many first rows it dates.
+    """Return the position of the first column that is mostly times, and its count of them.
 
-    That is the first column that is mostly times. Other languages are asked only if need be.
+    Only the first rows are sampled, and the count is 0 if there is no such column. Languages other
+    than English are tried only if too few times are found without them.
     """
     rows = [_texts(row) for _, row in islice(sheet.rows(width=40), _SAMPLE_ROWS)]
     rows = [row for row in rows if len(row) > 1 and any(row)]
@@ -126,6 +136,7 @@ def _time_position(sheet: Sheet, options: ReadOptions) -> tuple[int, int]:
 
 
 def _mostly_times(rows: list[list[str]], named: set[int], in_any_language: bool) -> tuple[int, int]:
+    """Find that column among sampled `rows`. Numbers count only in column 0 or a `named` one."""
     dates = Counter(
         at for row in rows for at, text in enumerate(row) if looks_dated(text, in_any_language)
     )
@@ -142,6 +153,7 @@ def _mostly_times(rows: list[list[str]], named: set[int], in_any_language: bool)
 
 
 def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> Found:
+    """Cut the data rows out of a sheet, name their columns, and note what was skipped."""
     titles, first = _opening(sheet, at)
     last_first = _filled(sheet.rows(backwards=True))
     footers = dict(takewhile(lambda last: last[0] > first and _is_footer(last[1], at), last_first))
@@ -157,15 +169,15 @@ def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> Found:
     body = replace(body, loose={line: row for line, row in loose.items() if line not in asides})
     columns = body.columns(least=max(map(len, headings), default=0))
     used = [n for n, column in enumerate(columns) if _is_used(column)]
-    if layouts is not None and used == [at] and headings:  # a dead meter, among others' files
+    if layouts is not None and used == [at] and headings:  # an empty meter's file in a folder
         used = sorted({at, *(n for n, name in enumerate(headings[-1]) if name)})
     if sheet.delimiter == " " and above:
         above[max(above)] = headings[-1] = _with_clock_named(headings[-1], columns, at)
     has_row_names = bool(above) and _has_row_names(headings[-1], columns, at, used, sheet.delimiter)
     if has_row_names:
         above[max(above)] = ["", *headings[-1]]
-        doubt = "the header is one cell short, so it is taken to start above the second column"
-        notes.append(("row names", "left out") if at else (WARNING, doubt))
+        warning = "the header is one cell short, so it is taken to start above the second column"
+        notes.append(("row names", "left out") if at else (WARNING, warning))
     header_lines, names = find_header(above, at, used)
     if header_lines and sheet.delimiter:
         _check_widths(body, used, max(len(above[line]) for line in header_lines), notes)
@@ -184,7 +196,7 @@ def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> Found:
     dtype = None if sheet.delimiter else object
     cells = pd.DataFrame({n: columns[n] for n in kept}, index, dtype=dtype, copy=False)
     cells.columns = [names[n] or f"column {n + 1}" for n in kept]
-    # Below the header, each cell speaks of its own column.
+    # Below the header, each cell describes its own column, so only the time's can give the zone.
     around = {
         line: row if line < min(header_lines, default=first) else row[at : at + 1]
         for line, row in above.items()
@@ -195,7 +207,10 @@ def _cut(sheet: Sheet, at: int, notes: Notes, layouts: Layouts | None) -> Found:
 
 
 def _with_clock_named(header: list[str], columns: list[Column], at: int) -> list[str]:
-    """R puts no quotes around a time, so a space as the delimiter cuts it in two."""
+    """Add a name for the clock time to the header, if a space delimiter has cut it off its date.
+
+    That happens in files from R, which puts no quotes around a time.
+    """
     extra = len(columns) - len(header)
     is_cut = any(re.match(r"\d\d:\d\d", column[0]) for column in columns[at + 1 : at + 2])
     if extra != min(at, 1) + 1 or not is_cut:
@@ -207,9 +222,9 @@ def _with_clock_named(header: list[str], columns: list[Column], at: int) -> list
 def _has_row_names(
     header: list[str], columns: list[Column], at: int, used: list[int], delimiter: str | None
 ) -> bool:
-    """Whether each row starts with a name that the header lacks, as R writes them.
+    """Return whether each row starts with a name that the header lacks, as R writes them.
 
-    A decimal comma without quotes makes each row one cell too long as well.
+    This must be told from an unquoted decimal comma, which also makes each row one cell too long.
     """
     if not delimiter or max(used) != len(header) or not all(header):
         return False
@@ -237,13 +252,14 @@ def _filled(rows: Iterable[Line]) -> Iterator[Line]:
 
 
 def _is_used(column: Column) -> bool:
+    """Return whether a column has any cell that is not blank."""
     if spell(column[0]).strip():
         return True
     return any(spell(cell).strip() for cell in pd.unique(column[column != ""]))
 
 
 def _counts_rows(column: Column) -> bool:
-    """Whether an unnamed first column is the row numbers that pandas and R write."""
+    """Return whether a column holds distinct whole numbers, like the index of pandas or R."""
     if not isinstance(column, np.ndarray):
         text = pa.array(column)
         is_whole = pc.and_(pc.ascii_is_decimal(text), pc.less(pc.binary_length(text), 19))
@@ -253,7 +269,7 @@ def _counts_rows(column: Column) -> bool:
 
 
 def _opening(sheet: Sheet, at: int) -> tuple[dict[int, Row], int]:
-    """The rows above the data, and the line on which the data start."""
+    """Return the rows above the data by line, and the line on which the data start."""
     lines, rows, start = [], [], 0
     for line, row in islice(_filled(sheet.rows()), 2 * _SAMPLE_ROWS):
         lines.append(line)
@@ -268,7 +284,7 @@ def _opening(sheet: Sheet, at: int) -> tuple[dict[int, Row], int]:
 
 
 def _is_damaged(rows: list[Row], n: int, at: int) -> bool:
-    """Whether a row is data with a bad time, which must not pass for a header."""
+    """Return whether row `n` is data with a bad time, which must not be taken for a header."""
     if n == 0 or TIME_WORD.search(words(_cell(rows[n], at))) or day_columns(_texts(rows[n])):
         return False
     before = _cell(rows[n - 1], at)
@@ -284,10 +300,12 @@ def _is_damaged(rows: list[Row], n: int, at: int) -> bool:
 
 
 def _is_rule(row: Row) -> bool:
+    """Return whether a row is blank, or only a horizontal rule such as "-----"."""
     return not re.search(r"[^-=_*+:\s]", "".join(map(spell, row)))
 
 
 def _is_footer(row: Row, at: int) -> bool:
+    """Return whether a row at the end of the sheet is a total or a remark, and not data."""
     text = _cell(row, at)
     if _is_time(text):
         return False
@@ -298,7 +316,7 @@ def _is_footer(row: Row, at: int) -> bool:
 
 
 def _is_aside(row: Row, at: int, headings: list[list[str]]) -> bool:
-    """Whether a row amid the data is a comment, a rule, a subtotal or the header again."""
+    """Return whether a row amid the data is a comment, a rule, a subtotal or the header again."""
     if _is_time(_cell(row, at)):
         return False
     texts = _texts(row)
@@ -312,7 +330,10 @@ def _is_aside(row: Row, at: int, headings: list[list[str]]) -> bool:
 
 
 def _check_widths(body: Sheet, used: list[int], width: int, notes: Notes) -> None:
-    """Cells beyond the header mean that a delimiter within a value has shifted the rest."""
+    """Raise DataError for a row with cells beyond the header's `width`, and note short rows.
+
+    Extra cells mean that a delimiter within a value has shifted the rest.
+    """
     runs = [run for run in body.runs if run.cells.num_columns > width]
     for line, row in replace(body, runs=runs).rows() if max(used) >= width else ():
         if any(_texts(row[width:])):

@@ -1,4 +1,4 @@
-"""A folder of files with the same columns, as the cells of one table."""
+"""Read a folder of files with the same columns as the cells of one table."""
 
 import re
 from collections import defaultdict
@@ -34,11 +34,15 @@ _MOST_NOTES = 3
 
 
 def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found, list[str]]:
-    """The cells of all files in and below a folder, and the columns that their paths add."""
+    """Return the cells of all files in and below a folder, and the names of the added columns.
+
+    Those are `file`, `folder` and any Hive partitions such as meter=7, unless the files have such
+    columns. Raises DataError if the files differ in columns, partitions or stated time zone.
+    """
     passed_over: list[Path] = []
     reader = _Reader(options)
     parts: dict[str, pd.DataFrame] = {}
-    said, empty, zones = {}, [], {}
+    notes_by_file, empty, zones = {}, [], {}
     for path in _files(folder, (), passed_over):
         name, own_notes = path.relative_to(folder).as_posix(), Notes()
         try:
@@ -50,7 +54,7 @@ def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found
             continue
         cells, zones[name] = found.cells, found.zone
         parts[name] = _arranged(name, cells, *next(iter(parts.items()))) if parts else cells
-        said[name] = own_notes
+        notes_by_file[name] = own_notes
     if not parts:
         raise DataError(f"the folder {folder} holds no file with rows")
 
@@ -60,7 +64,7 @@ def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found
         notes.append(("passed over", listing(names, _MOST_NOTES)))
     if empty:
         notes.append(("empty files", listing(empty)))
-    notes += _merged(said)
+    notes += _merged(notes_by_file)
 
     cells = pd.concat(parts.values(), ignore_index=True)
     cells.index.name = Origins(list(parts), [part.index for part in parts.values()])
@@ -73,6 +77,7 @@ def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found
 
 
 def _one_zone(zones: dict[str, StatedZone | None]) -> StatedZone | None:
+    """Return the zone that the files state, or raise DataError if they disagree."""
     (first, stated), *others = zones.items()
     for name, other in others:
         ours, theirs = (str((each and each.zone) or "no clear zone") for each in (stated, other))
@@ -82,7 +87,10 @@ def _one_zone(zones: dict[str, StatedZone | None]) -> StatedZone | None:
 
 
 def _files(folder: Path, above: tuple[Path, ...], passed_over: list[Path]) -> Iterator[Path]:
-    """In the order of their names, with part-2 before part-10, since rows' order may matter."""
+    """Yield the data files in natural order, with part-2 before part-10, and note the others.
+
+    The order of rows matters, as it tells apart the hours that a clock change repeats.
+    """
 
     def by_name(path: Path) -> tuple[list[str | int], str]:
         parts = re.split(r"([0-9]+)", path.name)
@@ -107,7 +115,7 @@ def _files(folder: Path, above: tuple[Path, ...], passed_over: list[Path]) -> It
 
 
 class _Reader:
-    """Reads files, and spares those with a header seen before the search for their layout."""
+    """A reader of a folder's files, which remembers the delimiter and layout of each header."""
 
     def __init__(self, options: ReadOptions) -> None:
         self._options = options
@@ -115,7 +123,7 @@ class _Reader:
         self._layouts: Layouts = {}
 
     def read(self, path: Path, notes: Notes) -> Found | None:
-        """None if the file has no rows."""
+        """Return the table in one file, or None if it has no rows."""
         content = open_file(path, self._options, notes, self._delimiter)
         if not isinstance(content, list):
             return Found(cells_of(content)) if len(content) else None
@@ -137,7 +145,7 @@ class _Reader:
 
 
 def _is_empty(sheet: Sheet) -> bool:
-    """Whether there is a header at most."""
+    """Return whether a sheet holds nothing, or only a header."""
     rows = list(islice((row for _, row in sheet.rows() if any(row)), 2))
     if len(rows) != 1:
         return not rows
@@ -146,7 +154,7 @@ def _is_empty(sheet: Sheet) -> bool:
 
 
 def _arranged(name: str, cells: pd.DataFrame, first: str, model: pd.DataFrame) -> pd.DataFrame:
-    """The cells of a file, with their columns in the order of the `first` file's."""
+    """Return a file's cells with the columns in the order of `model`, the `first` file's cells."""
     if cells.columns.equals(model.columns):
         return cells
     if cells.columns.is_unique and sorted(cells.columns) == sorted(model.columns):
@@ -163,7 +171,7 @@ def _arranged(name: str, cells: pd.DataFrame, first: str, model: pd.DataFrame) -
 
 
 def _path_columns(folder: Path, files: list[str], taken: set[str]) -> dict[str, list[str]]:
-    """What each file's path says: its partitions, such as meter=7, its name and its folder's."""
+    """Return each file's partitions, name and folder, by column, except for `taken` names."""
     partitions = [
         {unquote(key): unquote(text) for key, text in re.findall(r"([^/=]+)=([^/]*)/", name)}
         for name in files
@@ -184,16 +192,18 @@ def _path_columns(folder: Path, files: list[str], taken: set[str]) -> dict[str, 
     return {name: texts for name, texts in columns.items() if squeezed(name) not in taken}
 
 
-def _merged(said: dict[str, Notes]) -> Notes:
-    """One note for each label. It names the files, unless it holds for all."""
+def _merged(notes_by_file: dict[str, Notes]) -> Notes:
+    """Merge the files' notes into one for each label, naming the files unless it holds for all."""
     files: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for name, notes in said.items():
+    for name, notes in notes_by_file.items():
         for label, text in notes:
             files[label][text].append(name)
     merged = []
     for label, texts in files.items():
         shown = [
-            text if len(names) == len(said) else f"{text} (in {listing(names, _MOST_NOTES)})"
+            text
+            if len(names) == len(notes_by_file)
+            else f"{text} (in {listing(names, _MOST_NOTES)})"
             for text, names in islice(texts.items(), _MOST_NOTES)
         ]
         if more := sum(map(len, islice(texts.values(), _MOST_NOTES, None))):

@@ -1,4 +1,9 @@
-"""Which of the lines above the data name the columns, and which only describe them."""
+"""Decide which of the lines above the data name the columns, and which only describe them.
+
+In these heuristics, `at` is the position of the time column, and `values` are the positions of the
+value columns. `near` holds the last lines above the data, and `timed` lists those of them that name
+a time in column `at`.
+"""
 
 import re
 from itertools import zip_longest
@@ -16,14 +21,15 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _KIND = re.compile(r"(?i)analog|counter|status|smp|avg|average|mean|min|max|tot|sum|std|float|int|")
-"""What loggers write between or below the names and the units."""
+"""A signal type or statistic, which loggers write between or below the names and the units."""
 _TIME_FORMAT = re.compile(r"(?i).*(?:yyyy|jjjj|aaaa|hh:mm).*|ts|utc|")
 
 
 def find_header(above: Texts, at: int, used: list[int]) -> tuple[list[int], list[str]]:
-    """The lines that name the columns, and the names.
+    """Return the numbers of the header's lines, and the column names. Both may be empty.
 
-    The time is in column `at`, and `used` are the columns that hold cells.
+    `above` holds the lines above the data, and `used` lists the columns that have any cells. Raises
+    DataError if the time column is the only one.
     """
     values = [n for n in used if n > at] or [n for n in used if n != at]
     if not values:
@@ -43,7 +49,7 @@ def _names_time(text: str) -> bool:
 
 
 def _is_remark(row: list[str], at: int) -> bool:
-    """Such as "Time zone,UTC" or "Start date,2026-03-01", which name a time as a header does."""
+    """Return whether a row is a label and a value, such as "Time zone,UTC", and no header."""
     filled = [cell for cell in row if cell]
     if len(filled) != 2 or not _names_time(row[at]):
         return False
@@ -51,13 +57,14 @@ def _is_remark(row: list[str], at: int) -> bool:
 
 
 def _tells_apart(names: list[str], values: list[int]) -> bool:
+    """Return whether every value column has a name of its own."""
     return len({names[n] for n in values} - {""}) == len(values)
 
 
 def _above_units(
     near: Texts, at: int, values: list[int], timed: list[int]
 ) -> tuple[list[int], list[str]] | None:
-    """The names, if a row of units stands between them and the data."""
+    """Return the header's lines and names if a row of units lies below them, and else None."""
 
     def is_kinds(row: list[str]) -> bool:
         return all(_KIND.fullmatch(row[n]) for n in values)
@@ -92,6 +99,10 @@ def _above_units(
 def _nearest(
     near: Texts, at: int, values: list[int], timed: list[int]
 ) -> tuple[list[int], list[str]]:
+    """Return the lines and names of the likeliest header, which may span two lines.
+
+    A line that names the time is preferred, and then the one nearest to the data.
+    """
     named = [
         line
         for line, row in near.items()
@@ -111,7 +122,7 @@ def _nearest(
 
 
 def _join(upper: list[str], lower: list[str], at: int) -> list[str]:
-    """Two header rows as one. A name in the upper row spans the blanks to its right."""
+    """Join two header rows into one. A name in the upper row spans the blanks to its right."""
     spread = upper.copy()
     for n in range(at + 2, len(spread)):
         spread[n] = spread[n] or spread[n - 1]

@@ -1,4 +1,4 @@
-"""Tables with a column for each hour or period of the day."""
+"""Reshape tables that have a row for each day, and a column for each hour or period."""
 
 import re
 from dataclasses import dataclass
@@ -22,17 +22,19 @@ _PERIODS = [list(range(1, n * hours + 1)) for n in (2, 4) for hours in (23, 24, 
 
 @dataclass(frozen=True)
 class DayColumns:
-    """Columns that are numbered or named like the times of one day."""
+    """A set of columns that are numbered or named like the times of one day."""
 
     places: list[int]
+    """The positions of the columns."""
     labels: list[str]
-    """A clock time or a number for each."""
+    """The clock time or the number of each column."""
     unit: str | None
-    """What to call a column of those labels. None if they may as well number meters."""
+    """The name for a column of those labels, such as "hour". None if they may number meters."""
 
 
 def day_columns(names: list[str]) -> DayColumns | None:
-    """
+    """Find the columns that are named like the times of a day: 00:30, HE01, H1Q1 or 1 to 48.
+
     >>> day_columns(["date", *(f"HE{n:02}" for n in range(1, 25))]).labels[:2]
     ['1', '2']
     """
@@ -56,6 +58,10 @@ def day_columns(names: list[str]) -> DayColumns | None:
 
 
 def _numbered(affixes: tuple[str, ...], numbers: dict[int, tuple[int, int]]) -> DayColumns | None:
+    """Return numbered columns as `DayColumns` if their numbers run through a day.
+
+    `affixes` is the text before, between and after the one or two numbers in each name.
+    """
     places, pairs = list(numbers), list(numbers.values())
     firsts = [first for first, _ in pairs]
     if affixes[1]:
@@ -68,10 +74,12 @@ def _numbered(affixes: tuple[str, ...], numbers: dict[int, tuple[int, int]]) -> 
         return DayColumns(places, _HOUR_NUMBERS, None)
     elif firsts not in _HOURS + _PERIODS:
         return None
-    said = " ".join(affixes)
+    affix_text = " ".join(affixes)
     known = _HOUR_WORDS | _PERIOD_WORDS
-    is_time = not words(said) or bool(known.intersection(tokens(words(said)) + tokens(said)))
-    is_time = is_time or any_language().calls("hour", said)
+    is_time = not words(affix_text) or bool(
+        known.intersection(tokens(words(affix_text)) + tokens(affix_text))
+    )
+    is_time = is_time or any_language().calls("hour", affix_text)
     unit = (
         "period"
         if firsts in _PERIODS
@@ -83,7 +91,11 @@ def _numbered(affixes: tuple[str, ...], numbers: dict[int, tuple[int, int]]) -> 
 
 
 def unfold_days(cells: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each time, and the other columns, whose cells speak of a whole day."""
+    """Reshape a table with a column for each time of day into one with a row for each time.
+
+    Returns the cells, with the numbers in the column `value`, and the names of the columns that
+    describe a whole day. Any other table is returned as it is, with no names.
+    """
     if (found := day_columns(list(cells.columns))) is None:
         return cells, []
     names = cells.columns[found.places]
@@ -91,13 +103,13 @@ def unfold_days(cells: pd.DataFrame, notes: Notes) -> tuple[pd.DataFrame, list[s
     if not tells_only_days(rest):
         return cells, []
     if found.unit is None:
-        doubt = (
+        warning = (
             f"the columns {listing(names, 2)} are read as {len(names)} series with a value a day"
         )
         remedy = (
             f"if they are the times of a day, name them {found.labels[0]} to {found.labels[-1]}"
         )
-        notes.append((WARNING, f"{doubt}; {remedy}"))
+        notes.append((WARNING, f"{warning}; {remedy}"))
         return cells, []
     notes.append(("layout", f"a row for each day, with {len(names)} columns for its times"))
     long = rest.iloc[np.repeat(np.arange(len(cells)), len(names))].assign(

@@ -1,4 +1,4 @@
-"""Reports of one day, whose date stands in the title and in no column."""
+"""Read a report of one day, whose date is in its title and in no column."""
 
 import re
 from itertools import islice
@@ -22,7 +22,11 @@ _HEADER_WITHIN = 30
 
 
 def read_single_day(sheet: Sheet, notes: Notes) -> tuple[pd.DataFrame, Texts] | None:
-    """The cells with a column for the date, and the titles. None if it is no such report."""
+    """Return the report's cells with a `date` column added, and its title lines.
+
+    The times may run down the rows or across the columns. Returns None if the sheet is no such
+    report. Raises DataError if it looks like one, but has several days or no clear date.
+    """
     opening = _texts(sheet, 2 * _HEADER_WITHIN)
     for line, row in islice(opening.items(), _HEADER_WITHIN):
         across = day_columns(row)
@@ -38,7 +42,7 @@ def read_single_day(sheet: Sheet, notes: Notes) -> tuple[pd.DataFrame, Texts] | 
             return None
         titles = {at: texts for at, texts in opening.items() if at < line}
         body = {at: texts for at, texts in _texts(sheet).items() if at > line}
-        cells = _turned(line, row, across, body) if across else _upright(row, body)
+        cells = _times_across(line, row, across, body) if across else _times_down(row, body)
         if cells.empty:
             return None
         cells.insert(0, "date", _date(titles | {line: row}, line, notes), allow_duplicates=True)
@@ -53,13 +57,14 @@ def _texts(sheet: Sheet, most: int | None = None) -> Texts:
 
 
 def _runs_through_a_day(labels: list[str]) -> bool:
+    """Return whether the labels count the hours from 1, or start with clock times."""
     if labels[:23] == [str(n) for n in range(1, 24)]:
         return "26" not in labels
     return len(labels) > 1 and all(map(_CLOCK.fullmatch, labels[:2]))
 
 
-def _turned(line: int, header: list[str], found: DayColumns, body: Texts) -> pd.DataFrame:
-    """From a row for each series and a column for each time."""
+def _times_across(line: int, header: list[str], found: DayColumns, body: Texts) -> pd.DataFrame:
+    """Return the cells of a report with a row for each series and a column for each time."""
     rows = [row + [""] * (len(header) - len(row)) for row in body.values()]
     rows = [row for row in rows if any(row[at] for at in found.places)]
     columns = [found.labels, *([row[at] for at in found.places] for row in rows)]
@@ -73,8 +78,8 @@ def _turned(line: int, header: list[str], found: DayColumns, body: Texts) -> pd.
     return cells.set_axis(names, axis=1)[: len(found.labels) * bool(rows)]
 
 
-def _upright(header: list[str], body: Texts) -> pd.DataFrame:
-    """From a row for each time. Totals and notes start with a word."""
+def _times_down(header: list[str], body: Texts) -> pd.DataFrame:
+    """Return the cells of a report with a row for each time, without totals and notes."""
     body = {line: row for line, row in body.items() if row[0][:1].isdigit()}
     clocks = {line: _CLOCK.fullmatch(row[0]) for line, row in body.items()}
     minutes = [int(match[1]) * 60 + int(match[2]) for match in clocks.values() if match]
@@ -93,7 +98,10 @@ def _upright(header: list[str], body: Texts) -> pd.DataFrame:
 
 
 def _date(titles: Texts, header: int, notes: Notes) -> str:
-    """The one date that can be the day's. One with a clock time says when the file was made."""
+    """Return the one date in the titles that can be the report's day, or raise DataError.
+
+    A date with a clock time, or labelled like "created", says when the file was made.
+    """
     found: dict[str, int] = {}
     for line, row in titles.items():
         for before, cell in zip(["", *row], row, strict=False):

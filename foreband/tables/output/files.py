@@ -1,4 +1,4 @@
-"""Writing results to files."""
+"""Write results to CSV or Parquet files, and check beforehand that they can be written."""
 
 import os
 import re
@@ -17,9 +17,10 @@ _PASSED_OVER = re.compile(r"\..*|_[^=]*")
 
 
 def check_writable(*paths: Path | None, inputs: Iterable[Path | None]) -> None:
-    """Fail now, and not after minutes of work. No result may replace an input, or another.
+    """Raise DataError if a result could not be written, so that a command fails before its work.
 
-    Nor may it go into a folder that is an input, since the next read would take it for data.
+    No result may replace one of the `inputs`, or another result. Nor may it go into an input
+    folder, since the next read would take it for data. Any path that is None is ignored.
     """
     named = list(filter(None, paths))
     if len({os.path.realpath(path) for path in named}) < len(named):
@@ -41,7 +42,7 @@ def check_writable(*paths: Path | None, inputs: Iterable[Path | None]) -> None:
 
 
 def _lies_in(path: Path, folder: Path) -> bool:
-    """Whether a read of `folder` would come upon `path`, or upon the file that it links to."""
+    """Return whether a read of `folder` would come upon `path`, or the file that it links to."""
     places = Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path))
     top = os.path.realpath(folder)
     within = (place.relative_to(top) for place in places if place.is_relative_to(top))
@@ -50,6 +51,7 @@ def _lies_in(path: Path, folder: Path) -> bool:
 
 @contextmanager
 def writing(path: str | Path) -> Iterator[Path]:
+    """Yield `path`, and turn an OSError in the block into a DataError that names it."""
     try:
         yield Path(path)
     except OSError as error:
@@ -57,12 +59,15 @@ def writing(path: str | Path) -> Iterator[Path]:
 
 
 def write_frame(frame: pd.DataFrame, path: Path) -> None:
-    """CSV if the name says so, else Parquet."""
+    """Write a frame without its index: as CSV if the name contains ".csv", else as Parquet."""
     write_frames([frame], path)
 
 
 def write_frames(parts: Iterable[pd.DataFrame], path: Path) -> None:
-    """As `write_frame` of the parts laid end to end. They must have the same columns and types."""
+    """Write several frames as `write_frame` would write them joined, one at a time.
+
+    They must have the same columns and types.
+    """
     with writing(path):
         (_write_csv if ".csv" in path.name.lower() else _write_parquet)(parts, path)
 
@@ -80,7 +85,7 @@ def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> None:
 
 
 def _write_csv(parts: Iterable[pd.DataFrame], path: Path) -> None:
-    # As `to_csv` opens it, so that an ending such as .gz or .zip gives one compressed file.
+    # Opened as `to_csv` would, so that an ending such as .gz or .zip gives one compressed file.
     with get_handle(path, "w", encoding="utf-8", compression="infer") as opened:
         for number, part in enumerate(parts):
             safe = part.set_axis(range(part.shape[1]), axis=1)
@@ -102,5 +107,5 @@ def _as_utc_text(times: pd.Series) -> pd.Series:
 
 
 def as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

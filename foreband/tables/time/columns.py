@@ -1,4 +1,8 @@
-"""Choose the columns."""
+"""Choose the columns that tell a table's time, by heuristics on their names and cells.
+
+The time may be one column, or be spread over a date or its parts, a clock time or the number of an
+hour or period, a zone and a daylight-saving flag. `combining` puts those together.
+"""
 
 import re
 from dataclasses import dataclass
@@ -34,6 +38,7 @@ from foreband.tables.time.stamps import (
 from foreband.tables.time.zones import is_place, is_zone
 
 START_NAME = r"\b(?:\w*start\w*|begin\w*|from|von|anfang|debut|desde|van)\b"
+"""A word in a column's name that marks the start of an interval. `END_NAME` marks the end."""
 END_NAME = r"\b(?:end\w*|\w*end(?:ing|time)|he|to|until|bis|fin|hasta|tot)\b|^settlementdate$"
 _QUALIFIER = r"(?:(?:delivery|trading|trade|opr|oper\w*|settlement|market|local|utc|start|end) )?"
 _HOUR_NAME = _QUALIFIER + (
@@ -41,15 +46,17 @@ _HOUR_NAME = _QUALIFIER + (
     r"(?: end\w*| beg\w*| start\w*| of day| number)?(?: [a-z]{2}t| utc| hhmm)?"
 )
 PERIOD_NAME = _QUALIFIER + r"(?:\w*period[eo]?|sp|interval|ptu|isp)(?: id| no| number)?"
+"""The name of a column that numbers the periods of a day, such as "settlement period"."""
 _PARTS = {
     "year": ("year|yr|yyyy", r"(?:18|19|20)?\d\d(?:\.0)?"),
     "month": ("month|mo|mm", r"(?:0?[1-9]|1[0-2])(?:\.0)?|\pL[\pL\pM]{2,}\.?"),
     "day": ("day|dy|dd", r"(?:[0-2]?\d|3[01])(?:\.0)?"),
 }
-"""The usual names of a date's parts, and what their cells look like."""
+"""For each part of a date, patterns for its column's usual English names and for its cells."""
 _YEAR = r"(?:18|19|20)\d\d(?:\.0)?"
 _CLOCK = r"\d\d?[AB]?[:h]\d\d.*|\d\d? ?- ?\d\d?|\d\d? ?[AaPp][Mm]|[^ -~]{2} ?\d\d?:\d\d.*"
 COUNT_CELL = r"(?:HE ?|H)?\d{1,4}(?:\.0)?[XxAaBb*時时시]?"
+"""A cell with the number of an hour, a period or a minute, such as 7, HE07 or 2B."""
 _PLAIN_ZONE = r"(?:UTC|GMT).*|CES?T|EES?T|MES?Z|[ECMP]DT|PST|JST|AE[SD]T"
 """Abbreviations that are zones under any column name. WEST and EST may be other things."""
 
@@ -65,7 +72,7 @@ class TimeColumns:
     clock: list[str]
     """The one column of clock times, such as 13:30, that is to be added to the date."""
     numbering: list[str]
-    """In place of `clock`: an hour or period number, and perhaps a finer one such as minutes."""
+    """The column of hour or period numbers to add instead, and any finer one such as minutes."""
     zone: list[str]
     """The one column with each row's UTC offset or zone abbreviation."""
     place: list[str]
@@ -104,7 +111,7 @@ def choose_columns(cells: pd.DataFrame, groups: Codes, options: ReadOptions) -> 
         full_dates = [name for name in dates if name not in parts]
         if parts[1:] and not full_dates:
             columns = parts.copy()
-        elif dates := dates or _counting_up(samples):
+        elif dates := dates or _numeric_first_column(samples):
             columns = [min(full_dates or dates, key=lambda name: _rank(name, samples[name]))]
         else:
             raise DataError(
@@ -160,7 +167,7 @@ def choose_columns(cells: pd.DataFrame, groups: Codes, options: ReadOptions) -> 
 
 
 def tells_only_days(cells: pd.DataFrame) -> bool:
-    """Whether some columns give each row a date, and none a time of day."""
+    """Return whether some columns give each row a date, and none gives a time of day."""
     samples = {name: _sample(cells[name]) for name in cells.columns}
     dates = [name for name, sample in samples.items() if _holds_dates(name, sample)]
     if _counts(samples, _HOUR_NAME) or any(_mostly(sample, _CLOCK) for sample in samples.values()):
@@ -168,12 +175,12 @@ def tells_only_days(cells: pd.DataFrame) -> bool:
     if _date_parts(samples, dates)[2:]:
         return True
     timed = r"[1-9]\d?:\d\d|:0?[1-9]|^\d{9}|^\d{5}[.,]\d*[1-9]|[T ]\d\d?[.h]\d\d$|^\d{4}$"
-    first = (dates or _counting_up(samples))[:1]
+    first = (dates or _numeric_first_column(samples))[:1]
     return any(not holds(labels(cells[name]).categories, timed).any() for name in first)
 
 
 def _date_parts(samples: dict[str, pd.Series], dates: list[str]) -> list[str]:
-    """The columns of the year, the month and the day, as far as there are such."""
+    """Return the columns of the year, the month and the day, up to the first that is missing."""
 
     def in_order(found: dict[str, list[str]]) -> list[str]:
         parts: list[str] = []
@@ -205,7 +212,7 @@ def _date_parts(samples: dict[str, pd.Series], dates: list[str]) -> list[str]:
 def _split_given(
     chosen: list[str], samples: dict[str, pd.Series], parts: list[str]
 ) -> tuple[list[str], list[str]]:
-    """Of the columns in `--time`, those of the date and those of the time of day."""
+    """Split the columns in `--time` into those of the date and those of the time of day."""
     if parts[1:] and (chosen == parts[:1] or set(parts) <= set(chosen)):
         dated = parts.copy()
     else:
@@ -221,25 +228,31 @@ def _split_given(
 
 
 def _days_repeat(day: Integers, groups: Codes) -> bool:
+    """Return whether over a quarter of the rows repeat a date within their group."""
     return count_repeats(paired(ranks(day)[0], groups)) > len(day) / 4
 
 
 def _foreign_counts(samples: dict[str, pd.Series], unit: str) -> list[str]:
+    """Return at most one column of whole numbers that is named for `unit` in any language."""
     counts = (name for name, sample in samples.items() if _mostly(sample, COUNT_CELL))
     return sorted((name for name in counts if any_language().calls(unit, name)), key=len)[:1]
 
 
 def _like_minutes(samples: dict[str, pd.Series]) -> list[str]:
+    """Return the columns whose sampled cells are all multiples of five below 60."""
     return [n for n, s in samples.items() if len(s) and fits(s, "[0-5]?[05]").all()]
 
 
 def _holds_places(name: str, sample: pd.Series) -> bool:
-    said = words(name)
-    return bool(len(sample) and ZONE_LABEL.search(said) and all(map(is_place, sample.unique())))
+    """Return whether a column is named like a time zone, and holds names like Europe/Paris."""
+    name_words = words(name)
+    return bool(
+        len(sample) and ZONE_LABEL.search(name_words) and all(map(is_place, sample.unique()))
+    )
 
 
 def _sample(column: pd.Series) -> pd.Series:
-    """Some filled cells from the start, and from all through."""
+    """Return some filled cells as text: from the first 30 rows, and evenly from all through."""
     stride = len(column) // 47 + 1
     text = plain(as_text(column.take(np.r_[: min(30, len(column)), : len(column) : stride])))
     filled = holds(text, "(?s).")
@@ -247,26 +260,29 @@ def _sample(column: pd.Series) -> pd.Series:
 
 
 def _mostly(sample: pd.Series, pattern: str) -> bool:
+    """Return whether over half of the sample matches the pattern in full."""
     return bool(fits(sample, pattern).sum() > len(sample) / 2)
 
 
 def _holds_dates(name: str, sample: pd.Series) -> bool:
+    """Return whether a column holds dates, or is named like a time and holds numeric ones."""
     if sum(map(looks_dated, texts := sample.tolist())) > len(sample) / 2:
         return True
-    said = words(name)
-    # Of a name such as "day ahead load", a time word is only a small part.
-    timely = len(TIME_WORD.findall(said)) >= len(said.split()) / 2 > 0
-    measured = re.search(r"\b(?:day|hour|period|data|tag|real)\b", said)
+    name_words = words(name)
+    # In a series' name such as "day ahead load", the time words are the smaller part.
+    timely = len(TIME_WORD.findall(name_words)) >= len(name_words.split()) / 2 > 0
+    measured = re.search(r"\b(?:day|hour|period|data|tag|real)\b", name_words)
     numeric = timely and sum(map(looks_like_time_number, texts)) > len(sample) / 2
     return numeric and (not measured or _mostly(sample, r"(?:19|20)\d{4,}|1\d{9,}"))
 
 
-def _counting_up(samples: dict[str, pd.Series]) -> list[str]:
-    """The first column, whatever its name, if it holds compact dates or counts since 1970."""
+def _numeric_first_column(samples: dict[str, pd.Series]) -> list[str]:
+    """Return the first column, whatever its name, if it holds compact dates or Unix times."""
     return [n for n in list(samples)[:1] if _mostly(samples[n], r"(?:19|20)\d{6,}|1\d{9,}")]
 
 
 def _holds_zones(name: str, sample: pd.Series) -> bool:
+    """Return whether a column holds UTC offsets or zone abbreviations."""
     if not len(sample) or not is_zone(sample.iloc[0].upper()):
         return False
     is_named = re.search(f"zone|offset|{ZONE_LABEL.pattern}", words(name))
@@ -279,10 +295,12 @@ def _named(samples: dict[str, pd.Series], pattern: str) -> list[str]:
 
 
 def _counts(samples: dict[str, pd.Series], pattern: str) -> list[str]:
+    """Return the columns of whole numbers whose names match the pattern."""
     return [name for name in _named(samples, pattern) if _mostly(samples[name], COUNT_CELL)]
 
 
 def _given(cells: pd.DataFrame, time: str | None) -> list[str]:
+    """Return the columns that `--time` names."""
     if time is None:
         return []
     names = [time] if time in cells.columns else time.split(",")
@@ -290,11 +308,12 @@ def _given(cells: pd.DataFrame, time: str | None) -> list[str]:
 
 
 def _preference(name: str) -> tuple[bool, bool]:
+    """Return a sort key that puts starts before ends, and then UTC before local time."""
     return bool(re.search(END_NAME, words(name))), not re.search(r"\b(?:utc|gmt)\b", words(name))
 
 
 def _rank(name: str, sample: pd.Series) -> tuple[object, ...]:
-    """Lowest for the column that gives each row's own start, in the least doubtful way."""
+    """Return a sort key that is lowest for the column that best gives each row's own start."""
     has_clock = holds(sample, r"[1-9]\d?:\d\d|:[1-9]|^\d{10}").any()
     is_end, is_local = _preference(name)
     has_zone = _mostly(sample, r".*:\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d:?\d\d)")

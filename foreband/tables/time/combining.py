@@ -1,4 +1,4 @@
-"""Combine the columns."""
+"""Combine the chosen time columns into each row's date, time of day and zone, as written."""
 
 import re
 from dataclasses import dataclass, replace
@@ -47,21 +47,24 @@ _PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
 
 @dataclass(frozen=True)
 class WrittenTimes:
-    """The time of each row as the table gives it."""
+    """The time of each row as the table gives it, before it is converted to UTC."""
 
     stamps: Stamps
     columns: list[str]
     """The columns that were read."""
     spare: list[str]
-    """Other columns that tell the time, and so are no series."""
+    """Columns that tell the time, read or not, and so must not be taken for series."""
     zone: tzinfo
-    """The zone of times that carry none."""
+    """The zone of the times that are written without one."""
     label: str | None = None
-    """Either "start", if the table leaves no doubt, or "end", if it looks like it."""
+    """The end of its interval that a time marks: surely "start", likely "end", or None."""
     flags: Mask | None = None
-    """A daylight-saving flag."""
+    """Each row's daylight-saving flag, if the table has such a column."""
     elapsed: bool = False
-    """The clock counts time since midnight, and takes no notice of clock changes."""
+    """True if `stamps.clock` is the time elapsed since midnight, and not the wall-clock time.
+
+    The two differ on the day of a clock change.
+    """
 
 
 def read_times(
@@ -71,7 +74,11 @@ def read_times(
     stated: StatedZone | None,
     notes: Notes,
 ) -> WrittenTimes:
-    """Find and parse the time among `cells`. Rows with equal `groups` are one sequence."""
+    """Find the time columns among `cells`, and combine them into the time of each row.
+
+    `groups` [rows] numbers the sequences, such as the series of a long table. `stated` is the zone
+    that the file's titles give, if any. Raises DataError if a time is unreadable or ambiguous.
+    """
     chosen = choose_columns(cells, groups, options)
     zone = _default_zone(cells, chosen, stated, options.timezone, notes)
     times = WrittenTimes(chosen.stamps, chosen.used, chosen.spare, zone)
@@ -113,14 +120,14 @@ def _default_zone(
 
 
 def _one_place(column: pd.Series) -> StatedZone:
-    """The zone in a column of names such as Europe/Paris."""
+    """Return the zone in a column of names such as Europe/Paris. Several leave it open."""
     names = labels(column).categories.drop("", errors="ignore").tolist()
     zone = ZoneInfo(names[0]) if len(names) == 1 else None
     return StatedZone(column.index[0], " and ".join(names[:3]), zone, is_labelled=zone is not None)
 
 
 def _close_days(stamps: Stamps, groups: Codes) -> Stamps:
-    """Where every 00:00 follows the late evening of its own date, it stands for 24:00."""
+    """Read 00:00 as 24:00, if every one follows a time from 23:00 on of the same date."""
     midnight = stamps.clock == 0
     if not midnight.any():
         return stamps
@@ -134,17 +141,19 @@ def _close_days(stamps: Stamps, groups: Codes) -> Stamps:
 
 
 def _label(times: WrittenTimes, others: list[str]) -> str | None:
-    said, clock = words(times.columns[-1]), times.stamps.clock
+    """Infer from names and clock times whether the times are interval starts or ends."""
+    name_words, clock = words(times.columns[-1]), times.stamps.clock
     has_end_column = any(
         re.search(END_NAME, words(name)) for name in others if name not in times.columns
     )
-    if times.stamps.is_range or (has_end_column and re.search(START_NAME, said)):
+    if times.stamps.is_range or (has_end_column and re.search(START_NAME, name_words)):
         return "start"
     ends_at_24 = (clock == DAY).any() and clock.all()
-    return "end" if ends_at_24 or (re.search(END_NAME, said) and clock.any()) else None
+    return "end" if ends_at_24 or (re.search(END_NAME, name_words) and clock.any()) else None
 
 
 def _add_clock(times: WrittenTimes, cells: pd.Series) -> WrittenTimes:
+    """Set the time of day from a column of clock times, or of ranges such as 13-14."""
     distinct = Distinct.of(cells)
     text = with_am_and_pm(plain(as_text(distinct.cells)))
     for pattern, replacement in (
@@ -161,7 +170,7 @@ def _add_clock(times: WrittenTimes, cells: pd.Series) -> WrittenTimes:
 
 
 def _beside(dates: pd.Series, clocks: pd.Series) -> pd.Series:
-    """Two columns as one, for error messages."""
+    """Join the date's and the clock's cells into one column, for error messages."""
     return joined([dates, clocks], " ", f"{dates.name},{clocks.name}")
 
 
@@ -177,10 +186,14 @@ def _whole_numbers(cells: pd.Series) -> Integers:
 def _add_count(
     times: WrittenTimes, cells: pd.DataFrame, groups: Codes, options: ReadOptions
 ) -> WrittenTimes:
-    """Add an hour or period number, and perhaps minutes or an interval within the hour."""
+    """Set the time of day from an hour or period number, or from HHMM.
+
+    A second column in `cells` gives the minutes, or an interval within the hour. Numbers that count
+    from 1 are turned into interval starts.
+    """
     column, day = cells.iloc[:, 0], times.stamps.day
-    number, said = _whole_numbers(column), words(column.name)
-    is_hour = not re.fullmatch(PERIOD_NAME, said)
+    number, name_words = _whole_numbers(column), words(column.name)
+    is_hour = not re.fullmatch(PERIOD_NAME, name_words)
     stamps = replace(
         times.stamps, cells=_beside(times.stamps.cells, column), zone=one_zone("", len(day))
     )
@@ -204,7 +217,9 @@ def _add_count(
             remedy = "leave out --label start" if options.label == "start" else "see --time"
             raise fault(column, clock > DAY, f"lies beyond the end of its day; {remedy}")
         return replace(times, stamps=replace(stamps, clock=clock))
-    from_one = not is_hour or number.max() >= 24 or re.search(END_NAME, said) or cells.shape[1] > 1
+    from_one = (
+        not is_hour or number.max() >= 24 or re.search(END_NAME, name_words) or cells.shape[1] > 1
+    )
     if not (from_one or options.label):
         problem = "may start or end its hour; give --label start or --label end"
         raise fault(column, number >= 0, problem)
@@ -213,7 +228,7 @@ def _add_count(
 
 
 def _period(column: pd.Series, number: Integers, day: Integers, options: ReadOptions) -> int:
-    """The length of a numbered period."""
+    """Return the length of a numbered period in milliseconds, from how many a day has."""
     last = pd.Series(number).groupby(day).transform("max").to_numpy()
     count = next((n for n in _PERIODS_IN_A_DAY if number.max() <= n * 25 / 24), 0)
     if count and number.max() >= count * 23 / 24 - 1:
@@ -227,7 +242,11 @@ def _period(column: pd.Series, number: Integers, day: Integers, options: ReadOpt
 
 
 def _settle_clock_changes(times: WrittenTimes, length: int, groups: Codes) -> WrittenTimes:
-    """A short day's hours run to 23, or skip one; a long day's run to 25, or repeat one."""
+    """Decide whether numbered hours or periods count elapsed time, or follow the wall clock.
+
+    In elapsed time, a short day's hours run to 23 and a long day's to 25. By the wall clock, a
+    short day skips a number and a long day repeats one.
+    """
     stamps = times.stamps
     day, clock = stamps.day, stamps.clock
     day_length = both_ways(day + DAY, times.zone)[0] - both_ways(day, times.zone)[0]

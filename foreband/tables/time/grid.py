@@ -1,4 +1,7 @@
-"""From times as written to interval starts in UTC, and the grid that they lie on."""
+"""Convert written times to interval starts in UTC, and infer the grid that they lie on.
+
+Times are milliseconds since 1970, and lengths are milliseconds.
+"""
 
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -21,28 +24,33 @@ _USUAL_STEPS = np.array(
 )
 _SAY_WHICH = "give --label end if they are ends, or else --label start"
 _FIRST_MONDAY = 4
+"""The number of days from 1 January 1970 to the first Monday."""
 _JITTER = 0.1
-"""How far a time may lie from the grid, as a share of the step."""
+"""The distance that a time may lie from the grid, as a share of the step."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Where the rows of a table lie in time. Arrays are [rows]."""
+    """The times of a table's rows, and the step and offset of their grid. Arrays are [rows]."""
 
     time: Integers
+    """The start of each row's interval in UTC."""
     skipped: Mask
-    """Rows at a wall-clock time that never was."""
+    """A mask of the rows whose wall-clock time a clock change skipped."""
     filler: Mask
-    """Rows with no reading that lie between the steps."""
+    """A mask of the rows that have no reading and lie between the steps."""
     step: Step
     offset: str
     zone: tzinfo
-    """Of the times that carry none."""
+    """The zone of the times that were written without one."""
     may_be_ends: bool
-    """The times were taken for starts, though neither the table nor a flag says so."""
+    """True if the times were taken for starts, though neither the table nor a flag says so."""
 
     def number(self, time: Integers, timezone: str) -> Integers:
-        """Which step each time falls in. The next step has the next number."""
+        """Return the number of the step that each time falls in.
+
+        Only differences have a meaning.
+        """
         step = self.step
         if step.unit == "s":
             phase = 0 if self.offset == "0s" else Step.parse(self.offset).milliseconds
@@ -62,9 +70,13 @@ def lay_out(
     options: ReadOptions,
     notes: Notes,
 ) -> Grid:
-    """Rows with equal `groups` are one sequence; the `filled` ones have a reading.
+    """Infer the step and the offset, and return the start in UTC of each row's interval.
 
-    The step is judged by `series`, since one revision of the covariates may hold only some times.
+    `groups`, `series` and `filled` are [rows]. A group is one series in one revision, whose rows
+    form a sequence. The step is judged by `series`, since a revision of the covariates may hold
+    only some of the times. `filled` marks the rows that have a reading.
+
+    Raises DataError if no step was given and the times do not show one, or too many are off it.
     """
     placed = to_utc(times, groups, options.timezone)
     given = Step.parse(options.step) if options.step else None
@@ -84,28 +96,31 @@ def lay_out(
         if is_end:
             placed = _starts(times, placed, groups, own.milliseconds, options.timezone)
         elif may_be_ends and _look_like_ends(times, placed, own, options.timezone):
-            doubt = f"the times run from {own} after midnight to midnight, as interval ends do"
-            notes.append((WARNING, f"{doubt}, but are read as starts; {_SAY_WHICH}"))
+            warning = f"the times run from {own} after midnight to midnight, as interval ends do"
+            notes.append((WARNING, f"{warning}, but are read as starts; {_SAY_WHICH}"))
         if placed.repeated.any():
             notes.append(("clock changes", _describe_repeats(placed)))
         time, skipped = placed.time, placed.skipped
-        phase, astray = _phase(time, filled, own.milliseconds)
-        _check_strays(times, astray & filled, own, given, notes)
-        filler = astray & ~filled
+        phase, off_grid = _phase(time, filled, own.milliseconds)
+        _check_strays(times, off_grid & filled, own, given, notes)
+        filler = off_grid & ~filled
         offset = str(Step(phase // SECOND, "s")) if phase and (given or own).unit == "s" else "0s"
     else:
         days = _days(times, placed, options.timezone, notes)
         if given is None and own == Step(1, "d") and _skips_weekends(days[filled]):
             own = Step(1, "bd")
-        days, offset, astray = _calendar_starts(days, own, is_end)
-        _check_strays(times, astray & filled, own, given, notes)
+        days, offset, off_grid = _calendar_starts(days, own, is_end)
+        _check_strays(times, off_grid & filled, own, given, notes)
         time, skipped = both_ways(days * DAY, ZoneInfo(options.timezone))[0], filler
     notes.append(("step", f"{given or own}" + (f", offset {offset}" if offset != "0s" else "")))
     return Grid(time, skipped, filler, given or own, offset, times.zone, may_be_ends)
 
 
 def _look_like_ends(times: WrittenTimes, placed: Placed, step: Step, timezone: str) -> bool:
-    """Whether the times would fill whole days as ends, on the file's clock or the calendar's."""
+    """Return whether the times run from one step after a midnight to a midnight, as ends do.
+
+    Midnight may be by the file's own clock, or in `timezone`.
+    """
     edges = [placed.time.argmin(), placed.time.argmax()]
     clocks = (times.stamps.clock[edges], to_wall(placed.time[edges], ZoneInfo(timezone)))
     spans = [(each % DAY).tolist() for each in clocks]
@@ -114,7 +129,11 @@ def _look_like_ends(times: WrittenTimes, placed: Placed, step: Step, timezone: s
 
 
 def to_utc(times: WrittenTimes, groups: Codes, timezone: str, back: int = 0) -> Placed:
-    """The instant of each row, after its wall-clock time is moved `back`."""
+    """Convert each row's time to UTC, after moving its wall-clock time `back` milliseconds.
+
+    A time with no zone of its own is in `times.zone`. `timezone` is the user's, and gives the
+    meaning of abbreviations such as CST. Raises DataError for a zone that it cannot resolve.
+    """
     stamps = times.stamps
     nowhere = np.zeros(len(groups), dtype=bool)
     if times.elapsed:
@@ -136,7 +155,10 @@ def to_utc(times: WrittenTimes, groups: Codes, timezone: str, back: int = 0) -> 
 
 
 def _starts(times: WrittenTimes, ends: Placed, groups: Codes, length: int, timezone: str) -> Placed:
-    """Some label the hour before a clock change by the old clock, and some by the new."""
+    """Convert interval ends to starts, in the way that gives fewer duplicate or skipped times.
+
+    Some files label the interval before a clock change by the old clock, and some by the new.
+    """
 
     def clashes(placed: Placed) -> int:
         return count_repeats(paired(ranks(placed.time)[0], groups)) + int(placed.skipped.sum())
@@ -153,7 +175,7 @@ def _describe_repeats(placed: Placed) -> str:
 
 
 def _gaps(time: Integers, groups: Codes) -> tuple[Integers, Integers]:
-    """The distinct distances between neighbouring times, ascending, and how often each occurs."""
+    """Return the distinct gaps between a group's successive times, ascending, and their counts."""
     key, distinct = ranks(time)
     key += np.multiply(groups, len(distinct), dtype=np.int64)
     key.sort()
@@ -175,7 +197,7 @@ def _tally(values: Integers) -> tuple[Integers, Integers]:
 
 
 def _commonest(values: Integers, counts: Integers | None = None) -> int:
-    """The least of the commonest values, of which each stands for `counts`, or for one."""
+    """Return the mode of the values, weighted by any `counts`. A tie goes to the smallest."""
     if counts is None:
         values, counts = _tally(values)
     distinct, places = np.unique(values, return_inverse=True)
@@ -183,7 +205,10 @@ def _commonest(values: Integers, counts: Integers | None = None) -> int:
 
 
 def _own_step(time: Integers, groups: Codes, filled: Mask) -> Step | None:
-    """The usual distance between readings. A few readings tell less than all the rows do."""
+    """Infer the step from the usual gap between readings, or return None if there is no gap.
+
+    With under 20 gaps between readings, the rows with no reading count too.
+    """
     gaps, counts = _gaps(time, groups) if filled.all() else _gaps(time[filled], groups[filled])
     if counts.sum() < 20:
         gaps, counts = _gaps(time, groups)
@@ -206,7 +231,7 @@ def _own_step(time: Integers, groups: Codes, filled: Mask) -> Step | None:
 
 
 def _phase(time: Integers, filled: Mask, length: int) -> tuple[int, Mask]:
-    """How far the grid lies from multiples of the step, and the rows that are not on it."""
+    """Return the grid's shift from multiples of the step, and a mask of the rows off the grid."""
     places, phases = ranks(time % length)
     counts = np.bincount(places[filled] if filled.any() else places, minlength=len(phases))
     phase = _commonest(phases, counts) // SECOND * SECOND
@@ -218,17 +243,18 @@ def _phase(time: Integers, filled: Mask, length: int) -> tuple[int, Mask]:
 
 
 def _check_strays(
-    times: WrittenTimes, astray: Mask, own: Step, given: Step | None, notes: Notes
+    times: WrittenTimes, off_grid: Mask, own: Step, given: Step | None, notes: Notes
 ) -> None:
-    if given is None and astray.mean() > 0.02:
-        problem = f"is one of {astray.sum()} times that are off the grid of {own}; give --step"
-        raise fault(times.stamps.cells, astray, problem)
-    if astray.any():
-        notes.append(("off the grid", f"{astray.sum()} rows, kept at their own times"))
+    """Note the rows that are off the grid. Over 2% of them is an error, unless a step was given."""
+    if given is None and off_grid.mean() > 0.02:
+        problem = f"is one of {off_grid.sum()} times that are off the grid of {own}; give --step"
+        raise fault(times.stamps.cells, off_grid, problem)
+    if off_grid.any():
+        notes.append(("off the grid", f"{off_grid.sum()} rows, kept at their own times"))
 
 
 def _days(times: WrittenTimes, placed: Placed, timezone: str, notes: Notes) -> Integers:
-    """The calendar day of each row, counted from 1970."""
+    """Return the calendar day of each row, in days since 1970."""
     local = to_wall(placed.time, ZoneInfo(timezone))
     if not (local % DAY).any():
         return local // DAY
@@ -246,6 +272,7 @@ def _days(times: WrittenTimes, placed: Placed, timezone: str, notes: Notes) -> I
 
 
 def _skips_weekends(days: Integers) -> bool:
+    """Return whether under a quarter of the span's weekend days appear, as with trading days."""
     if not len(days):
         return False
     span, present = np.arange(days.min(), days.max() + 1), pd.unique(days)
@@ -254,7 +281,7 @@ def _skips_weekends(days: Integers) -> bool:
 
 
 def _calendar_starts(days: Integers, step: Step, is_end: bool) -> tuple[Integers, str, Mask]:
-    """The first day of each row's interval, the grid's offset, and the rows that are off it."""
+    """Return the first day of each row's interval, the grid's offset, and the rows off it."""
     if step.unit == "bd":
         if is_end:
             days = np.busday_offset(days.astype("M8[D]"), -1, roll="forward").astype(np.int64)

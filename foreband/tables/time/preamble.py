@@ -1,4 +1,4 @@
-"""What the lines around a table say of its time zone."""
+"""Find the time zone that a table's titles and footers state."""
 
 import re
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from foreband.tables.formats.sheets import Texts
 from foreband.tables.time.zones import fixed_zone, is_place, zone_of_abbreviation
 
 BOOKKEEPING = r"publish|creat|chang|updat|modif|issue|export|retriev|revis|\brun\b|\bas of\b"
-"""In the name of a time that is not the readings'."""
+"""A word that marks a time as the file's own, such as "created", and not a reading's."""
 ZONE_LABEL = re.compile(
     r"time ?zone|\btz\b|\b(?:utc|gmt|time) offset|zeitzone|fuseau|(?:zona|huso|fuso) h?ora|tijdzone"
     r"|tids[sz]one?|aikavyohyke|strefa czas|часов\w+ пояс|时区|時區|"
@@ -31,27 +31,32 @@ _PLACE_OF_STATION = r"\b(?:lo[ck]al\w*|station|site|not)\b"
 
 @dataclass(frozen=True)
 class StatedZone:
-    """A line's word on the zone of the table's times."""
+    """A time zone as a line of the file states it, in the words `text`."""
 
     line: int
     text: str
     zone: tzinfo | None
-    """None if the text leaves it open, as "Eastern Time" does."""
+    """The zone, or None if the text is ambiguous, as "Eastern Time" is."""
     is_labelled: bool
-    """The line calls it the time zone, and does not just mention it."""
+    """True if the line calls it the time zone, and does not just mention it."""
 
     def applied(self, given: str, notes: Notes) -> tzinfo:
-        """The zone of bare times. A fixed offset holds; a place gives way to `--timezone`."""
-        said = f"line {self.line} says {self.text!r}"
+        """Return the zone for times written without one, given the user's `--timezone`.
+
+        A stated fixed offset always holds. A stated place, such as Europe/Paris, yields to a
+        `given` zone other than UTC. A disagreement is a warning in `notes`. Raises DataError if a
+        labelled zone is ambiguous and `given` is the default, UTC.
+        """
+        source = f"line {self.line} says {self.text!r}"
         if self.zone is None:
             if given == "UTC" and self.is_labelled:
                 raise DataError(
-                    f"{said}, which does not settle the time zone; give --timezone, such as "
+                    f"{source}, which does not settle the time zone; give --timezone, such as "
                     "America/New_York, or Etc/GMT+5 for UTC-5 all year"
                 )
             if not self.is_labelled and self.text != given:
                 remedy = "give --timezone if that is wrong" if given == "UTC" else "check that"
-                notes.append((WARNING, f"{said}, and times are read in {given}; {remedy}"))
+                notes.append((WARNING, f"{source}, and times are read in {given}; {remedy}"))
             return ZoneInfo(given)
         is_overruled = given != "UTC" and isinstance(self.zone, ZoneInfo)
         zone = ZoneInfo(given) if is_overruled else self.zone
@@ -59,14 +64,18 @@ class StatedZone:
             is_place(self.text) or not is_overruled
         ):
             effect = f"{given}, as --timezone asks" if is_overruled else f"{zone}, not in {given}"
-            notes.append((WARNING, f"{said}; times are read in {effect}"))
+            notes.append((WARNING, f"{source}; times are read in {effect}"))
         elif not is_overruled:
             notes.append(("zone from", f"line {self.line}"))
         return zone
 
 
 def stated_zone(lines: Texts) -> StatedZone | None:
-    """The zone that titles and footers state, from their cells by line number."""
+    """Return the zone that titles and footers state, given their cells by line number.
+
+    A label such as "Time zone:" outranks a mention in a sentence. Conflicting statements give a
+    `StatedZone` whose zone is None.
+    """
     lines = {line: [cell.replace("\u2212", "-") for cell in row] for line, row in lines.items()}
     labelled = list(_labelled(lines))
     general = [each for each in labelled if not re.search(_PLACE_OF_STATION, each[0])]
@@ -87,7 +96,7 @@ def stated_zone(lines: Texts) -> StatedZone | None:
 
 
 def _labelled(lines: Texts) -> Iterator[tuple[str, int, str]]:
-    """Each label of a zone, with the line and text of its value: after it, beside it or below."""
+    """Yield each zone label with the line and text of its value: after, beside or below it."""
     for line, row in lines.items():
         for at, cell in enumerate(row):
             match = re.fullmatch(r"([^:=]*)(?:[:=] ?(.*))?", cell)
@@ -105,7 +114,7 @@ def _labelled(lines: Texts) -> Iterator[tuple[str, int, str]]:
 
 
 def _zone(text: str, label: str) -> tzinfo | None:
-    """The zone that the value of a label means."""
+    """Return the zone that a label's value means, or None if it is ambiguous."""
     if re.fullmatch(r"[-+]?\d+(?:\.\d+)?", text) and not re.fullmatch(r"[-+]\d{4}", text):
         seconds = float(text) * (1 if "sec" in label else 60 if "min" in label else 3600)
         is_offset = abs(seconds) <= 14 * 3600 and seconds % 900 == 0
@@ -121,6 +130,7 @@ def _zone(text: str, label: str) -> tzinfo | None:
 
 
 def _meant(match: re.Match[str]) -> tzinfo | None:
+    """Return the zone that a match of `_MENTION` means, or None if it is ambiguous."""
     if (zone := fixed_zone(match[0])) is not None:
         return zone
     if match["place"]:
@@ -129,7 +139,11 @@ def _meant(match: re.Match[str]) -> tzinfo | None:
 
 
 def _mentioned(lines: Texts) -> Iterator[StatedZone]:
-    """Zones in sentences, such as "All times are UTC". That of an export's own time is none."""
+    """Yield the zones named in sentences, such as "All times are UTC".
+
+    A zone after a line's only clock time belongs to that time, such as the export's, and is
+    skipped.
+    """
     for line, row in lines.items():
         text = " ".join(filter(None, row))
         for match in _MENTION.finditer(text):
@@ -138,9 +152,9 @@ def _mentioned(lines: Texts) -> Iterator[StatedZone]:
                 continue
             if match["place"] and not is_place(match[0]):
                 continue
-            said = words(text)
+            line_words = words(text)
             if match["place"] and len(_MENTION.findall(text)) == 1:
-                said = re.sub(r"\blo[ck]al\w*", "", said)  # it says which local time
-            is_doubtful = re.search(f"{_PLACE_OF_STATION}|{BOOKKEEPING}", said)
-            is_doubtful = is_doubtful or re.match(r"[-+].*\) ?\w", text[match.start() + 3 :])
-            yield StatedZone(line, match[0], None if is_doubtful else _meant(match), False)
+                line_words = re.sub(r"\blo[ck]al\w*", "", line_words)  # it says which local time
+            is_ambiguous = re.search(f"{_PLACE_OF_STATION}|{BOOKKEEPING}", line_words)
+            is_ambiguous = is_ambiguous or re.match(r"[-+].*\) ?\w", text[match.start() + 3 :])
+            yield StatedZone(line, match[0], None if is_ambiguous else _meant(match), False)

@@ -1,4 +1,4 @@
-"""Dates and clock times as written, with no thought yet for time zones or intervals.
+"""Parse dates and clock times as written, without applying time zones or interval labels.
 
 Times are milliseconds since 1970. Each distinct date and clock time is parsed only once.
 """
@@ -31,9 +31,10 @@ TIME_WORD = re.compile(
     r"\b(?:\w*(?:time|date|datum|stamp)|zeit\w*|tijd|tid|fecha|data|day|tag|jour|month|monat|mois"
     r"|year|jahr|annee|period|periode|mtu|epoch|unix|ts|ds|dt|utc|hour|yyyy\w*)\b"
 )
+"""A word, in one of several languages, that marks a column's name as that of a time."""
 
 Fields = tuple[str, tuple[str, str, str]]
-"""The order of a date's three fields if its form tells it (else ""), and those fields."""
+"""A date's order, such as "ymd" or "" if its form does not show it, and its three fields."""
 
 _TO = r"(?: ?- ?| to | bis |/)"
 # Compact and dotted forms, rewritten so that a colon always marks the clock time.
@@ -62,21 +63,24 @@ _YEARS = range(1678, 2262)  # what pandas can hold in nanoseconds
 
 @dataclass(frozen=True)
 class Stamps:
-    """A column of times as written. Arrays are [rows]."""
+    """A column of times, parsed but still on the writer's own clock. Arrays are [rows]."""
 
     cells: pd.Series
+    """The cells as written, for error messages."""
     day: Integers
+    """The midnight that starts each date, in milliseconds since 1970 as if it were UTC."""
     clock: Integers
-    """The time of day; 24:00 is a whole day."""
+    """The time of day in milliseconds. 24:00 is a whole day."""
     zone: pd.Categorical
     """An offset such as +01:00 or an abbreviation such as EDT, or "" if the cell has none."""
     is_range: bool = False
-    """The cells ran from one time to another, and these are the first."""
+    """True if the cells were ranges such as 12:00 - 13:00, of which these are the starts."""
     date_order: str | None = None
+    """The order in which dates such as 01/02/2026 were read, or None if there were none such."""
 
 
 def looks_dated(text: str, in_any_language: bool = True) -> bool:
-    """Whether a cell starts with a date, possible or not."""
+    """Return whether a cell starts with something shaped like a date, valid or not."""
     text = unicodedata.normalize("NFKC", text).strip()
     if len(text) > 90 or re.fullmatch(r"[-+]?[\d,]*\.?\d*|\d{1,3}(?:[. ]\d{3})+(?:,\d*)?", text):
         return False
@@ -89,19 +93,23 @@ def looks_dated(text: str, in_any_language: bool = True) -> bool:
         return True
     if re.fullmatch(r"\d+[.,]\d+(?:[eE][-+]?\d+|\D+)", date):
         return False  # an exponent or a unit, which some language has as a weekday or a month
-    # Other languages take time to load, so they are asked only about what has a date's numbers.
+    # Other languages take time to load, so they are tried only on text with a date's numbers.
     numbers = " ".join(part for part in tokens(date) if part.isdigit())
     shape = r"(?:\d\d? ){0,2}(?:19|20)\d\d(?: \d\d?){0,2}|(?:\d\d? )?\d\d"
     return bool(in_any_language and re.fullmatch(shape, numbers) and _fields(date, any_language()))
 
 
 def looks_like_time_number(text: str) -> bool:
-    """Whether a cell could be a year, a compact date, an Excel date or a count since 1970."""
+    """Return whether a cell could be a year, a compact date, an Excel date or a Unix time."""
     return bool(re.fullmatch(r"(?:19|20)\d\d(?:\d\d)?|(?:[2-6]\d{4}|\d{8,19})(?:[.,]\d+)?", text))
 
 
 def read_stamps(cells: pd.Series, date_order: str | None) -> Stamps:
-    """Parse a column of dates, with or without clock times."""
+    """Parse a column of dates, with or without clock times.
+
+    `date_order` is "dmy", "mdy" or "ymd", or None to infer it. Raises DataError for a cell that is
+    no time, or if the dates can be read in two ways.
+    """
     distinct = Distinct.of(cells)
     stamps, codes = _read_distinct(distinct, date_order), distinct.codes
     return replace(
@@ -118,7 +126,7 @@ def _read_distinct(distinct: Distinct, date_order: str | None) -> Stamps:
     if pd.api.types.is_datetime64_any_dtype(cells):
         return _from_datetimes(cells)
     if isinstance(cells.dtype, pd.StringDtype) and holds(cells, _ISO).all():
-        # What the patterns would find, in a tenth of the time. It counts where no time repeats.
+        # A fast path for ISO times, in a tenth of the time. It matters when no time repeats.
         dates, clocks = (
             _bytes_between(cells, 0, 10),
             pd.Series(_bytes_between(cells, 11, 2**31 - 1)),
@@ -139,7 +147,7 @@ def _read_distinct(distinct: Distinct, date_order: str | None) -> Stamps:
 
 
 def _bytes_between(text: pd.Series, start: int, stop: int) -> pd.Categorical:
-    """A slice of each cell of ASCII. Chunks are cut in turn, so that no whole copy is made."""
+    """Return a slice of each ASCII cell. It works chunk by chunk, so as not to copy the column."""
     whole = pa.table([pa.array(text.array, pa.large_string())], ["text"])[0].cast(pa.large_binary())
     parts = [pc.binary_slice(chunk, start, stop).dictionary_encode() for chunk in whole.chunks]
     coded = pa.chunked_array(parts).unify_dictionaries().combine_chunks()
@@ -147,7 +155,7 @@ def _bytes_between(text: pd.Series, start: int, stop: int) -> pd.Categorical:
 
 
 def with_am_and_pm(text: pd.Series) -> pd.Series:
-    """Text with another language's marks for the halves of a day as AM and PM, after the clock."""
+    """Replace other languages' marks for morning and afternoon by AM or PM after the clock time."""
     if not holds(text[:200], r"[^ -~] ?\d\d?:\d\d|:\d\d ?(?:[^ -~]|[a-z]+\. ?[a-z]*\.?$)").any():
         return text
     clock, whole = r"(\d\d?:\d\d(?::\d\d)?)", "\n".join(text[:: len(text) // 5000 + 1])
@@ -160,6 +168,7 @@ def with_am_and_pm(text: pd.Series) -> pd.Series:
 
 
 def _dates_and_clocks(text: pd.Series) -> tuple[pd.Categorical, pd.Series]:
+    """Split each cell into its date and its clock time, which is 0:00 if it has none."""
     text = with_am_and_pm(text)
     if not holds(text, r"[ T]\d\d?:").all():
         for pattern, replacement in _RESPELLINGS:
@@ -171,11 +180,15 @@ def _dates_and_clocks(text: pd.Series) -> tuple[pd.Categorical, pd.Series]:
 
 
 def one_zone(zone: str, rows: int) -> pd.Categorical:
+    """Return a value for `Stamps.zone` in which all `rows` have the same zone."""
     return spread([zone], np.zeros(rows, dtype=np.int8))
 
 
 def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Categorical, bool]:
-    """The times of day, their zones, and whether they were the starts of ranges."""
+    """Parse clock times into milliseconds since midnight, their zones, and whether any is a range.
+
+    A range gives its start. `cells` are the same rows as written, which a DataError quotes.
+    """
     codes, distinct = pd.factorize(text)
     clocks, zones, is_range = [], [], False
     texts = distinct.tolist()
@@ -192,7 +205,10 @@ def read_clocks(cells: pd.Series, text: pd.Series) -> tuple[Integers, pd.Categor
 
 
 def _are_tight_ranges(clocks: list[str]) -> bool:
-    """12:00-13:00 looks like a time with an offset, but no offset moves along with the time."""
+    """Return whether cells such as 12:00-13:00 are ranges, and not times with a UTC offset.
+
+    They are ranges if the second part moves along with the first, which no offset does.
+    """
     lengths = set()
     for clock in clocks:
         if not (match := re.fullmatch(r"(\d\d?):(\d\d)-(\d\d?):(\d\d)", clock)):
@@ -222,7 +238,10 @@ def _from_datetimes(cells: pd.Series) -> Stamps:
 
 
 def _from_counts(distinct: Distinct, text: pd.Series) -> Stamps | None:
-    """Excel's days since 1900, or a count since 1970. None for compact dates such as 20260301."""
+    """Parse Excel's days since 1900, or Unix times in s, ms, us or ns.
+
+    Returns None for compact dates such as 20260301.
+    """
     cells = distinct.cells
     compact = r"(?:19|20)\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?)?)?"
     if fits(text, compact)[distinct.codes].mean() > 0.5:
@@ -245,14 +264,20 @@ def _from_counts(distinct: Distinct, text: pd.Series) -> Stamps | None:
 
 
 def _fields(text: str, language: Language) -> Fields | None:
+    """Split a date into its three fields, or return None if it is no date in this language.
+
+    A year, quarter or month stands for its first day.
+    """
     if match := re.fullmatch(r"((?:19|20)\d\d)(?:(\d\d)(\d\d)?)?", text):
         return "ymd", (match[1], match[2] or "1", match[3] or "1")
     found = tokens(text)
     numbers = [part for part in found if part.isdigit()]
-    said = [part for part in found if not part.isdigit()]
-    if "q" in said and (match := re.fullmatch(r"(\d{4})q([1-4])|q([1-4])(\d{4})", "".join(found))):
+    date_words = [part for part in found if not part.isdigit()]
+    if "q" in date_words and (
+        match := re.fullmatch(r"(\d{4})q([1-4])|q([1-4])(\d{4})", "".join(found))
+    ):
         return "ymd", (match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1")
-    months = _month_among(said, language, needs_one=len(numbers) < 3)
+    months = _month_among(date_words, language, needs_one=len(numbers) < 3)
     if months is None or len(parts := months + numbers) not in (2, 3):
         return None
     if not all(part.isascii() and len(part) <= 4 for part in numbers):
@@ -270,34 +295,43 @@ def _fields(text: str, language: Language) -> Fields | None:
     return "ymd" if len(parts[0]) == 4 else "", (parts[0], parts[1], parts[2])
 
 
-def _month_among(said: list[str], language: Language, needs_one: bool) -> list[str] | None:
-    """The number of the month that a date's words name, if any. None if one is no date's word."""
+def _month_among(date_words: list[str], language: Language, needs_one: bool) -> list[str] | None:
+    """Return the number of the month that a date's words name, in a list that may be empty.
+
+    Returns None if some word does not belong in a date.
+    """
     # From the right, since "mar. 5 janv." starts with a weekday that is spelt like a month.
-    for stop in range(len(said), 0, -1) if needs_one and len(said) < 9 else ():
+    for stop in range(len(date_words), 0, -1) if needs_one and len(date_words) < 9 else ():
         for start in range(stop):
-            month = language.months.get("".join(said[start:stop]))
-            if month and language.fillers.issuperset(said[:start] + said[stop:]):
+            month = language.months.get("".join(date_words[start:stop]))
+            if month and language.fillers.issuperset(date_words[:start] + date_words[stop:]):
                 return [str(month)]
     return (
-        [] if (language.month_marks if needs_one else language.fillers).issuperset(said) else None
+        []
+        if (language.month_marks if needs_one else language.fillers).issuperset(date_words)
+        else None
     )
 
 
 def _in_their_language(cells: pd.Series, text: pd.Categorical) -> list[Fields | None]:
-    """The fields of each distinct date. Listopad is November in Poland, and October in Croatia."""
+    """Return the fields of each distinct date, in a language that fits all of them.
+
+    Raises DataError if two such languages disagree: listopad is November in Polish, but October in
+    Croatian.
+    """
     dates = text.categories.tolist()
     english = [_fields(date, ENGLISH) for date in dates]
     if None not in english:
         return english
     hard = dates[english.index(None)]
-    readings = {
+    by_language = {
         each.name: [_fields(date, each) for date in dates]
         for each in languages()
         if _fields(hard, each)
     }
-    whole = {name: fields for name, fields in readings.items() if None not in fields}
+    whole = {name: fields for name, fields in by_language.items() if None not in fields}
     if not whole:  # the language that comes nearest shows which cell is at fault
-        best = min(readings.values(), key=lambda fields: fields.count(None), default=english)
+        best = min(by_language.values(), key=lambda fields: fields.count(None), default=english)
         return [own or other for own, other in zip(english, best, strict=True)]
     (name, fields), *others = whole.items()
     for other, other_fields in others:
@@ -309,6 +343,7 @@ def _in_their_language(cells: pd.Series, text: pd.Categorical) -> list[Fields | 
 
 
 def _day(fields: Fields | None, order: str) -> int | None:
+    """Return a date's midnight in milliseconds since 1970, or None if it is not a valid date."""
     if fields is None:
         return None
     named = dict(zip(fields[0] or order, fields[1], strict=True))
@@ -325,6 +360,7 @@ def _day(fields: Fields | None, order: str) -> int | None:
 def _read_dates(
     cells: pd.Series, text: pd.Categorical, given: str | None
 ) -> tuple[Integers, str | None]:
+    """Return each cell's midnight, and the order of day, month and year if one had to be chosen."""
     codes, distinct = text.codes, text.categories.tolist()
     fields = _in_their_language(cells, text)
     is_open = any(each and not each[0] for each in fields)
@@ -358,6 +394,7 @@ def _read_dates(
 
 
 def _possible_orders(name: str, first: str) -> list[str]:
+    """Return the orders to try: the one that the column's name spells out, or all likely ones."""
     for order, pattern in (("dmy", "(?:dd|tt|jj).mm"), ("mdy", "mm.dd"), ("ymd", "yy.mm.dd")):
         if re.search(rf"(?<![a-z][-/.])\b{pattern}", name.lower()):
             return [order]

@@ -1,4 +1,7 @@
-"""From wall-clock times to UTC, through the hours that clock changes repeat or skip."""
+"""Convert between wall-clock times and UTC, through hours that clock changes repeat or skip.
+
+Both are milliseconds since 1970. A wall-clock time is counted as if its zone were UTC.
+"""
 
 import re
 from dataclasses import dataclass
@@ -35,20 +38,25 @@ _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?")
 
 @dataclass(frozen=True)
 class Placed:
-    """Wall-clock times in UTC. Arrays are [rows]."""
+    """Times converted to UTC, with masks of those that a clock change affects.
+
+    Arrays are [rows].
+    """
 
     time: Integers
     skipped: Mask
-    """Times that the clock jumped over. They are placed as if it had not yet jumped."""
+    """The times that the clock jumped over. They are converted as if it had not yet jumped."""
     repeated: Mask
+    """The times that the clock showed twice."""
 
 
 def to_index(time: Integers) -> pd.DatetimeIndex:
+    """Return milliseconds since 1970 as a DatetimeIndex with no zone."""
     return pd.DatetimeIndex(time.astype("datetime64[ms]"))
 
 
 def to_wall(time: Integers, zone: tzinfo) -> Integers:
-    """What the clocks of a zone show at these instants."""
+    """Return the wall-clock times in `zone` at these instants."""
     offset, changing = _offsets(time, zone)
     wall = np.add(time, offset, out=offset)
     wall[changing] = _look_up(time[changing], zone)
@@ -56,7 +64,10 @@ def to_wall(time: Integers, zone: tzinfo) -> Integers:
 
 
 def both_ways(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
-    """The earlier and the later instant that each time may mean, and where it means none."""
+    """Return the earlier and the later instant that each wall-clock time may mean, and a mask.
+
+    The two differ only in a repeated hour. The mask marks the times that the clock skipped.
+    """
     offset, changing = _offsets(wall, zone)
     earlier, skipped = np.subtract(wall, offset, out=offset), np.zeros(len(wall), dtype=bool)
     if not changing.any():
@@ -71,13 +82,14 @@ def both_ways(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
 
 
 def _look_up(time: Integers, zone: tzinfo) -> Integers:
+    """Return wall-clock times by asking pandas about each instant, which is exact but slow."""
     return np.asarray(to_index(time).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8)
 
 
 def _offsets(time: Integers, zone: tzinfo) -> tuple[Integers, Mask]:
-    """The zone's offset on the day of each time, and where it changes within a day of that.
+    """Return the zone's UTC offset on each time's day, and where it changes within a day of that.
 
-    Asking a zone is slow, so it is asked once for each day.
+    Looking up an offset is slow, so it is done once for each day.
     """
     day = time // DAY
     first, last = (day.min(), day.max()) if len(day) else (0, 0)
@@ -88,9 +100,10 @@ def _offsets(time: Integers, zone: tzinfo) -> tuple[Integers, Mask]:
 
 
 def place(wall: Integers, zone: tzinfo, groups: Codes, flags: Mask | None = None) -> Placed:
-    """Rows of one group are one sequence, in whose order a repeated hour comes twice.
+    """Convert wall-clock times to UTC, telling the two passes of a repeated hour apart.
 
-    `flags` mark either all of summer time or only the second of the repeated hours.
+    `flags` may mark all of summer time, or only the second pass. Without them, the order of the
+    rows within each of `groups` decides.
     """
     earlier, later, skipped = both_ways(wall, zone)
     repeated = earlier != later
@@ -102,6 +115,7 @@ def place(wall: Integers, zone: tzinfo, groups: Codes, flags: Mask | None = None
 
 
 def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
+    """Return a mask of the rows in the second pass of a repeated hour, judged by their order."""
     second = np.zeros(len(wall), dtype=bool)
     if not repeated.any():
         return second
@@ -117,7 +131,7 @@ def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
 
 
 def _is_newest_first(wall: Integers, groups: Codes) -> Mask:
-    """For each group, whether its times go back more often than on."""
+    """Return for each group whether its times go backwards more often than forwards."""
     sizes = np.bincount(groups)
     time = wall[stable_order(groups.astype(np.int64))]
     moves = np.zeros(len(wall), dtype=np.int8)
@@ -131,11 +145,16 @@ def _is_newest_first(wall: Integers, groups: Codes) -> Mask:
 
 
 def is_zone(text: str) -> bool:
+    """Return whether upper-case text is a UTC offset or a known abbreviation such as CET."""
     return text in (*_HOURS_EAST, "CST", "IST") or bool(_OFFSET.fullmatch(text))
 
 
 def written_offsets(cells: pd.Series, zones: pd.Categorical, name: str) -> np.ndarray:
-    """Milliseconds east of UTC for each category of `zones`, and NaN for the one that is none."""
+    """Return milliseconds east of UTC for each category of `zones`, or NaN for the empty one.
+
+    The abbreviations of the user's zone `name` take precedence. Raises DataError for an unknown
+    one.
+    """
     local = (datetime(2025, month, 15, tzinfo=ZoneInfo(name)) for month in (1, 7))
     known = {label: hours * HOUR for label, hours in _HOURS_EAST.items()}
     written = zones.categories.tolist()
@@ -157,7 +176,7 @@ def _east(match: re.Match[str]) -> int:
 
 
 def fixed_zone(text: str) -> tzinfo | None:
-    """The zone of an offset that is written like UTC, GMT+1, UTC+5.5, -05:00 or Etc/GMT+5."""
+    """Return the zone of an offset like UTC, GMT+1, UTC+5.5, -05:00 or Etc/GMT+5, or else None."""
     text = text.replace(" ", "").upper()
     if re.fullmatch(r"(?:ETC/)?(?:UTC|GMT)|Z", text):
         return UTC
@@ -169,34 +188,40 @@ def fixed_zone(text: str) -> tzinfo | None:
 
 
 def is_place(text: str) -> bool:
-    """Whether it is a zone's name such as Europe/Paris."""
+    """Return whether the text is an IANA zone's name with a slash, such as Europe/Paris."""
     try:
         return "/" in text and bool(ZoneInfo(text))
     except (KeyError, ValueError, OSError):
         return False
 
 
-def zone_of_abbreviation(said: str) -> ZoneInfo | None:
-    """The zone that one of some lower-case words stands for all year, as "cet" does."""
+def zone_of_abbreviation(name_words: str) -> ZoneInfo | None:
+    """Return the zone, with daylight saving, that a lower-case word such as "cet" stands for."""
     found = (
-        zone for short, zone in _ZONES_IN_NAMES.items() if re.search(rf"\b(?:{short})\b", said)
+        zone
+        for short, zone in _ZONES_IN_NAMES.items()
+        if re.search(rf"\b(?:{short})\b", name_words)
     )
     return next(map(ZoneInfo, found), None)
 
 
 def zone_of_column(name: str, given: str) -> tzinfo | None:
-    """The zone of a column's bare times, if its name tells it, as "MTU (UTC)" does."""
-    said = words(name)
+    """Return the zone that a column's name gives its times, as "MTU (UTC)" does, or None.
+
+    A place or regional abbreviation yields to a `given` zone other than UTC. Raises DataError for
+    an abbreviation such as EST, if the user gave no zone to say whether it has daylight saving.
+    """
+    name_words = words(name)
     places = filter(is_place, re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w-]+)+", name))
-    if (zone := next(map(ZoneInfo, places), None) or zone_of_abbreviation(said)) is not None:
+    if (zone := next(map(ZoneInfo, places), None) or zone_of_abbreviation(name_words)) is not None:
         return zone if given == "UTC" else ZoneInfo(given)
     if (start := re.search("(?:UTC|GMT) ?[-+]", name.upper())) and (
         match := _OFFSET.match(name.upper(), start.start())
     ):
         return timezone(timedelta(milliseconds=_east(match)))
-    if re.search(r"\b(?:utc|gmt)\b", said):
+    if re.search(r"\b(?:utc|gmt)\b", name_words):
         return ZoneInfo("UTC")
-    if given == "UTC" and (vague := re.search(r"\b(?:[ecmp][sd]t|ae[sd]t|jst)\b", said)):
+    if given == "UTC" and (vague := re.search(r"\b(?:[ecmp][sd]t|ae[sd]t|jst)\b", name_words)):
         raise DataError(
             f"column {name!r} is in {vague[0].upper()}, which may or may not follow daylight "
             "saving; give --timezone, such as America/New_York or Etc/GMT+5"
@@ -205,7 +230,7 @@ def zone_of_column(name: str, given: str) -> tzinfo | None:
 
 
 def standard_time(zone: tzinfo, time: int) -> str:
-    """The `--timezone` that keeps a zone's winter time of the year around `time`, in words.
+    """Suggest a `--timezone` that stays on the zone's standard time of the year around `time`.
 
     >>> standard_time(ZoneInfo("America/Toronto"), 1_700_000_000_000)
     'Etc/GMT+5, which is UTC-05:00 all year'
