@@ -9,7 +9,7 @@ SLOW = """
 import time
 from pathlib import Path
 from foreband.cli.main import main
-from foreband.stream.kafka.partition import PartitionState
+from foreband.stream.kafka.memory import PartitionState
 
 restore = PartitionState.restore
 

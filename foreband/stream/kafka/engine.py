@@ -27,6 +27,7 @@ from foreband.schemas.settings import Settings
 from foreband.schemas.step import milliseconds
 from foreband.stream.groups import Groups
 from foreband.stream.kafka import feeds, heap, workarounds
+from foreband.stream.kafka.checkpoint import Checkpoint, TransactionFailed
 from foreband.stream.kafka.commits import read_commits
 from foreband.stream.kafka.connection import DENIED, Connection, Unreachable, close, denial
 from foreband.stream.kafka.covariate_feed import CovariateFeed
@@ -36,13 +37,14 @@ from foreband.stream.kafka.membership import JOIN_SECONDS, Membership
 from foreband.stream.kafka.ownership import Ownership
 from foreband.stream.kafka.partition import Partition
 from foreband.stream.kafka.placements import find_splits
-from foreband.stream.kafka.processor import Processor, Round
+from foreband.stream.kafka.processor import Processor
 from foreband.stream.kafka.reporter import Reporter
 from foreband.stream.kafka.schema_registry import decoder_for
 from foreband.stream.kafka.topics import Topics, ensure_topics
-from foreband.stream.kafka.writer import TRANSACTION_SECONDS, TransactionFailed, Writer
+from foreband.stream.kafka.writer import TRANSACTION_SECONDS, Writer
 from foreband.stream.models.active import ActiveModels
 from foreband.stream.reconciliation.setup import Trees
+from foreband.stream.state.covariates import HeldCovariates
 
 _Result = TypeVar("_Result")
 _INTERRUPTIONS = (KafkaError, OSError, TransactionFailed)
@@ -281,23 +283,18 @@ class Engine:
                 self._brief_until = time.monotonic() + _BRIEF_SECONDS
                 await feed.catch_up(clients.idle)
             while intake.has_work:
-                turn = await self._off_loop(
-                    self._processor.decode, partitions, clients.topics, _now()
-                )
-                if turn.lacking:
+                decode, process = self._processor.decode, self._processor.process
+                checkpoints = await self._off_loop(decode, partitions, clients.topics, _now())
+                if lacking := _lacking_covariates(checkpoints):
                     self._brief_until = time.monotonic() + _BRIEF_SECONDS
-                    await feed.provide(turn.lacking)
-                await self._turn(
-                    clients, partial(self._processor.process, turn, partitions, awaited, _now())
-                )
-                if any(work.failed for work in turn.works):
-                    feed = await self._after_fault(clients, partitions, turn)
+                    await feed.provide(lacking)
+                compute = partial(process, checkpoints, partitions, awaited, _now())
+                if failed := await self._run_batch(compute):
+                    feed = await self._after_fault(clients, partitions, failed)
             if clocks := {each: at for each, at in clocks.items() if not each.backlog}:
-                turn = await self._turn(
-                    clients, partial(self._processor.tick, clocks, clients.topics)
-                )
-                if any(work.failed for work in turn.works):
-                    feed = await self._after_fault(clients, partitions, turn)
+                compute = partial(self._processor.tick, clocks, clients.topics)
+                if failed := await self._run_batch(compute):
+                    feed = await self._after_fault(clients, partitions, failed)
                 feed.rest()
             if time.monotonic() > check_due:
                 self.health.allow(feeds.STALL_SECONDS)
@@ -312,30 +309,28 @@ class Engine:
                 if (is_active or is_idle) and not pending:
                     self.health.recovered()
 
-    async def _turn(self, clients: _Clients, compute: Callable[[], Round]) -> Round:
-        """Compute one batch and commit it. A rebalance or a shutdown waits for this."""
+    async def _run_batch(self, compute: Callable[[], list[Checkpoint]]) -> list[Partition]:
+        """Compute one batch and commit it, and return the partitions on which the core raised.
+
+        A rebalance or a shutdown waits for this, so it never cuts a transaction short.
+        """
         async with self._busy:
             self.health.allow(0)
-            turn = await self._off_loop(compute)
+            checkpoints = await self._off_loop(compute)
             self.health.allow(TRANSACTION_SECONDS)
-            for work in turn.works:
-                work.partition.faulted = work.failed and bool(work.records)
-                if work.failed and work.partition.memory:
-                    work.partition.memory.commit = None
-            due = [w for w in turn.works if not w.failed and (w.records or w.outbox.records)]
-            with turn.stage("commit"):
-                await _all(map(self._ownership.commit, due))
-            self._reporter.turned(turn)
-        return turn
+            stats, unconfirmed = self._processor.stats, self._ownership.unconfirmed
+            with stats.stage("commit"):
+                await _all(each.commit(unconfirmed, self._reporter) for each in checkpoints)
+            self._reporter.batch_done(checkpoints, stats)
+        return [each.partition for each in checkpoints if each.failed]
 
     async def _after_fault(
-        self, clients: _Clients, partitions: list[Partition], turn: Round
+        self, clients: _Clients, partitions: list[Partition], failed: list[Partition]
     ) -> CovariateFeed:
-        """Restore the partitions whose batch made the core raise."""
+        """Restore the `failed` partitions, and return a new covariate feed for all `partitions`."""
         pulse = partial(self._pulse, clients)
-        for work in turn.works:
-            if work.failed:
-                await self._ownership.restore(work.partition, clients.idle, pulse)
+        for partition in failed:
+            await self._ownership.restore(partition, clients.idle, pulse)
         return await self._feed(clients, partitions)
 
     def _partitions(self, topics: Topics, name: str) -> list[TopicPartition]:
@@ -346,6 +341,14 @@ class Engine:
         self, task: Callable[..., _Result], *arguments: object
     ) -> asyncio.Future[_Result]:
         return asyncio.get_running_loop().run_in_executor(self._core, task, *arguments)
+
+
+def _lacking_covariates(checkpoints: list[Checkpoint]) -> dict[HeldCovariates, dict[str, int]]:
+    return {
+        each.partition.state.covariates: each.lacking
+        for each in checkpoints
+        if each.partition.state and each.lacking
+    }
 
 
 async def _all(steps: Iterable[Awaitable[None]]) -> None:

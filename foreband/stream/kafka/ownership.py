@@ -1,7 +1,6 @@
 """Keeping each partition's memory, its last commit and its state partition in agreement."""
 
 import asyncio
-import uuid
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from typing import Any
@@ -13,15 +12,15 @@ from msgspec.structs import replace
 from foreband.schemas.errors import StateError
 from foreband.stream.groups import Groups
 from foreband.stream.kafka import feeds
+from foreband.stream.kafka.checkpoint import Checkpoint, Unconfirmed
 from foreband.stream.kafka.commits import NONE, Commit
 from foreband.stream.kafka.connection import Connection
+from foreband.stream.kafka.memory import Memory, PartitionState, TreeState
 from foreband.stream.kafka.outbox import Outbox
-from foreband.stream.kafka.partition import Memory, Partition, PartitionState, TreeState
-from foreband.stream.kafka.processor import Work
+from foreband.stream.kafka.partition import Partition
 from foreband.stream.kafka.reporter import Reporter
 from foreband.stream.kafka.restorer import Restorer
 from foreband.stream.kafka.topics import CHANGELOGS, Topics
-from foreband.stream.kafka.writer import StateLost, TransactionFailed
 from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.state.log import Change
 
@@ -43,7 +42,7 @@ class Ownership:
         self._settings, self._groups, self._reporter = connection.settings, groups, reporter
         self._restorer = Restorer(connection)
         self._states: dict[TopicPartition, Memory] = {}
-        self._unconfirmed: dict[TopicPartition, tuple[Work, Commit]] = {}
+        self.unconfirmed: Unconfirmed = {}
         """The batch by which a memory is ahead of its last commit, if its transaction failed."""
         self._short: set[TopicPartition] = set()
         self._doubts: Counter[tuple[TopicPartition, Commit, str]] = Counter()
@@ -59,23 +58,6 @@ class Ownership:
         if self._name(partition) in CHANGELOGS:
             await self._bring_up(partition, topics, idle, pulse)
         await self._fit_offset(partition, topics, idle)
-
-    async def commit(self, work: Work) -> None:
-        partition, state = work.partition, work.partition.memory
-        commit = replace(
-            partition.commit,
-            offset=work.records[-1].offset + 1 if work.records else partition.commit.offset,
-            id=uuid.uuid4().hex,
-            series=state.size if state else 0,
-            placements=partition.placements,
-        )
-        if state:
-            self._unconfirmed[partition.source] = work, commit
-        await self._write(partition, work.outbox, commit)
-        self._confirm(work)
-        partition.splits.clear()
-        for _ in work.records:
-            partition.backlog.popleft()
 
     async def restore(self, partition: Partition, idle: Any, pulse: Pulse) -> None:
         """Replace a partition's memory by what its state partition holds."""
@@ -126,11 +108,11 @@ class Ownership:
         self, partition: Partition, topics: Topics, idle: Any, pulse: Pulse
     ) -> None:
         state, changelog = self._states.get(partition.source), self._changelog(partition)
-        work, unconfirmed = self._unconfirmed.get(partition.source, (None, None))
-        if state and work and unconfirmed and unconfirmed.id == partition.commit.id:
+        pending = self.unconfirmed.get(partition.source)
+        if state and pending and pending.planned.id == partition.commit.id:
             state.commit = partition.commit
-            self._confirm(work)
-            work = None
+            pending.confirm(self.unconfirmed, self._reporter)
+            pending = None
         # Every transaction has an id of its own, so nobody else has been here since.
         if not (state and state.commit and state.commit.id == partition.commit.id):
             return await self.restore(partition, idle, pulse)
@@ -144,17 +126,16 @@ class Ownership:
             return await self.restore(partition, idle, pulse)
         partition.memory = state
         partition.commit = replace(state.commit, offset=partition.commit.offset)
-        outbox = work.outbox if work else self._outbox(partition, topics)
+        outbox = pending.outbox if pending else self._outbox(partition, topics)
         if state.is_lost:
             await self._rewrite(partition, state, outbox, topics, pulse)
-        if work or state.is_lost:
-            commit = unconfirmed if work and unconfirmed else partition.commit
-            await self._write(
-                partition, outbox, replace(commit, state_end=partition.commit.state_end)
-            )
+        if pending or state.is_lost:
+            commit = pending.planned if pending else partition.commit
+            commit = replace(commit, state_end=partition.commit.state_end)
+            await Checkpoint(partition, outbox, planned=commit).write(self._reporter)
             partition.placements, state.is_lost = partition.commit.placements, False
-        if work:
-            self._confirm(work)
+        if pending:
+            pending.confirm(self.unconfirmed, self._reporter)
         return None
 
     async def _rewrite(
@@ -179,7 +160,7 @@ class Ownership:
             await pulse("writing the state again")
             outbox = self._outbox(partition, topics)
             outbox.state(part)
-            await self._write(partition, outbox, partition.commit)
+            await Checkpoint(partition, outbox, planned=partition.commit).write(self._reporter)
             part = following
         last.state(part)
         partition.commit = replace(partition.commit, series=state.size)
@@ -198,23 +179,8 @@ class Ownership:
             self._reporter.skipped(name, source.partition, start - offset)
         partition.commit = replace(partition.commit, offset=start)
         if offset != NONE:  # or it would be reported again
-            await self.commit(Work(partition, self._outbox(partition, topics)))
-
-    async def _write(self, partition: Partition, outbox: Outbox, commit: Commit) -> None:
-        try:
-            partition.commit = await partition.writer.commit(outbox, commit)
-        except TransactionFailed as error:
-            self._reporter.transaction_failed()
-            if partition.memory and isinstance(error, StateLost):
-                partition.memory.is_lost = True
-            raise
-        if partition.memory:
-            partition.memory.commit = partition.commit
-
-    def _confirm(self, work: Work) -> None:
-        if work.partition.memory:
-            del self._unconfirmed[work.partition.source]
-        self._reporter.committed(work)
+            checkpoint = Checkpoint(partition, self._outbox(partition, topics))
+            await checkpoint.commit(self.unconfirmed, self._reporter, even_if_empty=True)
 
     async def _doubt(self, partition: Partition, finding: str) -> None:
         """Return only once the same has been found several times.
@@ -235,7 +201,7 @@ class Ownership:
         return state
 
     def _drop(self, source: TopicPartition) -> None:
-        self._unconfirmed.pop(source, None)
+        self.unconfirmed.pop(source, None)
         if isinstance(state := self._states.pop(source), PartitionState):
             self._reporter.dropped(source.partition, state.shard)
 

@@ -5,7 +5,8 @@ import time
 from collections import Counter
 from collections.abc import Collection, Mapping
 
-from foreband.stream.kafka.processor import Round, Work
+from foreband.stream.kafka.checkpoint import Checkpoint
+from foreband.stream.kafka.processor import BatchStats
 from foreband.stream.models.active import ActiveModels
 from foreband.stream.monitor import Monitor
 from foreband.stream.shard import Shard
@@ -88,15 +89,15 @@ class Reporter:
         for number, lag in lags.items():
             self._metrics.consumer_lag.labels(str(number)).set(lag)
 
-    def committed(self, work: Work) -> None:
-        if state := work.partition.state:
-            self._count(work.partition.source.partition, len(state.shard))
+    def committed(self, checkpoint: Checkpoint) -> None:
+        if state := checkpoint.partition.state:
+            self._count(checkpoint.partition.source.partition, len(state.shard))
             try:
-                self._monitor.record(state.shard, work.output)
+                self._monitor.record(state.shard, checkpoint.output)
             except Exception as error:  # the forecasts are out, and matter more than their metrics
                 self._warn("the monitor failed", cause=repr(error))
-            self._monitor.forget(work.expired)
-        if outcome := work.reconciled:
+            self._monitor.forget(checkpoint.expired)
+        if outcome := checkpoint.reconciled:
             self._metrics.reconciled.labels("complete").inc(outcome.complete)
             self._metrics.reconciled.labels("incomplete").inc(outcome.incomplete)
             for cause, count in outcome.unused.items():
@@ -104,22 +105,23 @@ class Reporter:
                 self._warn(f"forecasts were left out of the hierarchy as {cause}")
             if outcome.unheard:
                 self._warn("the hierarchy names unknown series", cause="; ".join(outcome.unheard))
-        if work.readings and (work.records[0].timestamp or 0) > 0:  # a record need not have one
-            oldest = work.records[0].timestamp / 1000
+        # A record need not have a timestamp.
+        if checkpoint.readings and (checkpoint.records[0].timestamp or 0) > 0:
+            oldest = checkpoint.records[0].timestamp / 1000
             self._metrics.latency_seconds.observe(max(time.time() - oldest, 0))
-        for kind, count in Counter(error.reason for error in work.refused.values()).items():
+        for kind, count in Counter(error.reason for error in checkpoint.refused.values()).items():
             self._metrics.dead_letters.labels(kind).inc(count)
-            self._warn(f"dead letters of kind {kind}", topic=work.partition.source.topic)
+            self._warn(f"dead letters of kind {kind}", topic=checkpoint.partition.source.topic)
 
     def transaction_failed(self) -> None:
         self._metrics.transaction_failures.inc()
 
-    def turned(self, turn: Round) -> None:
-        if records := sum(len(work.records) for work in turn.works):
+    def batch_done(self, checkpoints: Collection[Checkpoint], stats: BatchStats) -> None:
+        if records := sum(len(checkpoint.records) for checkpoint in checkpoints):
             self._metrics.batch_size.observe(records)
-            for stage, seconds in turn.seconds.items():
+            for stage, seconds in stats.seconds.items():
                 self._metrics.stage_seconds.labels(stage).observe(seconds)
-        for group, error in turn.failures:
+        for group, error in stats.failures:
             self._metrics.inference_failures.labels(group).inc()
             self._warn(f"the fallback serves group {group}", cause=str(error))
 

@@ -10,7 +10,7 @@ from aiokafka import ConsumerRecord, TopicPartition
 from foreband import heap
 from foreband.stream.kafka import feeds
 from foreband.stream.kafka.connection import Connection
-from foreband.stream.kafka.partition import Memory
+from foreband.stream.kafka.memory import Memory
 
 _RESTORE_SERIES = 256
 

@@ -7,12 +7,10 @@ from typing import Any
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.producer.message_accumulator import BatchBuilder
-from msgspec.structs import replace
 
 from foreband.stream.kafka import workarounds
-from foreband.stream.kafka.commits import Commit
-from foreband.stream.kafka.connection import DENIED, Connection
-from foreband.stream.kafka.outbox import Outbox, Record
+from foreband.stream.kafka.connection import Connection
+from foreband.stream.kafka.outbox import Record
 from foreband.stream.kafka.topics import Topics
 
 TRANSACTION_SECONDS = 30
@@ -23,21 +21,13 @@ _TEXT = ("forecasts", "schedules", "reconciled")
 _NEVER_WRITTEN = ("readings", "covariates")
 
 
-class TransactionFailed(Exception):
-    """A transaction may or may not have been committed. Only the topics can tell."""
-
-
-class StateLost(TransactionFailed):
-    """The state partition is shorter than it was, so the transaction was not committed."""
-
-
 class Writer:
     """Its transactional id is the partition's, so starting it fences whoever had that before."""
 
     def __init__(
         self, connection: Connection, topics: Topics, source: TopicPartition, group: str
     ) -> None:
-        self._settings, self._source, self._group = connection.settings, source, group
+        self._settings, self.group = connection.settings, group
         self._outputs = [name for name in topics.partitions if name not in _NEVER_WRITTEN]
         self._batch_bytes = min(_BATCH_BYTES, *(topics.largest[name] for name in self._outputs))
         self.producer = connection.client(
@@ -46,7 +36,7 @@ class Writer:
             transaction_timeout_ms=2000 * TRANSACTION_SECONDS,
             retry_backoff_ms=20,
         )
-        self._denials = workarounds.stop_at_denial(self.producer)
+        self.denials = workarounds.stop_at_denial(self.producer)
 
     async def start(self) -> None:
         """On return, the last owner's transaction has ended, and it can begin no other."""
@@ -55,38 +45,7 @@ class Writer:
             topics = map(self._settings.topic, self._outputs)
             await asyncio.gather(*map(self.producer.partitions_for, topics))
 
-    async def commit(self, outbox: Outbox, commit: Commit) -> Commit:
-        """Write all of `outbox` and the `commit`, or nothing.
-
-        The commit comes with the `state_end` from before, and is returned with the new one.
-        """
-        producer = self.producer
-        try:
-            async with asyncio.timeout(TRANSACTION_SECONDS):
-                await producer.begin_transaction()
-                steps = [self._send(*place, records) for place, records in outbox.records.items()]
-                # aiokafka would commit even if a batch had failed, so each is awaited first.
-                written = dict(zip(outbox.records, await asyncio.gather(*steps), strict=True))
-                if offsets := written.get(outbox.changelog):
-                    if offsets.start < commit.state_end:
-                        raise StateLost(f"it went on at {offsets.start}, not {commit.state_end}")
-                    commit = replace(commit, state_end=offsets.stop)
-                # Not beside the batches: a broker that must verify two writes of one transaction at
-                # once fails the first, and the retry takes longer than this wait.
-                place = {self._source: commit.encode()}
-                await producer.send_offsets_to_transaction(place, self._group)
-                await producer.commit_transaction()
-        except (*DENIED, StateLost):
-            raise
-        except Exception as error:  # a fenced producer also fails by assertion
-            # aiokafka passes some denials on as the cause of an error that says nothing.
-            for cause in (*self._denials, error.__cause__):
-                if isinstance(cause, DENIED):
-                    raise cause from None
-            raise TransactionFailed(repr(error.__cause__ or error)) from error
-        return commit
-
-    async def _send(self, name: str, partition: int, records: Sequence[Record]) -> range:
+    async def send(self, name: str, partition: int, records: Sequence[Record]) -> range:
         """Returns the offsets from the first record to the last."""
         topic, spans = self._settings.topic(name), []
         for batch in self._batches(name, records):

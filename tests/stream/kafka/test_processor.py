@@ -8,7 +8,8 @@ from foreband.schemas.errors import SettingsError
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.commits import Commit
-from foreband.stream.kafka.partition import Partition, PartitionState
+from foreband.stream.kafka.memory import PartitionState
+from foreband.stream.kafka.partition import Partition
 from foreband.stream.kafka.placements import find_splits
 from foreband.stream.kafka.processor import Processor
 from foreband.stream.kafka.restorer import Newest
@@ -44,11 +45,11 @@ def process(processor, partitions, topics=TOPICS, awaited=()):
     return processor.process(processor.decode(partitions, topics, NOW), partitions, awaited, NOW)
 
 
-def written(turn, topic):
+def written(checkpoints, topic):
     return [
         json.loads(value)
-        for work in turn.works
-        for (name, _), records in work.outbox.records.items()
+        for checkpoint in checkpoints
+        for (name, _), records in checkpoint.outbox.records.items()
         if name == topic
         for _, value, _ in records
     ]
@@ -57,8 +58,8 @@ def written(turn, topic):
 def test_a_batch_is_bounded_and_shared_between_partitions():
     processor, partitions = prepare("abcdef", "ghijkl")
     processor.most = 4
-    turn = process(processor, partitions)
-    assert sorted(each["series"] for each in written(turn, "forecasts")) == list("abgh")
+    checkpoints = process(processor, partitions)
+    assert sorted(each["series"] for each in written(checkpoints, "forecasts")) == list("abgh")
 
 
 def test_the_limit_on_series_counts_all_of_a_workers_partitions():
@@ -71,10 +72,10 @@ def test_a_partition_that_is_being_restored_counts_too_and_is_checked_for_splits
     processor, (served, awaited) = prepare("ab", "a", limits={"series": 3})
     awaited.commit = Commit(series=2)
     topics = Topics(TOPICS.partitions | {"placements": 1}, TOPICS.largest | {"placements": 2**20})
-    turn = process(processor, [served], topics, [awaited])
-    assert [letter["kind"] for letter in written(turn, "dead-letters")] == ["over_limit"]
+    checkpoints = process(processor, [served], topics, [awaited])
+    assert [letter["kind"] for letter in written(checkpoints, "dead-letters")] == ["over_limit"]
     process(processor, [awaited])
-    (placement,) = written(turn, "placements")
+    (placement,) = written(checkpoints, "placements")
     find_splits([record(json.dumps(placement).encode())], [served, awaited])
     assert not served.splits and [alert.kind for alert in awaited.splits] == ["split_series"]
 
@@ -83,8 +84,8 @@ def test_a_fleet_that_falls_silent_is_reported_in_bounded_batches():
     processor, (partition,) = prepare("abcde", silent_after="1min")
     process(processor, [partition])
     processor.most = 2
-    turns = [processor.tick({partition: NOW + 61_000}, TOPICS) for _ in range(4)]
-    assert [len(written(turn, "alerts")) for turn in turns] == [2, 2, 1, 0]
+    ticks = [processor.tick({partition: NOW + 61_000}, TOPICS) for _ in range(4)]
+    assert [len(written(checkpoints, "alerts")) for checkpoints in ticks] == [2, 2, 1, 0]
 
 
 def test_a_topic_too_small_for_a_snapshot_is_refused_with_the_remedy():

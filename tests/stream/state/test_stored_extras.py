@@ -16,7 +16,7 @@ from foreband.schemas.settings import Settings
 from foreband.schemas.step import DAY
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.commits import Commit
-from foreband.stream.kafka.partition import PartitionState
+from foreband.stream.kafka.memory import PartitionState
 from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.state.covariate_index import CovariateIndex, bucket_of
 from foreband.stream.state.covariates import CHECKPOINT_RECORDS
