@@ -1,4 +1,4 @@
-"""The worker's log: one JSON object a line, on stderr."""
+"""The log of the services, which is written to stderr as one JSON object a line."""
 
 import json
 import logging
@@ -28,17 +28,17 @@ class _JsonLines(logging.Formatter):
         return json.dumps(line, default=str)
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """A failed producer fails all its futures, and asyncio reports each that nobody awaited."""
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Filter out the Kafka errors that asyncio logs for a failed producer's unawaited futures."""
     return not (record.exc_info and isinstance(record.exc_info[1], KafkaError))
 
 
 def log_as_json() -> None:
-    """Take over this process's logging. What a call passes as `extra` becomes fields."""
+    """Make all of this process's logs and warnings JSON lines, with a call's `extra` as fields."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
-    logging.getLogger("asyncio").addFilter(_is_news)
+    logging.getLogger("asyncio").addFilter(_is_worth_logging)
     for name, level in _LEVELS.items():
         logging.getLogger(name).setLevel(level)

@@ -1,4 +1,4 @@
-"""The worker: a Faust app that hosts the engine, the web server and the watch on the models."""
+"""The worker behind `foreband serve`: a Faust app with the engine, web server and model watcher."""
 
 import asyncio
 import logging
@@ -16,13 +16,17 @@ from foreband.stream.logs import log_as_json
 from foreband.stream.models.loader import ModelLoader, champions_groups, missing_models
 from foreband.stream.monitor import Monitor, routes
 
-_LOOK_SECONDS = 1.0
+_WATCH_SECONDS = 1.0
 
 log = logging.getLogger(__name__)
 
 
 class _Regroup(Exception):
-    """The champions were trained with other settings than the newest versions were."""
+    """A request to start again with other `groups`.
+
+    The groups' settings are first completed from the newest model versions. Only the models topic
+    tells which versions are the champions, and those may have been trained with other settings.
+    """
 
     def __init__(self, groups: Groups) -> None:
         self.groups = groups
@@ -31,7 +35,8 @@ class _Regroup(Exception):
 def run_worker(settings: Settings) -> None:
     """Serve until SIGINT or SIGTERM, and then return. Call it from the main thread.
 
-    Brokers that are not up yet are waited for. What only a person can mend raises ForebandError.
+    It waits for brokers that are not up yet. A fault that only a person can mend, such as a wrong
+    setting or a denied right, raises `ForebandError`.
     """
     log_as_json()
     with closing(open_backend(settings)) as backend:
@@ -41,34 +46,35 @@ def run_worker(settings: Settings) -> None:
         while True:
             try:
                 return asyncio.run(_run(settings, groups, backend))
-            except _Regroup as regroup:  # only ever before the first reading
+            except _Regroup as regroup:  # raised only before the first reading is taken
                 groups = regroup.groups
 
 
 async def _run(settings: Settings, groups: Groups, backend: Backend) -> None:
     active_models, monitor = ModelLoader(groups, backend, settings), Monitor(groups, settings)
-    reporter, lined_up = Reporter(monitor), asyncio.Event()
-    engine = Engine(settings, groups, active_models.by_group, lined_up, reporter)
+    reporter, models_loaded = Reporter(monitor), asyncio.Event()
+    engine = Engine(settings, groups, active_models.by_group, models_loaded, reporter)
     monitor.metrics.ready.set_function(lambda: engine.health.ready() is None)
     app = FaustApp(settings.prefix, settings.host, settings.port, routes(monitor, engine.health))
 
     async def watch(repository: Repository, topic: ModelTopic) -> None:
-        if not lined_up.is_set():
+        """Keep the loaded models in step with the models topic, and announce new versions on it."""
+        if not models_loaded.is_set():
             fitting = champions_groups(settings, repository, topic.registry)
             if fitting.settings != groups.settings:
                 raise _Regroup(fitting)
         while True:
             await topic.catch_up()
-            if news := await asyncio.to_thread(active_models.look, repository, topic.registry):
-                await topic.write(news)
+            if events := await asyncio.to_thread(active_models.look, repository, topic.registry):
+                await topic.write(events)
                 await asyncio.to_thread(active_models.look, repository, topic.registry)
             reporter.serving(active_models.by_group)
-            lined_up.set()
-            await asyncio.sleep(_LOOK_SECONDS)
+            models_loaded.set()
+            await asyncio.sleep(_WATCH_SECONDS)
 
     if settings.repository:
         work = partial(watch, Repository(settings.repository))
         await app.host(engine.run, partial(ModelTopic(settings).attend, work))
     else:
-        lined_up.set()
+        models_loaded.set()
         await app.host(engine.run)

@@ -1,1 +1,10 @@
-"""The Kafka side of the worker: topics, the transactional engine, and clients for commands."""
+"""The Kafka side of Foreband: the worker's transactional engine, and clients for the commands.
+
+To follow a reading through a worker, read these in order:
+
+1. `engine` joins the consumer group, and runs the loop that polls, computes and commits.
+2. `ownership` brings the memory of each assigned partition in line with its last commit.
+3. `intake` fetches records into each partition's backlog.
+4. `processor` decodes a batch, forecasts, and fills an `outbox` for each partition.
+5. `checkpoint` commits each outbox together with the input offset, in one transaction.
+"""

@@ -64,7 +64,7 @@ class Checkpoint:
     records: list[ConsumerRecord] = field(default_factory=list)
     """The input records that are consumed, from the front of the backlog. A tick has none."""
     failed: bool = False
-    """Whether the core raised, which may have left the partition's memory half updated."""
+    """The core raised, which may have left the partition's memory half updated."""
     planned: Commit = field(default_factory=Commit)
     """The offset and metadata to commit, which step 2 decides."""
 

@@ -1,4 +1,4 @@
-"""Publishing and following, for commands."""
+"""Kafka clients for the commands, which publish records, follow topics and manage models."""
 
 import asyncio
 import logging
@@ -36,10 +36,10 @@ async def publish(
     rate: float | None = None,
     partitioner: Partitioner = murmur2,
 ) -> int:
-    """Send (short topic name, key, value) in order, at most `rate` a second, and count them.
+    """Send `records` in order, at most `rate` a second, and return how many were sent.
 
-    Each record is stored before any later one for another topic is sent, so that a worker has
-    the covariates that came before a reading.
+    Each is a short topic name, a key and a value. A record is stored before any later one for
+    another topic is sent, so that a worker has the covariates that came before a reading.
     """
     sent: deque[asyncio.Future[object]] = deque()
 
@@ -69,7 +69,11 @@ async def publish(
 async def follow(
     settings: Settings, topic_name: str, from_start: bool, series: Collection[str] = ()
 ) -> AsyncGenerator[bytes]:
-    """The committed records of a topic such as `forecasts`, without end: all, or some series'."""
+    """Yield the values of a topic's committed records as they arrive, without end.
+
+    `topic_name` is a short name such as `forecasts`. If `series` is given, only their records are
+    yielded. Readings and covariates that use the schema registry are decoded to text.
+    """
     has_schemas = settings.schema_registry.url and topic_name in ("readings", "covariates")
     decoder = decoder_for(settings) if has_schemas else None
     async with (
@@ -94,7 +98,7 @@ async def follow(
 def _unframed(
     decoder: Decoder, topic_name: str, value: bytes | None, key: bytes | None
 ) -> tuple[bytes, str | None]:
-    """A record as text, or why it cannot be read, and its series if that can be told."""
+    """Return a record as text, or why it cannot be read, and its series if that can be told."""
     try:
         text = decoder.text(value or b"")
     except RecordError as error:
@@ -107,7 +111,7 @@ def _unframed(
 
 
 def _series_of(record: ConsumerRecord) -> str:
-    """A dead letter names no series, and a reading need not. Their key does."""
+    """Return the series that a record's value names, or else its key, as for a dead letter."""
     with suppress(ValueError, RecursionError, AttributeError):
         if (named := msgspec.json.decode(record.value).get("series")) is not None:
             return str(named)
@@ -115,7 +119,7 @@ def _series_of(record: ConsumerRecord) -> str:
 
 
 def _warn_if_new(settings: Settings, topics: Topics) -> None:
-    """Whoever comes to read and finds no topics has probably mistaken the prefix."""
+    """Warn if the topics had to be created, as the user has then probably mistaken the prefix."""
     if topics.are_new:
         log.warning(
             "warning: there were no topics with the prefix %r, so empty ones were created; "
@@ -125,7 +129,7 @@ def _warn_if_new(settings: Settings, topics: Topics) -> None:
 
 
 def read_registry(settings: Settings) -> Registry:
-    """What the models topic says now."""
+    """Read the models topic to its end, and return the model registry that it describes."""
 
     async def read() -> Registry:
         async with connected(settings) as (_, topics), ModelTopic(settings).opened() as topic:
@@ -136,7 +140,10 @@ def read_registry(settings: Settings) -> Registry:
 
 
 def write_event(settings: Settings, event: ModelEvent) -> bool:
-    """Publish an event on the models topic. False if another came first and made it void."""
+    """Publish an event on the models topic, and return whether it took effect.
+
+    It does not if an earlier event has made it void.
+    """
 
     async def write() -> bool:
         async with connected(settings), ModelTopic(settings).opened() as topic:
@@ -151,7 +158,11 @@ def write_event(settings: Settings, event: ModelEvent) -> bool:
 async def connected(
     settings: Settings, also: Collection[str] = ()
 ) -> AsyncIterator[tuple[Connection, Topics]]:
-    """The brokers, with the topics in place. Their failures become one-line errors."""
+    """Connect to the brokers, and give the connection and the topics, which are created if absent.
+
+    `also` names topics to create although the settings do not call for them. A timeout or a failure
+    of Kafka within the block is raised as a `ForebandError` of one line.
+    """
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs every retry
     connection = Connection(settings)
     try:

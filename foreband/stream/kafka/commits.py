@@ -1,4 +1,4 @@
-"""What each transaction says about itself, in the metadata of the offset that it commits."""
+"""The metadata that each transaction stores with the input offset that it commits."""
 
 import asyncio
 from collections.abc import Sequence
@@ -11,30 +11,36 @@ from foreband.stream.kafka import workarounds
 from foreband.stream.kafka.feeds import STALL_SECONDS
 
 NONE = -1
-"""The offset of a partition for which nothing has been committed."""
+"""This offset means that nothing has been committed for the partition."""
 
 
 class Commit(msgspec.Struct, frozen=True, omit_defaults=True):
-    """An input partition's place. It tells whether a transaction that was cut off took effect, and
-    whether the state topic still holds what was written."""
+    """The committed position of an input partition, with a description of its state at that point.
+
+    It tells whether a transaction that was cut off took effect, and whether the state topic still
+    holds all that was written to it.
+    """
 
     offset: int = NONE
-    """The next to read."""
+    """The offset of the next input record to read."""
     id: str = ""
-    """Of the transaction. Empty if a tool or an earlier release set the offset."""
+    """A random id of the transaction. It is empty if a tool or an earlier release set the offset.
+    """
     state_end: int = 0
     """The offset after the last record in the state partition."""
     series: int = 0
-    """How many the state partition holds."""
+    """The number of series that the state partition holds, or of keys for a hierarchy."""
     placements: int = 0
-    """How far the placements topic has been read."""
+    """The offset of the next record to read from the placements topic."""
 
     def encode(self) -> OffsetAndMetadata:
+        """Return the offset, with the other fields as JSON in its metadata."""
         rest = msgspec.structs.replace(self, offset=NONE)
         return OffsetAndMetadata(self.offset, msgspec.json.encode(rest).decode())
 
     @classmethod
     def decode(cls, stored: OffsetAndMetadata) -> "Commit":
+        """Read a stored offset. Metadata that is missing or foreign gives the default fields."""
         try:
             rest = msgspec.json.decode(stored.metadata or "", type=cls)
         except msgspec.DecodeError:
@@ -45,7 +51,10 @@ class Commit(msgspec.Struct, frozen=True, omit_defaults=True):
 async def read_commits(
     member: Any, sources: Sequence[TopicPartition]
 ) -> dict[TopicPartition, Commit]:
-    """The last commit of each. Fence their last owners first, or it may not stay the last."""
+    """Return the last commit of each partition, as the group of the consumer `member` has it.
+
+    Fence the partitions' previous owners first, or they may commit again afterwards.
+    """
     async with asyncio.timeout(STALL_SECONDS):
         stored = await workarounds.committed(member, sources)
     return {source: Commit.decode(each) for source, each in stored.items()}

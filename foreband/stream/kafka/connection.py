@@ -1,4 +1,4 @@
-"""Access to the brokers: the options of every client, and what a failure to connect means."""
+"""Access to the brokers: the options that all clients share, and the diagnosis of failed logins."""
 
 import asyncio
 import ssl
@@ -21,7 +21,7 @@ DENIED = (
     errors.TopicAuthorizationFailedError,
     errors.TransactionalIdAuthorizationFailed,
 )
-"""Failures that no retry mends."""
+"""These errors mean that a right is missing, which no retry mends."""
 
 _REFUSED_LOGIN = (
     errors.IllegalSaslStateError,
@@ -36,11 +36,14 @@ _closing: set[asyncio.Task[None]] = set()
 
 
 class Unreachable(ForebandError):
-    """No broker answers. One may yet come up."""
+    """The brokers cannot serve at present, but may do so later."""
 
 
 class Connection:
-    """Makes clients that all reach the brokers in the same way."""
+    """A factory of aiokafka clients that share the brokers, TLS and login of the settings.
+
+    Raises `SettingsError` if the addresses or the certificates are unusable.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -58,7 +61,7 @@ class Connection:
         }
 
     def client(self, kind: Any, **options: Any) -> Any:
-        """A client of one of aiokafka's classes, not yet started."""
+        """Return an unstarted client of the aiokafka class `kind`. `options` override ours."""
         usual = {
             "bootstrap_servers": self._answering,
             "request_timeout_ms": milliseconds(self.settings.kafka.request_timeout),
@@ -69,7 +72,7 @@ class Connection:
 
     @asynccontextmanager
     async def started(self, kind: Any, **options: Any) -> AsyncIterator[Any]:
-        """A running producer or consumer."""
+        """Give a running producer or consumer of the class `kind`, and stop it after the block."""
         client = self.client(kind, **options)
         try:
             await client.start()
@@ -78,7 +81,10 @@ class Connection:
             await close(client)
 
     def consumer(self, **options: Any) -> Any:
-        """A context with a running consumer of committed records, which commits no offsets."""
+        """Return an async context manager that gives a running consumer.
+
+        By default it reads committed records from the earliest on, and commits no offsets.
+        """
         usual = {
             "enable_auto_commit": False,
             "auto_offset_reset": "earliest",
@@ -89,11 +95,13 @@ class Connection:
         return self.started(AIOKafkaConsumer, **usual | options)
 
     async def check(self) -> None:
-        """Return if a broker lets us in. A client would hide why none does, so this asks first.
+        """Check that some broker accepts our login, since a client would hide why none does.
 
         New clients then start from the brokers that answered, and do not wait on one that hangs.
+        Raises `Unreachable` if waiting may help, and `SettingsError` if the login or TLS is
+        refused.
         """
-        attempts = {asyncio.create_task(self._greet(*host)): name for name, host in self._hosts}
+        attempts = {asyncio.create_task(self._try_login(*host)): name for name, host in self._hosts}
         try:
             for attempt in asyncio.as_completed(attempts):
                 if await attempt is None:
@@ -109,7 +117,7 @@ class Connection:
         causes = [self._explain(e, f"Kafka at {name}") for name, e in outcomes.items() if e]
         raise Unreachable(f"cannot reach Kafka at {self.settings.brokers}: {causes[-1]}")
 
-    async def _greet(self, host: str, port: int) -> Exception | None:
+    async def _try_login(self, host: str, port: int) -> Exception | None:
         try:
             link = await create_conn(host, port, request_timeout_ms=_CONNECT_MS, **self._access)
         except (OSError, errors.KafkaError) as error:
@@ -118,7 +126,7 @@ class Connection:
         return None
 
     def _explain(self, error: Exception, broker: str) -> str:
-        """Why a broker is out of reach. Raises if waiting would not help."""
+        """Return why a broker cannot be reached, or raise if waiting would not help."""
         if isinstance(error, TokenRefused):
             raise SettingsError(error.args[0]) from None
         if isinstance(error, TokenUnavailable):
@@ -143,7 +151,7 @@ class Connection:
 
 
 async def close(*clients: Any) -> None:
-    """Stop producers and consumers. They go on stopping if this is cancelled."""
+    """Stop producers and consumers. They go on stopping even if this call is cancelled."""
     tasks = [asyncio.create_task(workarounds.stop(client, _CLOSE_SECONDS)) for client in clients]
     for task in tasks:
         _closing.add(task)
@@ -153,11 +161,12 @@ async def close(*clients: Any) -> None:
 
 
 def denial(error: Exception) -> SettingsError:
+    """Return the error to show the user for one of the `DENIED` errors."""
     return SettingsError(f"Kafka denied access ({error}); docs/access.md lists the rights")
 
 
 def _hosts(brokers: str) -> list[tuple[str, tuple[str, int]]]:
-    """Each broker as it was written, with its host and port."""
+    """Return each broker as it was written, with its host and port."""
     with suppress(ValueError):
         hosts = [(host, port) for host, port, _ in collect_hosts(brokers, randomize=False)]
         if "@" not in brokers and all(host and 0 < port < 65536 for host, port in hosts):

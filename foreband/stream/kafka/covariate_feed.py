@@ -1,7 +1,9 @@
-"""From the covariates topic to the partitions that need its records.
+"""Delivering the records of the covariates topic to the partitions that need them.
 
-A worker follows the whole topic, but keeps only the records of groups and of its own series. Of the
-rest it keeps an index, since the next reading may be the first of any series.
+A worker follows the whole topic, but keeps only the records of groups and of its own series. The
+next reading may be the first of any series, so it also keeps an index of where each series' records
+lie, and searches the topic when a new one appears. The index knows a series by its *bucket*, a hash
+of its name. A *holder* is the `HeldCovariates` of one partition of the readings.
 """
 
 import time
@@ -21,20 +23,27 @@ from foreband.stream.kafka.reporter import Reporter
 from foreband.stream.state.covariate_index import CovariateIndex, bucket_of
 from foreband.stream.state.covariates import HeldCovariates
 
-_SPARE_SECONDS = 600
+_PREFETCHED_SECONDS = 600
 
 
-class Learn(Protocol):
+class RunOnCore(Protocol):
+    """A function that runs a task on the core's thread, where it cannot overlap a batch."""
+
     def __call__(self, task: Callable[..., None], *arguments: Any) -> Awaitable[None]:
-        """Run a task on the core's thread, again and again while a schema is unavailable."""
+        """Run `task`, and run it again for as long as it raises `SchemaUnavailable`."""
 
 
 class CovariateFeed:
-    """Serves one assignment. Call it only between batches."""
+    """The reader of the covariates topic for the partitions being served.
 
-    def __init__(self, groups: Groups, decoder: Decoder, reporter: Reporter, learn: Learn) -> None:
+    Call it only between batches. Times are milliseconds since 1970.
+    """
+
+    def __init__(
+        self, groups: Groups, decoder: Decoder, reporter: Reporter, run_on_core: RunOnCore
+    ) -> None:
         self._groups, self._decoder, self._reporter = groups, decoder, reporter
-        self._learn = learn
+        self._run_on_core = run_on_core
         self._consumer: Any = None
         self._partitions: Sequence[TopicPartition] = ()
         self._indexes: dict[int, CovariateIndex] = {}
@@ -42,23 +51,25 @@ class CovariateFeed:
         self._holders: Sequence[HeldCovariates] = ()
         # A reading is matched with records that are stamped anywhere in its step.
         self._margin = 3 * max(grid.step.milliseconds for grid in groups.grids.values())
-        self._spare, self._spare_since = groups.apart(), dict[int, int]()
-        """What searches have found, and by bucket the time of the earliest reading it suits."""
+        self._prefetched = groups.apart()
+        """The covariates that searches have found, from which new series are supplied."""
+        self._prefetched_since: dict[int, int] = {}
+        """The time of the earliest reading that `_prefetched` can serve, by bucket."""
         self._searched_at = time.monotonic()
 
     async def attach(
         self, consumer: Any, partitions: Sequence[TopicPartition], holders: Sequence[HeldCovariates]
     ) -> None:
-        """Go on from where the holder that is furthest behind has got to."""
+        """Start to read `partitions`, from the offsets of the holder that is furthest behind."""
         self._consumer, self._partitions = consumer, partitions
         self._indexes = {each.partition: CovariateIndex() for each in partitions}
         if partitions:
-            await self._learn(self._attach, holders)
+            await self._run_on_core(self._attach, holders)
             consumer.assign(partitions)
             self._seek()
 
     async def catch_up(self, idle: Any) -> None:
-        """Take all that has been committed by now, so that it counts for the readings in hand."""
+        """Read all covariates committed so far, so that the fetched readings can use them."""
         if not self._partitions:
             return
         ends = await feeds.end_offsets(idle, self._partitions)
@@ -72,29 +83,33 @@ class CovariateFeed:
                 for number, first in {r.partition: r.offset for r in reversed(records)}.items():
                     if first < self._offsets[number]:
                         self._reporter.reset("covariates", number)
-                await self._learn(self._take, records)
+                await self._run_on_core(self._take, records)
 
     async def provide(self, lacking: Mapping[HeldCovariates, Mapping[str, int]]) -> None:
-        """Give each holder the covariates of some series, from a time on. Catch up first."""
+        """Give each holder the covariates that it lacks, searching the topic for them if need be.
+
+        `lacking` gives each series with the time of its earliest reading. Call `catch_up` first.
+        """
         needs = [(bucket_of(s), at) for each in lacking.values() for s, at in each.items()]
         missed = {
             bucket: at
             for bucket, at in sorted(needs, reverse=True)
-            if self._is_indexed(bucket) and at < self._spare_since.get(bucket, at + 1)
+            if self._is_indexed(bucket) and at < self._prefetched_since.get(bucket, at + 1)
         }
         if missed:
             await self._search(missed.keys(), min(missed.values()))
-        await self._learn(self._hand_over, lacking)
+        await self._run_on_core(self._hand_over, lacking)
 
-    def rest(self) -> None:
-        """No reading is waiting. Once new series have stopped coming, let go of the spare ones."""
-        if self._spare_since and time.monotonic() > self._searched_at + _SPARE_SECONDS:
-            self._spare, self._spare_since = self._groups.apart(), {}
+    def drop_prefetched(self) -> None:
+        """Free the prefetched covariates if no search has been needed for ten minutes."""
+        if self._prefetched_since and time.monotonic() > self._searched_at + _PREFETCHED_SECONDS:
+            self._prefetched, self._prefetched_since = self._groups.apart(), {}
 
     async def _search(self, buckets: Collection[int], since: int) -> None:
-        # Each search takes along as many series as those before it, so that a fleet that comes
-        # one series at a time costs a few searches and not one each.
-        wanted = {*buckets, *self._likely_next(buckets, since)[: len(self._spare_since)]}
+        """Reread the topic, to prefetch the covariates of `buckets` for readings from `since`."""
+        # Each search also prefetches as many buckets as all earlier searches fetched. With this
+        # doubling, a fleet that appears one series at a time costs a few searches, not one each.
+        wanted = {*buckets, *self._likely_next(buckets, since)[: len(self._prefetched_since)]}
         for partition in self._partitions:
             index, end = self._indexes[partition.partition], self._offsets[partition.partition]
             self._consumer.pause(*self._partitions)
@@ -106,17 +121,22 @@ class CovariateFeed:
                 ) as feed:
                     async for records in feed:
                         within = [record for record in records if record.offset < span.stop]
-                        await self._learn(self._keep_spare, within, wanted, since - self._margin)
-        self._spare_since |= dict.fromkeys(wanted, since)
+                        await self._run_on_core(
+                            self._prefetch, within, wanted, since - self._margin
+                        )
+        self._prefetched_since |= dict.fromkeys(wanted, since)
         self._searched_at = time.monotonic()
         self._seek()
 
     def _likely_next(self, buckets: Collection[int], since: int) -> list[int]:
-        """The series that nobody here holds, in the order in which the topic first names them."""
-        if not self._spare_since:
+        """Return the buckets that are neither held nor prefetched, in the order of the index."""
+        if not self._prefetched_since:
             return []
         held = {bucket_of(series) for holder in self._holders for series in holder.since}
-        held |= {*buckets, *(bucket for bucket, at in self._spare_since.items() if at <= since)}
+        held |= {
+            *buckets,
+            *(bucket for bucket, at in self._prefetched_since.items() if at <= since),
+        }
         return [b for index in self._indexes.values() for b in index.first_block if b not in held]
 
     def _is_indexed(self, bucket: int) -> bool:
@@ -137,12 +157,13 @@ class CovariateFeed:
             holder.indexes, holder.offsets = self._indexes, self._offsets
 
     def _take(self, records: Sequence[ConsumerRecord]) -> None:
+        """Index new records, and give each to the holders that need it."""
         for record, covariates in self._decoded(records):
             if (series := covariates.series) is not None:
                 bucket = bucket_of(series)
                 self._indexes[record.partition].note(record.offset, bucket, covariates.time)
-                if bucket in self._spare_since:
-                    self._spare.add_covariates(covariates)
+                if bucket in self._prefetched_since:
+                    self._prefetched.add_covariates(covariates)
             for holder in self._holders:
                 if series is None or series in holder.since:
                     holder.add(covariates)
@@ -150,19 +171,19 @@ class CovariateFeed:
         for holder in self._holders:
             holder.unsaved_records += len(records)
 
-    def _keep_spare(
+    def _prefetch(
         self, records: Sequence[ConsumerRecord], wanted: Collection[int], since: int
     ) -> None:
         for _, covariates in self._decoded(records):
             series = covariates.series
             if series is not None and covariates.time >= since and bucket_of(series) in wanted:
-                self._spare.add_covariates(covariates)
+                self._prefetched.add_covariates(covariates)
 
     def _hand_over(self, lacking: Mapping[HeldCovariates, Mapping[str, int]]) -> None:
         for holder, needs in lacking.items():
             for series in needs:
-                tables = self._spare.stores[self._groups.group_of(series)].tables(series)
-                holder.adopt(series, tables, self._spare_since.get(bucket_of(series), NEVER))
+                tables = self._prefetched.stores[self._groups.group_of(series)].tables(series)
+                holder.adopt(series, tables, self._prefetched_since.get(bucket_of(series), NEVER))
 
     def _decoded(
         self, records: Sequence[ConsumerRecord]

@@ -1,12 +1,12 @@
-"""The hot path: fetch, forecast, and commit it all at once. docs/guarantees.md says what holds.
+"""The worker's main loop, which fetches readings, forecasts, and commits the results.
 
-The order that gives exactly one forecast for each reading:
+This order gives exactly one forecast for each reading (see docs/guarantees.md):
 
-1. On assignment, start each partition's producer, which fences the last owner.
-2. Only then read its last commit, and bring its memory level with that (`ownership`).
-3. For each batch, write forecasts, alerts, dead letters, state and the offset in one transaction.
-4. After any failure of Kafka, ask the group for an assignment anew. A worker that only restarted
-   its producer might be one that has been replaced, and would fence the rightful owner.
+1. On assignment, start each partition's producer, which fences the previous owner.
+2. Only then read the partition's last commit, and bring its memory in line with it (`ownership`).
+3. For each batch, write the outputs, the state and the offset in one transaction (`checkpoint`).
+4. After any failure of Kafka, ask the group for a new assignment. A worker that only restarted its
+   producer might have been replaced meanwhile, and would fence the rightful owner.
 """
 
 import asyncio
@@ -48,13 +48,14 @@ from foreband.stream.state.covariates import HeldCovariates
 
 _Result = TypeVar("_Result")
 _INTERRUPTIONS = (KafkaError, OSError, TransactionFailed)
+"""These failures make the worker rejoin the group, unless they are also among `DENIED`."""
 _RETRY_SECONDS = 0.5
 _CHECK_SECONDS = 5
-_TOGETHER_SECONDS = 0.5
-_BRIEF_SECONDS = 2
+_RESTORE_WAIT_SECONDS = 0.5
+_STILL_READY_SECONDS = 2
 """A worker that reads covariates for no longer than this counts as ready throughout."""
 _NO_PARTITION = TopicPartition("", 0)
-"""A poll for this returns nothing, and still counts as a poll."""
+"""Polling this partition returns nothing, but keeps the consumer in the group."""
 _AWAITING_SCHEMA = "waiting for the schema registry"
 
 log = logging.getLogger(__name__)
@@ -62,32 +63,41 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Clients:
+    """The consumers of one connection to the brokers, and the latest description of the topics."""
+
     topics: Topics
     member: Any
-    """The consumer in the group."""
+    """The consumer that is a member of the group, and fetches the input partitions."""
     idle: Any
-    """A consumer that fetches nothing, to ask where topics end."""
+    """A consumer that fetches nothing, and so can say at once where committed records end."""
     uncommitted: Any
-    """The same, to ask where they end with open transactions counted."""
+    """Another idle consumer, whose end offsets include open transactions."""
     covariates: Any
+    """The consumer that reads the whole covariates topic."""
     placements: Any
+    """The consumer that reads the placements topic."""
 
 
 class Engine:
-    """Turns the readings of whichever partitions the group gives it into committed forecasts."""
+    """The service that turns the readings of its assigned partitions into committed forecasts.
+
+    `active_models` holds each group's models, which another task replaces as new versions appear.
+    No reading is taken before `models_loaded` is set. `health` tells the probes how the engine is
+    doing.
+    """
 
     def __init__(
         self,
         settings: Settings,
         groups: Groups,
         active_models: Mapping[str, ActiveModels],
-        lined_up: asyncio.Event,
+        models_loaded: asyncio.Event,
         reporter: Reporter,
     ) -> None:
-        self._lined_up = lined_up
+        self._models_loaded = models_loaded
         self._settings, self._groups, self._reporter = settings, groups, reporter
         self._session_seconds = milliseconds(settings.kafka.session_timeout) / 1000
-        # A champion and a challenger, each of which may try two replicas.
+        # A batch calls each group's champion and challenger, and each may try two replicas.
         deadlines = 4 * settings.inference.deadline_seconds * len(groups.settings)
         self.health = Health(3 * self._session_seconds + deadlines)
         self._group_id = settings.topic("workers")
@@ -97,18 +107,22 @@ class Engine:
         self._inputs = ["readings", "covariates", *(["parts"] if trees else [])]
         self._processor = Processor(settings, groups, active_models, self._decoder, trees)
         self._ownership = Ownership(self._connection, groups, trees, reporter)
-        # One thread, so that covariates are never learnt in the middle of a batch.
+        # One thread, so that covariates are never added in the middle of a batch.
         self._core = ThreadPoolExecutor(1, "core")
         self._busy = asyncio.Lock()
-        self._brief_until = 0.0
+        self._ready_until = 0.0
 
     async def run(self) -> None:
-        """Serve until cancelled, which lets a batch finish. Raises what only a person can mend."""
+        """Serve until cancelled, and let the batch in progress finish first.
+
+        Outages of Kafka are waited out. A fault that only a person can mend, such as a denied right
+        or lost state, raises `ForebandError`.
+        """
         heap.collect_seldom()
         await self._off_loop(self._processor.warm_up)
         while True:
             try:
-                await self._take_part()
+                await self._serve_with_new_clients()
             except DENIED as error:
                 raise denial(error) from None
             except Unreachable as error:
@@ -119,15 +133,17 @@ class Engine:
             await asyncio.sleep(_RETRY_SECONDS)
 
     def _interrupted(self, error: Exception) -> int:
+        """Report a failure of Kafka, and return how many have come in a row."""
         self._reporter.interrupted(repr(error))
         return self.health.failed(repr(error))
 
-    async def _take_part(self) -> None:
-        """Serve with one set of clients, until a failure comes twice in a row."""
+    async def _serve_with_new_clients(self) -> None:
+        """Connect, join the group and serve, until a second failure in a row."""
         topics, consumer = await self._ensure_topics(), self._connection.consumer
-        # Or the earliest readings would get the fallback, and the models' calibration be dropped.
+        # Otherwise the first readings would get the fallback, and the shards would drop the
+        # calibration of the models that did not answer.
         self.health.progress("loading the models", math.inf)
-        await self._lined_up.wait()
+        await self._models_loaded.wait()
         self.health.progress("waiting for the brokers", JOIN_SECONDS)
         session_ms = int(1000 * self._session_seconds)
         in_group = consumer(
@@ -157,7 +173,8 @@ class Engine:
                 except _INTERRUPTIONS as error:
                     if self._interrupted(error) > 1:
                         return
-                    # Leaving the group would shuffle every worker's partitions, and lose memories.
+                    # Stay in the group: leaving would shuffle every worker's partitions, and each
+                    # partition that moves must be restored.
                     clients.topics = await self._ensure_topics()
                     membership.join()
 
@@ -171,6 +188,7 @@ class Engine:
         return topics
 
     async def _serve(self, clients: _Clients, assigned: list[TopicPartition]) -> None:
+        """Serve one assignment, until a rebalance cancels this or Kafka fails."""
         readings, topics = self._settings.topic("readings"), clients.topics
         numbers = [source.partition for source in assigned if source.topic == readings]
         for name in self._inputs:
@@ -187,14 +205,15 @@ class Engine:
         ]
         taking: dict[Partition, asyncio.Task[None]] = {}
         try:
-            await _all(partition.writer.start() for partition in partitions)
+            # Fence the previous owners first, or they could commit again after this read.
+            await _finish_all(partition.writer.start() for partition in partitions)
             commits = await read_commits(clients.member, assigned)
             for partition in partitions:
                 partition.commit = commits[partition.source]
                 taking[partition] = asyncio.create_task(self._take(clients, partition))
             self.health.is_restoring = True
-            if taking:  # small partitions begin together
-                await asyncio.wait(taking.values(), timeout=_TOGETHER_SECONDS)
+            if taking:  # wait a moment, so that partitions with little state begin together
+                await asyncio.wait(taking.values(), timeout=_RESTORE_WAIT_SECONDS)
             while True:
                 await self._serve_taken(clients, taking)
         finally:
@@ -204,18 +223,19 @@ class Engine:
             await close(*(partition.writer.producer for partition in partitions))
 
     async def _take(self, clients: _Clients, partition: Partition) -> None:
-        pulse = partial(self._pulse, clients)
-        await self._ownership.take(partition, clients.topics, clients.idle, pulse)
+        """Prepare a partition's memory, and move the consumer to its committed offset."""
+        keep_alive = partial(self._keep_alive, clients)
+        await self._ownership.take(partition, clients.topics, clients.idle, keep_alive)
         clients.member.seek(partition.source, partition.commit.offset)
 
     async def _serve_taken(
         self, clients: _Clients, taking: Mapping[Partition, asyncio.Task[None]]
     ) -> None:
-        """Serve the partitions that have been restored, until one more has."""
+        """Serve the partitions that are ready, and return when another restore has ended."""
         pending = {each: task for each, task in taking.items() if not task.done()}
         if any(task.done() and task.exception() for task in taking.values()):
-            await _all(taking.values())
-        # A tree would otherwise close without the children that are still being restored.
+            await _finish_all(taking.values())
+        # Reconciliation waits for all restores, or it would publish sums without some children.
         parts = self._settings.topic("parts")
         taken = [
             p for p in taking if p not in pending and not (pending and p.source.topic == parts)
@@ -224,8 +244,8 @@ class Engine:
         if with_series and "placements" in clients.topics.partitions:
             clients.placements.assign([placed := self._partitions(clients.topics, "placements")[0]])
             clients.placements.seek(placed, min(each.placements for each in with_series))
-        self._brief_until = 0
-        feed = await self._feed(clients, taken)
+        self._ready_until = 0
+        feed = await self._open_covariate_feed(clients, taken)
         if not pending:
             await self._off_loop(heap.give_back)
             self.health.is_restoring = False
@@ -233,29 +253,35 @@ class Engine:
             log.info("serving", extra={"partitions": [p.source.partition for p in with_series]})
         await self._consume(clients, taken, feed, pending)
 
-    async def _feed(self, clients: _Clients, partitions: list[Partition]) -> CovariateFeed:
+    async def _open_covariate_feed(
+        self, clients: _Clients, partitions: list[Partition]
+    ) -> CovariateFeed:
+        """Return a feed of covariates for `partitions` that has caught up with the topic."""
         holders = [partition.state.covariates for partition in partitions if partition.state]
         is_used = holders and self._processor.uses_covariates
         sources = self._partitions(clients.topics, "covariates") if is_used else []
-        learn = partial(self._learn, clients)
-        feed = CovariateFeed(self._groups, self._decoder, self._reporter, learn)
+        run_on_core = partial(self._run_on_core, clients)
+        feed = CovariateFeed(self._groups, self._decoder, self._reporter, run_on_core)
         await feed.attach(clients.covariates, sources, holders)
         await feed.catch_up(clients.idle)
         return feed
 
-    async def _learn(self, clients: _Clients, task: Callable[..., None], *arguments: Any) -> None:
+    async def _run_on_core(
+        self, clients: _Clients, task: Callable[..., None], *arguments: Any
+    ) -> None:
+        """Run a covariate task on the core's thread, and retry while a schema is unavailable."""
         while True:
             try:
                 await self._off_loop(task, *arguments)
             except SchemaUnavailable:  # readings wait too, or they would lack their covariates
-                await self._pulse(clients, _AWAITING_SCHEMA)
+                await self._keep_alive(clients, _AWAITING_SCHEMA)
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
-                is_brief = time.monotonic() < self._brief_until
-                return await self._pulse(clients, None if is_brief else "reading covariates")
+                is_ready = time.monotonic() < self._ready_until
+                return await self._keep_alive(clients, None if is_ready else "reading covariates")
 
-    async def _pulse(self, clients: _Clients, doing: str | None) -> None:
-        """Tell the probes and the group that a long task is moving."""
+    async def _keep_alive(self, clients: _Clients, doing: str | None) -> None:
+        """Tell the probes and the consumer group that a long task is making progress."""
         self.health.progress(doing, 2 * feeds.STALL_SECONDS)
         await clients.member.getmany(_NO_PARTITION)
 
@@ -266,9 +292,10 @@ class Engine:
         feed: CovariateFeed,
         pending: Mapping[Partition, asyncio.Task[None]],
     ) -> None:
+        """Poll, compute and commit in a loop, until one of the `pending` restores ends."""
         intake = Intake(clients.member, partitions, self._session_seconds)
         check_due = time.monotonic() + _CHECK_SECONDS
-        awaited = [
+        restoring = [
             each for each in pending if each.source.topic == self._settings.topic("readings")
         ]
         while not any(task.done() for task in pending.values()):
@@ -280,22 +307,22 @@ class Engine:
                     find_splits(records, partitions)
             if is_active := bool(clocks) or intake.has_work:
                 self.health.allow(feeds.STALL_SECONDS)
-                self._brief_until = time.monotonic() + _BRIEF_SECONDS
+                self._ready_until = time.monotonic() + _STILL_READY_SECONDS
                 await feed.catch_up(clients.idle)
             while intake.has_work:
                 decode, process = self._processor.decode, self._processor.process
                 checkpoints = await self._off_loop(decode, partitions, clients.topics, _now())
                 if lacking := _lacking_covariates(checkpoints):
-                    self._brief_until = time.monotonic() + _BRIEF_SECONDS
+                    self._ready_until = time.monotonic() + _STILL_READY_SECONDS
                     await feed.provide(lacking)
-                compute = partial(process, checkpoints, partitions, awaited, _now())
+                compute = partial(process, checkpoints, partitions, restoring, _now())
                 if failed := await self._run_batch(compute):
-                    feed = await self._after_fault(clients, partitions, failed)
+                    feed = await self._restore_failed(clients, partitions, failed)
             if clocks := {each: at for each, at in clocks.items() if not each.backlog}:
                 compute = partial(self._processor.tick, clocks, clients.topics)
                 if failed := await self._run_batch(compute):
-                    feed = await self._after_fault(clients, partitions, failed)
-                feed.rest()
+                    feed = await self._restore_failed(clients, partitions, failed)
+                feed.drop_prefetched()
             if time.monotonic() > check_due:
                 self.health.allow(feeds.STALL_SECONDS)
                 await self._ownership.check(partitions, clients.uncommitted)
@@ -320,18 +347,18 @@ class Engine:
             self.health.allow(TRANSACTION_SECONDS)
             stats, unconfirmed = self._processor.stats, self._ownership.unconfirmed
             with stats.stage("commit"):
-                await _all(each.commit(unconfirmed, self._reporter) for each in checkpoints)
+                await _finish_all(each.commit(unconfirmed, self._reporter) for each in checkpoints)
             self._reporter.batch_done(checkpoints, stats)
         return [each.partition for each in checkpoints if each.failed]
 
-    async def _after_fault(
+    async def _restore_failed(
         self, clients: _Clients, partitions: list[Partition], failed: list[Partition]
     ) -> CovariateFeed:
         """Restore the `failed` partitions, and return a new covariate feed for all `partitions`."""
-        pulse = partial(self._pulse, clients)
+        keep_alive = partial(self._keep_alive, clients)
         for partition in failed:
-            await self._ownership.restore(partition, clients.idle, pulse)
-        return await self._feed(clients, partitions)
+            await self._ownership.restore(partition, clients.idle, keep_alive)
+        return await self._open_covariate_feed(clients, partitions)
 
     def _partitions(self, topics: Topics, name: str) -> list[TopicPartition]:
         topic = self._settings.topic(name)
@@ -340,6 +367,7 @@ class Engine:
     def _off_loop(
         self, task: Callable[..., _Result], *arguments: object
     ) -> asyncio.Future[_Result]:
+        """Run `task` on the core's thread, so that the event loop stays free for heartbeats."""
         return asyncio.get_running_loop().run_in_executor(self._core, task, *arguments)
 
 
@@ -351,8 +379,11 @@ def _lacking_covariates(checkpoints: list[Checkpoint]) -> dict[HeldCovariates, d
     }
 
 
-async def _all(steps: Iterable[Awaitable[None]]) -> None:
-    """Let every step end, and only then raise a failure: first one that no retry would mend."""
+async def _finish_all(steps: Iterable[Awaitable[None]]) -> None:
+    """Run `steps` concurrently, and raise a failure only once all of them have ended.
+
+    If several fail, one that no retry would mend is raised in preference.
+    """
     outcomes = await asyncio.gather(*steps, return_exceptions=True)
     if failures := [each for each in outcomes if isinstance(each, BaseException)]:
         raise min(

@@ -1,4 +1,4 @@
-"""The Faust app around a service: its lifecycle, web server and signals."""
+"""The Faust app that hosts a service, with its life cycle, web server and signal handling."""
 
 import asyncio
 import logging
@@ -18,14 +18,21 @@ log = logging.getLogger(__name__)
 
 
 class FaustApp(faust.App):
-    """Faust without its own consumer, which is not exactly-once. Make it on a running loop."""
+    """A Faust app that serves `routes` on `host` and `port`, and does not connect to Kafka itself.
+
+    Faust's own consumer is turned off because it is not exactly-once. Port 0 picks a free port.
+    Create the app while an event loop is running.
+    """
 
     logger = logging.getLogger("faust")
 
     class BootStrategy(faust.App.BootStrategy):  # type: ignore[misc, valid-type]
+        """The choice of services that Faust starts, which leaves out its Kafka clients."""
+
         enable_kafka = False
 
         def agents(self) -> list[object]:
+            """Return the agents without their manager, which would wait for a rebalance."""
             return list(self.app.agents.values())  # their manager would wait for a rebalance
 
     def __init__(self, name: str, host: str, port: int, routes: Iterable[RouteDef]) -> None:
@@ -39,7 +46,11 @@ class FaustApp(faust.App):
         self.web.web_app.add_routes(routes)  # type: ignore[attr-defined]
 
     async def host(self, *jobs: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """Run the app and `jobs` until SIGINT or SIGTERM, or until one of them raises."""
+        """Run the app and `jobs` until SIGINT or SIGTERM, or until one of the jobs ends.
+
+        The remaining jobs are then cancelled, and a job's exception is raised on. Raises
+        `SettingsError` if the web server cannot listen.
+        """
         stopping = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             self.loop.add_signal_handler(number, stopping.set)
@@ -62,6 +73,7 @@ class FaustApp(faust.App):
         log.info("stopped")
 
     async def _listen(self) -> None:
+        """Start the app, and with it the web server."""
         host, port = self.conf.web_bind, self.conf.web_port
         try:
             await self.start()
@@ -75,4 +87,4 @@ class FaustApp(faust.App):
         log.info("started", extra={"host": host, "port": port})
 
     def _create_directories(self) -> None:
-        """There are no tables, and so nothing to keep on disk."""
+        """Create nothing, since an app without tables keeps nothing on disk."""

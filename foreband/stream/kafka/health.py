@@ -1,4 +1,4 @@
-"""Whether the engine is getting anywhere. It follows progress, not the life of the process."""
+"""The engine's answers to the liveness and readiness probes, which follow its progress."""
 
 import math
 import time
@@ -7,18 +7,18 @@ _MOST_FAILURES = 5
 
 
 class Health:
-    """Each method that returns a reason returns None when all is well."""
+    """A watchdog that the engine must tell of its progress at least every `patience_seconds`."""
 
     def __init__(self, patience_seconds: float) -> None:
         self._patience = patience_seconds
         self._due = math.inf
         self._doing: str | None = "starting"
         self.is_restoring = False
-        """Some partitions are not served yet, whatever is being done for the others."""
+        """Some partitions are not being served yet, even if others are."""
         self._failures: list[str] = []
 
     def alive(self) -> str | None:
-        """Why a restart is called for."""
+        """Return the reason why the worker should be restarted, or None if it is alive."""
         if time.monotonic() > self._due:
             return f"no progress while {self._doing or 'consuming'}"
         if len(self._failures) >= _MOST_FAILURES:
@@ -26,22 +26,26 @@ class Health:
         return None
 
     def ready(self) -> str | None:
-        """Why readings are not being answered just now."""
+        """Return the reason why readings are not being answered at present, or None if they are."""
         return self.alive() or self._doing or ("restoring state" if self.is_restoring else None)
 
     def progress(self, doing: str | None = None, waiting_seconds: float = 0) -> None:
-        """Note a sign of life. The next may be late by a wait that has a deadline of its own."""
+        """Note progress, and what the worker is `doing`, which is None while it consumes.
+
+        The next call may come `waiting_seconds` later than usual, for a wait with its own timeout.
+        """
         self._doing = doing
         self.allow(waiting_seconds)
 
     def allow(self, waiting_seconds: float) -> None:
-        """The same, with no change to what the worker is doing."""
+        """Note progress as `progress` does, without changing what the worker is doing."""
         self._due = time.monotonic() + self._patience + waiting_seconds
 
     def failed(self, cause: str) -> int:
-        """Returns how many failures there have now been in a row."""
+        """Note a failure, and return how many have come in a row."""
         self._failures.append(cause)
         return len(self._failures)
 
     def recovered(self) -> None:
+        """Reset the count of failures in a row."""
         self._failures.clear()

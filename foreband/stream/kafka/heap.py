@@ -1,4 +1,4 @@
-"""Keeping a worker's heap cheap to collect, and no larger than its series need."""
+"""Tuning of the garbage collector, to keep a worker's pauses short and its memory small."""
 
 import gc
 
@@ -8,17 +8,19 @@ _YOUNG_OBJECTS = 50_000
 
 
 def collect_seldom() -> None:
-    """A batch makes tens of thousands of objects, and frees them all without the collector.
+    """Raise the garbage collector's threshold for young objects.
 
-    At Python's own threshold they would set off a walk of the whole heap every few batches.
+    A batch makes tens of thousands of objects, and reference counting frees them all. At Python's
+    default threshold, they would trigger a full collection every few batches.
     """
     gc.set_threshold(_YOUNG_OBJECTS)
 
 
 def give_back() -> None:
-    """Return what a restore has freed to the system. glibc would keep it for good.
+    """Collect garbage after a restore, and return the freed memory, which glibc would keep.
 
-    What is left is set aside until the next call, so that no batch waits on a walk through it.
+    The surviving objects are frozen (`gc.freeze`) until the next call, so that no batch waits for
+    the collector to walk through them.
     """
     gc.unfreeze()
     gc.collect()

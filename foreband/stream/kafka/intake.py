@@ -1,4 +1,4 @@
-"""Fetching a worker's partitions into their backlogs, and knowing how fresh those are."""
+"""Fetching records into the partitions' backlogs, and tracking which partitions are caught up."""
 
 import time
 from collections.abc import Sequence
@@ -9,7 +9,10 @@ from foreband.stream.kafka.partition import Partition
 
 
 class Intake:
-    """Serves one assignment, whose partitions must have been placed."""
+    """The fetcher for a set of assigned partitions.
+
+    The group's consumer, `member`, must already be at each partition's offset.
+    """
 
     def __init__(
         self, member: Any, partitions: Sequence[Partition], session_seconds: float
@@ -17,21 +20,26 @@ class Intake:
         self._member, self._session_seconds = member, session_seconds
         self._partitions = {partition.source: partition for partition in partitions}
         self._quiet_seconds = dict.fromkeys(self._partitions, 0.0)
-        """How long each has been polled without an answer. A batch's own time does not count."""
+        """The time spent polling each partition since its last answer, without that of batches."""
         self._answered_at = {
             source: self._member.last_poll_timestamp(source) for source in self._partitions
         }
 
     @property
     def has_work(self) -> bool:
+        """Whether any backlog holds records that can be decoded."""
         return any(each.backlog and not each.awaits_schema for each in self._partitions.values())
 
     @property
     def is_unanswered(self) -> bool:
+        """Whether some partition has had no answer to a fetch for a session timeout."""
         return max(self._quiet_seconds.values(), default=0) > self._session_seconds
 
     async def poll(self, most: int) -> None:
-        """Add up to `most` records to the backlogs. Raises TimeoutError if fetching has stopped."""
+        """Fetch up to `most` records in all, for the partitions whose backlog is empty.
+
+        Raises `TimeoutError` if fetches have gone unanswered for three session timeouts or more.
+        """
         member, started = self._member, time.monotonic()
         for source, partition in self._partitions.items():
             (member.pause if partition.backlog else member.resume)(source)
@@ -44,17 +52,19 @@ class Intake:
             answered_at = member.last_poll_timestamp(source)
             if partition.backlog or answered_at != self._answered_at[source]:
                 self._answered_at[source], self._quiet_seconds[source] = answered_at, 0
-        # One leader that hangs is given the time to be replaced. A consumer that has died is not.
+        # If every partition is quiet, the consumer has probably died. If only some are, a leader
+        # may hang, and Kafka is given longer to replace it.
         quiet = sorted(self._quiet_seconds.values()) or [0]
         patience = 3 * self._session_seconds
         if quiet[0] > patience or quiet[-1] > max(patience, feeds.STALL_SECONDS):
             raise TimeoutError(f"a fetch has not been answered for {quiet[-1]:.0f} s")
 
     async def caught_up(self) -> tuple[dict[Partition, int], dict[int, int]]:
-        """The partitions that are due a tick, and the lag of each partition of the readings.
+        """Return the clocks of the partitions that are due a tick, and the lags of the readings.
 
-        A tick comes with a time when nothing was left to fetch. By the worker's own clock, a
-        backlog or an outage would make every series seem silent.
+        A partition's clock is the time of a fetch that left nothing to read, in milliseconds since
+        1970. By the wall clock, a backlog or an outage would make every series seem silent. The
+        lags are in records, by partition number.
         """
         member, clocks, lags = self._member, {}, {}
         for source, partition in self._partitions.items():

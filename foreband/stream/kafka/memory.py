@@ -1,4 +1,4 @@
-"""What a worker holds in memory for an input partition, and its records on the state topic."""
+"""The state that a worker holds in memory for each input partition, and its stored records."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -25,74 +25,83 @@ class _StoredSource(msgspec.Struct):
 
 
 class Memory(ABC):
-    """What a worker remembers of one input partition. It may outlast a rebalance."""
+    """The state that a worker holds for one input partition. It may outlast a rebalance."""
 
     commit: Commit | None = None
-    """The last that is known to have taken effect. None if this memory is of no use."""
+    """The last commit that is known to have taken effect, or None if the memory must be restored.
+    """
     is_lost = False
-    """Its state partition has lost records, and must be written again from this."""
+    """The state partition has lost records, and must be written again from this memory."""
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """A count of what it holds, which a restore gives back exactly."""
+        """A count of what the memory holds, which a complete restore gives back exactly."""
 
     @abstractmethod
     def expect(self, prefixes: Collection[str]) -> None:
-        """Say with what the keys begin that are about to be restored."""
+        """Announce the key prefixes, such as series names, that are about to be restored."""
 
     @abstractmethod
     def restore(self, records: Mapping[bytes, bytes]) -> None:
-        """Load the newest records of some hundreds of prefixes, each whole."""
+        """Load the newest value of each key. All keys with one prefix come in the same call."""
 
     @abstractmethod
     def records(self) -> Iterator[Change]:
-        """All that a restore needs."""
+        """Yield all the state records that a restore needs, to refill a lost state partition."""
 
 
 class TreeState(Memory):
-    """The trees of a hierarchy that meet on one partition of the parts."""
+    """The reconciliation state of the hierarchy's trees on one partition of the parts topic."""
 
     def __init__(self, reconciliation: Reconciliation) -> None:
         self.reconciliation = reconciliation
 
     @property
     def size(self) -> int:
+        """The number of live keys in the state partition."""
         return len(self.reconciliation)
 
     def expect(self, prefixes: Collection[str]) -> None:
-        """There are only three, so all records come at once."""
+        """Do nothing: there are only three prefixes, so all records come in one call."""
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
+        """Load the trees from all the records of the state partition."""
         self.reconciliation.restore(records)
 
     def records(self) -> Iterator[Change]:
+        """Yield the changes that are yet to be stored, and then the whole state."""
         yield from self.reconciliation.changes()
         yield from self.reconciliation.records()
 
 
 class PartitionState(Memory):
-    """The series of one partition of the readings."""
+    """The series of one partition of the readings, with their journal and their covariates."""
 
     def __init__(self, groups: Groups, input: InputSettings) -> None:
         self.shard = Shard(groups)
         self.log = StateLog(self.shard)
         self.covariates = HeldCovariates(self.shard, input)
         self.owners: dict[str, str] = {}
-        """For each series that a Kafka key names, the Telegraf or Influx source that has it."""
+        """The Telegraf or Influx source that owns each series named by a Kafka key (see `Sources`).
+        """
         self.shared_keys: set[str] = set()
-        """Their owners are remembered for good, or another source would take the name over."""
+        """The keys that several sources use. Their owners are kept even after the series expires,
+        or another source would take the name over."""
         self.suspects: set[str] = set()
-        """Series that have made the core raise. Their readings are first tried on a copy."""
+        """The series that have made the core raise. Their readings are first tried on a copy."""
 
     @property
     def size(self) -> int:
+        """The number of series."""
         return len(self.shard)
 
     def expect(self, prefixes: Collection[str]) -> None:
+        """Tell the shard which series are about to be restored."""
         self.shard.expect(prefixes)
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
+        """Load some series from their records, with their covariates and their owners."""
         self.log.restore(records)
         self.covariates.restore(records)
         for key, packed in records.items():
@@ -101,19 +110,23 @@ class PartitionState(Memory):
                 self.owners[series] = unpack(packed, _StoredSource).identity
 
     def records(self) -> Iterator[Change]:
-        """The covariates follow with their next checkpoint."""
+        """Yield a snapshot of each series, and the owners.
+
+        The covariates are only marked as unsaved, so that the next batches store them in full.
+        """
         self.covariates.start_afresh()
         yield from self.log.snapshots()
         yield from starmap(_source_record, self.owners.items())
 
     def change_owners(self, owners: Mapping[str, str]) -> Iterator[Change]:
+        """Set the owners of those series that exist, and yield the records that store them."""
         for series, identity in owners.items():
             if series in self.shard:
                 self.owners[series] = identity
                 yield _source_record(series, identity)
 
     def forget(self, expired: Iterable[str]) -> Iterator[Change]:
-        """The tombstones of series that the shard has forgotten."""
+        """Drop what is left of series that the shard has expired, and yield their tombstones."""
         for series in expired:
             self.covariates.forget([series])
             yield from self.log.tombstones([series])
@@ -122,7 +135,11 @@ class PartitionState(Memory):
                 yield series.encode() + _SOURCE, None
 
     def newest(self, series: str) -> int | None:
-        """The time of a series' newest reading, or the start of its step, in milliseconds."""
+        """Return the time of a series' newest reading, or None if it has none.
+
+        The time is in milliseconds since 1970. Where the reading's own time is not kept, it is the
+        start of the reading's step.
+        """
         forecaster = self.shard.forecaster_of(series)
         if (row := forecaster.series_index.rows.get(series)) is None:
             return None

@@ -25,10 +25,11 @@ log = logging.getLogger(__name__)
 
 
 class ModelTopic:
-    """The registry, as far as the topic has been read. Only one task may use it at a time.
+    """A client of the models topic, whose `registry` reflects the events that it has read.
 
-    Roles are never written in a transaction. So whoever does not weigh the losses reads
-    uncommitted, and is not held up by the open transaction of a worker that has died.
+    Only paired losses and fleet summaries are written in transactions, never a change of champion
+    or challenger. So a reader that needs neither leaves `committed` off, and is not held up by the
+    open transaction of a worker that has died. Only one task may use the client at a time.
     """
 
     def __init__(self, settings: Settings, committed: bool = False) -> None:
@@ -37,69 +38,76 @@ class ModelTopic:
         self._partition = TopicPartition(settings.topic("models"), 0)
         self._isolation = "read_committed" if committed else "read_uncommitted"
         self._consumer: Any = None
-        self._read = 0
+        self._next_offset = 0
         self._losses: dict[bytes, PairedLoss] = {}
         self._awaited: dict[bytes | None, bool] = {}
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[Self]:
-        """Connect and catch up. The topics must exist."""
+        """Connect and catch up, and disconnect after the block. The topics must exist."""
         async with self.connection.consumer(isolation_level=self._isolation) as self._consumer:
             self._consumer.assign([self._partition])
-            if self._read:
-                self._consumer.seek(self._partition, self._read)
+            if self._next_offset:
+                self._consumer.seek(self._partition, self._next_offset)
             await self.catch_up()
             yield self
 
     async def attend(self, work: Callable[[Self], Awaitable[None]]) -> None:
-        """Run `work` on the open topic, and begin it anew after each failure of Kafka."""
-        complaint = ""
+        """Run `work` on the open topic for ever, reconnecting after each failure of Kafka.
+
+        Raises `SettingsError` if Kafka denies a right.
+        """
+        last_cause = ""
         while True:
             try:
                 await ensure_topics(self.connection)
                 async with self.opened():
-                    complaint = ""
+                    last_cause = ""
                     await work(self)
             except DENIED as error:
                 raise denial(error) from None
             except (Unreachable, KafkaError, OSError) as error:
-                if complaint != (complaint := str(error) or repr(error)):
-                    log.warning("waiting for the models topic", extra={"cause": complaint})
+                if last_cause != (last_cause := str(error) or repr(error)):
+                    log.warning("waiting for the models topic", extra={"cause": last_cause})
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def catch_up(self) -> None:
+        """Apply all new events to `registry`, or rebuild it if the topic has lost records."""
         ends = await feeds.end_offsets(self._consumer, [self._partition])
         async for records in feeds.read_up_to(self._consumer, ends):
             for record in records:
-                if record.offset < self._read:  # the consumer has gone back to the start
+                if record.offset < self._next_offset:  # the consumer has gone back to the start
                     log.error("the models topic has lost records; check `foreband models list`")
                     self.registry, self._losses = Registry(), {}
                 self._take(record)
-                self._read = record.offset + 1
+                self._next_offset = record.offset + 1
 
     async def write(self, events: Iterable[ModelEvent]) -> list[ModelEvent]:
-        """Publish those that are not void by now. Returns those that took effect."""
+        """Publish the events that the registry still accepts, and return those that took effect.
+
+        The topic's order decides: another writer's event may come first and make one of these void.
+        """
         await self.catch_up()
         events = [event for event in events if self.registry[event.model].accepts(event)]
         records = [model_record(self.connection.settings, event) for event in events]
         self._awaited = {key: False for key, _, _ in records}
         end = await self._send(records)
         # A reader of committed records may have to wait for a worker's transaction to time out.
-        while self._read < end:
+        while self._next_offset < end:
             await self.catch_up()
         return [event for event, took in zip(events, self._awaited.values(), strict=True) if took]
 
     async def sweep(self) -> None:
-        """Delete the losses of contests that have ended."""
-        spent = [
+        """Write tombstones for the paired losses of comparisons that have ended."""
+        obsolete = [
             key for key, loss in self._losses.items() if not self.registry[loss.model].accepts(loss)
         ]
-        await self._send([(key, None, []) for key in spent])
-        for key in spent:
+        await self._send([(key, None, []) for key in obsolete])
+        for key in obsolete:
             del self._losses[key]
 
     async def _send(self, records: Sequence[Record]) -> int:
-        """Returns the offset after the last record, or 0 if there is none."""
+        """Write records, and return the offset after the last one, or 0 if there are none."""
         if not records:
             return 0
         topic = self._partition.topic

@@ -1,4 +1,4 @@
-"""Tokens for SASL OAUTHBEARER, by the client credentials grant of RFC 6749."""
+"""Access tokens for SASL OAUTHBEARER, by OAuth 2.0's client credentials grant (RFC 6749)."""
 
 import asyncio
 import base64
@@ -40,14 +40,14 @@ _REFUSALS = (
 
 
 class _TokenError(KafkaConnectionError):  # type: ignore[misc]
-    """Any other kind of error would end aiokafka's background tasks."""
+    """A failure to get a token. Any but a connection error would end aiokafka's tasks."""
 
     def __str__(self) -> str:
         return str(self.args[0])  # aiokafka would put the class's name first
 
 
 class TokenUnavailable(_TokenError):
-    """The token endpoint gives no token now. It may yet."""
+    """The token endpoint gave no token, but a later attempt may succeed."""
 
 
 class TokenRefused(_TokenError):
@@ -55,14 +55,17 @@ class TokenRefused(_TokenError):
 
 
 def token_provider(kafka: KafkaSettings) -> AbstractTokenProvider | None:
-    """A provider that any number of clients and event loops may share, if the login needs one."""
+    """Return a token provider for aiokafka, or None if the SASL mechanism is not OAUTHBEARER.
+
+    Any number of clients and event loops may share the provider.
+    """
     if kafka.sasl_mechanism != "OAUTHBEARER":
         return None
     return _Provider(_Endpoint(kafka), kafka.sasl_extensions)
 
 
 class _Token(NamedTuple):
-    """The times are on the monotonic clock."""
+    """An access token, with times in seconds on the monotonic clock."""
 
     text: str
     refresh_at: float
@@ -141,7 +144,10 @@ class _Endpoint:
         return answer.status, body
 
     def _failure(self, status: int, body: bytes) -> _TokenError:
-        """Only a known code is quoted, since the rest of an answer may repeat the secret."""
+        """Return the error for a failed request.
+
+        Only a known code is quoted, since the rest of an answer may repeat the secret.
+        """
         code = None
         with suppress(ValueError):
             code = msgspec.json.decode(body, type=_Refusal).error
@@ -155,7 +161,7 @@ class _Endpoint:
 
 
 def _life_of(token: str) -> float:
-    """In seconds, where the endpoint does not say. The token does, if it is a JWT."""
+    """Return a token's lifetime in seconds, from its claims if it is a JWT, or else a guess."""
     with suppress(ValueError, IndexError):
         payload = base64.urlsafe_b64decode(token.split(".")[1] + "==")
         claims = msgspec.json.decode(payload, type=_Claims)
@@ -165,7 +171,10 @@ def _life_of(token: str) -> float:
 
 
 class _Provider(AbstractTokenProvider):  # type: ignore[misc]
-    """Fetches on a thread, so that a request outlives a cancelled caller and a closed loop."""
+    """A cache of one token, which is refreshed on demand after half of its life.
+
+    It fetches on a thread, so that a request outlives a cancelled caller and a closed event loop.
+    """
 
     def __init__(self, endpoint: _Endpoint, extensions: dict[str, str]) -> None:
         self._endpoint, self._extensions = endpoint, extensions
@@ -178,7 +187,7 @@ class _Provider(AbstractTokenProvider):  # type: ignore[misc]
         return dict(self._extensions)
 
     async def token(self) -> str:
-        """Raises nothing but `TokenUnavailable` and `TokenRefused`."""
+        """Return a usable token. The only errors are `TokenUnavailable` and `TokenRefused`."""
         held, now = self._token, time.monotonic()
         if now < held.refresh_at:
             return held.text
@@ -195,7 +204,7 @@ class _Provider(AbstractTokenProvider):  # type: ignore[misc]
         raise type(outcome)(*outcome.args)  # a shared one would gather every caller's traceback
 
     def _shared_request(self) -> Future[_Token | _TokenError]:
-        """The request under way, one that has just failed, or else a new one."""
+        """Return the request under way, or one that has just failed, or else a new one."""
         with self._lock:
             request = self._request
             if request is None or (request.done() and time.monotonic() >= self._retry_at):

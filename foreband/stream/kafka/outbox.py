@@ -1,4 +1,4 @@
-"""Messages as Kafka records: keys, partitions and CloudEvents headers."""
+"""Building the records that a transaction writes: keys, partitions and CloudEvents headers."""
 
 import uuid
 from collections import defaultdict
@@ -18,38 +18,44 @@ from foreband.stream.kafka.topics import Topics
 from foreband.stream.state.log import Change
 
 Record = tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]
-"""Key, value and headers."""
+"""A record to be written is its key, its value and its headers."""
 
 _OVERHEAD = 8192
-"""Bytes of a record that are left for its headers and its batch's."""
+"""This many bytes of a topic's limit are left for a record's key, headers and framing."""
 _LONGEST_KEY = 1024
 _encode = msgspec.json.Encoder().encode
 
 
 class Placement(msgspec.Struct, omit_defaults=True):
-    """A series has begun on a partition of the readings, with a reading for `time`."""
+    """The news that a series has begun on a partition of the readings."""
 
     series: str
     partition: int
     time: int
-    """Milliseconds since 1970."""
+    """The time of the series' first reading there, in milliseconds since 1970."""
     is_checked: bool = True
-    """Its worker has looked for the series on all of its other partitions."""
+    """The worker has looked for the series on all its other partitions, as none was being restored.
+    """
 
 
 class Outbox:
-    """What one transaction of input partition `number` will write."""
+    """The records that one transaction of the input partition `number` will write.
+
+    `changelog` is the short name of the topic that stores the partition's state. Adding a record
+    that is too large for its topic raises `SettingsError`.
+    """
 
     def __init__(
         self, settings: Settings, topics: Topics, number: int, changelog: str = "state"
     ) -> None:
         self.changelog = changelog, number
         self.records: defaultdict[tuple[str, int], list[Record]] = defaultdict(list)
-        """By short topic name and partition."""
+        """The records in order, by short topic name and partition."""
         self._settings, self._topics, self._number = settings, topics, number
         self._common = _common_headers(settings)
 
     def forecast(self, series: str, forecast: bytes, revision: int = 0) -> None:
+        """Add a forecast that is encoded as JSON. A `revision` above 0 goes into its event id."""
         issued_at, key = _time_in(forecast, b"issued_at"), series.encode()
         # Before the series, whose name may hold anything.
         identity = b"%b%b/%b" % (issued_at, b"~%d" % revision if revision else b"", key)
@@ -57,25 +63,33 @@ class Outbox:
         self._add("forecasts", hash_key(key), (key, forecast, headers))
 
     def schedule(self, series: str, schedule: bytes) -> None:
+        """Add a schedule that is encoded as JSON."""
         gate, key = _time_in(schedule, b"gate"), series.encode()
         headers = self._headers(b"foreband.schedule", b"gate/%b/%b" % (gate, key), gate)
         self._add("schedules", hash_key(key), (key, schedule, headers))
 
     def part(self, root: str, packed: bytes) -> None:
+        """Add a forecast for reconciliation, keyed by the root of its tree in the hierarchy."""
         self._add("parts", hash_key(key := root.encode()), (key, packed, []))
 
     def reconciled(self, series: str, forecast: bytes) -> None:
+        """Add a reconciled forecast that is encoded as JSON."""
         issued_at, key = _time_in(forecast, b"issued_at"), series.encode()
         identity = b"reconciled/%b/%b" % (issued_at, key)
         headers = self._headers(b"foreband.reconciled", identity, issued_at)
         self._add("reconciled", hash_key(key), (key, forecast, headers))
 
     def alert(self, alert: Alert) -> None:
+        """Add an alert, keyed by its series."""
         key = alert.series.encode()
         headers = self._headers(b"foreband.alert", alert.id.encode(), _encode(alert.time)[1:-1])
         self._add("alerts", hash_key(key), (key, _encode(alert), headers))
 
     def dead_letter(self, record: ConsumerRecord, error: RecordError, now: int) -> None:
+        """Add the dead letter for a refused record, whose bytes are cut short if they do not fit.
+
+        `now` is the letter's event time, in milliseconds since 1970.
+        """
         key, original, reason = record.key, record.value or b"", str(error)
         # Base64 takes four bytes for three.
         room = (self._topics.largest["dead-letters"] - 2 * _OVERHEAD) * 3 // 4
@@ -99,13 +113,16 @@ class Outbox:
         self._add("dead-letters", self._number, (key, _encode(letter), headers))
 
     def placement(self, placement: Placement) -> None:
+        """Add a placement, unless the deployment has no placements topic."""
         if "placements" in self._topics.partitions:
             self._add("placements", 0, (placement.series.encode(), _encode(placement), []))
 
     def model_event(self, event: ModelEvent) -> None:
+        """Add an event for the models topic."""
         self._add("models", 0, model_record(self._settings, event))
 
     def state(self, changes: Iterable[Change]) -> None:
+        """Add records for the state partition. A value of None is a tombstone."""
         for key, value in changes:
             self._add(*self.changelog, (key, value, []))
 
@@ -122,7 +139,11 @@ class Outbox:
 
 
 def model_record(settings: Settings, event: ModelEvent) -> Record:
-    """Running sums have keys under which compaction keeps the newest. All else is kept."""
+    """Return an event as a record of the models topic, which is compacted.
+
+    Updates of the same running sums share a key, so that compaction keeps only the newest. Every
+    other event has a key of its own, and is kept for good.
+    """
     identity = uuid.uuid4().hex
     match event:
         case PairedLoss():
@@ -142,7 +163,10 @@ def model_record(settings: Settings, event: ModelEvent) -> Record:
 
 
 def _time_in(message: bytes, field: bytes) -> bytes:
-    """A quote within a name is escaped, so this finds the field and nothing else."""
+    """Return the value of a time field from a JSON message, without parsing the message.
+
+    A quote inside a series' name is escaped, so a name cannot be mistaken for the field.
+    """
     start = message.index(mark := b',"%b":"' % field) + len(mark)
     return message[start : message.index(b'"', start)]
 
@@ -157,5 +181,5 @@ def _common_headers(settings: Settings) -> list[tuple[str, bytes]]:
 
 @lru_cache(maxsize=2**18)
 def hash_key(key: bytes) -> int:
-    """As Java clients hash a key."""
+    """Return the non-negative murmur2 hash by which Java's Kafka client partitions a key."""
     return int(murmur2(key)) & 0x7FFFFFFF

@@ -1,4 +1,4 @@
-"""An input partition that this worker owns, and what it remembers of that partition's series."""
+"""An input partition, for as long as it is assigned to this worker."""
 
 import uuid
 from collections import deque
@@ -15,33 +15,37 @@ from foreband.stream.models.paired_loss import PairedLosses
 
 @dataclass(eq=False)
 class Partition:
-    """A partition of an input topic, until the next rebalance."""
+    """A partition of an input topic, from its assignment until the next rebalance."""
 
     source: TopicPartition
     writer: Writer
     memory: Memory | None = None
-    """None for covariates, which are owned only so that each bad one has one dead letter."""
+    """The state that is kept for this partition, or None until it is ready. It stays None for
+    covariates, which are assigned only so that each bad record gets exactly one dead letter."""
     commit: Commit = field(default_factory=Commit)
-    """The last."""
+    """The partition's last commit."""
     backlog: deque[ConsumerRecord] = field(default_factory=deque)
-    """Fetched, and not yet committed."""
+    """The records that have been fetched but not yet committed, oldest first."""
     awaits_schema: bool = False
-    """The first of the backlog cannot be decoded until the schema registry answers."""
+    """Decoding has stopped at a record whose schema the registry has yet to supply."""
     faulted: bool = False
-    """The next batch has made the core raise, and it is not yet known for which series."""
+    """The records at the front of the backlog made the core raise, and must be tried one by one."""
     tick_due: int = 0
-    """Milliseconds since 1970."""
+    """The time when the next tick is due, in milliseconds since 1970."""
     placements: int = 0
-    """How far the placements topic has been read."""
+    """The offset of the next record to read from the placements topic."""
     splits: list[Alert] = field(default_factory=list)
-    """What was found there, for the next transaction."""
+    """The alerts about split series that the next transaction will publish."""
     paired_losses: PairedLosses = field(init=False)
+    """The running sums of the champions' and challengers' losses on this partition."""
 
     caught_up_at: int | None = None
-    """When it first was, in this assignment."""
+    """The time when the partition first caught up in this assignment, in milliseconds since 1970.
+    """
 
     @property
     def state(self) -> PartitionState | None:
+        """The memory, if this is a partition of the readings that is ready, or else None."""
         return self.memory if isinstance(self.memory, PartitionState) else None
 
     def __post_init__(self) -> None:

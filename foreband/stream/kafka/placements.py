@@ -1,7 +1,7 @@
-"""The placements topic, on which workers tell each other where a series has begun.
+"""Detecting a series whose readings are split between partitions.
 
-Producers that hash keys differently put one series on two partitions. Only here can the worker that
-has had the series learn that another has now taken it on.
+Producers that hash keys differently put one series on two partitions. So a worker announces each
+new series on the placements topic, and a worker that already holds that series raises an alert.
 """
 
 import logging
@@ -22,13 +22,18 @@ log = logging.getLogger(__name__)
 
 
 def split_alert(groups: Groups, placement: Placement) -> Alert:
+    """Return the `split_series` alert for a placement of a series that another partition holds."""
     about = groups.group_of(placement.series), placement.series, placement.time
     cause = "it is on another partition too; key every reading by its series"
     return alert(*about, "split_series", partition=placement.partition, cause=cause)
 
 
 def find_splits(records: Sequence[ConsumerRecord], partitions: Sequence[Partition]) -> None:
-    """Leave an alert with each of a worker's partitions that holds a series placed elsewhere."""
+    """Check new records of the placements topic against the series of a worker's partitions.
+
+    A partition that holds a series which was placed elsewhere gets an alert in its `splits`. Each
+    partition's `placements` offset moves past the records.
+    """
     owners = [(each, each.state.shard) for each in partitions if each.state]
     own = {partition.source.partition for partition, _ in owners}
     for record in records:

@@ -1,4 +1,4 @@
-"""From fetched records to what each transaction must write. It blocks, and knows no broker."""
+"""Turning fetched records into the checkpoints to commit. This code blocks, and uses no broker."""
 
 import logging
 import time
@@ -32,11 +32,11 @@ from foreband.stream.shard import Batch
 from foreband.stream.state.records import pack
 
 INTERNAL = "internal"
-"""The kind of dead letter for a reading that made Foreband itself fail."""
+"""This is the kind of dead letter for a record that triggered a bug in Foreband."""
 
 _MOST_READINGS = 2000
 _MOST_BYTES = 2**27
-"""Of state in one batch, should every reading need a snapshot."""
+"""A batch writes about this many bytes at most, even if each reading needs a snapshot."""
 _TICK_MS = 1000
 _FAILED_TICK_MS = 600_000
 
@@ -54,13 +54,19 @@ class BatchStats:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Time the body of a `with` block as the stage `name`."""
         start = time.perf_counter()
         yield
         self.seconds[name] = time.perf_counter() - start
 
 
 class Processor:
-    """Drives the shards. Only one thread may use it at a time."""
+    """The driver of a worker's shards, which computes one batch at a time across partitions.
+
+    A batch of records takes `decode` and then `process`. The passing of time takes `tick`. Both
+    give one checkpoint for each partition, and call each model once for all of them. Times are
+    milliseconds since 1970. Only one thread may use a processor at a time.
+    """
 
     def __init__(
         self,
@@ -73,7 +79,7 @@ class Processor:
         self._trees = trees
         self.settings, self.groups = settings, groups
         self.most = _MOST_READINGS
-        """Readings in one batch."""
+        """The largest number of readings in one batch, which `warm_up` may lower."""
         self.uses_covariates = any(group.covariates for group in groups.settings.values())
         self._active_models = active_models
         self._decoder = decoder
@@ -81,7 +87,7 @@ class Processor:
         """The measurements of the latest batch, which `decode` and `tick` start afresh."""
 
     def warm_up(self) -> None:
-        """Compile the kernels, and fit the size of a batch to that of a series' state."""
+        """Compile the kernels on a trial series, and lower `most` if a series' state is large."""
         drift.warm_up()
         for settings in self.groups.settings.values():
             groups = Groups({DEFAULT_GROUP: settings})
@@ -99,14 +105,19 @@ class Processor:
             output = state.shard.issue(batch, {DEFAULT_GROUP: [answer]})
             Monitor(groups, self.settings).record(state.shard, output)
             arrays = state.shard.forecaster_of("trial").dump("trial")
-            # A model keeps about as much again as the fallback.
+            # A model adds about as much state again as the fallback has.
             size = 2 * sum(len(data) for part in arrays.values() for data in part.values())
             size += max(len(each.forecast) for each in output.forecasts)  # with its scenarios
             self.most = max(1, min(self.most, _MOST_BYTES // size))
             state.shard.issue(state.shard.tick(times[-1] + 400 * DAY, is_last=True), {})
 
     def decode(self, partitions: Sequence[Partition], topics: Topics, now: int) -> list[Checkpoint]:
-        """Take a batch from the front of the backlogs. They and the state are left as they are."""
+        """Decode a batch from the front of the backlogs, and return a checkpoint for each.
+
+        The batch is shared equally among the partitions that have records to decode. The records
+        stay in the backlogs and no series learns from them, so a rebalance may still discard the
+        batch. Provide the covariates that each checkpoint is `lacking` before calling `process`.
+        """
         busy = [each for each in partitions if each.backlog and not each.awaits_schema]
         checkpoints = self._begin(busy, topics)
         with self.stats.stage("decode"):
@@ -122,24 +133,34 @@ class Processor:
         self,
         checkpoints: list[Checkpoint],
         partitions: Sequence[Partition],
-        awaited: Sequence[Partition],
+        restoring: Sequence[Partition],
         now: int,
     ) -> list[Checkpoint]:
-        """Answer a decoded batch, once it has its covariates. The `awaited` are being restored."""
+        """Forecast from decoded checkpoints, fill their outboxes in place, and return them.
+
+        This changes the partitions' memories, so each checkpoint must then be committed.
+        `partitions` are all that the worker serves, and `restoring` those that it is still
+        restoring. The series of both count towards `limits.series`.
+        """
         states = [partition.state for partition in partitions if partition.state]
         with self.stats.stage("observe"):
             for checkpoint, state in _with_state(checkpoints):
                 if not checkpoint.batch.asked:
-                    self._screen(checkpoint, state, now)
+                    self._refuse_poison_readings(checkpoint, state, now)
                     with _contained(checkpoint):
-                        self._observe(checkpoint, state, states, awaited, now)
+                        self._observe(checkpoint, state, states, restoring, now)
         for checkpoint in checkpoints:
             self._reconcile(checkpoint, now, is_caught_up=False)
-        self._finish(checkpoints, now)
+        self._answer_and_issue(checkpoints, now)
         return checkpoints
 
     def tick(self, clocks: Mapping[Partition, int], topics: Topics) -> list[Checkpoint]:
-        """Find silent and idle series, given when each partition was last seen to be caught up."""
+        """Return checkpoints with the work that is due by the clock, and schedule the next tick.
+
+        That work is expiring idle series, reporting silent ones, issuing schedules and revisions,
+        and reconciling at a deadline. `clocks` gives the time when each partition was last seen to
+        be caught up. As after `process`, each checkpoint must be committed.
+        """
         checkpoints = self._begin(clocks, topics)
         for checkpoint, state in _with_state(checkpoints):
             now = clocks[checkpoint.partition]
@@ -149,12 +170,13 @@ class Processor:
                 checkpoint.batch = state.shard.tick(now, max(1, self.most // len(clocks)))
         for checkpoint in checkpoints:
             partition, now = checkpoint.partition, clocks[checkpoint.partition]
-            # After a rebalance, the workers that have the children may still be restoring them.
+            # After a rebalance, other workers may still be restoring a hierarchy's children. So
+            # deadlines count only once this partition has been caught up for a whole deadline.
             partition.caught_up_at = partition.caught_up_at or now
             if self._trees:
                 is_caught_up = now - partition.caught_up_at >= self._trees.deadline_ms
                 self._reconcile(checkpoint, now, is_caught_up)
-        self._finish(checkpoints, 0)
+        self._answer_and_issue(checkpoints, 0)
         for checkpoint in checkpoints:
             pause = (
                 _FAILED_TICK_MS
@@ -167,6 +189,7 @@ class Processor:
         return checkpoints
 
     def _begin(self, partitions: Iterable[Partition], topics: Topics) -> list[Checkpoint]:
+        """Start a batch: reset `stats`, and return an empty checkpoint for each partition."""
         self.stats, checkpoints = BatchStats(), []
         for partition in partitions:
             name = "parts" if isinstance(partition.memory, TreeState) else "readings"
@@ -177,7 +200,7 @@ class Processor:
     def _reconcile(self, checkpoint: Checkpoint, now: int, is_caught_up: bool) -> None:
         if isinstance(trees := checkpoint.partition.memory, TreeState):
             with _contained(checkpoint):
-                # Sums have no part of their own, so more must go out than comes in.
+                # Sums are published without an input record, so allow more out than comes in.
                 checkpoint.reconciled = second_stage.reconcile(
                     trees.reconciliation,
                     checkpoint.records,
@@ -188,6 +211,10 @@ class Processor:
                 )
 
     def _decode(self, checkpoint: Checkpoint, most: int) -> None:
+        """Take records from the backlog until there are `most` records or `most` readings.
+
+        Covariates are only checked here, for their dead letters. Parts are decoded when reconciled.
+        """
         for index, record in enumerate(checkpoint.partition.backlog):
             if max(index, len(checkpoint.readings)) >= most:
                 break
@@ -207,7 +234,7 @@ class Processor:
         state = checkpoint.partition.state
         if state and any(each.source for each in checkpoint.readings):
             sources = Sources(self.settings.limits)
-            sources.owners = dict(state.owners)  # a rebalance may yet void this batch
+            sources.owners = dict(state.owners)  # a copy: a rebalance may yet discard this batch
             keys = [reading.series for reading in checkpoint.readings]
             changed = sources.name(checkpoint.readings, state.newest)
             named = zip(keys, checkpoint.readings, strict=True)
@@ -215,7 +242,7 @@ class Processor:
             checkpoint.owners = {key: sources.owners[key] for key in changed}
 
     def _stop_at_gate(self, checkpoint: Checkpoint, state: PartitionState, now: int) -> None:
-        """Leave the records that came after a gate for a later batch than its schedules."""
+        """Cut the batch short at a gate, so that the gate's schedules use no later reading."""
         records, readings = checkpoint.records, checkpoint.readings
         indexes, refused, owners = checkpoint.record_indexes, checkpoint.refused, checkpoint.owners
         if not (state.shard.has_gates and readings):
@@ -231,8 +258,13 @@ class Processor:
             named = {(reading.series, reading.source) for reading in readings}
             checkpoint.owners = {key: each for key, each in owners.items() if (key, each) in named}
 
-    def _screen(self, checkpoint: Checkpoint, state: PartitionState, now: int) -> None:
-        """Refuse the readings that make the core raise, by trying them on copies of a series."""
+    def _refuse_poison_readings(
+        self, checkpoint: Checkpoint, state: PartitionState, now: int
+    ) -> None:
+        """Refuse the readings that make the core raise, by trying each on a copy of its series.
+
+        After a failed batch all readings are tried, and otherwise only those of suspect series.
+        """
         everyone = checkpoint.partition.faulted
         if not (everyone or state.suspects):
             return
@@ -270,33 +302,35 @@ class Processor:
         checkpoint: Checkpoint,
         state: PartitionState,
         states: Collection[PartitionState],
-        awaited: Collection[Partition],
+        restoring: Collection[Partition],
         now: int,
     ) -> None:
+        """Pass the readings to the shard, and add a placement or an alert for each new series."""
         shard, readings = state.shard, checkpoint.readings
         new = {each.series: each for each in reversed(readings) if each.series not in shard}
         room = self.settings.limits.series - sum(len(each.shard) for each in states)
-        room -= sum(each.commit.series for each in awaited)
+        room -= sum(each.commit.series for each in restoring)
         checkpoint.batch = shard.observe(readings, now, room)
         for position, error in sorted(checkpoint.batch.refused, key=lambda refusal: refusal[0]):
             checkpoint.refused.setdefault(checkpoint.record_indexes[position], error)
         for series, first in new.items():
             if series in shard:
                 placement = Placement(
-                    series, checkpoint.partition.source.partition, first.time, not awaited
+                    series, checkpoint.partition.source.partition, first.time, not restoring
                 )
                 if sum(series in each.shard for each in states) > 1:
                     checkpoint.splits.append(split_alert(self.groups, placement))
                 else:
                     checkpoint.outbox.placement(placement)
 
-    def _finish(self, checkpoints: list[Checkpoint], now: int) -> None:
-        sound, active_models = list(_with_state(checkpoints)), dict(self._active_models)
+    def _answer_and_issue(self, checkpoints: list[Checkpoint], now: int) -> None:
+        """Call the models, and put the results and the dead letters into the outboxes."""
+        healthy, active_models = list(_with_state(checkpoints)), dict(self._active_models)
         with self.stats.stage("inference"):
-            batches = [checkpoint.batch for checkpoint, _ in sound]
+            batches = [checkpoint.batch for checkpoint, _ in healthy]
             answers = _answer(active_models, batches, self.stats.failures)
         with self.stats.stage("issue"):
-            for (checkpoint, state), answered in zip(sound, answers, strict=True):
+            for (checkpoint, state), answered in zip(healthy, answers, strict=True):
                 with _contained(checkpoint):
                     self._issue(checkpoint, state, answered, active_models)
             for checkpoint in checkpoints:
@@ -336,7 +370,10 @@ def _answer(
     batches: Sequence[Batch],
     failures: list[tuple[str, InferenceError]],
 ) -> list[dict[str, list[ModelOutput]]]:
-    """One call to each model, for all the batches."""
+    """Call each model once for all the batches, and return each batch's answers by group.
+
+    Failed calls are appended to `failures`.
+    """
     answers: list[dict[str, list[ModelOutput]]] = [{} for _ in batches]
     for group, active in active_models.items():
         asking = [i for i, batch in enumerate(batches) if group in batch.questions]
@@ -348,6 +385,7 @@ def _answer(
 
 
 def _with_state(checkpoints: list[Checkpoint]) -> Iterator[tuple[Checkpoint, PartitionState]]:
+    """Yield each checkpoint of the readings that has not failed, with its partition's state."""
     for checkpoint in checkpoints:
         if checkpoint.partition.state and not checkpoint.failed:
             yield checkpoint, checkpoint.partition.state
@@ -355,7 +393,11 @@ def _with_state(checkpoints: list[Checkpoint]) -> Iterator[tuple[Checkpoint, Par
 
 @contextmanager
 def _contained(checkpoint: Checkpoint) -> Iterator[None]:
-    """Keep a failure of the core to its partition. One that no single series causes is raised."""
+    """Mark the checkpoint as failed if the core raises, so that other partitions go on.
+
+    A `ForebandError` is raised on. So is a second failure on the same records, since the readings
+    that fail by themselves have been refused by then.
+    """
     try:
         yield
     except Exception as error:

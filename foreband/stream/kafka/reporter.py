@@ -1,4 +1,4 @@
-"""What the engine does, told to the monitor and the log."""
+"""The metrics and log lines that report what the engine does."""
 
 import logging
 import time
@@ -17,79 +17,97 @@ log = logging.getLogger(__name__)
 
 
 class Reporter:
-    """Call it on the event loop, and only while the shard in question is at rest."""
+    """The recorder of the engine's events, in the monitor's metrics and in the log.
+
+    Call it on the event loop, and pass a shard only while no batch is being computed on it. An
+    argument `number` is that of a partition, and `topic` is a short name such as `readings`.
+    """
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._metrics = monitor, monitor.metrics
         self._series: dict[int, int] = {}
-        """How many, by partition."""
+        """The number of series on each partition."""
         self._quiet_until: dict[str, float] = {}
         self._risks: set[str] = set()
 
     def waiting(self, cause: str) -> None:
+        """Report that no broker can be reached."""
         self._metrics.kafka_failures.inc()
         self._warn("waiting for the brokers", cause=cause)
 
     def interrupted(self, cause: str) -> None:
+        """Report a failure of Kafka, after which the worker rejoins the group."""
         self._metrics.kafka_failures.inc()
         log.warning("joining the group anew", extra={"cause": cause})
 
     def schema_unavailable(self, cause: str) -> None:
-        """This alone may be called from any thread."""
+        """Report a failed call to the schema registry. Only this method is safe on any thread."""
         self._metrics.schema_registry_failures.inc()
         self._warn("waiting for the schema registry", cause=cause)
 
     def risks(self, warnings: Collection[str]) -> None:
+        """Log those warnings about the topics that the previous call did not have."""
         for cause in sorted(set(warnings) - self._risks):
             log.warning("the topics are not as they should be", extra={"cause": cause})
         self._risks = set(warnings)
 
     def skipped(self, topic: str, number: int, count: int) -> None:
+        """Report that `count` records were deleted before the worker read them."""
         self._metrics.skipped_records.labels(topic).inc(count)
         about = {"topic": topic, "partition": number, "records": count}
         log.error("records were deleted before they were read", extra=about)
 
     def reset(self, topic: str, number: int) -> None:
+        """Report that a partition ends before the offset that had been reached in it."""
         self._metrics.offset_resets.labels(topic).inc()
         log.error("the topic has lost records", extra={"topic": topic, "partition": number})
 
     def rewriting(self, number: int) -> None:
+        """Report that a state partition has lost records, and is being refilled from memory."""
         self._metrics.state_rewrites.inc()
         log.error("the state topic has lost records", extra={"partition": number})
 
     def foreign_state(self, number: int) -> None:
+        """Report that a state partition holds records which no commit accounts for."""
         log.warning("something else has written to the state topic", extra={"partition": number})
 
     def other_partitions(self, asked: int, found: int) -> None:
+        """Warn that the topics do not have the number of partitions that the settings ask for."""
         cause = f"the topics exist with {found} partitions, not {asked}; another prefix starts anew"
         self._warn("kafka.partitions has no effect", cause=cause)
 
     def serving(self, active_models: Mapping[str, ActiveModels]) -> None:
+        """Publish the version of each group's champion and challenger, with 0 for none."""
         for group, active in active_models.items():
             for role, model in (("champion", active.champion), ("challenger", active.challenger)):
                 self._metrics.model_version.labels(group, role).set(model.version if model else 0)
 
     def assigned(self, numbers: Collection[int]) -> None:
+        """Record a new assignment of partitions of the readings, and clear the old lags."""
         self._metrics.partitions.set(len(numbers))
         self._metrics.consumer_lag.clear()
 
     def restored(self, number: int, shard: Shard, seconds: float) -> None:
+        """Report that a partition has been restored, and how long that took."""
         self._count(number, len(shard))
         self._metrics.restore_seconds.observe(seconds)
         about = {"partition": number, "series": len(shard), "seconds": round(seconds, 3)}
         log.info("restored", extra=about)
 
     def dropped(self, number: int, shard: Shard) -> None:
+        """Remove the series of a shard that the worker has dropped from the metrics."""
         self._count(number, 0)
         for forecaster in shard.forecasters.values():
             self._monitor.forget(list(forecaster.series_index.rows))
 
     def polled(self, lags: Mapping[int, int]) -> None:
+        """Record that a poll has returned, with the lag of each partition in records."""
         self._metrics.last_progress.set_to_current_time()
         for number, lag in lags.items():
             self._metrics.consumer_lag.labels(str(number)).set(lag)
 
     def committed(self, checkpoint: Checkpoint) -> None:
+        """Record the outputs, the latency and the dead letters of a committed checkpoint."""
         if state := checkpoint.partition.state:
             self._count(checkpoint.partition.source.partition, len(state.shard))
             try:
@@ -114,9 +132,11 @@ class Reporter:
             self._warn(f"dead letters of kind {kind}", topic=checkpoint.partition.source.topic)
 
     def transaction_failed(self) -> None:
+        """Count a failed transaction."""
         self._metrics.transaction_failures.inc()
 
     def batch_done(self, checkpoints: Collection[Checkpoint], stats: BatchStats) -> None:
+        """Record a batch's failed model calls and, if it had records, its size and timings."""
         if records := sum(len(checkpoint.records) for checkpoint in checkpoints):
             self._metrics.batch_size.observe(records)
             for stage, seconds in stats.seconds.items():
@@ -130,7 +150,7 @@ class Reporter:
         self._metrics.series.set(sum(self._series.values()))
 
     def _warn(self, message: str, **fields: str) -> None:
-        """A lasting trouble is logged now and then, not for each batch."""
+        """Log a warning, but the same message at most once in `_REPEAT_SECONDS`."""
         now = time.monotonic()
         if now >= self._quiet_until.get(message, now):
             self._quiet_until[message] = now + _REPEAT_SECONDS

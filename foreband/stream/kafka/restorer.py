@@ -1,4 +1,4 @@
-"""From partitions of the state topic back to memory."""
+"""Loading a partition of a state topic back into memory."""
 
 import asyncio
 import time
@@ -16,27 +16,29 @@ _RESTORE_SERIES = 256
 
 
 class Restorer:
-    """Restores two partitions at a time, since the kernels let go of Python's lock.
+    """A loader of state partitions, which works on at most two at a time.
 
-    More would gain little, and each one's records are held until they are loaded.
+    Two can load in parallel because the kernels release the GIL. More would gain little and cost
+    memory, since each partition's records are held until they are loaded.
     """
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._turns, self._reading = asyncio.Semaphore(2), asyncio.Lock()
+        self._slots, self._reading = asyncio.Semaphore(2), asyncio.Lock()
 
     async def fill(
         self,
         state: Memory,
         changelog: TopicPartition,
         end: int,
-        pulse: Callable[[], Awaitable[None]],
+        keep_alive: Callable[[], Awaitable[None]],
     ) -> tuple[int, float]:
-        """Bring an empty `state` to offset `end`.
+        """Load the records of `changelog` before the offset `end` into the empty `state`.
 
-        Returns the offset after the last record, and the seconds since its turn came.
+        `keep_alive` is awaited after each step. Returns the offset after the last record, and the
+        seconds that the restore took once it had left the queue.
         """
-        async with self._turns:
+        async with self._slots:
             newest, started = Newest(), time.monotonic()
             async with (
                 self._reading,
@@ -44,20 +46,23 @@ class Restorer:
             ):
                 async for records in feed:
                     newest.add(records)
-                    await pulse()
+                    await keep_alive()
             state.expect(newest.series)
             for values in newest.drain():
                 loading = asyncio.ensure_future(asyncio.to_thread(_load, state, values))
                 try:
                     await asyncio.shield(loading)
                 finally:
-                    # A restore that is given up must not run on beside a later batch.
+                    # If the restore is cancelled, its thread must not run on beside a later batch.
                     await asyncio.wait([loading])
-                await pulse()
+                await keep_alive()
         return newest.end, time.monotonic() - started
 
     async def holds_records(self, changelog: TopicPartition, start: int, end: int) -> bool:
-        """Whether any were committed between two offsets, and not only markers or aborted ones."""
+        """Return whether any records were committed between two offsets.
+
+        Transaction markers and aborted records take up offsets too, but do not count.
+        """
         async with aclosing(feeds.read_state(self._connection, changelog, end, start)) as feed:
             async for records in feed:
                 if records:
@@ -66,20 +71,22 @@ class Restorer:
 
 
 def _load(state: Memory, values: dict[bytes, bytes]) -> None:
-    """The arrays get pages of their own, so the records must give theirs up as they are loaded."""
+    """Load `values` and free them at once, or the process would hold the state twice over."""
     state.restore(values)
     values.clear()
     heap.trim()
 
 
 class Newest:
-    """The newest value of each live key of a state partition."""
+    """The newest value of each key of a state partition, as a full compaction would leave them."""
 
     def __init__(self) -> None:
         self._by_series: dict[bytes, dict[bytes, bytes]] = {}
         self.end = 0
+        """The offset after the last record that was added."""
 
     def add(self, records: Iterable[ConsumerRecord]) -> None:
+        """Apply records in the order of their offsets. A tombstone deletes its key."""
         for record in records:
             self.end = record.offset + 1
             series = record.key.partition(b"\0")[0]
@@ -93,10 +100,14 @@ class Newest:
 
     @property
     def series(self) -> list[str]:
+        """The names of the series that have records, which are their keys up to the first NUL."""
         return [key.decode(errors="replace") for key in self._by_series if key]
 
     def drain(self) -> Iterator[dict[bytes, bytes]]:
-        """Whole series, a few at a time, so that the records are freed as the shard grows."""
+        """Remove and yield the values, a few hundred whole series at a time.
+
+        The records can thus be freed while the shard grows.
+        """
         while self._by_series:
             count = min(len(self._by_series), _RESTORE_SERIES)
             parts = (self._by_series.popitem()[1] for _ in range(count))

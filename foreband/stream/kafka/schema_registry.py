@@ -1,4 +1,8 @@
-"""Schemas from a Confluent-compatible registry, fetched on a thread so that few callers wait."""
+"""A client and cache for a Confluent-compatible schema registry.
+
+Schemas are fetched on a thread. A caller waits for a second at most, and then gets
+`SchemaUnavailable` and may try again, so that an outage holds up only the records that need it.
+"""
 
 import asyncio
 import base64
@@ -42,7 +46,10 @@ log = logging.getLogger(__name__)
 def decoder_for(
     settings: Settings, on_failure: Callable[[str], None] = lambda cause: None
 ) -> Decoder:
-    """The decoder of the topics. `on_failure` hears of each failed call, on another thread."""
+    """Return a decoder of readings and covariates, which uses the schema registry if one is set.
+
+    `on_failure` is called, on another thread, with the cause of each failed call to the registry.
+    """
     if settings.schema_registry.url is None:
         return Decoder(settings.input, settings.limits)
     return Decoder(settings.input, settings.limits, _Cache(_Client(settings), on_failure).schema)
@@ -51,7 +58,10 @@ def decoder_for(
 async def patiently(
     decode: Callable[[bytes | None, bytes | None], _Result], value: bytes | None, key: bytes | None
 ) -> _Result:
-    """For commands and jobs: wait out a short outage of the registry, and fail on a long one."""
+    """Return `decode(value, key)`, retrying for 30 seconds while a schema is unavailable.
+
+    After that, `SchemaUnavailable` is raised. This suits commands and jobs, which should not hang.
+    """
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while True:
         try:
@@ -86,11 +96,11 @@ class _Failed(Exception):
 
 
 class _TooLarge(Exception):
-    """A schema, with its references, is beyond any real one."""
+    """A schema is larger, or has more references, than any real one would."""
 
 
 class _Client:
-    """The registry's REST API."""
+    """A client of the registry's REST API."""
 
     def __init__(self, settings: Settings) -> None:
         try:
@@ -135,7 +145,7 @@ class _Client:
     async def _references(
         self, session: aiohttp.ClientSession, entry: _Entry, seen: set[_Reference]
     ) -> list[str]:
-        """The schemas that `entry` uses, each after those that it uses itself."""
+        """Return the schemas that `entry` refers to, each after its own dependencies."""
         texts = []
         for reference in entry.references or ():
             if reference not in seen:
@@ -182,7 +192,7 @@ def _authorization(registry: SchemaRegistrySettings) -> dict[str, str]:
 
 
 def _failure(status: int, body: bytes) -> _Failed:
-    """The body is never quoted, since a proxy's page may repeat the request's headers."""
+    """Describe an error response, without quoting a body in which a proxy may echo credentials."""
     cause = f"it answered with status {status}"
     if status in (401, 403):
         return _Failed(f"{cause}; check the credentials in schema_registry, and their rights")
@@ -206,7 +216,7 @@ class _Lookup:
 
 
 class _Cache:
-    """Schemas by id. A thread runs for as long as one that is still wanted is missing."""
+    """A cache of schemas by id. Its thread runs for as long as a wanted schema is missing."""
 
     def __init__(self, client: _Client, on_failure: Callable[[str], None]) -> None:
         self._client, self._on_failure = client, on_failure
@@ -271,7 +281,7 @@ class _Cache:
                     return
 
     def _fetch(self, schema_id: int, lookup: _Lookup) -> Schema | None:
-        """Never raises, since no other thread would take over."""
+        """Return a schema, or None on failure. It never raises, as no thread would take over."""
         try:
             return asyncio.run(self._client.fetch(schema_id))
         except Exception as error:

@@ -1,4 +1,9 @@
-"""One transaction's worth of reconciliation, for a partition of the parts topic."""
+"""Reconciling the forecasts of a hierarchy, one transaction at a time.
+
+The first stage forecasts each series alone. It also writes each forecast, as a *part*, to the parts
+topic under the root of its tree. A whole tree thus meets on one partition, where this second stage
+makes its forecasts add up.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -14,13 +19,16 @@ from foreband.stream.state.records import unpack
 
 
 class Outcome(NamedTuple):
+    """A summary of one call to `reconcile`, for the metrics and the log."""
+
     complete: int
+    """The number of forecasts published with a part from every series below them."""
     incomplete: int
-    """Forecasts published: with every series below them, and with a stand-in for some."""
+    """The number of forecasts published with a stand-in for some missing series."""
     unused: Counter[str]
-    """Parts, by cause."""
+    """The number of parts that were left out, by cause."""
     unheard: list[str]
-    """Where the file names some of the leaves that have never reported."""
+    """Up to five leaves that have never reported, each with its line in the hierarchy's file."""
 
 
 def reconcile(
@@ -31,7 +39,12 @@ def reconcile(
     is_caught_up: bool,
     most: int,
 ) -> Outcome:
-    """Take parts, and close about `most` forecasts. Deadlines count only while `is_caught_up`."""
+    """Add the parts in `records` to `stage`, and reconcile the origins that are ready.
+
+    The forecasts and the changes of state go into `outbox`. It stops at the origin that brings the
+    number of forecasts to `most`. Deadlines for missing parts pass only while `is_caught_up`, since
+    those parts may otherwise still be in the backlog. `now` is in milliseconds since 1970.
+    """
     hierarchy, late = stage.hierarchy, stage.late
     parts, unused = [], Counter[str]()
     for record in records:

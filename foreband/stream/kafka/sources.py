@@ -1,4 +1,4 @@
-"""Keeps apart the Telegraf and Influx sources that share a Kafka key."""
+"""Telling apart the Telegraf and Influx sources that share a Kafka key."""
 
 import hashlib
 import logging
@@ -15,10 +15,12 @@ log = logging.getLogger(__name__)
 
 
 class Sources:
-    """Says, for one partition, which source a key names. docs/input.md gives the rule.
+    """The record of which source owns each Kafka key on one partition.
 
-    `owners` maps a key to the identity of that source, made fit for a name. It is all that must
-    be stored.
+    A source is a measurement with its tags. The owner's readings take the key as the name of their
+    series. Another source either takes the key over or becomes a series of its own, by the rule in
+    docs/input.md. `owners` maps each key to its owner's identity, in the form of a valid series
+    name, and is the only state that must be stored.
     """
 
     def __init__(self, limits: Limits | None = None) -> None:
@@ -27,10 +29,10 @@ class Sources:
         self._warned: set[str] = set()
 
     def name(self, readings: Sequence[Reading], newest: Callable[[str], int | None]) -> set[str]:
-        """Rename the readings of separate sources, and return the keys whose owner changed.
+        """Rename the readings of separate sources in place, and return the keys with a new owner.
 
-        `newest(series)` is the time of the newest reading that a series held before this batch,
-        or None if there is no such series.
+        `newest(series)` gives the time of the newest reading that a series had before this batch,
+        in milliseconds since 1970, or None if there is no such series.
         """
         changed: set[str] = set()
         if all(reading.source is None for reading in readings):
@@ -60,7 +62,7 @@ class Sources:
     def _is_separate(
         self, reading: Reading, own_name: str, newest: Callable[[str], int | None]
     ) -> bool:
-        """For a source that does not own its key."""
+        """Return whether a source that does not own its key becomes a series, or else the owner."""
         key = reading.series
         if key not in self.owners:
             return False
@@ -86,7 +88,11 @@ class Sources:
             )
 
     def _own_name(self, identity: str, key: str) -> str:
-        """The identity. If that is no valid name, or is the key's, its start and a digest."""
+        """Return the name of a source's own series, which is normally its identity.
+
+        An identity that is not a valid name, or that equals the key, is cut to fit and gets a
+        digest.
+        """
         if 0 < len(identity) <= self._name_length and identity.isprintable() and identity != key:
             return identity
         digest = hashlib.sha256(identity.encode(errors="surrogatepass")).hexdigest()

@@ -1,4 +1,4 @@
-"""Foreband's topics: created where absent, and checked where present."""
+"""Creating Foreband's topics where they are absent, and checking them where they exist."""
 
 import asyncio
 import logging
@@ -42,15 +42,20 @@ _CONFIGS: dict[TopicName, dict[str, object]] = {
 }
 _CONFIGS["hierarchy-state"] = _CONFIGS["state"]
 CHANGELOGS = {"readings": "state", "parts": "hierarchy-state"}
-"""The inputs that have a memory, each with the topic that stores it."""
-_UNSPLIT = ("covariates", "models", "placements")
-"""Every worker reads all of these, so more partitions would only lose their order."""
+"""This maps each input topic that has state to the compacted topic which stores that state."""
+_SINGLE_PARTITION = ("covariates", "models", "placements")
+"""Every worker reads all of each of these topics, so more partitions would only lose their order.
+"""
 _OPTIONAL = {"placements"}
-"""A deployment that was given the other topics, and no right to create, goes on without it."""
-_CONCESSIONS: tuple[tuple[str, ...], ...] = ((), ("segment.",), ("segment.", "retention.", "max."))
-"""The settings that each attempt to create a topic leaves to the brokers."""
+"""A deployment that lacks one of these topics, and may not create it, goes on without it."""
+_OMITTED_CONFIGS: tuple[tuple[str, ...], ...] = (
+    (),
+    ("segment.",),
+    ("segment.", "retention.", "max."),
+)
+"""Each attempt to create a topic leaves the settings with these prefixes to the brokers."""
 _LONG_HORIZON = 700
-"""Beyond it, a snapshot with a champion and a challenger may pass 8 MiB."""
+"""Beyond this many steps, a snapshot with a champion and a challenger may exceed 8 MiB."""
 _REPLICAS = 3
 _BROKERS_DEFAULT = -1
 _CREATE_SECONDS = 30
@@ -60,19 +65,24 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Topics:
-    """The topics as the brokers have them, by short name such as `readings`."""
+    """A description of the topics as the brokers have them, by short name such as `readings`."""
 
     partitions: Mapping[str, int]
+    """The number of partitions of each topic that exists."""
     largest: Mapping[str, int]
-    """The bytes of the largest batch that each takes."""
+    """The size in bytes of the largest batch that each topic accepts (`max.message.bytes`)."""
     are_new: bool = False
-    """None of them was there before."""
+    """None of the topics existed before."""
     warnings: Sequence[str] = ()
-    """What may lose data one day, but is no reason to refuse."""
+    """The weaknesses in the topics' setup, such as too few replicas, that do not stop a worker."""
 
 
 async def ensure_topics(connection: Connection, also: Collection[str] = ()) -> Topics:
-    """Create what the settings call for, and `also`. Raises SettingsError if one does not fit."""
+    """Create the missing topics that the settings call for or `also` names, and describe them all.
+
+    Existing topics are never changed. Raises `SettingsError` if one is unusable or cannot be
+    created, and `Unreachable` if the brokers are not up.
+    """
     settings = connection.settings
     await connection.check()
     admin = connection.client(AIOKafkaAdminClient)
@@ -106,6 +116,7 @@ async def ensure_topics(connection: Connection, also: Collection[str] = ()) -> T
 
 
 def _unused(settings: Settings) -> set[str]:
+    """Return the topics of the features that the settings leave off."""
     has_gates = any(settings.group(name).gate for name in (None, *settings.groups))
     second_stage = set() if settings.hierarchy else {"parts", "hierarchy-state", "reconciled"}
     return second_stage | (set() if has_gates else {"schedules"})
@@ -114,15 +125,21 @@ def _unused(settings: Settings) -> set[str]:
 async def create_topics(
     admin: Any, settings: Settings, names: Sequence[TopicName], count: int
 ) -> set[TopicName]:
-    """Ask for less and less until the brokers agree. Returns the optional topics that they refuse.
+    """Create the topics `names`, and return the optional ones that the brokers refused.
 
-    Three replicas are asked for however few brokers are up, since Kafka counts those that are down.
+    Each gets `count` partitions, unless it always has one. A refused topic is tried again with the
+    brokers' default replication, unless `kafka.replication` is set, and then with fewer of our
+    settings. Three replicas are asked for first however few brokers are up, since Kafka also counts
+    those that are down.
+
+    Raises `SettingsError` if a required topic is refused, or `Unreachable` if the cluster has too
+    few brokers so far.
     """
     asked = settings.kafka.replication
     left, refusals = list(names), dict[str, tuple[Any, str]]()
     replications = [asked] if asked else [_REPLICAS, _BROKERS_DEFAULT]
-    for conceded, replication in product(_CONCESSIONS, replications):
-        topics = [_new_topic(settings, name, count, replication, conceded) for name in left]
+    for omitted, replication in product(_OMITTED_CONFIGS, replications):
+        topics = [_new_topic(settings, name, count, replication, omitted) for name in left]
         refusals = {
             topic: (error, message[0] if message and message[0] else error.__name__)
             for topic, code, *message in (await admin.create_topics(topics)).topic_errors
@@ -131,7 +148,7 @@ async def create_topics(
             and not error.retriable
         }
         for name in left:
-            dropped = [key for key in _CONFIGS[name] if key.startswith(conceded)]
+            dropped = [key for key in _CONFIGS[name] if key.startswith(omitted)]
             if dropped and settings.topic(name) not in refusals:
                 about = settings.topic(name), ", ".join(dropped)
                 log.warning("warning: the brokers took %s only without our %s", *about)
@@ -148,18 +165,20 @@ async def create_topics(
 
 
 def _new_topic(
-    settings: Settings, name: TopicName, count: int, replication: int, conceded: tuple[str, ...]
+    settings: Settings, name: TopicName, count: int, replication: int, omitted: tuple[str, ...]
 ) -> Any:
     wanted = _CONFIGS[name]
     if name == "state" and _longest_horizon(settings) > _LONG_HORIZON:
         wanted = wanted | {_LARGEST: 64 * _MEBIBYTE}
-    ours = {key: value for key, value in wanted.items() if not key.startswith(conceded)}
+    ours = {key: value for key, value in wanted.items() if not key.startswith(omitted)}
     configs = {
         key: str(value).lower() if isinstance(value, bool) else str(value)
         for key, value in {**ours, **settings.kafka.topic_configs.get(name, {})}.items()
         if value != ""
     }
-    topic = NewTopic(settings.topic(name), 1 if name in _UNSPLIT else count, 1, None, configs)
+    topic = NewTopic(
+        settings.topic(name), 1 if name in _SINGLE_PARTITION else count, 1, None, configs
+    )
     topic.replication_factor = replication  # the constructor refuses the brokers' default
     return topic
 
@@ -172,7 +191,7 @@ def _longest_horizon(settings: Settings) -> int:
 
 
 def _check_compaction(settings: Settings, configs: Mapping[str, dict[str, str]]) -> Iterator[str]:
-    """Raises for a topic that would lose what is needed, and yields warnings about the rest."""
+    """Yield warnings about compaction, and raise if a topic would delete needed records."""
     losses = dict.fromkeys(CHANGELOGS.values(), "old state") | {"models": "which is the champion"}
     for name, loss in losses.items():
         if name not in configs:
@@ -194,6 +213,7 @@ def _risks(
     configs: Mapping[str, dict[str, str]],
     brokers: int,
 ) -> Iterator[str]:
+    """Yield warnings about too few replicas of the state, and about a missing placements topic."""
     state, replicas = settings.topic("state"), min(len(p["replicas"]) for p in found["state"])
     if replicas < (settings.kafka.replication or min(brokers, _REPLICAS)):
         yield f"{state} has a replication of only {replicas}, in a cluster of {brokers}"
@@ -205,7 +225,7 @@ def _risks(
 
 
 async def _describe(admin: Any, settings: Settings) -> dict[str, list[Any]]:
-    """The partitions of each topic that exists."""
+    """Return the partitions of each of our topics that exists, by short name."""
     # Asking for topics by name would make some brokers create them, with the wrong settings.
     found = {topic["topic"]: topic["partitions"] for topic in await admin.describe_topics()}
     return {name: each for name in _CONFIGS if (each := found.get(settings.topic(name)))}
@@ -214,7 +234,7 @@ async def _describe(admin: Any, settings: Settings) -> dict[str, list[Any]]:
 async def _configs(
     admin: Any, settings: Settings, names: Sequence[str]
 ) -> dict[str, dict[str, str]]:
-    """The settings of each topic. They are empty for one whose settings we may not see."""
+    """Return the settings of each topic, which are empty if we lack the right to see them."""
     resources = [ConfigResource(ConfigResourceType.TOPIC, settings.topic(n)) for n in names]
     while True:
         answers = [r for each in await admin.describe_configs(resources) for r in each.resources]

@@ -1,7 +1,7 @@
-"""Every use of aiokafka's private members, each for a fault of version 0.14.
+"""Workarounds for faults of aiokafka 0.14. Every use of its private members is in this module.
 
-Importing this patches the library. tests/stream/kafka/test_workarounds.py fails once any of the
-members changes, so that its workaround is looked at again.
+Importing the module patches the library. tests/stream/kafka/test_workarounds.py fails when one of
+those members changes, so that its workaround is reviewed.
 """
 
 import asyncio
@@ -28,7 +28,7 @@ from isal import igzip
 _RETRY_SECONDS = 0.1
 _METADATA_SECONDS = (2, 2, 4)
 _BATCH_HEAD = struct.Struct(">qi")
-"""A batch's first offset, and the bytes that follow."""
+"""A record batch begins with its first offset and the number of bytes that follow."""
 
 unpack_records = fetcher.PartitionRecords._unpack_records
 send_token = OAuthAuthenticator.step
@@ -36,7 +36,10 @@ update_metadata = aiokafka.client.AIOKafkaClient._metadata_update
 
 
 def _is_abort_marker(_: object, batch: Iterator[Any]) -> bool:
-    """Compaction may leave a marker as an empty batch, at which aiokafka raises for ever."""
+    """Return whether a control batch marks an aborted transaction.
+
+    Compaction may leave a marker as an empty batch, on which aiokafka's own check raises for ever.
+    """
     marker = next(batch, None)
     return marker is not None and bool(ControlRecord.parse(marker.key) == ABORT_MARKER)
 
@@ -58,7 +61,7 @@ class _LenientBatch(_DefaultRecordBatchPy):  # type: ignore[misc]
 
 
 class _Fetched:
-    """The batches of one fetch, which can be read again with a slower parser."""
+    """The record batches of one fetch, which can be read again with a slower, lenient parser."""
 
     def __init__(self, data: bytes) -> None:
         self._data, compiled = data, MemoryRecords(data)
@@ -77,7 +80,10 @@ class _Fetched:
 
 
 def _unpack_any_header(self: Any) -> Iterator[ConsumerRecord]:
-    """Brokers take a header name that is not UTF-8. aiokafka raises, and cannot get past it."""
+    """Yield the fetched records, even if a header's name is not UTF-8.
+
+    Brokers accept such a name, but aiokafka raises on it and cannot get past the record.
+    """
     try:
         yield from unpack_records(self)
     except UnicodeDecodeError:
@@ -86,14 +92,18 @@ def _unpack_any_header(self: Any) -> Iterator[ConsumerRecord]:
 
 
 async def _hear_refusal(self: Any, answer: bytes | None) -> Any:
-    """A broker names a refused token only after one more message. aiokafka takes it for a login."""
+    """Acknowledge a broker's refusal of a token, so that the broker goes on to fail the login.
+
+    OAUTHBEARER (RFC 7628) requires this extra message. aiokafka takes the refusal for a success.
+    """
     return (b"\x01", True) if answer else await send_token(self, answer)
 
 
 async def _pass_over_hung_brokers(self: Any, cluster: Any, topics: Any) -> bool:
-    """Each client would wait out a request on a hung broker, and perhaps one for metadata too.
+    """Update the metadata with short timeouts first, and disconnect brokers that left the cluster.
 
-    A worker uses its clients one after another, so those waits would add up.
+    Otherwise each client would wait out a request on a hung broker, and perhaps one for metadata
+    too. A worker uses its clients one after another, so those waits would add up.
     """
     updated = False
     for seconds in (*_METADATA_SECONDS, None):  # each attempt picks a broker at random
@@ -108,7 +118,7 @@ async def _pass_over_hung_brokers(self: Any, cluster: Any, topics: Any) -> bool:
 
 
 def _gzip_quickly(payload: bytes) -> bytes:
-    """aiokafka's own gzip is zlib's slowest, which would cost more than making the forecast."""
+    """Compress with ISA-L. aiokafka uses zlib's slowest level, which costs more than a forecast."""
     return igzip.compress(payload, compresslevel=1)
 
 
@@ -137,10 +147,11 @@ def wait_for_polls(consumer: Any) -> None:
 async def committed(
     consumer: Any, partitions: Sequence[TopicPartition]
 ) -> dict[TopicPartition, OffsetAndMetadata]:
-    """The group's offsets, with -1 where the coordinator says that there is none.
+    """Return the group's committed offsets, with -1 where the coordinator says that there is none.
 
     aiokafka drops an error about the whole request, such as a coordinator that has moved, and then
-    reports that nothing was ever committed. This tries until it is told, so give it a deadline.
+    reports that nothing was ever committed. This retries until it has a real answer, so call it
+    with a timeout.
     """
     coordinator, numbers = consumer._coordinator, defaultdict(list)
     for topic, number in partitions:
@@ -169,7 +180,7 @@ async def committed(
 
 
 def stop_at_denial(producer: Any) -> list[Exception]:
-    """Make a denied right end a transactional producer. Returns the list that will hold it.
+    """Make a denied right end a transactional producer, and return the list that collects denials.
 
     aiokafka forgets which partitions it could not add to the transaction, and then writes to them.
     Unless the broker checks, those records are later committed with some other transaction.

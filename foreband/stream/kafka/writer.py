@@ -1,4 +1,4 @@
-"""The transactional producer of one input partition."""
+"""The transactional producer of one input partition, and the packing of records into batches."""
 
 import asyncio
 from collections.abc import Iterator, Sequence
@@ -14,15 +14,21 @@ from foreband.stream.kafka.outbox import Record
 from foreband.stream.kafka.topics import Topics
 
 TRANSACTION_SECONDS = 30
+"""The worker gives up on a transaction after this long. The brokers abort it after twice that."""
 _BATCH_BYTES = 900_000
 _NO_CODEC, _GZIP = 0, 1
 _TEXT = ("forecasts", "schedules", "reconciled")
-"""These shrink to a third. Gzip is the one codec that every Kafka client reads as installed."""
+"""Records of these topics shrink to a third with gzip, which every Kafka client can read."""
 _NEVER_WRITTEN = ("readings", "covariates")
 
 
 class Writer:
-    """Its transactional id is the partition's, so starting it fences whoever had that before."""
+    """The producer that writes the results of one input partition.
+
+    Its transactional id is named after the partition, so starting it fences the partition's
+    previous owner. `group` is the consumer group for which offsets are committed.
+    `Checkpoint.write` runs the transactions.
+    """
 
     def __init__(
         self, connection: Connection, topics: Topics, source: TopicPartition, group: str
@@ -37,16 +43,24 @@ class Writer:
             retry_backoff_ms=20,
         )
         self.denials = workarounds.stop_at_denial(self.producer)
+        """The authorization errors that have ended the producer."""
 
     async def start(self) -> None:
-        """On return, the last owner's transaction has ended, and it can begin no other."""
+        """Start the producer, and fetch the metadata of the topics that it writes.
+
+        On return, the previous owner's open transaction has ended, and it can begin no other.
+        """
         async with asyncio.timeout(TRANSACTION_SECONDS):
             await self.producer.start()
             topics = map(self._settings.topic, self._outputs)
             await asyncio.gather(*map(self.producer.partitions_for, topics))
 
     async def send(self, name: str, partition: int, records: Sequence[Record]) -> range:
-        """Returns the offsets from the first record to the last."""
+        """Write records in order within the open transaction, and wait until they are stored.
+
+        `name` is the topic's short name. Returns the range of offsets from the first record to the
+        last.
+        """
         topic, spans = self._settings.topic(name), []
         for batch in self._batches(name, records):
             count = batch.record_count()
