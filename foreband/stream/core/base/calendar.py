@@ -62,7 +62,7 @@ class Calendar:
         self._horizon = horizon
         code, _, subdivision = (country or "").partition("-")
         self._holidays = holidays.country_holidays(code, subdiv=subdivision or None) if code else ()
-        self._block = lru_cache(maxsize=256)(self._work_out)
+        self._block = lru_cache(maxsize=256)(self._compute_block)
 
     def around(self, slots: Integers) -> CalendarFeatures:
         """Return a table that covers each origin in `slots` [origins] and all its targets."""
@@ -84,7 +84,7 @@ class Calendar:
             return slots
         return self._grid.local(self._grid.start(slots)) - MONDAY * DAY
 
-    def _work_out(self, number: int) -> tuple[Integers, Integers, Singles]:
+    def _compute_block(self, number: int) -> tuple[Integers, Integers, Singles]:
         """Compute the labels, clocks and features of the slots in block `number`."""
         slots = np.arange(number * _BLOCK, (number + 1) * _BLOCK)
         times = self._grid.start(slots)
@@ -95,11 +95,11 @@ class Calendar:
         # A week or a month has no weekday or holiday of its own.
         within_day = self._grid.step.milliseconds <= DAY
         columns = [
-            *_waves(local % DAY / DAY, harmonics=3),
+            *_fourier_terms(local % DAY / DAY, harmonics=3),
             *(((days - MONDAY) % 7 == day) & within_day for day in range(7)),
             *(self._is_holiday(days - lag) & within_day for lag in _HOLIDAY_LAGS.values()),
             (day_of_year >= 357) | (day_of_year == 0),
-            *_waves(day_of_year / 365.25, harmonics=2),
+            *_fourier_terms(day_of_year / 365.25, harmonics=2),
             self._summer_time(times, local),
         ]
         return (
@@ -120,7 +120,7 @@ class Calendar:
         return np.asarray(((local - times) - (self._grid.local(reference) - reference)) / HOUR)
 
 
-def _waves(turns: np.ndarray, harmonics: int) -> list[np.ndarray]:
+def _fourier_terms(turns: np.ndarray, harmonics: int) -> list[np.ndarray]:
     """Return the Fourier terms (sine, then cosine, of each harmonic) of fractions of a period."""
     angles = [2 * np.pi * harmonic * turns for harmonic in range(1, harmonics + 1)]
     return [wave(angle) for angle in angles for wave in (np.sin, np.cos)]

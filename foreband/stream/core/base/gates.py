@@ -54,7 +54,7 @@ class Gates:
         if grid.step.unit != "s" and settings.step != "1d":
             raise SettingsError(f"a gate needs a step of a day or less, not {settings.step}")
         self._is_instant = bool(settings.aggregate or settings.cumulative)
-        self._on = lru_cache(64)(self._work_out)
+        self._on = lru_cache(64)(self._gates_on)
         self.before = lru_cache(1024)(self._before)
         self.longest_day = -(-25 * HOUR // grid.step.milliseconds) if grid.step.unit == "s" else 1
         """The most steps that a day can have: 25 hours of them, or 1 for daily steps."""
@@ -88,7 +88,7 @@ class Gates:
         """
         return times if self._is_instant else self._grid.start(self._grid.snap(times)[0] + 1)
 
-    def _work_out(self, today: date) -> list[Gate]:
+    def _gates_on(self, today: date) -> list[Gate]:
         return gates_on(today, self._names, self._zone, self._grid)
 
 

@@ -32,13 +32,13 @@ EMPTY = 0xFFFF
 """The mark of an entry with no forecast. It goes in column 1, which makes the anchor NaN."""
 STRIDE, FIRST, LENGTH = range(3)
 """The columns of the array that `rings` returns."""
-_ENTRIES = 600
+_ENTRY_BUDGET = 600
 """The number of entries to aim for, over all horizons together."""
-_STRIDES_A_DAY = 6
+_LEAST_SCORES_A_DAY = 6
 """The number of times a day that each horizon should be scored, even if that takes more entries."""
 _HARMLESS_STRIDE = 4
 """The longest stride that may share a factor with the number of steps in a day."""
-_FAR = 1e6
+_LARGEST_STANDARDISED = 1e6
 """The largest magnitude of a standardised reading."""
 
 
@@ -59,14 +59,14 @@ def rings(horizon: int, day: int) -> Integers:
     """Return the layout [horizon, 3] of a ledger's entries, where a day has `day` steps.
 
     Each horizon has a ring, described by its `STRIDE` (origins per entry), its `FIRST` entry and
-    its `LENGTH` in entries. There are at most about `_ENTRIES` in all, unless a horizon would then
-    be scored less than six times a day. The layout is part of the stored format.
+    its `LENGTH` in entries. There are at most about `_ENTRY_BUDGET` in all, unless a horizon would
+    then be scored less than six times a day. The layout is part of the stored format.
 
     >>> rings(24, 24)[-1].tolist(), rings(96, 96)[[0, 11, 95], STRIDE].tolist()
     ([1, 276, 24], [1, 2, 17])
     """
-    needed = math.ceil(horizon / max(day // _STRIDES_A_DAY, 1))
-    depth = min(max(_ENTRIES // horizon, needed), DEPTH)
+    needed = math.ceil(horizon / max(day // _LEAST_SCORES_A_DAY, 1))
+    depth = min(max(_ENTRY_BUDGET // horizon, needed), DEPTH)
     lines, first = [], 0
     for ahead in range(1, horizon + 1):
         # With a stride that shares a factor with the day, a horizon would only ever be scored at
@@ -163,5 +163,9 @@ def prefetch_due(ledger: Ledger, rings: Integers, row: int, slot: int) -> None:
 
 @routine
 def standardise(ledger: Ledger, row: int, place: int, value: float) -> float:
-    """Return a reading in the standardised units of the origin at `place`, clipped to `_FAR`."""
-    return clamp((value - ledger.centre[row, place]) / ledger.scale[row, place], -_FAR, _FAR)
+    """Return a reading in the standardised units of the origin at `place`, clipped if huge."""
+    return clamp(
+        (value - ledger.centre[row, place]) / ledger.scale[row, place],
+        -_LARGEST_STANDARDISED,
+        _LARGEST_STANDARDISED,
+    )

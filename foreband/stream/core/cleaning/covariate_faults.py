@@ -26,7 +26,7 @@ _REFUSED_VALUE, _REFUSED, _MISSING = range(9, 12)
 """Columns for faults: the last implausible value, and the numbers of consecutive implausible and
 consecutive missing values.
 """
-_LEAP = 1.4
+_IMPLAUSIBLE_JUMP = 1.4
 """The jump, in usual ranges, beyond which a value may be implausible. Weather can cross its range
 in one step, but a change of unit goes further.
 """
@@ -34,7 +34,7 @@ _LEAST_CHANGES = 20
 """The changes that a covariate needs before it can count as frozen. With fewer, it may be a flag
 that is rarely set.
 """
-_LATE = 3
+_MISSING_AFTER = 3
 """The number of consecutive steps without a value from which a past covariate counts as missing."""
 
 
@@ -111,7 +111,7 @@ def screen(
         for column in range(current.shape[1]):
             history = state.history[row, column]
             copy_into(history, copy)
-            fault = _judge(history if is_new else copy, sizes, current[i, column])
+            fault = _check_value(history if is_new else copy, sizes, current[i, column])
             if fault != Fault.NONE:
                 current[i, column] = np.nan
             if copy[_JUMP] > 0:
@@ -119,13 +119,13 @@ def screen(
             if not advancing[i]:
                 continue
             is_known = column < future.shape[1]
-            if fault == Fault.MISSING and (is_known or history[_MISSING] < _LATE):
+            if fault == Fault.MISSING and (is_known or history[_MISSING] < _MISSING_AFTER):
                 fault = Fault.NONE
             out.faults[n, column] = fault.value
             if is_known:
                 copy_into(history, copy)
                 out.faults[n, column] = max(
-                    fault.value, _judge_path(copy, sizes, future[n, column])
+                    fault.value, _check_path(copy, sizes, future[n, column])
                 )
         n += advancing[i]
 
@@ -142,7 +142,7 @@ def screen_future(
     for n in range(len(rows)):
         for column in range(future.shape[1]):
             copy_into(state.history[rows[n], column], copy)
-            faulty[n] |= _judge_path(copy, sizes, future[n, column]) != Fault.NONE.value
+            faulty[n] |= _check_path(copy, sizes, future[n, column]) != Fault.NONE.value
 
 
 @kernel
@@ -161,7 +161,7 @@ def report(
 
 
 @routine
-def _judge_path(history: Floats, sizes: Sizes, values: Floats) -> int:
+def _check_path(history: Floats, sizes: Sizes, values: Floats) -> int:
     """Mask the faulty future `values` [horizon], and return the worst fault. Changes `history`.
 
     A covariate's forecast often ends before the horizon does, so only a missing first step counts
@@ -169,7 +169,7 @@ def _judge_path(history: Floats, sizes: Sizes, values: Floats) -> int:
     """
     worst = Fault.NONE.value
     for h in range(len(values)):
-        fault = _judge(history, sizes, values[h])
+        fault = _check_value(history, sizes, values[h])
         if fault == Fault.FROZEN:
             for back in range(min(int(history[_FLAT]), h + 1)):
                 values[h - back] = np.nan
@@ -181,7 +181,7 @@ def _judge_path(history: Floats, sizes: Sizes, values: Floats) -> int:
 
 
 @routine
-def _judge(history: Floats, sizes: Sizes, value: float) -> Fault:
+def _check_value(history: Floats, sizes: Sizes, value: float) -> Fault:
     """Return the fault of a covariate's next value, and update its `history` [12] in place.
 
     A fault that outlasts `Sizes.memory` steps is taken as the new normal. The range is also learnt
@@ -202,14 +202,14 @@ def _judge(history: Floats, sizes: Sizes, value: float) -> Fault:
         return Fault.IMPLAUSIBLE
     history[_REFUSED] = 0
 
-    patience = max(sizes.stuck, REACH * history[_LONGEST_FLAT])
+    frozen_after = max(sizes.stuck, REACH * history[_LONGEST_FLAT])
     if abs(value - history[_FLAT_VALUE]) > FLAT_SHARE * (history[_HIGH] - history[_LOW]):
-        if history[_CHANGES] < _LEAST_CHANGES or history[_FLAT] < patience:
+        if history[_CHANGES] < _LEAST_CHANGES or history[_FLAT] < frozen_after:
             history[_LONGEST_FLAT] = max(history[_LONGEST_FLAT], history[_FLAT])
         history[_FLAT_VALUE], history[_FLAT] = value, 0
         history[_CHANGES] += 1
     history[_FLAT] += 1
-    if history[_CHANGES] >= _LEAST_CHANGES and patience <= history[_FLAT] < sizes.memory:
+    if history[_CHANGES] >= _LEAST_CHANGES and frozen_after <= history[_FLAT] < sizes.memory:
         return Fault.FROZEN
 
     if history[_SEEN] == 0:
@@ -235,8 +235,10 @@ def _is_implausible(history: Floats, sizes: Sizes, value: float) -> bool:
         return False
     if history[_REFUSED] and abs(value - history[_REFUSED_VALUE]) < jump:
         return True
-    youth = max(sizes.window / history[_SEEN], 1.0)
+    immaturity = max(sizes.window / history[_SEEN], 1.0)
     # From one week or month to the next, a price may well jump as it has never done before.
-    leap = _LEAP * (high - low) if sizes.fine else REACH * max(abs(low), abs(high))
+    limit = _IMPLAUSIBLE_JUMP * (high - low) if sizes.fine else REACH * max(abs(low), abs(high))
     has_collapsed = 0 < 100 * value < low
-    return bool(jump > youth * REACH * history[_JUMP] and (jump > youth * leap or has_collapsed))
+    return bool(
+        jump > immaturity * REACH * history[_JUMP] and (jump > immaturity * limit or has_collapsed)
+    )

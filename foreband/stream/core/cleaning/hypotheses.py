@@ -14,7 +14,7 @@ import numpy as np
 from foreband.arrays import NEVER, Flags, Floats, Integers
 from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.cleaning.outliers import LARGEST_REAL
+from foreband.stream.core.cleaning.outliers import LARGEST_PLAUSIBLE
 
 FAULT, BURST, ADDED, SCALED, FLAT, EARLIER = range(6)
 """The hypotheses:
@@ -35,9 +35,9 @@ _PRIORS = (1.0, 0.6, 0.16, 0.16, 0.08, 0.3)
 """The prior weight of each hypothesis, relative to `FAULT`."""
 _USUAL_SIZE = 4.0
 """The size, in usual ranges, beyond which the odds that an outlier is real fall with its square."""
-_LASTING = 0.12
+_PERMANENT_SHARE = 0.12
 """The share of the changes of level, scale or pattern that are permanent."""
-_WANDER = 0.45
+_BURST_VOLATILITY = 0.45
 """The scale of a burst's change in one step, as a share of its size."""
 _UNEXPLAINED = 10.0
 """The error, in units of a hypothesis' noise, from which it does not explain a reading."""
@@ -130,7 +130,7 @@ def begin(run: Run, row: int, first: int, value: float, usual: Usual, was_flat: 
     run.evidence[row, EARLIER] += _log_density(value - usual.earlier, usual.earlier_noise)
     run.evidence[row, EARLIER] += np.log(4 * excess)
     run.evidence[row, FLAT] += 12.0 * was_flat
-    if excess > LARGEST_REAL * usual.span:
+    if excess > LARGEST_PLAUSIBLE * usual.span:
         run.evidence[row, FLAT] = _RULED_OUT
     for j in range(4):
         run.sums[row, j] = 0.0
@@ -166,10 +166,10 @@ def has_ended(run: Run, row: int, sizes: Sizes, slot: int, value: float, usual: 
     """
     age, ends, goes_on = slot - run.first[row], 0.0, 0.0
     for k in range(COUNT):
-        weight = _weight(run, row, k, sizes, age - 1)
+        weight = _posterior(run, row, k, sizes, age - 1)
         hazard = 1 - np.exp(_log_survival(k, sizes, age) - _log_survival(k, sizes, age - 1))
         ends += weight * (1.0 if k <= BURST else max(hazard, _LEAST_HAZARD))
-        surprise = _surprise(run, row, k, value, usual) if k > BURST else np.inf
+        surprise = _standardised_error(run, row, k, value, usual) if k > BURST else np.inf
         if surprise < _UNEXPLAINED:
             goes_on += weight * np.exp(_log_density(surprise, 1.0))
     as_usual = min(abs(value - usual.value) / usual.noise, _UNEXPLAINED)
@@ -185,8 +185,10 @@ def is_unexplained(run: Run, row: int, sizes: Sizes, slot: int, value: float, us
     if run.readings[row] < 3:
         return False
     for k in range(COUNT):
-        is_possible = _weight(run, row, k, sizes, slot - run.first[row]) > 0.001
-        if is_possible and (k == FAULT or _surprise(run, row, k, value, usual) < _UNEXPLAINED):
+        is_possible = _posterior(run, row, k, sizes, slot - run.first[row]) > 0.001
+        if is_possible and (
+            k == FAULT or _standardised_error(run, row, k, value, usual) < _UNEXPLAINED
+        ):
             return False
     return True
 
@@ -206,7 +208,7 @@ def chance(run: Run, row: int, k: int, sizes: Sizes, slot: int, ahead: int) -> f
     """Return the probability that hypothesis `k` holds and lasts `ahead` steps beyond `slot`."""
     age = slot - run.first[row]
     lasting = _log_survival(k, sizes, age + ahead) - _log_survival(k, sizes, age)
-    return float(_weight(run, row, k, sizes, age) * np.exp(lasting))
+    return float(_posterior(run, row, k, sizes, age) * np.exp(lasting))
 
 
 @routine
@@ -249,12 +251,12 @@ def _predict(run: Run, row: int, k: int, usual: Usual) -> tuple[float, float, fl
 
     The fitted noise is the prior one, rescaled by the run's errors so far. `k` is not `FAULT`.
     """
-    count, trust = run.readings[row], 4.0
+    count, prior_count = run.readings[row], 4.0
     if k == BURST:
         offset, gain = run.excess[row], 1.0
-        assumed = _WANDER * abs(offset) + usual.noise
+        assumed = _BURST_VOLATILITY * abs(offset) + usual.noise
     elif k == FLAT:
-        offset, gain, assumed, trust = _mean(run, row), 0.0, _flat_noise(usual), 1.0
+        offset, gain, assumed, prior_count = _mean(run, row), 0.0, _flat_noise(usual), 1.0
     elif k == EARLIER:
         offset, gain, assumed = usual.earlier, 0.0, usual.earlier_noise
     else:
@@ -262,13 +264,13 @@ def _predict(run: Run, row: int, k: int, usual: Usual) -> tuple[float, float, fl
         leverage = 1 / count if k == ADDED else usual.value**2 / run.sums[row, 3]
         assumed = gain * usual.noise * np.sqrt(1 + leverage)
     # The fitted noise may grow only threefold, or a hypothesis could come to explain anything.
-    ratio = np.sqrt((trust + run.misfit[row, k]) / (trust + count - 1))
+    ratio = np.sqrt((prior_count + run.misfit[row, k]) / (prior_count + count - 1))
     assumed = max(assumed, _TINY)
     return offset, gain, assumed, assumed * (1.0 if k == BURST else clamp(ratio, 0.0, 3.0))
 
 
 @routine
-def _surprise(run: Run, row: int, k: int, value: float, usual: Usual) -> float:
+def _standardised_error(run: Run, row: int, k: int, value: float, usual: Usual) -> float:
     """Return the absolute error of hypothesis `k` on a reading, in units of its noise."""
     offset, gain, _, noise = _predict(run, row, k, usual)
     return abs(value - offset - gain * usual.value) / noise
@@ -288,11 +290,11 @@ def _log_survival(k: int, sizes: Sizes, age: int) -> float:
         return float(-2 * np.log1p(age / two_hours))
     if k == FLAT:
         return float(-0.5 * np.log1p(age / (12 * two_hours)))
-    return float(np.log(_LASTING + (1 - _LASTING) * np.exp(-age / two_hours)))
+    return float(np.log(_PERMANENT_SHARE + (1 - _PERMANENT_SHARE) * np.exp(-age / two_hours)))
 
 
 @routine
-def _weight(run: Run, row: int, k: int, sizes: Sizes, age: int) -> float:
+def _posterior(run: Run, row: int, k: int, sizes: Sizes, age: int) -> float:
     """Return the posterior probability of hypothesis `k`, for a run that has lasted `age` steps."""
     own, total = run.evidence[row, k] + _log_survival(k, sizes, age), 0.0
     for other in range(COUNT):

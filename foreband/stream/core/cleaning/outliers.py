@@ -23,15 +23,15 @@ _LEAST_MOVE = 0.05
 """The floor of the usual range and jump, as a share of the series' magnitude. It lets a very steady
 series move by a few per cent without an alarm.
 """
-_RECURRING = 1.15
+_RECURRING_RUNS = 1.15
 """The decayed count of similar earlier runs from which the next is trusted. Two weekly runs reach
 it.
 """
-_LONE = 1 / 3
+_LONE_READING_COUNT = 1 / 3
 """The count of a run of one reading, unless it comes exactly one season after the last run. It is
 low because most faults look like that.
 """
-LARGEST_REAL = 150.0
+LARGEST_PLAUSIBLE = 150.0
 """The distance, in usual ranges, beyond which even a repeated outlier is taken for an error
 code.
 """
@@ -99,7 +99,7 @@ def learn(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> N
 
 
 @routine
-def beyond(state: Outliers, row: int, value: float) -> float:
+def distance_outside(state: Outliers, row: int, value: float) -> float:
     """Return the distance of a value from the usual range, in the series' units, or 0 within it."""
     return abs(value - clamp(value, state.low[row], state.high[row]))
 
@@ -113,15 +113,15 @@ def is_outlier(state: Outliers, row: int, sizes: Sizes, value: float, jump: floa
     the value is far beyond its magnitude. Any change of a constant series is an outlier, and none
     of the first three readings is.
     """
-    outside = beyond(state, row, value)
+    outside = distance_outside(state, row, value)
     if outside == 0 or state.seen[row] < 3:
         return False
     if is_constant(state, row, sizes):
         return True
     # A young series has not shown its range yet (a solar park may have seen only clouds).
-    adult = min(sizes.window // 2, 2 * max(sizes.cycle, FIRST_READINGS))
-    youth = max(adult / state.seen[row], 1.0)
-    size, reach = _magnitude(state, row), REACH * youth**2
+    mature_count = min(sizes.window // 2, 2 * max(sizes.cycle, FIRST_READINGS))
+    immaturity = max(mature_count / state.seen[row], 1.0)
+    size, reach = _magnitude(state, row), REACH * immaturity**2
     if size == 0:
         return False
     if _is_steady(state, row) and outside > REACH * size:
@@ -140,7 +140,7 @@ def is_alarming(state: Outliers, row: int, sizes: Sizes, value: float) -> bool:
     """
     if is_constant(state, row, sizes):
         return bool(abs(value - state.last[row]) > REACH * _LEAST_MOVE * _magnitude(state, row))
-    return is_grown(state, row, sizes) or _is_steady(state, row)
+    return is_mature(state, row, sizes) or _is_steady(state, row)
 
 
 @routine
@@ -155,21 +155,21 @@ def recurs(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> 
     excess = before - state.last[row]
     alike = 1 / 3 < (value - state.last[row]) / excess < 3 or is_near(state, row, value, before)
     earlier = alike * state.outlier_rate[row] * np.exp(-since / (3 * sizes.window))
-    punctual = since in (sizes.cycle, sizes.long)
-    state.outlier_rate[row] = earlier + (1.0 if punctual else _LONE)
+    is_periodic = since in (sizes.cycle, sizes.long)
+    state.outlier_rate[row] = earlier + (1.0 if is_periodic else _LONE_READING_COUNT)
     state.outlier_slot[row], state.outlier_value[row] = slot, value
-    is_real = beyond(state, row, value) < LARGEST_REAL * usual_range(state, row)
-    return bool(earlier >= _RECURRING and is_real)
+    is_real = distance_outside(state, row, value) < LARGEST_PLAUSIBLE * usual_range(state, row)
+    return bool(earlier >= _RECURRING_RUNS and is_real)
 
 
 @routine
-def lasts(state: Outliers, row: int) -> None:
+def count_as_lasting(state: Outliers, row: int) -> None:
     """Add to the count of the newest run, which has turned out to be more than one reading."""
-    state.outlier_rate[row] += 1 - _LONE
+    state.outlier_rate[row] += 1 - _LONE_READING_COUNT
 
 
 @routine
-def is_next_stair(state: Outliers, row: int, sizes: Sizes, value: float) -> bool:
+def is_step_change(state: Outliers, row: int, sizes: Sizes, value: float) -> bool:
     """Return whether a value is a step of a piecewise constant series, such as a tariff.
 
     That is so if it ends a long flat stretch, and is within a factor of two of the last reading.
@@ -204,7 +204,7 @@ def has_varied(state: Outliers, row: int) -> bool:
 
 
 @routine
-def is_grown(state: Outliers, row: int, sizes: Sizes) -> bool:
+def is_mature(state: Outliers, row: int, sizes: Sizes) -> bool:
     """Return whether the series has varied, and has enough history to have shown its pattern.
 
     That takes more than a cycle (or half a window, if less), and more than `FIRST_READINGS`.

@@ -13,9 +13,9 @@ from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import phase, short_phases
 
-_SINK = 0.06
+_DAILY_DECAY = 0.06
 """The share of the distance to a lower reading by which the envelope decays each day."""
-_RECENCY = 0.8
+_CLEARNESS_DECAY = 0.8
 """The factor by which a reading's weight in `clearness` falls with each step of age."""
 
 
@@ -40,8 +40,10 @@ def learn(clear_sky: ClearSky, row: int, sizes: Sizes, slot: int, value: float, 
     phases = clear_sky.high.shape[1]
     at = phase(slot * sizes.tick, sizes.short_period, phases)
     high = clear_sky.high[row, at]
-    sunk = value if np.isnan(high) else high + _SINK * phases / sizes.short * (value - high)
-    clear_sky.high[row, at] = clamp(sunk, value, value + cap)
+    decayed = (
+        value if np.isnan(high) else high + _DAILY_DECAY * phases / sizes.short * (value - high)
+    )
+    clear_sky.high[row, at] = clamp(decayed, value, value + cap)
 
 
 @routine
@@ -74,5 +76,5 @@ def clearness(
         value = values[len(values) - 1 - age]
         reached += weight * (value - floor)
         possible += weight * max(high_at(clear_sky, row, sizes, slot - age, value) - floor, 0.0)
-        weight *= _RECENCY
+        weight *= _CLEARNESS_DECAY
     return clamp(reached / possible, 0.0, 1.0)

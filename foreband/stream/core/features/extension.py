@@ -38,7 +38,7 @@ def extend(
         row, clock = rows[n], clocks[n]
         centre = seasons.profile(state.seasons, row, sizes, clock)
         error = state.fallback.error[row, sizes.horizon - 1, fallback.PROFILE]
-        error *= fallback.hardness_at(state.fallback, row, sizes, clock)
+        error *= fallback.error_factor_at(state.fallback, row, sizes, clock)
         growth = clamp(np.sqrt(leads[n] / sizes.horizon), _LEAST_GROWTH, _MOST_GROWTH)
         for q in range(len(shape)):
             reach = max(abs(shape[q]) * error, abs(known[n, q]))

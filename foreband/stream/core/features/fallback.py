@@ -32,9 +32,9 @@ PATHS = BLEND + 1
 
 _FIRST_SPREAD = 0.2
 """The expected one-step error before any has been measured, as a share of the series' size."""
-_TRUSTED = 3
+_LEAST_SCORES = 3
 """The number of errors that a horizon needs before their mean is used."""
-_RETRUSTED = 200
+_RESTART_SCORES = 200
 """The most errors that a guessed mean error counts for, so that real ones soon replace it."""
 
 
@@ -73,12 +73,12 @@ def quantiles(median: Singles, spread: Singles, levels: Floats) -> Singles:
     """
     shape = quantile_shape(levels).astype(np.float32)
     out = np.empty((*median.shape, len(levels)), np.float32)
-    _spread_out(median.flatten(), spread.flatten(), shape, out.reshape(-1, len(levels)))
+    _write_quantiles(median.flatten(), spread.flatten(), shape, out.reshape(-1, len(levels)))
     return out
 
 
 @kernel
-def _spread_out(median: Singles, spread: Singles, shape: Singles, out: Singles) -> None:
+def _write_quantiles(median: Singles, spread: Singles, shape: Singles, out: Singles) -> None:
     for n in range(len(out)):
         for q in range(len(shape)):
             out[n, q] = median[n] + spread[n] * shape[q]
@@ -154,7 +154,7 @@ def trust_profile(fallback: Fallback, row: int, error: float) -> None:
     as much. The counts are lowered, so that real errors soon take over.
     """
     for h in range(fallback.error.shape[1]):
-        fallback.scored[row, h] = min(fallback.scored[row, h], _RETRUSTED)
+        fallback.scored[row, h] = min(fallback.scored[row, h], _RESTART_SCORES)
         for path in range(PATHS):
             fallback.error[row, h, path] = error * (1 if path in (PROFILE, BLEND) else 3)
     for at in range(fallback.hardness.shape[1]):
@@ -169,14 +169,14 @@ def blend(fallback: Fallback, row: int, paths: Floats, has_seasons: bool) -> Non
     repeats the blend of the horizon before, or the last value.
     """
     for h in range(len(paths)):
-        judged = _judged_at(fallback, row, h)
-        if judged < 0:
+        scored_at = _first_scored_horizon(fallback, row, h)
+        if scored_at < 0:
             # An expert that is good a few steps ahead, such as the drift, may be wild further on.
             paths[h, BLEND] = paths[h - 1, BLEND] if h else paths[h, LAST]
             if has_seasons:
                 paths[h, BLEND] = paths[h, PROFILE]
             continue
-        errors = fallback.error[row, judged]
+        errors = fallback.error[row, scored_at]
         best = errors[0]
         for expert in range(BLEND):
             best = min(best, errors[expert])
@@ -202,29 +202,31 @@ def spread(
     """
     error, known_at = _FIRST_SPREAD * guess, 1
     for h in range(sizes.horizon):
-        judged = _judged_at(fallback, row, h)
-        if judged >= 0:
-            error, known_at = fallback.error[row, judged, BLEND], h + 1
-        out[h] = error * np.sqrt((h + 1) / known_at) * hardness_at(fallback, row, sizes, clocks[h])
+        scored_at = _first_scored_horizon(fallback, row, h)
+        if scored_at >= 0:
+            error, known_at = fallback.error[row, scored_at, BLEND], h + 1
+        out[h] = (
+            error * np.sqrt((h + 1) / known_at) * error_factor_at(fallback, row, sizes, clocks[h])
+        )
 
 
 @routine
-def hardness_at(fallback: Fallback, row: int, sizes: Sizes, clock: int) -> float:
+def error_factor_at(fallback: Fallback, row: int, sizes: Sizes, clock: int) -> float:
     """Return the factor by which errors at the time of day of `clock` exceed their mean."""
     at = phase(clock, sizes.short_period, fallback.hardness.shape[1])
     return clamp(fallback.hardness[row, at], 0.02, 6.0)
 
 
 @routine
-def _judged_at(fallback: Fallback, row: int, h: int) -> int:
+def _first_scored_horizon(fallback: Fallback, row: int, h: int) -> int:
     """Return the first horizon index from `h` on that has enough scored errors, or -1.
 
     A longer horizon may stand in, because a series whose readings come in batches is only ever
     scored at the distance between those.
     """
-    for judged in range(h, fallback.scored.shape[1]):
-        if fallback.scored[row, judged] >= _TRUSTED:
-            return judged
+    for scored_at in range(h, fallback.scored.shape[1]):
+        if fallback.scored[row, scored_at] >= _LEAST_SCORES:
+            return scored_at
     return -1
 
 

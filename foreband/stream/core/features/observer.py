@@ -46,7 +46,7 @@ class _Scratch(NamedTuple):
     """[window] The window, oldest first, with NaN at gaps and suspected outliers."""
     filled: Floats
     """[window] The same with its gaps filled."""
-    unit: Floats
+    standardised: Floats
     """[window] The newest `ssa_span` values, standardised for SSA, at its start."""
     work: Floats
     """[window] Space for any routine's temporary values."""
@@ -58,7 +58,7 @@ class _Scratch(NamedTuple):
     """[horizon, PATHS] The experts' forecasts and their blend, in the series' units."""
     spread: Floats
     """[horizon] The blend's expected absolute error, in the series' units."""
-    regression: regression.Room
+    regression: regression.Scratch
 
 
 def observe(
@@ -110,13 +110,13 @@ def observe(
     scratch = _Scratch(
         observed=np.empty(sizes.window),
         filled=np.empty(sizes.window),
-        unit=np.empty(sizes.window),
+        standardised=np.empty(sizes.window),
         work=np.empty(sizes.window),
         covariance=np.empty((sizes.ssa_lag, sizes.ssa_lag)),
         path=np.empty(sizes.ssa_lag + horizon),
         paths=np.empty((horizon, PATHS)),
         spread=np.empty(horizon),
-        regression=regression.room(sizes, state.regression.response.slopes.shape[1]),
+        regression=regression.new_scratch(sizes, state.regression.response.slopes.shape[1]),
     )
     findings = np.zeros(len(rows), np.int64)
     _observe(
@@ -140,7 +140,9 @@ def _observe(
     findings: Integers,
 ) -> None:
     """Run the loop of `observe`, in which `i` counts readings and `n` counts origins."""
-    n = len(rows[:0])  # zero, but not a literal, for which numba would compile `_describe` twice
+    n = len(
+        rows[:0]
+    )  # zero, but not a literal, for which numba would compile `_write_inputs` twice
     for i in range(len(rows)):
         row, slot, value = rows[i], steps.slot[i], steps.value[i]
         if i + 1 < len(rows) and rows[i + 1] != row:
@@ -174,7 +176,7 @@ def _observe(
             if steps.exact[i] and finding != Finding.SPIKE and not origins.stuck[n]:
                 origins.reading[n] = value
             origins.in_doubt[n] = hypotheses.is_open(state.run, row)
-            _describe(state, row, sizes, dates, scratch, origins, n)
+            _write_inputs(state, row, sizes, dates, scratch, origins, n)
             regression.forecast(
                 state.regression,
                 state.seasons,
@@ -186,7 +188,7 @@ def _observe(
                 scratch.regression,
             )
             if origins.in_doubt[n]:
-                _describe_doubt(state, row, sizes, dates, origins, n)
+                _write_hypotheses(state, row, sizes, dates, origins, n)
             n += 1
 
 
@@ -200,7 +202,7 @@ def _prefetch(state: FeatureState, sizes: Sizes, row: int, slot: int) -> None:
 
 
 @routine
-def _describe_doubt(
+def _write_hypotheses(
     state: FeatureState,
     row: int,
     sizes: Sizes,
@@ -219,7 +221,9 @@ def _describe_doubt(
         hypotheses.describe(state.run, row, sizes, origins.slot[n], h + 1, usual, each)
         for k in range(hypotheses.COUNT):
             if each[k, hypotheses.GAIN]:
-                each[k, hypotheses.NOISE] *= fallback.hardness_at(state.fallback, row, sizes, clock)
+                each[k, hypotheses.NOISE] *= fallback.error_factor_at(
+                    state.fallback, row, sizes, clock
+                )
     for each in origins.hypotheses[n, 0]:
         if each[hypotheses.CHANCE] > 0.01:
             origins.resolution[n] = clamp(10 * each[hypotheses.NOISE], _TINY, origins.resolution[n])
@@ -247,7 +251,7 @@ def _sparseness(state: FeatureState, row: int, observed: Floats) -> int:
 
 
 @routine
-def _describe(
+def _write_inputs(
     state: FeatureState,
     row: int,
     sizes: Sizes,
@@ -331,18 +335,18 @@ def _run_experts(
     `clock` is the seasonal clock of the origin, and `clocks` [horizon] are those of its targets.
     """
     recent = scratch.filled[sizes.window - sizes.ssa_span :]
-    unit = scratch.unit[: sizes.ssa_span]
+    standardised = scratch.standardised[: sizes.ssa_span]
     centre, deviation = _centre_and_deviation(recent)
     reach, observed = 0.0, 0
     for place in range(sizes.ssa_span):
-        unit[place] = (recent[place] - centre) / max(deviation, _TINY)
-        reach = max(reach, abs(unit[place]))
+        standardised[place] = (recent[place] - centre) / max(deviation, _TINY)
+        reach = max(reach, abs(standardised[place]))
         observed += not np.isnan(scratch.observed[sizes.window - 1 - place])
     # With fewer readings the subspace is degenerate, and rounding errors alone would steer it.
     informed = observed >= sizes.ssa_lag
     if informed:
-        ssa.update(state.ssa, row, unit, scratch.covariance, scratch.work)
-    ssa.decompose(state.ssa, row, unit, parts, scratch.path)
+        ssa.update(state.ssa, row, standardised, scratch.covariance, scratch.work)
+    ssa.decompose(state.ssa, row, standardised, parts, scratch.path)
     ssa.extend(state.ssa, row, scratch.path, 2 * reach, scratch.work)
 
     last, slope = scratch.filled[-1], 0.0

@@ -18,11 +18,11 @@ from foreband.stream.core.base.jit import clamp, routine
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import long_phases, phase
 
-_FAR = 4.0
+_FAR_RATIO = 4.0
 """The ratio from which one error counts as far larger than another. It also caps what one reading
 can add to the CUSUM.
 """
-_LEAST_EVIDENCE = 24.0
+_LEAST_THRESHOLD = 24.0
 """The threshold of both `Regime.away` and the CUSUM, unless a cycle has more steps than this."""
 
 
@@ -82,26 +82,28 @@ def learn(state: Regime, row: int, sizes: Sizes, clock: int, value: float, least
 
 @routine
 def has_returned(
-    state: Regime, row: int, sizes: Sizes, clock: int, value: float, present_error: float
+    state: Regime, row: int, sizes: Sizes, clock: int, value: float, recent_error: float
 ) -> bool:
     """Add a reading to the CUSUM, and return whether the series is back on its long-term pattern.
 
-    `present_error` is the absolute error of the best forecast from recent days on this reading. The
+    `recent_error` is the absolute error of the best forecast from recent days on this reading. The
     CUSUM starts only after the series has been away from the pattern for long enough.
     """
     error, usual = abs(value - expected(state, row, sizes, clock)), state.difference[row]
     if not (np.isfinite(error) and usual > 0):
         return False
-    worse, better = error > _FAR * max(present_error, usual), error + 2 * usual < present_error
+    worse, better = error > _FAR_RATIO * max(recent_error, usual), error + 2 * usual < recent_error
     state.away[row] = max(state.away[row] * (1 - 0.5 / sizes.window) + worse - better, 0.0)
-    enough = max(sizes.cycle, _LEAST_EVIDENCE)
-    if state.away[row] < enough * (state.evidence[row] == 0):
+    threshold = max(sizes.cycle, _LEAST_THRESHOLD)
+    if state.away[row] < threshold * (state.evidence[row] == 0):
         return False
-    gain = min((present_error - 2 * error) / usual - 1, _FAR)
-    if error > max(_FAR * usual, present_error / _FAR):
-        gain = min(gain, -_FAR)  # beating a bad forecast is no evidence while the error is large
+    gain = min((recent_error - 2 * error) / usual - 1, _FAR_RATIO)
+    if error > max(_FAR_RATIO * usual, recent_error / _FAR_RATIO):
+        gain = min(
+            gain, -_FAR_RATIO
+        )  # beating a bad forecast is no evidence while the error is large
     state.evidence[row] = max(state.evidence[row] + gain, 0.0)
-    return bool(state.evidence[row] >= enough)
+    return bool(state.evidence[row] >= threshold)
 
 
 @routine

@@ -39,11 +39,11 @@ _PENALTY, _OVERLAP = 1.0, 0.3
 """The ridge penalty, and the share of it that is added for each step that a band reaches ahead, up
 to `ledger.DEPTH` steps.
 """
-_MOST_SIGNAL, _MOST_ERROR, _ROBUST = 12.0, 8.0, 0.5
+_MOST_SIGNAL, _MOST_ERROR, _HALF_WEIGHT_ERROR = 12.0, 8.0, 0.5
 """The limits of a signal and of an error, and the residual at which an example's weight is halved.
 All are in error units.
 """
-_BEFORE, _AFTER, _STAKED, _AS_WEIGHED = range(4)
+_BEFORE, _AFTER, _CORRECTION, _AFTER_APPLIED = range(4)
 """The columns of `Regression.record`. Each is a moving average of an absolute value: the error
 without the correction, the error with all of it, the correction itself, and the error with the part
 of it that was applied.
@@ -73,12 +73,12 @@ class Regression(NamedTuple):
     """
 
 
-class Room(NamedTuple):
+class Scratch(NamedTuple):
     """The layout of the bands, and work arrays for routines that cannot allocate."""
 
     edges: Integers
     """[bands + 1] Band `b` holds the horizon indices from `edges[b]` up to `edges[b + 1] - 1`."""
-    between: Floats
+    band_position: Floats
     """[horizon] Each horizon as a fractional band number, for interpolating between two bands."""
     signals: Floats
     """[signals] The signals of the target being forecast."""
@@ -107,13 +107,17 @@ def initial(sizes: Sizes, known: int) -> Regression:
     )
 
 
-def room(sizes: Sizes, known: int) -> Room:
+def new_scratch(sizes: Sizes, known: int) -> Scratch:
     """Return the layout of the bands and new work arrays, which all series of a batch can share."""
     edges, length = _edges(sizes.horizon), sizes.window + sizes.horizon
     middles = np.log((edges[:-1] + 1 + edges[1:]) / 2)
-    between = np.interp(np.log(np.arange(sizes.horizon) + 1), middles, np.arange(len(middles)))
+    band_position = np.interp(
+        np.log(np.arange(sizes.horizon) + 1), middles, np.arange(len(middles))
+    )
     signals = _signal_count(known)
-    return Room(edges, between, *map(np.empty, (signals, signals + 2, known, length, length)))
+    return Scratch(
+        edges, band_position, *map(np.empty, (signals, signals + 2, known, length, length))
+    )
 
 
 def _edges(horizon: int) -> Integers:
@@ -131,22 +135,24 @@ def _signal_count(known: int) -> int:
 
 
 @routine
-def learn(state: Regression, row: int, sizes: Sizes, slot: int, value: float, room: Room) -> None:
+def learn(
+    state: Regression, row: int, sizes: Sizes, slot: int, value: float, scratch: Scratch
+) -> None:
     """Update each band's weights and record from the waiting examples whose target is `slot`.
 
     `value` is the reading at that slot, in the series' units.
     """
     first, count = 0, state.weights.shape[2]
-    for band in range(len(room.edges) - 1):
-        start, end = room.edges[band], room.edges[band + 1]
+    for band in range(len(scratch.edges) - 1):
+        start, end = scratch.edges[band], scratch.edges[band + 1]
         # Overlapping forecasts share their errors, so each tells less.
         penalty = _PENALTY * (1 + _OVERLAP * min(end, ledger.DEPTH))
         for h in range(start, end):
             origin = slot - h - 1
             place = first + origin % end
-            if state.origin[row, place] != origin or _drawn(origin, start, end) != h:
+            if state.origin[row, place] != origin or _sampled_horizon(origin, start, end) != h:
                 continue
-            example, record = room.example, state.record[row, band]
+            example, record = scratch.example, state.record[row, band]
             halves.get(state.pending[row, place], 0.0, example)
             blend, unit = state.units[row, place, 0], state.units[row, place, 1]
             error = clamp((value - blend) / unit, -_MOST_ERROR, _MOST_ERROR)
@@ -159,7 +165,7 @@ def learn(state: Regression, row: int, sizes: Sizes, slot: int, value: float, ro
                 leverage += example[j] ** 2 / count
             # As in iteratively reweighted least squares, weighting by the inverse residual moves
             # the fit from the mean towards the median. Extreme signals count less too.
-            importance = 1 / (1 + abs(error - expected) / _ROBUST) / (1 + 0.1 * leverage)
+            importance = 1 / (1 + abs(error - expected) / _HALF_WEIGHT_ERROR) / (1 + 0.1 * leverage)
             ridge.learn(
                 state.products[row, band],
                 state.weights[row, band],
@@ -199,7 +205,7 @@ def forecast(
     n: int,
     clocks: Integers,
     covariates: Singles,
-    room: Room,
+    scratch: Scratch,
 ) -> None:
     """Write the corrected blend to `origins.fallback[n]`, and keep an example for each band.
 
@@ -219,40 +225,42 @@ def forecast(
         usual += targets[h, _SPREAD] / sizes.horizon
     if not origins.ready[n] or origins.stuck[n]:
         return
-    if len(room.changes):
+    if len(scratch.changes):
         if not np.isnan(origins.outcome[n]):
-            response.learn(state.response, row, sizes, origins.window[n], covariates, room.changes)
-        response.effect(state.response, row, sizes, covariates, room.filled, room.effect)
+            response.learn(
+                state.response, row, sizes, origins.window[n], covariates, scratch.changes
+            )
+        response.effect(state.response, row, sizes, covariates, scratch.filled, scratch.effect)
 
-    signals, first, scale, values = room.signals, 0, origins.scale[n], origins.window[n, 0]
+    signals, first, scale, values = scratch.signals, 0, origins.scale[n], origins.window[n, 0]
     level = _mean(values, sizes.window - period(sizes, sizes.cycle), sizes.window, 1)
-    for band in range(len(room.edges) - 1):
-        start, end = room.edges[band], room.edges[band + 1]
+    for band in range(len(scratch.edges) - 1):
+        start, end = scratch.edges[band], scratch.edges[band + 1]
         for h in range(start, end):
             unit = targets[h, _SPREAD] + 0.3 * usual + 1e-3
             to_sunday = 0.0
             if targets[h, _HOLIDAY] or targets[h, _AFTER_HOLIDAY] or targets[0, _HOLIDAY]:
                 to_sunday = _to_sunday(profile, row, sizes, targets[h], clocks[h]) / scale
-            _describe(sizes, values, targets, h, level, to_sunday, room)
+            _write_signals(sizes, values, targets, h, level, to_sunday, scratch)
             for j in range(len(signals)):
                 signals[j] = clamp(signals[j] / unit, -_MOST_SIGNAL, _MOST_SIGNAL)
-            expected, weighed, narrowing = _predict(state, row, room.between[h], signals)
-            out[h, 0] += unit * weighed
+            expected, applied, narrowing = _predict(state, row, scratch.band_position[h], signals)
+            out[h, 0] += unit * applied
             # What was gained with the covariates says nothing about a forecast without them.
-            if _is_complete(covariates, len(room.changes), sizes.window + h):
+            if _is_complete(covariates, len(scratch.changes), sizes.window + h):
                 out[h, 1] *= narrowing
-            if h == _drawn(slot, start, end):
+            if h == _sampled_horizon(slot, start, end):
                 place = first + slot % end
                 example, state.origin[row, place] = state.pending[row, place], slot
                 halves.put(signals, 0.0, example)
-                example[-2], example[-1] = halves.pack(expected), halves.pack(weighed)
+                example[-2], example[-1] = halves.pack(expected), halves.pack(applied)
                 state.units[row, place, 0] = origins.centre[n] + scale * targets[h, _BLEND]
                 state.units[row, place, 1] = scale * unit
         first += end
 
 
 @routine
-def _drawn(origin: int, start: int, end: int) -> int:
+def _sampled_horizon(origin: int, start: int, end: int) -> int:
     """Return the horizon index, from `start` to `end - 1`, at which an origin gives its example.
 
     It is drawn by a multiplicative hash, so that it does not follow the time of day.
@@ -262,38 +270,38 @@ def _drawn(origin: int, start: int, end: int) -> int:
 
 @routine
 def _predict(
-    state: Regression, row: int, between: float, signals: Floats
+    state: Regression, row: int, band_position: float, signals: Floats
 ) -> tuple[float, float, float]:
     """Return the predicted error of the blend, the part of it to apply, and a factor on the spread.
 
     The first two are in error units. The factor is the recent ratio of the error with the
-    correction to that without. Each is interpolated between the two bands around `between`.
+    correction to that without. Each is interpolated between the two bands around `band_position`.
     """
-    expected = weighed = narrowing = 0.0
-    for band in range(int(between), min(int(between) + 2, state.weights.shape[1])):
-        share, record = 1 - abs(between - band), state.record[row, band]
+    expected = applied = narrowing = 0.0
+    for band in range(int(band_position), min(int(band_position) + 2, state.weights.shape[1])):
+        share, record = 1 - abs(band_position - band), state.record[row, band]
         own = _HOLIDAY_PRIOR * signals[0]
         for j in range(len(signals)):
             own += state.weights[row, band, j] * signals[j]
-        gain = (record[_BEFORE] - record[_AFTER]) / (record[_STAKED] + 1e-6)
+        gain = (record[_BEFORE] - record[_AFTER]) / (record[_CORRECTION] + 1e-6)
         expected += share * own
-        weighed += share * own * clamp(0.3 + 6 * gain, 0.0, 1.0)
+        applied += share * own * clamp(0.3 + 6 * gain, 0.0, 1.0)
         # A record starts from zero, so the constant holds this near 1 while it is young.
-        narrowing += share * (record[_AS_WEIGHED] + 0.05) / (record[_BEFORE] + 0.05)
-    return expected, weighed, narrowing
+        narrowing += share * (record[_AFTER_APPLIED] + 0.05) / (record[_BEFORE] + 0.05)
+    return expected, applied, narrowing
 
 
 @routine
-def _describe(
+def _write_signals(
     sizes: Sizes,
     values: Singles,
     targets: Singles,
     h: int,
     level: float,
     to_sunday: float,
-    room: Room,
+    scratch: Scratch,
 ) -> None:
-    """Write the signals for horizon index `h` to `room.signals`, in standardised units.
+    """Write the signals for horizon index `h` to `scratch.signals`, in standardised units.
 
     `values` is the window, and `level` the mean of its last cycle. The *lag* is the newest step of
     the window that is a whole number of cycles before the target. The signals are:
@@ -310,7 +318,7 @@ def _describe(
     - 13: `level`.
     - 14 to 19: similar differences of the covariates' effect, if there are known covariates.
     """
-    signals, target, now = room.signals, targets[h], sizes.window - 1
+    signals, target, now = scratch.signals, targets[h], sizes.window - 1
     cycle, long = period(sizes, sizes.cycle), period(sizes, sizes.long)
     back = (h // cycle + 1) * cycle
     lag, origin_lag = now + h + 1 - back, now - back if back <= now else now
@@ -330,7 +338,7 @@ def _describe(
     signals[12] = last - values[now - 1] - values[yesterday] + values[yesterday - 1]
     signals[13] = level
     if len(signals) > _OWN_SIGNALS:
-        effect, ahead, recent = room.effect, now + 1 + h, max(cycle // 6, 2)
+        effect, ahead, recent = scratch.effect, now + 1 + h, max(cycle // 6, 2)
         signals[14] = effect[ahead] - effect[lag]
         signals[15] = effect[ahead] - _mean(effect, lag % cycle, now + 1, cycle)
         signals[16] = effect[ahead] - effect[now]

@@ -18,7 +18,7 @@ _RELATIVE_PENALTY = 0.01
 """The ridge penalty as a share of a covariate's sum of squares, which makes it free of units."""
 _LEAST_PENALTY = 1e-60
 """The absolute penalty, which avoids dividing by zero for a covariate that has never changed."""
-_FAR = 100.0
+_LARGEST_EFFECT = 100.0
 """The largest effect that one covariate may have, in standardised units."""
 
 
@@ -88,7 +88,9 @@ def effect(
         for place in range(len(out)):
             earlier = filled[place - cycle] if place >= cycle else 0.0
             filled[place] = values[place] - mean if mask[place] else earlier
-            out[place] += clamp(state.slopes[row, j] * filled[place], -_FAR, _FAR)
+            out[place] += clamp(
+                state.slopes[row, j] * filled[place], -_LARGEST_EFFECT, _LARGEST_EFFECT
+            )
 
 
 @routine

@@ -18,11 +18,11 @@ _SHORT_RATE = 0.15
 """The smoothing weight of the newest cycle in the short season."""
 _LONG_RATE = 0.25
 """The smoothing weight of the newest cycle in the long season."""
-_ROBUST = 4.0
+_SEASON_CLIP = 4.0
 """The limit on a remainder that updates the seasons, in typical remainders."""
-_LEVEL_ROBUST = 2.5
+_LEVEL_CLIP = 2.5
 """The same limit for the level. It is tighter, so that a short burst hardly lifts the next day."""
-_FADE = 0.9
+_GAP_DECAY = 0.9
 """The share of the last known remainder that carries into each further step of a gap."""
 
 
@@ -94,7 +94,7 @@ def learn(seasons: Seasons, row: int, sizes: Sizes, clock: int, value: float, bo
     remainder = value - profile(seasons, row, sizes, clock)
     if seasons.short.visits[row, short] == 0:
         # Through the first cycle the level stands still, so that the season is learnt whole.
-        _nudge(seasons.short, row, short, remainder, sizes.short, 1.0, bound)
+        _update_phase(seasons.short, row, short, remainder, sizes.short, 1.0, bound)
         return
 
     typical = seasons.typical_remainder[row]
@@ -102,13 +102,15 @@ def learn(seasons: Seasons, row: int, sizes: Sizes, clock: int, value: float, bo
     if abs(seasons.level[row] - value) > 3 * bound:
         seasons.level[row] = value
     else:
-        pull = min(_LEVEL_ROBUST * typical, bound) if typical else bound
+        pull = min(_LEVEL_CLIP * typical, bound) if typical else bound
         seasons.level[row] += clamp(remainder, -pull, pull) / sizes.cycle
-    reach = _ROBUST * seasons.typical_remainder[row]
+    reach = _SEASON_CLIP * seasons.typical_remainder[row]
     remainder = clamp(remainder * (1 - 1 / sizes.cycle), -reach, reach)
     if sizes.short > 1:
-        remainder -= _nudge(seasons.short, row, short, remainder, sizes.short, _SHORT_RATE, bound)
-    _nudge(seasons.long, row, long, remainder, sizes.long, _LONG_RATE, bound)
+        remainder -= _update_phase(
+            seasons.short, row, short, remainder, sizes.short, _SHORT_RATE, bound
+        )
+    _update_phase(seasons.long, row, long, remainder, sizes.long, _LONG_RATE, bound)
 
 
 @routine
@@ -167,7 +169,7 @@ def fill(seasons: Seasons, row: int, sizes: Sizes, clock: int, values: Floats, o
             then = clock - (len(values) - 1 - place) * sizes.tick
             if place and not np.isnan(values[place - 1]):
                 remainder = values[place - 1] - profile(seasons, row, sizes, then - sizes.tick)
-            remainder *= _FADE
+            remainder *= _GAP_DECAY
             out[place] = profile(seasons, row, sizes, then) + remainder
 
 
@@ -179,7 +181,7 @@ def _centred(season: Season, row: int, clock: int, period: int) -> float:
 
 
 @routine
-def _nudge(
+def _update_phase(
     season: Season, row: int, at: int, remainder: float, steps: int, rate: float, bound: float
 ) -> float:
     """Add a share of `remainder` to phase `at`, and return that amount, before any clipping.

@@ -17,7 +17,7 @@ from foreband.arrays import Floats, Singles
 from foreband.stream.core.base.jit import clamp, routine, vector_routine
 from foreband.stream.core.base.sizes import Sizes
 
-_INERTIA = 1e-4
+_EIGENVALUE_SHIFT = 1e-4
 """A shift added to every eigenvalue, so that a direction with no signal stays where it was."""
 
 
@@ -49,7 +49,7 @@ def update(ssa: Ssa, row: int, values: Floats, covariance: Floats, scratch: Floa
         vector = ssa.basis[row, k]
         _multiply(covariance, vector, scratch)
         for j in range(lag):
-            vector[j] = _INERTIA * vector[j] + weight * scratch[j]
+            vector[j] = _EIGENVALUE_SHIFT * vector[j] + weight * scratch[j]
         for _ in range(2):  # one pass loses orthogonality when the eigenvalues differ widely
             for stronger in range(k):
                 _add(vector, -_dot(vector, ssa.basis[row, stronger]), ssa.basis[row, stronger])

@@ -20,7 +20,7 @@ from foreband.stream.core.cleaning.hypotheses import ADDED, EARLIER, FAULT, FLAT
 from foreband.stream.core.features import clear_sky, fallback, regimes, regression, seasons, window
 from foreband.stream.core.features.state import FeatureState
 
-_FEW = 3
+_SHORTEST_RUN = 3
 """The number of readings from which a run is more than isolated spikes."""
 _RELEARNT_SEASONS = 8
 """The number of long seasons of the long-term pattern that are replayed on a return to it."""
@@ -80,12 +80,12 @@ def learn(
     window.put(state.window, row, slot, value)
     if sizes.cleaning:
         _watch_for_return(state, row, sizes, sample)
-    _believe(state, row, sizes, slot, sample.clock, value)
+    _learn_reading(state, row, sizes, slot, sample.clock, value)
     if sample.exact:
         bound, since = 2 * outliers.usual_range(state.outliers, row), run.break_slot[row]
         fallback.learn(state.fallback, row, sizes, slot, sample.clock, value, bound, since)
     young = sizes.cleaning and state.outliers.seen[row] <= outliers.FIRST_READINGS
-    if young and window.mask_strays(state.window, row, scratch):
+    if young and window.mask_early_outliers(state.window, row, scratch):
         _relearn(state, row, sizes, sample, slot - sizes.window + 1)
         if not state.regime.compared[row]:
             regimes.move(state.regime, row, np.nan, 0.0)
@@ -127,7 +127,7 @@ def repair(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> Findi
     window.put(state.window, row, slot, value)
     if np.isnan(before):
         last, last_slot = state.outliers.last[row], state.outliers.last_slot[row]
-        _believe(state, row, sizes, slot, sample.clock, value)
+        _learn_reading(state, row, sizes, slot, sample.clock, value)
         if last_slot > slot:
             state.outliers.last[row], state.outliers.last_slot[row] = last, last_slot
     return Finding.NORMAL
@@ -158,20 +158,20 @@ def _clean(state: FeatureState, row: int, sizes: Sizes, sample: Sample, gap: int
     flat = outliers.count_flat(seen, row, sizes, slot, value)
     jump = abs(value - seen.last[row]) / gap / sample.leeway
     is_outlier = outliers.is_outlier(seen, row, sizes, value, jump)
-    is_outlier = is_outlier and not outliers.is_next_stair(seen, row, sizes, value)
+    is_outlier = is_outlier and not outliers.is_step_change(seen, row, sizes, value)
     stuck = Finding.STUCK if flat > sizes.stuck else Finding.NEWLY_STUCK
     if not (is_outlier or flat >= sizes.stuck or hypotheses.is_open(run, row)):
         return Finding.NORMAL
 
     usual = usual_at(state, row, sizes, sample.clock)
     if hypotheses.is_open(run, row):
-        ordinary = not is_outlier and flat < _FEW
+        ordinary = not is_outlier and flat < _SHORTEST_RUN
         if not (ordinary and hypotheses.has_ended(run, row, sizes, slot, value, usual)):
             if not hypotheses.is_unexplained(run, row, sizes, slot, value, usual):
                 finding = _extend(state, row, sizes, sample, usual)
                 return stuck if flat >= sizes.stuck and hypotheses.is_open(run, row) else finding
             run.unexplained[row] += 1
-            if run.unexplained[row] < _FEW:
+            if run.unexplained[row] < _SHORTEST_RUN:
                 return Finding.SPIKE
         _discard(state, row, slot)
 
@@ -202,32 +202,32 @@ def _extend(state: FeatureState, row: int, sizes: Sizes, sample: Sample, usual: 
     window.put(state.window, row, slot, value)
     count, likeliest = run.readings[row], hypotheses.likeliest(run, row, sizes, slot)
     if count == 2:
-        outliers.lasts(state.outliers, row)
-    if count < _FEW:
+        outliers.count_as_lasting(state.outliers, row)
+    if count < _SHORTEST_RUN:
         return _spike(state, row, sizes, value)
 
     lasting = 0.0
     for k in (ADDED, SCALED, EARLIER):
         lasting += hypotheses.chance(run, row, k, sizes, slot, sizes.cycle)
     needed = min(max(sizes.cycle, 12), sizes.window // 4, 96)
-    if not outliers.is_grown(state.outliers, row, sizes):
-        needed = _FEW  # there is no pattern yet to hold against the run
+    if not outliers.is_mature(state.outliers, row, sizes):
+        needed = _SHORTEST_RUN  # there is no pattern yet to hold against the run
     elif likeliest in (FAULT, FLAT):
         needed = sizes.window  # it may be a dead meter
-    is_news = (lasting > 0.5 or count >= needed) and not run.announced[row]
-    is_news = is_news and outliers.is_alarming(state.outliers, row, sizes, value)
-    run.announced[row] |= is_news
+    should_alert = (lasting > 0.5 or count >= needed) and not run.announced[row]
+    should_alert = should_alert and outliers.is_alarming(state.outliers, row, sizes, value)
+    run.announced[row] |= should_alert
     if count >= needed:
         _adopt(state, row, sizes, sample, likeliest)
-    return Finding.LEVEL_SHIFT if is_news else Finding.NORMAL
+    return Finding.LEVEL_SHIFT if should_alert else Finding.NORMAL
 
 
 @routine
 def _discard(state: FeatureState, row: int, slot: int) -> None:
-    """Close the run and mask its readings. If it lasted `_FEW` steps, mark a structural break."""
+    """Close the run and mask its readings. If it was more than spikes, mark a structural break."""
     run = state.run
     window.forget(state.window, row, slot - run.first[row] + 1)
-    if slot - run.first[row] >= _FEW:
+    if slot - run.first[row] >= _SHORTEST_RUN:
         run.break_slot[row] = slot
     run.first[row] = NEVER
 
@@ -243,11 +243,11 @@ def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likelies
     """
     run, seen, slot = state.run, state.outliers, sample.slot
     oldest = slot - sizes.window + 1
-    first, is_grown = max(run.first[row], oldest), outliers.is_grown(seen, row, sizes)
-    if not (is_grown or outliers.is_constant(seen, row, sizes)):
+    first, is_mature = max(run.first[row], oldest), outliers.is_mature(seen, row, sizes)
+    if not (is_mature or outliers.is_constant(seen, row, sizes)):
         first = oldest  # too young to tell whether the run or what came before is wrong
     offset, gain = np.nan, np.nan
-    if is_grown and likeliest in (ADDED, SCALED):
+    if is_mature and likeliest in (ADDED, SCALED):
         offset, gain = hypotheses.transform(run, row, likeliest)
         window.move(state.clear_sky.high[row], offset, gain)
         seasons.move(state.seasons, row, offset, gain)
@@ -261,11 +261,11 @@ def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likelies
     # Without a transform the offset is NaN, which masks the history before the run.
     for before in range(oldest, first):
         window.put(state.window, row, before, offset + gain * window.get(state.window, row, before))
-    if is_grown and likeliest == EARLIER:
+    if is_mature and likeliest == EARLIER:
         _return_to_pattern(state, row, sizes, sample.clock - (slot - first + 1) * sizes.tick)
-    if np.isfinite(gain) or (is_grown and likeliest == EARLIER):
+    if np.isfinite(gain) or (is_mature and likeliest == EARLIER):
         seen.last[row], seen.last_slot[row] = sample.value, first - sizes.window
-        _believe_window(state, row, sizes, sample, first)
+        _learn_window(state, row, sizes, sample, first)
     else:
         _relearn(state, row, sizes, sample, first)
     seen.flat_value[row], seen.flat_count[row], seen.outlier_rate[row] = sample.value, 1, 0.0
@@ -314,25 +314,23 @@ def _relearn(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first:
     fallback.forget(state.fallback, row)
     regression.forget(state.regression, row)
     window.move(state.clear_sky.high[row], np.nan, 1.0)
-    _believe_window(state, row, sizes, sample, first)
+    _learn_window(state, row, sizes, sample, first)
     state.run.break_slot[row] = sample.slot
 
 
 @routine
-def _believe_window(
-    state: FeatureState, row: int, sizes: Sizes, sample: Sample, first: int
-) -> None:
+def _learn_window(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first: int) -> None:
     """Learn from each observed value of the window, from slot `first` to that of `sample`."""
     for slot in range(first, sample.slot + 1):
         value = window.get(state.window, row, slot)
         if not np.isnan(value):
-            _believe(
+            _learn_reading(
                 state, row, sizes, slot, sample.clock - (sample.slot - slot) * sizes.tick, value
             )
 
 
 @routine
-def _believe(
+def _learn_reading(
     state: FeatureState, row: int, sizes: Sizes, slot: int, clock: int, value: float
 ) -> None:
     """Update the usual range, the seasons and the envelope with a trusted reading."""

@@ -97,7 +97,7 @@ def move(values: Floats, offset: float, gain: float) -> None:
 
 
 @routine
-def mask_strays(window: Window, row: int, scratch: Floats) -> bool:
+def mask_early_outliers(window: Window, row: int, scratch: Floats) -> bool:
     """Mask the values that lie far from the window's median, and return whether there were any.
 
     This is for a series' first readings, which had nothing to be tested against when they came. As

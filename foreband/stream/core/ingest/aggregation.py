@@ -23,9 +23,9 @@ from foreband.stream.core.ingest.steps import (
     Verdict,
 )
 
-_RECALLED = 64
+_RECENT_READINGS = 64
 """The number of the open step's newest readings that are kept, so that a repeat counts once."""
-_COMPLETE = 0.9
+_COMPLETE_SHARE = 0.9
 """The share of the expected readings that a step needs for its value to count as exact."""
 
 
@@ -49,14 +49,14 @@ class Aggregation(NamedTuple):
     usual_count: Floats
     """[series] A moving average of the readings per step, or 0 until a step has been closed."""
     recent_times: Integers
-    """[series, _RECALLED] A ring of the times of the open step's readings, in milliseconds."""
+    """[series, _RECENT_READINGS] A ring of the times of the open step's readings, in ms."""
     recent_values: Floats
-    """[series, _RECALLED] Their values. Both rings have no columns without aggregation."""
+    """[series, _RECENT_READINGS] Their values. Both rings have no columns without aggregation."""
 
 
 def initial(rules: Rules) -> Aggregation:
     """Return the state of one series with no open step."""
-    recalled = _RECALLED if rules.aggregate else 0
+    kept = _RECENT_READINGS if rules.aggregate else 0
     return Aggregation(
         open_slot=np.full(1, NEVER),
         open_count=np.zeros(1, np.int64),
@@ -65,8 +65,8 @@ def initial(rules: Rules) -> Aggregation:
         open_last=np.zeros(1),
         carried=np.full(1, np.nan),
         usual_count=np.zeros(1),
-        recent_times=np.zeros((1, recalled), np.int64),
-        recent_values=np.zeros((1, recalled)),
+        recent_times=np.zeros((1, kept), np.int64),
+        recent_values=np.zeros((1, kept)),
     )
 
 
@@ -113,18 +113,18 @@ def add(
         state.open_total[row] = state.carried[row] if rules.aggregate == TIME_WEIGHTED else 0.0
         state.open_span[row, 0] = state.open_span[row, 1] = progress
     if rules.aggregate == TIME_WEIGHTED:
-        state.open_total[row] += _held(state, row, rules, time, value, progress)
+        state.open_total[row] += _time_weighted_change(state, row, rules, time, value, progress)
     if progress >= state.open_span[row, 1]:
         state.open_span[row, 1], state.open_last[row] = progress, value
     state.open_span[row, 0] = min(state.open_span[row, 0], progress)
 
     count, added = state.open_count[row], value
-    for at in range(min(count, _RECALLED)):
+    for at in range(min(count, _RECENT_READINGS)):
         if state.recent_times[row, at] == time:
             added -= state.recent_values[row, at]
             break
     else:
-        at = count % _RECALLED
+        at = count % _RECENT_READINGS
         state.open_count[row] += 1
     state.recent_times[row, at], state.recent_values[row, at] = time, value
     if rules.aggregate != TIME_WEIGHTED:
@@ -151,7 +151,7 @@ def close(state: Aggregation, row: int, rules: Rules, steps: Steps, i: int) -> V
         expected = count  # silence has a meaning, so no reading is missing
 
     steps.slot[i], steps.absent[i] = state.open_slot[row], state.carried[row]
-    steps.exact[i], steps.value[i] = count >= _COMPLETE * expected, state.open_total[row]
+    steps.exact[i], steps.value[i] = count >= _COMPLETE_SHARE * expected, state.open_total[row]
     if rules.aggregate == LAST:
         steps.value[i] = state.open_last[row]
     elif rules.aggregate == SUM:
@@ -163,7 +163,7 @@ def close(state: Aggregation, row: int, rules: Rules, steps: Steps, i: int) -> V
 
 
 @routine
-def _held(
+def _time_weighted_change(
     state: Aggregation, row: int, rules: Rules, time: int, value: float, progress: float
 ) -> float:
     """Return the change that a reading makes to the open step's time-weighted mean.
@@ -172,11 +172,11 @@ def _held(
     reading that is older than all the remembered ones changes nothing once the ring has overflowed.
     """
     replaced, since, share = state.carried[row], NEVER, 1 - progress
-    for at in range(min(state.open_count[row], _RECALLED)):
+    for at in range(min(state.open_count[row], _RECENT_READINGS)):
         other = state.recent_times[row, at]
         if other > time:
             share = min(share, (other - time) / rules.step)
         elif other > since:
             replaced, since = state.recent_values[row, at], other
-    is_forgotten = since == NEVER and state.open_count[row] > _RECALLED
+    is_forgotten = since == NEVER and state.open_count[row] > _RECENT_READINGS
     return 0.0 if is_forgotten else float((value - replaced) * share)

@@ -12,7 +12,7 @@ from foreband.arrays import NEVER, Flags, Floats, Integers
 from foreband.stream.core.base.jit import routine
 from foreband.stream.core.ingest.steps import GAP, Rules, Steps, Verdict
 
-_HABIT = 2.2
+_ROUTINE_FALLS = 2.2
 """The decayed count of falls from which a fall is routine. Daily falls reach it the third time."""
 
 
@@ -64,7 +64,7 @@ def difference(state: Registers, row: int, rules: Rules, gap: int, steps: Steps,
     """
     value, before = steps.value[i], state.register[row]
     # A meter that read zero until it came online jumps to its total, which is not one step's use.
-    has_woken = state.zeros[row] >= 2 and value != 0
+    came_online = state.zeros[row] >= 2 and value != 0
     state.zeros[row] = state.zeros[row] + 1 if value == 0 and state.zeros[row] >= 0 else -1
     state.register[row] = value
     if np.isnan(before):
@@ -77,17 +77,19 @@ def difference(state: Registers, row: int, rules: Rules, gap: int, steps: Steps,
         state.fell_from[row], state.came_back[row] = np.nan, False
 
     if value < before:
-        _fall(state, row, rules, before, steps, i)
+        _record_fall(state, row, rules, before, steps, i)
     else:
         spread_over = gap if rules.absent == GAP else 1
-        steps.value[i] = state.rise[row] = np.nan if has_woken else (value - before) / spread_over
+        steps.value[i] = state.rise[row] = np.nan if came_online else (value - before) / spread_over
         steps.exact[i] &= spread_over == 1
         state.measured[row] = True
     return Verdict.ADVANCE if state.measured[row] else Verdict.HELD
 
 
 @routine
-def _fall(state: Registers, row: int, rules: Rules, before: float, steps: Steps, i: int) -> None:
+def _record_fall(
+    state: Registers, row: int, rules: Rules, before: float, steps: Steps, i: int
+) -> None:
     """Record a fall from `before`, and mask or estimate the value in line `i` of `steps`.
 
     An unusual fall is masked and flagged as a reset. A routine one is estimated: as zero if the
@@ -98,10 +100,10 @@ def _fall(state: Registers, row: int, rules: Rules, before: float, steps: Steps,
     if not state.fell_from[row] > before:
         state.fell_from[row] = before
     state.fell_to[row] = value
-    fading = np.exp(-abs(slot - state.fall_slot[row]) / rules.window)
-    state.falls[row], state.fall_slot[row] = 1 + fading * state.falls[row], slot
+    decay = np.exp(-abs(slot - state.fall_slot[row]) / rules.window)
+    state.falls[row], state.fall_slot[row] = 1 + decay * state.falls[row], slot
 
-    steps.exact[i], steps.reset[i] = False, state.falls[row] < _HABIT
+    steps.exact[i], steps.reset[i] = False, state.falls[row] < _ROUTINE_FALLS
     # A step that is masked every day would never be learnt, so a usual fall gets an estimate.
     if steps.reset[i]:
         steps.value[i] = np.nan

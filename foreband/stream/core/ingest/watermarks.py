@@ -19,7 +19,7 @@ from foreband.stream.core.base.jit import kernel, routine
 from foreband.stream.core.ingest import aggregation, registers
 from foreband.stream.core.ingest.steps import GAP, ZERO, Arrivals, Rules, Steps, Verdict
 
-_NEAR = 3
+_NEAR_STEPS = 3
 """The most steps by which a reading may follow another and still count as continuing it."""
 _QUORUM = 3
 """The number of readings that confirm a jump in time, or that disprove it."""
@@ -127,7 +127,7 @@ def _admit(state: Watermarks, rules: Rules, arrivals: Arrivals, steps: Steps) ->
         if arrivals.silence[i]:
             verdict = aggregation.close(state.aggregation, row, rules, steps, i)
         else:
-            verdict = _judge(state, row, rules, arrivals, steps, i)
+            verdict = _classify(state, row, rules, arrivals, steps, i)
         if verdict == Verdict.ADVANCE:
             verdict = _advance(state, row, rules, steps, i)
         steps.verdict[i] = verdict.value
@@ -135,7 +135,7 @@ def _admit(state: Watermarks, rules: Rules, arrivals: Arrivals, steps: Steps) ->
 
 
 @routine
-def _judge(
+def _classify(
     state: Watermarks, row: int, rules: Rules, arrivals: Arrivals, steps: Steps, i: int
 ) -> Verdict:
     """Return the verdict on reading `i`, and write its slot to `steps`.
@@ -149,7 +149,7 @@ def _judge(
         slot, progress = aggregation.place(state.aggregation, row, rules, slot, progress)
     steps.slot[i] = slot
     is_ahead = arrivals.lead[i] > rules.max_ahead + state.lead[row]
-    if is_ahead and slot > _newest(state, row) + _NEAR:
+    if is_ahead and slot > _newest(state, row) + _NEAR_STEPS:
         return Verdict.AHEAD
     if not (arrivals.on_grid[i] or kept_offset):
         return Verdict.OFF_GRID
@@ -195,10 +195,10 @@ def _check_jump(state: Watermarks, row: int, rules: Rules, slot: int, lead: int)
     """Note a long jump, or count a reading for or against one. Undo one that is disproved."""
     jump, newest = state.jump, _newest(state, row)
     repairable = 0 if rules.aggregate or rules.cumulative else rules.grace
-    long = max(min(rules.cycle, repairable), _NEAR)
+    long = max(min(rules.cycle, repairable), _NEAR_STEPS)
     if slot > newest:
         # A reading close to the wall clock ends a real outage, and its backlog can still repair.
-        is_live = lead > -_NEAR * rules.step and slot - newest <= repairable
+        is_live = lead > -_NEAR_STEPS * rules.step and slot - newest <= repairable
         if jump.support[row] < _QUORUM:
             jump.support[row] += 1
         elif slot - newest > long and not is_live:
@@ -207,8 +207,8 @@ def _check_jump(state: Watermarks, row: int, rules: Rules, slot: int, lead: int)
     if jump.support[row] >= _QUORUM or (jump.rivals[row] and slot == jump.rival_slot[row]):
         return
 
-    follows = jump.rivals[row] > 0 and 0 < slot - jump.rival_slot[row] <= _NEAR
-    resumes = 0 < slot - jump.before[row] <= _NEAR or jump.before[row] == NEVER
+    follows = jump.rivals[row] > 0 and 0 < slot - jump.rival_slot[row] <= _NEAR_STEPS
+    resumes = 0 < slot - jump.before[row] <= _NEAR_STEPS or jump.before[row] == NEVER
     rivals = jump.rivals[row] + 1 if follows else int(resumes)
     jump.rivals[row], jump.rival_slot[row] = rivals * (newest - slot > long), slot
     if jump.rivals[row] == _QUORUM:
