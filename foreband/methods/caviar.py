@@ -1,6 +1,7 @@
-"""CAViaR (Engle and Manganelli 2004): a quantile that follows its own past and the last return.
+"""CAViaR, or conditional autoregressive value at risk (Engle and Manganelli 2004).
 
-The quantile V is signed, so a lower tail's is negative. Returns r must be of about unit size.
+A quantile V of the next return follows its own last value and the newest return r, in one of four
+forms. V is signed, so a lower tail's is negative. Returns must be scaled to about unit size.
 
     symmetric    V' = b1 + b2 V + b3 |r|
     asymmetric   V' = b1 + b2 V + b3 max(r, 0) + b4 min(r, 0)
@@ -20,6 +21,7 @@ from foreband.jit import kernel
 FORMS = ("symmetric", "asymmetric", "garch", "adaptive")
 _SYMMETRIC, _ASYMMETRIC, _GARCH, _ADAPTIVE = range(4)
 _SHARPNESS = 10.0
+"""The steepness of the logistic curve that stands for a hit in the adaptive form."""
 _FREE, _POSITIVE, _STABLE = (None, None), (0, None), (0, 0.999)
 _BOUNDS: dict[str, list[tuple[float | None, float | None]]] = {
     "symmetric": [_FREE, _STABLE, _FREE],
@@ -30,9 +32,10 @@ _BOUNDS: dict[str, list[tuple[float | None, float | None]]] = {
 
 
 def advance(form: int, b: Any, level: Any, quantile: Any, move: Any) -> Any:
-    """The next quantile, after the return `move`. `form` is a place in `FORMS`.
+    """Return the quantile that follows `quantile` after the return `move`.
 
-    It is arithmetic alone, so that it serves both the compiled search and a traced graph.
+    `form` is an index into `FORMS`, and `b` holds the coefficients. The body is plain arithmetic,
+    so that it works both on numbers in numba and on tensors in a traced graph.
     """
     if form == _SYMMETRIC:
         return b[0] + b[1] * quantile + b[2] * abs(move)
@@ -52,7 +55,10 @@ _advance = kernel(advance)
 def _run(
     form: int, coefficients: Floats, level: float, start: float, returns: Floats, out: Floats
 ) -> None:
-    """Fill `out` [k, paths] with the newest k quantiles. The last follows the last return."""
+    """Run the recursion over `returns` [steps, paths], and write the last k quantiles to `out`.
+
+    `out` is [k, paths]. Its last row is the quantile for the step after the last return.
+    """
     b = coefficients[0], coefficients[1], coefficients[2], coefficients[3]
     quantiles = np.full(returns.shape[1], start)
     for step in range(len(returns) + 1):
@@ -66,20 +72,24 @@ def _run(
 
 
 class Caviar(NamedTuple):
+    """A CAViaR model of the quantile at `level`, in one of the `FORMS`."""
+
     form: str
     level: float
     start: float
     """The quantile before the first return."""
     coefficients: Floats
-    """The form's own, from b1 on."""
+    """The coefficients b1, b2 and so on, as many as the form has."""
 
     @property
     def padded(self) -> Floats:
-        """[4] With zeros for the coefficients that the form lacks."""
+        """The coefficients as [4], with zeros for those that the form lacks."""
         return np.concatenate([self.coefficients, np.zeros(4 - len(self.coefficients))])
 
     def quantiles(self, returns: Floats, newest: int) -> Floats:
-        """[newest, paths] The last quantile is for the step after `returns` [steps, paths].
+        """Run the recursion over `returns` [steps, paths], and return its `newest` quantiles.
+
+        The result is [newest, paths]. Its last row is the forecast for the step after the returns.
 
         >>> model = Caviar("symmetric", 0.05, -2.0, np.array([-0.1, 0.5, -1.0]))
         >>> model.quantiles(np.array([[3.0], [0.0]]), 3).ravel().round(2).tolist()
@@ -99,10 +109,12 @@ def fit_caviar(
     starts: int = 200,
     seed: int = 0,
 ) -> Caviar:
-    """The model whose newest quantiles have the least pinball loss on `outcomes` [newest, paths].
+    """Fit a CAViaR model by minimising its pinball loss.
 
-    One long path is scored at every step, and many short ones at their ends. The loss has local
-    minima, so a simplex refines the best two of `starts` random guesses.
+    The recursion runs from the quantile `start` over `returns` [steps, paths], and its last
+    quantiles are scored against `outcomes` [newest, paths]. So a caller can score one long path at
+    every step, or many short paths at their ends. The loss has local minima, so the Nelder-Mead
+    method refines the best two of `starts` random guesses.
     """
     returns = np.ascontiguousarray(returns, float)
 
@@ -121,7 +133,7 @@ def fit_caviar(
 
 
 def _guesses(form: str, usual: float, returns: Floats, count: int, seed: int) -> Floats:
-    """[count, coefficients] Each keeps the quantile at `usual` in the long run."""
+    """Draw starting points [count, coefficients] whose long-run quantile is about `usual`."""
     random = np.random.default_rng(seed)
     memory, share = 0.999 * np.sqrt(random.random(count)), random.random(count)
     if form == "adaptive":

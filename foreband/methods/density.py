@@ -1,4 +1,4 @@
-"""A predictive density, smoothed from a forecast's quantiles."""
+"""Estimating a predictive density from a forecast's quantiles."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,16 +6,19 @@ from numpy.typing import ArrayLike
 from foreband.arrays import Floats
 
 _SAMPLE = (np.arange(200) + 0.5) / 200
+"""The evenly spaced levels at which the quantile function is read."""
 
 
 def density(
     quantiles: ArrayLike, levels: ArrayLike, points: int = 201, bandwidth: float | None = None
 ) -> tuple[Floats, Floats]:
-    """Evenly spaced values, and the density at each, for one target's `quantiles` at `levels`.
+    """Return a kernel density estimate for one target, from its `quantiles` at `levels`.
 
-    The Epanechnikov kernel weighs all quantiles alike, so they are first read off at even levels:
-    linearly in the normal score, which also extends the tails. The default `bandwidth`, in the
-    series' units, is Silverman's rule. A forecast with no width gives a narrow spike.
+    The result is two arrays [points]: evenly spaced values, and the density at each. The estimate
+    uses the Epanechnikov kernel, and gives every sample the same weight. So the quantiles are first
+    interpolated to evenly spaced levels, linearly in the normal score, which also extends the
+    tails. `bandwidth` is in the series' units, and defaults to Silverman's (1986) rule of thumb. A
+    forecast with no width gives a narrow spike.
 
     >>> values, heights = density([8.7, 10, 11.3], [0.1, 0.5, 0.9])
     >>> round(float(np.trapezoid(heights, values)), 2)

@@ -1,4 +1,8 @@
-"""Engle and Manganelli's dynamic-quantile test: could a quantile's hits have been foreseen?"""
+"""The dynamic quantile test (Engle and Manganelli 2004) of whether hits can be predicted.
+
+A hit is an outcome beyond a forecast quantile. If the quantile is right, hits come at its nominal
+rate, whatever was known when the forecast was made.
+"""
 
 from typing import NamedTuple
 
@@ -9,17 +13,22 @@ from scipy import stats
 from foreband.arrays import Flags, Floats, Integers
 
 _LAGS = 4
+"""The number of earlier hits among the regressors."""
 LEAST_HITS = 5
-"""With fewer expected, the statistic is far from chi-squared."""
+"""The fewest expected hits that are tested. With fewer, the statistic is far from chi-squared."""
 
 
 class DynamicQuantile(NamedTuple):
+    """The result of a dynamic quantile test."""
+
     statistic: float
-    """NaN if there were too few forecasts."""
+    """The chi-squared statistic, or NaN if there were too few forecasts."""
     freedom: float
+    """The degrees of freedom, which may be fractional for an average of tests."""
 
     @property
     def p_value(self) -> float:
+        """The chance of so large a statistic if the hits are unpredictable and at their rate."""
         return float(stats.chi2.sf(self.statistic, self.freedom))
 
 
@@ -27,10 +36,11 @@ _UNTESTED = DynamicQuantile(np.nan, np.nan)
 
 
 def dynamic_quantile(hits: Flags, rate: float, quantiles: Floats) -> DynamicQuantile:
-    """Test that `hits`, in time order, come at `rate` whatever the quantile and the last four.
+    """Test that `hits` come at `rate`, independently of the quantile and the last four hits.
 
-    Each outcome must have been known when the next forecast was made. A regressor that adds
-    nothing, such as a constant quantile, takes no degree of freedom.
+    `hits` and the forecast `quantiles` are [origins], in time order. Each outcome must have been
+    known when the next forecast was made. A redundant regressor, such as a constant quantile, adds
+    no degree of freedom.
     """
     if len(hits) * rate < LEAST_HITS - 1e-9:
         return _UNTESTED
@@ -44,25 +54,30 @@ def dynamic_quantile(hits: Flags, rate: float, quantiles: Floats) -> DynamicQuan
 def interval_test(
     quantiles: Floats, actual: Floats, rate: float, series: Integers, slot: Integers, ahead: int
 ) -> DynamicQuantile:
-    """Test both bounds of forecasts for `ahead` steps on, each of which should miss at `rate`.
+    """Test both bounds of forecasts `ahead` steps ahead, each of which should miss at `rate`.
 
-    `quantiles` [origins, 3] are the lower bound, the median and the upper bound. A bound or an
-    actual that is NaN is left out.
+    `quantiles` [origins, 3] are the lower bound, the median and the upper bound. `actual`, the
+    series' numbers `series` and the step indices `slot` are [origins]. A forecast whose bound or
+    actual is NaN is left out of that bound's test.
 
-    Forecasts less than `ahead` apart share their surprises, so each series is dealt into `ahead`
-    strands with no overlap, which are tested apart. Strands and series may move together, so their
-    statistics are averaged: that is exact if they move as one, and errs towards passing otherwise.
-    The two bounds' hits are all but uncorrelated, so their statistics add.
+    Forecasts less than `ahead` steps apart have correlated errors. So each series is split into
+    `ahead` interleaved subsequences with no overlap, which are tested separately. Subsequences and
+    series may be correlated, so their statistics are averaged: that is exact if they move as one,
+    and conservative otherwise. The two bounds' hits are nearly uncorrelated, so their statistics
+    are added.
     """
     lower, median, upper = quantiles.T
     sides = []
     for bound, hits in ((lower, actual < lower), (upper, actual > upper)):
         lines = np.flatnonzero(np.isfinite(bound + actual))
         lines = lines[np.argsort(slot[lines], kind="stable")]
-        strands = pd.Series(lines).groupby(series[lines] * ahead + slot[lines] % ahead).indices
-        # The distance from the median stands for the bound, whose level wanders with the series.
-        reach = bound - median
-        tests = [dynamic_quantile(hits[lines[k]], rate, reach[lines[k]]) for k in strands.values()]
+        subsequences = pd.Series(lines).groupby(series[lines] * ahead + slot[lines] % ahead).indices
+        # Regress on the distance from the median, since the bound itself drifts with the series.
+        distance = bound - median
+        tests = [
+            dynamic_quantile(hits[lines[k]], rate, distance[lines[k]])
+            for k in subsequences.values()
+        ]
         if tested := [test for test in tests if np.isfinite(test.statistic)]:
             sides.append(np.mean(tested, axis=0))
         elif len(lines) * rate >= LEAST_HITS:

@@ -1,4 +1,7 @@
-"""Scores for whole paths and for events. Lower is better, and a missing actual gives NaN."""
+"""Proper scoring rules for scenarios, which are sampled paths, and for probabilities of events.
+
+Lower is better, and a missing actual gives NaN.
+"""
 
 from collections.abc import Callable
 
@@ -8,13 +11,14 @@ from foreband.arrays import Floats
 from foreband.methods.scores import Numbers
 
 _CHUNK = 2**18
-"""The most values that are worked on at once, unless one forecast has more."""
+"""The most values that are processed at once, unless one forecast has more."""
 
 
 def energy_score(scenarios: Numbers, actual: Numbers) -> Floats:
-    """[origins] Of `scenarios` [origins, paths, steps] and `actual` [origins, steps].
+    """Return the energy score (Gneiting and Raftery 2007) of each forecast, as [origins].
 
-    The mean distance from a path to the actual, less half the mean distance between two paths, in
+    `scenarios` are [origins, paths, steps], and `actual` is [origins, steps]. The score is the mean
+    Euclidean distance from a path to the actual, less half the mean distance between two paths, in
     the series' units. For one step it is the CRPS of the paths.
 
     >>> energy_score(np.array([[[0.0, 0.0], [3.0, 4.0]]]), np.array([[0.0, 0.0]]))
@@ -24,11 +28,12 @@ def energy_score(scenarios: Numbers, actual: Numbers) -> Floats:
 
 
 def variogram_score(scenarios: Numbers, actual: Numbers) -> Floats:
-    """[origins] Of order 0.5 with equal weights, for arrays as in `energy_score`.
+    """Return the variogram score (Scheuerer and Hamill 2015) of each forecast, as [origins].
 
-    For each pair of steps, the root of their difference is compared with its mean over the paths.
-    The score is the mean square over the pairs, in the series' units. It shows a wrong dependence
-    between steps far more than the energy score does.
+    The arguments are as in `energy_score`. The order is 0.5, and the weights are equal: for each
+    pair of steps, the square root of their absolute difference is compared with its mean over the
+    paths. The score is the mean squared error over the pairs, in the series' units. It detects a
+    wrong dependence between steps far better than the energy score does.
 
     >>> variogram_score(np.array([[[0.0, 1.0], [0.0, 9.0]]]), np.array([[0.0, 25.0]]))
     array([9.])
@@ -37,7 +42,7 @@ def variogram_score(scenarios: Numbers, actual: Numbers) -> Floats:
 
 
 def brier_score(probability: Numbers, happened: np.ndarray) -> Floats:
-    """The squared error of each `probability`, where `happened` is 1, 0 or NaN.
+    """Return the Brier (1950) score of each `probability`, where `happened` is 1, 0 or NaN.
 
     >>> brier_score(np.array([0.5, 0.25]), np.array([True, False]))
     array([0.25  , 0.0625])

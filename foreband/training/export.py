@@ -1,4 +1,4 @@
-"""From a torch network to an ONNX graph that is known to give the same answers."""
+"""Export of a PyTorch module to ONNX, with a check that both give the same answers."""
 
 import io
 import warnings
@@ -15,12 +15,18 @@ from foreband.inference.triton_config import OUTPUT
 from foreband.schemas.errors import ModelError
 
 OPSET = 18
+"""The version of ONNX's operator set in exported graphs."""
 IR_VERSION = 9
-"""Old enough for the ONNX Runtime in Triton's images from 2024 on."""
+"""The version of ONNX's file format. ONNX Runtime reads it in Triton's images from 2024 on."""
 
 
 def export(network: nn.Module, inputs: Mapping[str, Singles]) -> bytes:
-    """The graph, with a free batch axis. `inputs` are real rows, in the order of `forward`."""
+    """Trace `network` into a serialised ONNX graph that takes a batch of any size.
+
+    `inputs` maps the graph's input names to real examples [rows, ...], in the order of the
+    arguments of `forward`. The network is left in evaluation mode. Raises ModelError if the graph's
+    answers differ from the network's.
+    """
     example, file = (
         tuple(torch.from_numpy(rows[:3].copy()) for rows in inputs.values()),
         io.BytesIO(),
@@ -49,11 +55,16 @@ def export(network: nn.Module, inputs: Mapping[str, Singles]) -> bytes:
 
 
 def _port(name: str, example: Tensor) -> onnx.ValueInfoProto:
+    """Declare a float input or output that has the shape of `example` and a free batch axis."""
     shape: list[str | int] = ["batch", *example.shape[1:]]
     return onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
 
 
 def check_parity(network: nn.Module, graph: bytes, inputs: Mapping[str, Singles]) -> None:
+    """Raise ModelError unless `graph` matches `network`, within 0.001, at three batch sizes.
+
+    Trying several sizes catches a batch size that tracing has fixed as a constant.
+    """
     session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
     for size in (1, 2, 17):
         rows = {name: values[-size:] for name, values in inputs.items()}

@@ -1,4 +1,4 @@
-"""What a recipe is: a way to fit a model on examples."""
+"""The interface between `train` and a recipe, which is a way to fit a model to examples."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -10,35 +10,43 @@ from foreband.schemas.manifest import Compensator, Decomposer
 from foreband.training.data.examples import Examples
 
 Progress = Callable[[float], None]
-"""Called with each further share of the work that is done."""
+"""A callback that takes the share of the work done since its last call. The shares sum to 1."""
 Tracker = Callable[[str], AbstractContextManager[Progress]]
-"""Opens a progress display for a named task."""
+"""A function that opens a progress display for the task that it is given the name of."""
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """The result of fitting a recipe, from which `train` makes a model version."""
+
     graph: bytes
-    """ONNX, from the core's inputs to `quantiles`."""
+    """The serialised ONNX graph, from the core's inputs to standardised `quantiles`."""
     validation: Singles | None
-    """[newest, horizon, levels] For the newest of `Examples.split`, made before learning them.
-    A refit has none, since its weights had learnt most of those."""
+    """[examples, horizon, levels] Out-of-sample quantiles for the newest part of `Examples.split`.
+    A refit gives None, because its starting weights had learnt most of those examples."""
     findings: dict[str, Any] = field(default_factory=dict)
+    """Diagnostics for the manifest, as JSON values. docs/recipes.md lists them."""
     combination: tuple[float, ...] = ()
-    """See `Manifest.combination`."""
+    """The weight of the fallback in the median at each horizon. See `Manifest.combination`."""
     weights: bytes | None = None
-    """What `Recipe.refit` goes on from."""
+    """The serialised weights that `Recipe.refit` starts from, if the recipe has a refit."""
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """A named way to fit a model, with the steps that must run beside its graph in service."""
+
     name: str
     fit: Callable[[Examples, int, Progress], Fitted]
-    """Takes the examples and a seed."""
+    """The function that trains from scratch. It takes the examples, a seed and a callback."""
     spec: dict[str, Any] = field(default_factory=dict)
-    """The tables from which it can be assembled again."""
+    """The recipe's TOML tables, which the manifest stores so that it can be assembled again."""
     prepare: tuple[Decomposer, ...] = ()
+    """The decomposers that compute further inputs of the graph at each origin."""
     compensator: Compensator | None = None
+    """The method, if any, that forecasts the model's next errors in service and adds them."""
     rows: int | None = None
-    """It learns from this many of the newest origins at most."""
+    """The most origins to learn from, taking the newest. None means all."""
     refit: Callable[[Examples, bytes, int, Progress], Fitted] | None = None
-    """Takes the examples, an earlier fit's weights and a seed."""
+    """The function that fine-tunes, if there is one. It takes the examples, an earlier fit's
+    weights, a seed and a callback."""

@@ -1,4 +1,4 @@
-"""PyTorch's own threads."""
+"""Control of PyTorch's thread pool during training."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +8,10 @@ import torch
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Keeps a result the same on any number of cores.
+    """Limit PyTorch to one thread within a block or a decorated function.
 
-    It is also far faster on a busy machine, where a pool's threads spin while they wait.
+    This makes results the same on any number of cores. It is also far faster on a busy machine,
+    where the threads of a pool spin while they wait for each other.
     """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -1,4 +1,4 @@
-"""From history to a published model version."""
+"""Fitting a recipe to a history, scoring the result, and publishing it as a model version."""
 
 import numpy as np
 from msgspec.structs import replace
@@ -21,7 +21,7 @@ from foreband.training.recipe import Fitted, Progress, Recipe
 from foreband.training.recipes.decomposers import settle
 
 _SEEDS = 2**64
-"""PyTorch takes no more."""
+"""The number of seeds that PyTorch accepts."""
 
 
 def train(
@@ -33,11 +33,16 @@ def train(
     seed: int = 0,
     progress: Progress = lambda share: None,
 ) -> ModelVersion:
-    """Fit `recipe`, and publish it as the next version of the model named in the settings."""
+    """Fit `recipe`, and publish it as the next version of the model named in the settings.
+
+    `target` is the kind of Triton server to publish for. The manifest gets the scores on the newest
+    examples, and a starting calibration from them. Raises DataError if the history is too short,
+    and SettingsError if the seed is out of range.
+    """
     if not 0 <= seed < _SEEDS:
         raise SettingsError(f"--seed must be from 0 to {_SEEDS - 1}")
     fitted, manifest = _fit(history, recipe, repository, seed, progress)
-    heap.trim()  # a backtest goes on to its replay
+    heap.trim()  # a backtest's replay follows, and needs the memory
     return repository.publish(
         history.settings.model, fitted.graph, manifest, target, fitted.weights
     )
@@ -46,6 +51,7 @@ def train(
 def _fit(
     history: History, recipe: Recipe, repository: Repository, seed: int, progress: Progress
 ) -> tuple[Fitted, Manifest]:
+    """Fit the recipe, and score its held-out quantiles after blending and clipping them."""
     examples, manifest = _prepare(history, recipe, repository, seed)
     fitted = recipe.fit(examples, seed, progress)
     assert fitted.validation is not None
@@ -71,9 +77,10 @@ def refit(
     earlier: ModelVersion,
     progress: Progress = lambda share: None,
 ) -> ModelVersion:
-    """Like `train`, but from the weights of `earlier`, whose calibration and combination it keeps.
+    """Fine-tune the weights of `earlier` on `history`, and publish the result as a version.
 
-    Raises ModelError if they cannot be used.
+    The new version keeps the calibration and the combination of `earlier`, and has no validation
+    scores. `recipe.refit` must not be None. Raises ModelError if the weights cannot be used.
     """
     assert recipe.refit
     try:
@@ -81,7 +88,7 @@ def refit(
     except OSError as error:
         raise ModelError(f"cannot read {error.filename}: {error.strerror}") from None
     examples, manifest = _prepare(history, recipe, repository, old.seed)
-    # Another draw of rows each time, so that one refit after another does not learn one sample.
+    # The seed varies with the version, so that successive refits draw different batches.
     fitted = recipe.refit(examples, weights, (old.seed + earlier.version) % _SEEDS, progress)
     manifest = replace(
         manifest,
@@ -96,6 +103,7 @@ def refit(
 def _prepare(
     history: History, recipe: Recipe, repository: Repository, seed: int
 ) -> tuple[Examples, Manifest]:
+    """Make the examples, with the decomposers' inputs, and a manifest that has no scores yet."""
     settings = history.settings
     examples = Examples.of(history, seed)[-(recipe.rows or 0) :]
     decomposers = settle(recipe.prepare, examples)
@@ -114,11 +122,12 @@ def _prepare(
         series_count=len(np.unique(examples.series)),
         seed=seed,
     )
-    repository.check(settings.model, manifest)  # now, and not after minutes of work
+    repository.check(settings.model, manifest)  # fail before the minutes of training
     return examples, manifest
 
 
 def _validation_scores(newest: Examples, quantiles: Singles) -> dict[str, float]:
+    """Return the manifest's scores of standardised `quantiles`. MAEs are in the series' units."""
     levels, scale = np.array(newest.settings.levels), newest.scale[:, None]
     actual = newest.centre[:, None] + scale * newest.outcomes
     lower = reference_level(levels)
@@ -137,13 +146,20 @@ def _validation_scores(newest: Examples, quantiles: Singles) -> dict[str, float]
 
 
 def _starting_calibration(newest: Examples, quantiles: Singles) -> tuple[float, ...]:
-    """For each horizon, the factor on the width at which the reference interval would have held."""
+    """Return, for each horizon, the factor on the width that gives the nominal coverage.
+
+    It is measured on the interval nearest to 90%, and limited to between 0.5 and 3. Outcomes at a
+    physical limit say nothing about the width and are left out. A horizon with fewer than 20 others
+    gets a factor of 1.
+    """
     levels = np.array(newest.settings.levels)
     lower = reference_level(levels)
     median = quantiles[..., len(levels) // 2]
     error = newest.outcomes - median
-    reach = np.where(error > 0, quantiles[..., -1 - lower] - median, median - quantiles[..., lower])
-    needed = np.abs(error) / np.maximum(reach, 1e-6)
+    half_width = np.where(
+        error > 0, quantiles[..., -1 - lower] - median, median - quantiles[..., lower]
+    )
+    needed = np.abs(error) / np.maximum(half_width, 1e-6)
     limits = newest.limits
     informative = (newest.outcomes > limits[:, :1] + 1e-5) & (
         newest.outcomes < limits[:, 1:] - 1e-5

@@ -1,6 +1,7 @@
 """Feature selectors. Each is a function from `Candidates` to a `Selection`.
 
-They see only the rows they are given, and validate on the newest of those, never on a shuffle.
+`filters` holds those that use a statistic, and `learners` those that fit a model. A selector that
+needs validation uses the newest of the rows that it is given, and never a random split.
 """
 
 from foreband.methods.feature_selection.candidates import Candidates, Selection

@@ -1,4 +1,4 @@
-"""What a selector takes, and what it gives."""
+"""The input and the output of every feature selector."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,29 +11,33 @@ from foreband.schemas.errors import DataError
 
 _LEAST_ROWS = 8
 _DECOYS = 12
+"""The number of shuffled columns that show what score can arise by chance."""
 
 
 @dataclass(frozen=True)
 class Selection:
+    """A selector's scores and ranks for all the columns, and the columns that it keeps."""
+
     names: tuple[str, ...]
     scores: Floats
-    """[columns] On the selector's own scale. Higher is better."""
+    """[columns] The scores, on the selector's own scale. Higher is better."""
     ranks: Integers
-    """[columns] From 1. Every kept column ranks above every dropped one."""
+    """[columns] The ranks, from 1 for the best. Every kept column ranks above every dropped one."""
     kept: Integers
     """The indices of the kept columns, best first. Never empty."""
     any_passed: bool
-    """Otherwise the one kept column is only the best of those that failed."""
+    """False if no column met the selector's criterion, so that the best is kept for want of any."""
 
     @property
     def kept_names(self) -> tuple[str, ...]:
+        """The names of the kept columns, best first."""
         return tuple(self.names[index] for index in self.kept)
 
     @classmethod
     def of(
         cls, names: tuple[str, ...], scores: Floats, passed: Flags, most: int | None
     ) -> "Selection":
-        """Keep the best `most` of the columns that passed; if none did, the single best."""
+        """Keep the best `most` of the columns that `passed`, or the single best if none did."""
         order = np.lexsort((-scores, ~passed))
         kept = order[: max(passed.sum(), 1)][:most]
         return cls(names, scores, np.argsort(order) + 1, kept, bool(passed.any()))
@@ -41,16 +45,17 @@ class Selection:
 
 @dataclass(frozen=True)
 class Candidates:
-    """Standardised columns and their target, with the rows in time order."""
+    """Standardised candidate columns and their target, with the rows in time order."""
 
     names: tuple[str, ...]
     values: Floats
-    """[rows, columns]"""
+    """[rows, columns] The columns, each with mean 0 and deviation 1, or all zero if constant."""
     target: Floats
-    """[rows]"""
+    """[rows] The target, standardised in the same way."""
     drivers: tuple[str, ...]
-    """For each column, the quantity of which it is one lag or view."""
+    """The name of the variable that each column is a lag or another view of."""
     seed: int
+    """The seed of every random draw that a selector makes."""
 
     @classmethod
     def of(
@@ -63,9 +68,12 @@ class Candidates:
         rows: int = 2000,
         seed: int = 0,
     ) -> "Candidates":
-        """Rows with no target are left out, and a missing value becomes its column's mean.
+        """Standardise `values` [rows, columns] and `target` [rows], and sample their rows.
 
-        Of more than `rows`, a sample is drawn: a fixed stride could lock on to a season.
+        Rows with no target are left out, and a missing value becomes its column's mean. At most
+        `rows` are kept. They are drawn at random, because a fixed stride could coincide with a
+        season. Without `drivers`, each column is its own driver. Raises DataError if the shapes
+        disagree, or too few rows have a target.
         """
         table, outcome = np.asarray(values), np.asarray(target, float)
         if table.shape != (len(outcome), len(names)) or not names:
@@ -78,7 +86,7 @@ class Candidates:
         return cls(tuple(names), columns, outcome, tuple(drivers or names), seed)
 
     def split(self) -> tuple["Candidates", "Candidates"]:
-        """The earlier three quarters, and the newest quarter to validate on."""
+        """Return the earliest three quarters of the rows, and the newest quarter for validation."""
         cut = 3 * len(self.target) // 4
         return (
             replace(self, values=self.values[:cut], target=self.target[:cut]),
@@ -86,9 +94,12 @@ class Candidates:
         )
 
     def against_decoys(self, score: Callable[[Floats], Floats]) -> tuple[Floats, Flags]:
-        """The columns' scores, and which beat the best of some shuffled copies by their spread.
+        """Return each column's score, and a flag for whether it beats chance.
 
-        This gives a cut-off to scores that have no natural one, such as a forest's importances.
+        Shuffled copies of some columns are scored beside the real ones, like the shadow features of
+        Boruta (Kursa and Rudnicki 2010). A column passes if it beats the best copy by more than the
+        copies' standard deviation. This gives a cut-off to scores that have no natural one, such as
+        a forest's importances. `score` maps [rows, columns] to [columns].
         """
         count = len(self.names)
         copies = self.values[:, np.arange(_DECOYS) * count // _DECOYS]
@@ -98,7 +109,7 @@ class Candidates:
 
 
 def standardise(values: ArrayLike) -> Floats:
-    """Mean zero and deviation one along the first axis. Missing and constant values become zero."""
+    """Scale to mean 0 and deviation 1 along the first axis. NaN and constant columns give 0."""
     masked = np.ma.masked_invalid(np.asarray(values, float))
     centred = masked - masked.mean(axis=0)
     deviation = np.ma.filled(centred.std(axis=0), 0)

@@ -1,4 +1,8 @@
-"""Selectors that judge columns by a statistic, with no model. Each keeps at most `most`."""
+"""Filter selectors, which score each column by a statistic and fit no model.
+
+Each keeps at most `most` columns, or all that pass if that is None. "Above chance" is as
+`Candidates.against_decoys` defines it.
+"""
 
 import numpy as np
 from scipy.stats import rankdata
@@ -13,14 +17,17 @@ from foreband.methods.feature_selection.information import (
 
 
 def pearson(candidates: Candidates, most: int | None = None, threshold: float = 0.1) -> Selection:
-    """Keep an absolute correlation above `threshold`, and above three of its standard errors."""
+    """Keep the columns whose absolute correlation exceeds `threshold` and 3 standard errors."""
     scores = _correlation(candidates.values, candidates.target)
     least = max(threshold, 3 / len(candidates.target) ** 0.5)
     return Selection.of(candidates.names, scores, scores > least, most)
 
 
 def mic(candidates: Candidates, most: int | None = None) -> Selection:
-    """Keep a maximal information coefficient above chance. It sees curved relations too."""
+    """Keep the columns whose maximal information coefficient (MIC) is above chance.
+
+    MIC (Reshef et al. 2011) detects nonlinear relations as well as linear ones.
+    """
     scores, passed = candidates.against_decoys(
         lambda values: np.array([maximal_information(x, candidates.target) for x in values.T])
     )
@@ -28,10 +35,11 @@ def mic(candidates: Candidates, most: int | None = None) -> Selection:
 
 
 def mrmr(candidates: Candidates, most: int | None = 15) -> Selection:
-    """Minimum redundancy, maximum relevance (Peng et al., 2005), among columns above chance.
+    """Select by minimum redundancy and maximum relevance (Peng, Long and Ding 2005).
 
-    Each pick has the most information about the target, less its mean information about the earlier
-    picks. That difference is its score, so the scores need not fall with the rank.
+    Only columns whose mutual information with the target is above chance are kept. Each greedy pick
+    maximises that information less its mean mutual information with the earlier picks. The
+    difference is its score, so the scores need not fall with the rank.
     """
     bins = int(np.clip(len(candidates.target) ** (1 / 3), 2, 12))
     target, columns = equal_bins(candidates.target, bins), equal_bins(candidates.values, bins)
@@ -51,7 +59,11 @@ def mrmr(candidates: Candidates, most: int | None = 15) -> Selection:
 
 
 def grey_grades(values: Floats, target: Floats, resolution: float = 0.5) -> Floats:
-    """[columns] Deng's grey relational grades, for `values` and `target` on one scale."""
+    """Return Deng's grey relational grade of each column with the target, as [columns].
+
+    `values` [rows, columns] and `target` [rows] must be on one scale. A grade is at most 1, and is
+    higher the closer a column stays to the target. `resolution` is the distinguishing coefficient.
+    """
     distance = abs(values - target[:, None])
     margin = max(resolution * distance.max(), 1e-12)
     return np.asarray(((distance.min() + margin) / (distance + margin)).mean(axis=0))
@@ -60,12 +72,15 @@ def grey_grades(values: Floats, target: Floats, resolution: float = 0.5) -> Floa
 def grey_relational(
     candidates: Candidates, most: int | None = None, resolution: float = 0.5
 ) -> Selection:
-    """Keep a grade above chance. A column that moves against the target is turned over first."""
+    """Keep the columns whose grey relational grade is above chance.
+
+    A column that is negatively correlated with the target is negated first.
+    """
     target = candidates.target
     scores, passed = candidates.against_decoys(
         lambda values: grey_grades(values * np.sign(target @ values), target, resolution)
     )
-    # A constant lies nearer to the target than noise does, and says as little.
+    # A constant column would get a higher grade than noise, although it is just as useless.
     scores = scores * candidates.values.any(axis=0)
     return Selection.of(candidates.names, scores, passed & (scores > 0), most)
 
@@ -73,7 +88,11 @@ def grey_relational(
 def lag_screening(
     candidates: Candidates, most: int | None = None, threshold: float = 0.5
 ) -> Selection:
-    """Keep each driver at its best lag, if its Pearson or Spearman correlation tops `threshold`."""
+    """Keep each driver's best column, if its correlation with the target exceeds `threshold`.
+
+    The score is the larger of the absolute Pearson and Spearman correlations, after Fu et al.
+    (2021).
+    """
     values, target = candidates.values, candidates.target
     scores = np.maximum(
         _correlation(values, target),

@@ -1,4 +1,4 @@
-"""Mutual information from counts on a grid, in nats."""
+"""Mutual information in nats, estimated from counts on a grid, and the coefficient built on it."""
 
 import numpy as np
 from scipy.special import xlogy
@@ -7,16 +7,22 @@ from scipy.stats import rankdata
 from foreband.arrays import Floats, Integers
 
 _CLUMPS = 4
-"""Places tried for a grid line, for each line that the grid may have."""
+"""The number of candidate positions for each cut that a grid may have."""
 
 
 def equal_bins(values: Floats, count: int) -> Integers:
-    """The bin of each value, for bins of equal counts along the first axis. Ties share a bin."""
+    """Return each value's index among `count` bins of equal frequency along the first axis.
+
+    Equal values share a bin.
+    """
     return _bins(rankdata(values, "min", axis=0), count)
 
 
 def mutual_information(columns: Integers, other: Integers, bins: int) -> Floats:
-    """[columns] Between each of the binned `columns` [rows, columns] and `other` [rows]."""
+    """Return the mutual information [columns] of each column with `other`, in nats.
+
+    `columns` [rows, columns] and `other` [rows] hold indices of bins, all below `bins`.
+    """
     count = columns.shape[1]
     cells = (np.arange(count) * bins + columns) * bins + other[:, None]
     joint = np.bincount(cells.ravel(), minlength=count * bins**2).reshape(count, bins, bins)
@@ -24,10 +30,11 @@ def mutual_information(columns: Integers, other: Integers, bins: int) -> Floats:
 
 
 def maximal_information(first: Floats, second: Floats) -> float:
-    """The MIC of Reshef et al. (2011), in [0, 1], over grids of at most rows^0.6 cells.
+    """Return the maximal information coefficient (Reshef et al. 2011) of two arrays [rows].
 
-    As in their later estimator MICe, the axis with more bins is cut into equal counts, and the cuts
-    of the other are found by dynamic programming.
+    It is the highest normalised mutual information over grids of at most rows ** 0.6 cells, and
+    lies between 0 and 1. As in the authors' later estimator MICe, the axis with more bins is cut
+    into equal counts, and the cuts of the other are found by dynamic programming.
     """
     cells = max(len(first) ** 0.6, 4)
     ranks = rankdata(first, "min"), rankdata(second, "min")
@@ -39,7 +46,10 @@ def maximal_information(first: Floats, second: Floats) -> float:
 
 
 def _best_cuts(ranks: Integers, fixed: Integers, bins: int, most: int) -> float:
-    """The highest normalised information with `fixed` of `ranks` cut into 2 to `most` parts."""
+    """Return the highest normalised information between `fixed` and a binning of `ranks`.
+
+    `fixed` holds indices below `bins`, and `ranks` is cut into 2 to `most` parts.
+    """
     clumps = _CLUMPS * most
     counts = np.bincount(_bins(ranks, clumps) * bins + fixed, minlength=clumps * bins)
     before = np.vstack([np.zeros(bins), counts.reshape(clumps, bins).cumsum(axis=0)])

@@ -1,4 +1,9 @@
-"""Selectors that fit a model and read which columns it used. Each keeps at most `most`."""
+"""Embedded selectors, which fit a model and see which columns it uses.
+
+Each keeps at most `most` columns, or all that pass if that is None. Where there is a path from
+simple to complex models, the one-standard-error rule chooses: it takes the simplest model whose
+validation error is within one standard error of the least.
+"""
 
 from typing import Any, Literal
 
@@ -10,7 +15,11 @@ from foreband.methods.feature_selection.filters import mic, pearson
 
 
 def lasso(candidates: Candidates, most: int | None = None) -> Selection:
-    """Keep the non-zero coefficients, at the strongest penalty that validates as well as any."""
+    """Keep the columns with a non-zero coefficient in the lasso (Tibshirani 1996).
+
+    The penalty follows the one-standard-error rule, and the score is the coefficient's absolute
+    size.
+    """
     from sklearn.linear_model import lars_path
 
     earlier, newest = candidates.split()
@@ -21,7 +30,7 @@ def lasso(candidates: Candidates, most: int | None = None) -> Selection:
 
 
 def tree(candidates: Candidates, most: int | None = None, depth: int = 6) -> Selection:
-    """Keep the columns whose splits in one regression tree remove more error than chance."""
+    """Keep the columns whose impurity importance in one regression tree is above chance."""
     from sklearn.tree import DecisionTreeRegressor
 
     model = DecisionTreeRegressor(max_depth=depth, min_samples_leaf=5, random_state=candidates.seed)
@@ -29,7 +38,7 @@ def tree(candidates: Candidates, most: int | None = None, depth: int = 6) -> Sel
 
 
 def forest(candidates: Candidates, most: int | None = None, trees: int = 50) -> Selection:
-    """As `tree`, with a random forest."""
+    """Keep the columns whose impurity importance in a random forest is above chance."""
     from sklearn.ensemble import RandomForestRegressor
 
     model = RandomForestRegressor(
@@ -39,10 +48,10 @@ def forest(candidates: Candidates, most: int | None = None, trees: int = 50) -> 
 
 
 def intersection(candidates: Candidates, most: int | None = None) -> Selection:
-    """Keep what Pearson, MIC, LASSO and the forest all keep, or failing that, what most of them do.
+    """Keep the columns that get the most votes from `pearson`, `mic`, `lasso` and `forest`.
 
-    The score is the number of votes, plus the mean reciprocal rank as a fraction to break ties.
-    A selector that passed nothing has no vote.
+    That is their intersection, unless it is empty. A selector in which no column passed has no
+    vote. The score is the number of votes, plus the mean of 1 / (1 + rank) to break ties.
     """
     selections = [selector(candidates) for selector in (pearson, mic, lasso, forest)]
     votes = np.sum(
@@ -58,7 +67,10 @@ def xgboost(
     trees: int = 60,
     importance: Literal["total_gain", "gain", "weight"] = "total_gain",
 ) -> Selection:
-    """Rank by importance to boosted trees; keep the fewest leaders that validate as well as any."""
+    """Rank the columns by their `importance` in XGBoost, and keep the top few.
+
+    Up to ten numbers of columns are tried, and the one-standard-error rule chooses among them.
+    """
     from xgboost import XGBRegressor
 
     earlier, newest = candidates.split()
@@ -90,10 +102,11 @@ def lassonet(
     hierarchy: float = 10,
     epochs: int = 15,
 ) -> Selection:
-    """LassoNet (Lemhadri et al., 2021): the sparsest point on its path that validates as any does.
+    """Keep the columns that LassoNet (Lemhadri, Ruan and Tibshirani 2021) selects.
 
-    `hierarchy` is their M, and `epochs` are for each penalty. A column's score is the highest
-    penalty that it outlasts.
+    The point on its path follows the one-standard-error rule. `hidden` is the width of the network,
+    `hierarchy` is the paper's M, and `epochs` are run at each penalty. A column's score is the
+    highest penalty at which it is still selected.
     """
     import torch
     from lassonet import LassoNetRegressor
@@ -136,7 +149,10 @@ def _by_importance(model: Any, candidates: Candidates, most: int | None) -> Sele
 
 
 def _simplest(predictions: Floats | list[Floats], target: Floats) -> int:
-    """The first of `predictions` [models, rows] within one standard error of the least error."""
+    """Apply the one-standard-error rule to `predictions` [models, rows], ordered from simplest.
+
+    Returns the chosen model's index. The standard error is that of the paired difference in loss.
+    """
     losses = (np.asarray(predictions) - target) ** 2
     means = losses.mean(axis=1)
     excess = losses - losses[np.argmin(means)]

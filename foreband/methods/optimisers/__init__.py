@@ -1,4 +1,7 @@
-"""Swarm searches for the trade-offs between several objectives, all of them minimised."""
+"""Multi-objective swarm optimisers, which search for a Pareto front. Call `optimise`.
+
+Every objective is minimised.
+"""
 
 from foreband.methods.optimisers.archive import Front
 from foreband.methods.optimisers.search import OPTIMISERS, Optimiser, optimise

@@ -1,4 +1,4 @@
-"""The loop that all the swarms share."""
+"""The search loop that all the swarm optimisers share."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -20,6 +20,7 @@ OPTIMISERS: dict[Optimiser, Callable[[swarms.Swarm], Floats]] = {
     "mogoa": swarms.grasshoppers,
     "mogwo": swarms.grey_wolves,
 }
+"""Each optimiser's update rule, by the abbreviation that its paper uses."""
 
 
 def optimise(
@@ -34,10 +35,15 @@ def optimise(
     seed: int = 0,
     start: ArrayLike | None = None,
 ) -> Front:
-    """The non-dominated points found between `lower` and `upper` [dimensions], `archive` at most.
+    """Minimise several objectives within a box, and return the Pareto front that was found.
 
-    `objectives` maps positions [population, dimensions] to scores [population, objectives].
-    `start` [points, dimensions] joins the first population, so the front is no worse than those.
+    `lower` and `upper` [dimensions] bound the box. `objectives` maps positions
+    [population, dimensions] to scores [population, objectives], and is called once at the start and
+    once in each of the `iterations`. The front has at most `archive` points. `start`
+    [points, dimensions] replaces part of the random first population, so that the search begins
+    from known good points.
+
+    Raises SettingsError for an unknown optimiser, and DataError if an objective is not finite.
 
     >>> front = optimise("mogwo", lambda x: (x - [0, 1]) ** 2, [-5], [5], iterations=20)
     >>> front.compromise().round(1)
@@ -63,7 +69,7 @@ def optimise(
     swarm = swarms.Swarm(positions, scores, np.zeros_like(positions), store, random, iterations)
     while swarm.iteration < iterations:
         swarm.iteration += 1
-        # Agents bounce off the bounds. Clipped, they pile up there and a concave front collapses.
+        # Reflect agents at the bounds. Clipping piles them up there, and collapses a concave front.
         moved = 1 - abs(OPTIMISERS[optimiser](swarm) % 2 - 1)
         swarm.velocity, swarm.positions, swarm.scores = moved - swarm.positions, moved, score(moved)
         store.add(moved, swarm.scores)

@@ -1,8 +1,9 @@
-"""Six ways to move a population through the unit cube, after Mirjalili and co-authors.
+"""The update rules of six multi-objective swarm optimisers, by Mirjalili and co-authors.
 
-Each takes the swarm and returns its next positions [population, dimensions]. Where the published
-code draws one leader for the whole swarm, each agent here draws its own, which spreads the swarm
-along the front in far fewer iterations.
+Each takes the swarm and returns its next positions [population, dimensions], which `optimise`
+reflects into the unit cube. The animals and other images are the papers' own terms. Where the
+published code draws one leader for the whole swarm, each agent here draws its own, which spreads
+the swarm along the front in far fewer iterations.
 """
 
 import math
@@ -16,10 +17,14 @@ from foreband.methods.optimisers.archive import Archive, unit_range
 
 @dataclass
 class Swarm:
+    """The state of a search, which `optimise` updates in place after each move."""
+
     positions: Floats
+    """[population, dimensions] The agents' positions in the unit cube."""
     scores: Floats
+    """[population, objectives] The objectives' values at those positions."""
     velocity: Floats
-    """The last move of each agent."""
+    """[population, dimensions] The last move of each agent."""
     archive: Archive
     random: np.random.Generator
     iterations: int
@@ -27,17 +32,24 @@ class Swarm:
 
     @property
     def elapsed(self) -> float:
+        """The share of the iterations that have begun, which is 1 in the last."""
         return self.iteration / self.iterations
 
     def leaders(self) -> Floats:
+        """Draw a leader from the archive for each agent, as [population, dimensions]."""
         return self.archive.leaders(len(self.positions))
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> Floats:
+        """Draw uniform random numbers, as [population, dimensions]."""
         return self.random.uniform(low, high, self.positions.shape)
 
 
 def salps(swarm: Swarm) -> Floats:
-    """MOSSA. The front half of the chain circles the food; each other salp follows the next."""
+    """Take a step of the multi-objective salp swarm algorithm, MOSSA (Mirjalili et al. 2017).
+
+    The first half of the chain jumps to points around the leaders, within a shrinking radius. Each
+    other salp moves halfway to the one ahead of it.
+    """
     reach = 2 * math.exp(-((4 * swarm.elapsed) ** 2))
     moved = swarm.leaders() + reach * swarm.uniform(-1, 1)
     head = max(len(moved) // 2, 1)
@@ -49,7 +61,12 @@ def salps(swarm: Swarm) -> Floats:
 
 
 def dragonflies(swarm: Swarm) -> Floats:
-    """MODA. Separation, alignment and cohesion among neighbours; towards food, from an enemy."""
+    """Take a step of the multi-objective dragonfly algorithm, MODA (Mirjalili 2016).
+
+    A step sums separation, alignment and cohesion among neighbours, attraction to a leader (the
+    food), repulsion from a crowded point of the front (the enemy), and inertia. An agent with no
+    neighbour takes a Lévy flight.
+    """
     positions, elapsed = swarm.positions, swarm.elapsed
     radius = 0.25 + 2 * elapsed
     distance = abs(positions[:, None] - positions).max(axis=2)
@@ -72,7 +89,11 @@ def dragonflies(swarm: Swarm) -> Floats:
 
 
 def ant_lions(swarm: Swarm) -> Floats:
-    """MOALO. Each ant ends between two random walks, in shrinking pits around two ant lions."""
+    """Take a step of the multi-objective ant lion optimiser, MOALO (Mirjalili et al. 2017).
+
+    Each agent moves to the mean of two random walks, around two leaders, whose range shrinks over
+    time.
+    """
     elapsed = swarm.elapsed
     power = int(np.searchsorted([0.1, 0.5, 0.75, 0.9, 0.95], elapsed))
     shrink = 1 + 10 ** (power + 1) * elapsed if power else 1
@@ -87,7 +108,11 @@ def ant_lions(swarm: Swarm) -> Floats:
 
 
 def universes(swarm: Swarm) -> Floats:
-    """MOMVO. Poor universes take coordinates from good ones; wormholes lead to near the best."""
+    """Take a step of the multi-objective multi-verse optimiser, MOMVO (Mirjalili et al. 2017).
+
+    The worse an agent's scores, the more coordinates it copies from a leader. With a probability
+    that rises over time, a coordinate instead jumps to near a leader's (a wormhole).
+    """
     inflation = unit_range(swarm.scores).mean(axis=1, keepdims=True)
     donors = swarm.leaders()
     moved = np.where(swarm.uniform() < inflation, donors, swarm.positions)
@@ -97,12 +122,16 @@ def universes(swarm: Swarm) -> Floats:
 
 
 def social_force(distance: Floats) -> Floats:
-    """Between grasshoppers: repulsion below 3 ln 2, and attraction beyond."""
+    """Return the force between two grasshoppers: repulsion below 3 ln 2, and attraction beyond."""
     return np.asarray(0.5 * np.exp(-distance / 1.5) - np.exp(-distance))
 
 
 def grasshoppers(swarm: Swarm) -> Floats:
-    """MOGOA. Each lands by its target, displaced by the social forces of all the others."""
+    """Take a step of the multi-objective grasshopper algorithm, MOGOA (Mirjalili et al. 2018).
+
+    Each agent moves to its leader, displaced by the social forces of all the others. The
+    displacement shrinks over time.
+    """
     comfort = 1 - swarm.elapsed * (1 - 1e-5)
     towards = swarm.positions - swarm.positions[:, None]
     distance = np.linalg.norm(towards, axis=2, keepdims=True)
@@ -111,7 +140,10 @@ def grasshoppers(swarm: Swarm) -> Floats:
 
 
 def grey_wolves(swarm: Swarm) -> Floats:
-    """MOGWO. Each wolf goes to the mean of three points, one around each of its leaders."""
+    """Take a step of the multi-objective grey wolf optimiser, MOGWO (Mirjalili et al. 2016).
+
+    Each agent moves to the mean of three random points, one around each of three leaders.
+    """
     reach = 2 * (1 - swarm.elapsed)
     # A step grows with the distance from the origin, which is therefore put mid-way in the cube.
     wolves = swarm.positions - 0.5
@@ -123,6 +155,6 @@ def grey_wolves(swarm: Swarm) -> Floats:
 
 
 def _levy(swarm: Swarm) -> Floats:
-    """Mantegna's heavy-tailed steps, with exponent 1.5."""
+    """Draw the steps of a Lévy flight with exponent 1.5, by Mantegna's (1994) algorithm."""
     above, below = swarm.random.standard_normal((2, *swarm.positions.shape))
     return np.asarray(0.01 * 0.6966 * above / abs(below) ** (2 / 3))

@@ -1,1 +1,1 @@
-"""From a table to training examples."""
+"""Replaying a table through the streaming core, to make training examples."""

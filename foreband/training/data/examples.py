@@ -1,4 +1,4 @@
-"""Training examples: the model inputs that the core makes, and what happened next."""
+"""Training examples: the model inputs that the core makes at each origin, and the outcomes."""
 
 import math
 from array import array
@@ -18,29 +18,41 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.training.data.history import History
 
 _MEMORY = 1 << 30
-"""Bytes of inputs. A larger table is sampled evenly."""
-_MOST = 180_000
-"""Examples, since what a recipe makes of each can outweigh small inputs."""
-_LEAST = 20
+"""The most bytes of model inputs that are kept. A larger table is sampled at random."""
+_MOST_EXAMPLES = 180_000
+"""The most examples that are kept, since a recipe's features can outweigh small inputs."""
+_LEAST_EXAMPLES = 20
+"""The fewest examples that can be trained on."""
 _COLUMNS_AT_ONCE = 64
 _PER_EXAMPLE = ("outcomes", "fallback", "series", "slot", "centre", "scale")
 VALIDATION_SHARE = 0.12
+"""The share of the examples, taking the newest, that is held out to score a model."""
 
 
 @dataclass(frozen=True)
 class Examples:
-    """One line for each origin, in time order. Values are standardised as the core does it."""
+    """A training set with one example for each origin, in time order across all series.
+
+    Values of the series are standardised as the core does it: `(value - centre) / scale`, with a
+    centre and a scale for each origin. Indexing by a slice, a mask or indices gives a subset.
+    """
 
     settings: ForecastSettings
     inputs: dict[str, Singles]
+    """The graph's inputs by name, each [examples, ...]. See `Forecaster.input_shapes`."""
     outcomes: Singles
-    """[examples, horizon] NaN where the reading is missing, suspect or past the table's end."""
+    """[examples, horizon] The values that followed each origin. They are NaN where the reading is
+    missing, is a suspected outlier, or lies past the table's end."""
     fallback: Singles
     """[examples, horizon] The fallback's median."""
     series: Integers
+    """[examples] The number of each example's series."""
     slot: Integers
+    """[examples] The origin's time, as the index of its step on the time grid."""
     centre: Floats
+    """[examples] The centre of the standardisation, in the series' units."""
     scale: Floats
+    """[examples] The scale of the standardisation, in the series' units."""
 
     def __len__(self) -> int:
         return len(self.slot)
@@ -52,46 +64,59 @@ class Examples:
 
     @property
     def sizes(self) -> Sizes:
+        """The lengths of the window, the horizon and the seasons, in steps."""
         return Sizes.of(self.settings)
 
     @property
     def years(self) -> float:
-        """The time from the first origin to the last."""
+        """The time from the first origin to the last, in years."""
         return float(np.ptp(self.slot)) * milliseconds(self.settings.step) / (365 * DAY)
 
     @property
     def limits(self) -> Singles:
-        """[examples, 2] The physical limits, standardised; infinite where there is none."""
+        """[examples, 2] The physical minimum and maximum, standardised; ±1e30 where unset."""
         low, high = self.settings.min, self.settings.max
         both = np.array([-np.inf if low is None else low, np.inf if high is None else high])
         standardised = (both - self.centre[:, None]) / self.scale[:, None]
         return np.asarray(standardised.clip(-1e30, 1e30), np.float32)
 
     def split(self, share: float = VALIDATION_SHARE) -> tuple[slice, slice]:
-        """The earlier examples, and the newest `share`. The two have no target in common."""
+        """Return slices for the earlier examples and for the newest `share` of them.
+
+        Examples between the two are dropped, so that they have no target in common. Raises
+        DataError if too few earlier ones remain.
+        """
         cut = self.slot[int(len(self) * (1 - share))]
         earlier = int(np.searchsorted(self.slot, cut - self.settings.horizon, "right"))
-        if earlier < _LEAST // 2:
+        if earlier < _LEAST_EXAMPLES // 2:
             raise _too_little(self.settings)
         return slice(earlier), slice(int(np.searchsorted(self.slot, cut)), None)
 
     def prepared(self, decomposers: Sequence[Decomposer]) -> "Examples":
-        """With the inputs that `decomposers` make, and without the origins at which one failed."""
+        """Return the examples with the outputs of `decomposers` added to their inputs.
+
+        Origins at which a decomposer failed are dropped. Raises DataError if too few remain.
+        """
         if not (made := prepare(decomposers, self.inputs)):
             return self
         finite = [np.isfinite(each).reshape(len(self), -1).all(axis=1) for each in made.values()]
         examples = replace(self, inputs=self.inputs | made)[np.all(finite, axis=0)]
-        if len(examples) < _LEAST:
+        if len(examples) < _LEAST_EXAMPLES:
             raise _too_little(self.settings)
         return examples
 
     @classmethod
     def of(cls, history: History, seed: int = 0) -> "Examples":
+        """Replay `history` through the core, and collect its model inputs and their outcomes.
+
+        Every reading is replayed, but of a long history only a sample of the origins is kept, which
+        `seed` draws. Origins with no known outcome are dropped. Raises DataError if too few remain.
+        """
         forecaster, horizon = history.forecaster(), history.settings.horizon
         size = 4 * sum(math.prod(shape) for shape in forecaster.input_shapes.values())
-        share = min(_MEMORY / size, _MOST) / max(len(history), 1)
+        share = min(_MEMORY / size, _MOST_EXAMPLES) / max(len(history), 1)
         drawn = np.random.default_rng(seed).random(len(history)) < share
-        # A reading gives one origin at most. The room that is never written takes no memory.
+        # A reading gives one origin at most. Pages that are never written take no memory.
         most = int(drawn.sum())
         shapes = forecaster.input_shapes | {"fallback": (horizon,)}
         arrays = {name: np.empty((most, *shape), np.float32) for name, shape in shapes.items()}
@@ -108,7 +133,7 @@ class Examples:
             row[lines], slot[lines] = origins.row[kept], origins.slot[kept]
             centre[lines], scale[lines] = origins.centre[kept], origins.scale[kept]
             seen, count = seen + len(origins.row), lines.stop
-        if count < _LEAST:
+        if count < _LEAST_EXAMPLES:
             raise _too_little(history.settings)
 
         if history.settings.absence != "gap":
@@ -122,7 +147,7 @@ class Examples:
 
         order = np.argsort(slot[:count], kind="stable")
         order = order[np.isfinite(outcomes[order]).any(axis=1)]
-        if len(order) < _LEAST:
+        if len(order) < _LEAST_EXAMPLES:
             raise _too_little(history.settings)
         inputs = {name: _take_in_place(values, order) for name, values in arrays.items()}
         fallback, units = inputs.pop("fallback"), (centre[order], scale[order])
@@ -132,17 +157,18 @@ class Examples:
 
 
 class _Outcomes:
-    """The value of every step of every series, in 16 bytes each. The last one given counts."""
+    """A store of every step's value in every series, in 16 bytes each. The last given wins."""
 
     def __init__(self) -> None:
         self._keys, self._values = array("q"), array("d")
 
     def add(self, rows: Integers, slots: Integers, values: Floats) -> None:
+        """Record values by their series' numbers `rows` and their `slots`."""
         self._keys.frombytes(_keys(rows, slots).tobytes())
         self._values.frombytes(np.asarray(values, np.float64).tobytes())
 
     def after(self, rows: Integers, slots: Integers, horizon: int) -> Iterator[Floats]:
-        """For each step up to `horizon` after these origins, their values; NaN if there is none."""
+        """Yield the values 1 to `horizon` steps after these origins, with NaN where absent."""
         keys, values = np.asarray(self._keys), np.asarray(self._values)
         order = np.argsort(keys, kind="stable")
         keys[:] = keys[order]
@@ -154,11 +180,12 @@ class _Outcomes:
 
 
 def _keys(rows: Integers, slots: Integers) -> Integers:
+    """Pack series numbers and slots into integers that sort by series and then by time."""
     return np.asarray((np.asarray(rows, np.int64) << 40) + np.asarray(slots, np.int64))
 
 
 def _take_in_place(values: Singles, lines: Integers) -> Singles:
-    """`values[lines]` in the memory of `values`, since there is no room for a second copy."""
+    """Return `values[lines]`, overwriting `values`, since a second copy may not fit in memory."""
     flat = values.reshape(len(values), -1)
     for first in range(0, flat.shape[1], _COLUMNS_AT_ONCE):
         columns = flat[:, first : first + _COLUMNS_AT_ONCE]
@@ -169,14 +196,18 @@ def _take_in_place(values: Singles, lines: Integers) -> Singles:
 def values_at(
     rows: Integers, slots: Integers, values: Floats, wanted_rows: Integers, wanted_slots: Integers
 ) -> Floats:
-    """Look up `wanted_slots` [n, k] of the series `wanted_rows` [n]. NaN if absent."""
+    """Look up values by series and slot, and return them as [n, k] with NaN where absent.
+
+    `rows` (the series' numbers), `slots` and `values` are the columns of the table to search, with
+    no pair repeated. `wanted_slots` [n, k] are looked up in the series `wanted_rows` [n].
+    """
     index = pd.Index(_keys(rows, slots))
     found = index.get_indexer(_keys(wanted_rows[:, None], wanted_slots).ravel())
     return np.asarray(np.take(np.append(values, np.nan), found.reshape(wanted_slots.shape)))
 
 
 def _too_little(settings: ForecastSettings) -> DataError:
-    needed = Sizes.of(settings).window // 2 + settings.horizon + 2 * _LEAST
+    needed = Sizes.of(settings).window // 2 + settings.horizon + 2 * _LEAST_EXAMPLES
     return DataError(
         f"too little to train on: a series needs at least {needed} varying readings at step "
         f"{settings.step} and horizon {settings.horizon}, with at most half of the steps missing"

@@ -1,4 +1,4 @@
-"""Tables with Nixtla's columns `unique_id`, `ds` and `y`, which need no further word."""
+"""Recognising tables in Nixtla's layout (`unique_id`, `ds`, `y`), which then need no options."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -12,7 +12,10 @@ _SERIES, _TIME, _TARGET = "unique_id", "ds", "y"
 
 
 def completed(options: ReadOptions, columns: Collection[object]) -> ReadOptions:
-    """Fill in what was left unsaid. Other columns are then read only if they are named.
+    """Fill the unset options with Nixtla's column names, if `columns` has all three.
+
+    `y` becomes the target unless it is named as a covariate. Other columns are then read only if
+    they are named.
 
     >>> options = completed(ReadOptions(), ["unique_id", "ds", "y", "price"])
     >>> options.series_column, options.time, options.targets
@@ -30,9 +33,10 @@ def completed(options: ReadOptions, columns: Collection[object]) -> ReadOptions:
 
 
 def header_of(path: Path) -> list[str]:
-    """The names in the first row of a file as pandas writes it, or of a folder's first file.
+    """Return the column names of a plain CSV, Parquet or xlsx file, or a folder's first file.
 
-    Empty for any other file: the reader makes more of it, or says what is wrong.
+    Returns an empty list if pandas or Arrow cannot read it. The table reader then either copes with
+    the format or reports what is wrong.
     """
     import pyarrow.parquet as pq
 

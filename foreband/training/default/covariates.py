@@ -1,4 +1,4 @@
-"""How networks read covariates: their scale, a straight-line response, and doing without them."""
+"""Scaling of covariates, their linear effect on the series, and dropout of them in training."""
 
 from dataclasses import replace
 
@@ -8,26 +8,34 @@ from torch import Tensor, nn
 
 from foreband.training.data.examples import Examples
 
-_DROPPED = 0.15
-"""The share of the training rows that lose covariates."""
+_DROPOUT_SHARE = 0.15
+"""The share of the training examples in which covariates are masked."""
 _SWEEPS = 3
+"""The number of Gauss-Seidel sweeps that solve the regression in `response`."""
 
 
 class CovariateScaler(nn.Module):
-    """Standardises the `covariates` input by the training rows. A masked value becomes zero.
+    """A module that standardises covariates by their mean and deviation in training.
 
-    Where a window lies beyond all of theirs, as a trending price soon does, the centre moves with
-    it and the deviation grows to its own. Its changes then still inform, however far it goes.
+    A trending covariate, such as a price, soon leaves the range seen in training. So each origin's
+    values are shifted until their mean lies within the range of the training examples' means, and
+    are scaled down if their deviation is more than twice that of training. Their changes then stay
+    informative however far they move. A masked value becomes zero, and so does a covariate that was
+    constant in training.
     """
 
     mean: Tensor
+    """[covariates, 1] The training mean, in each covariate's own units."""
     deviation: Tensor
+    """[covariates, 1] The standard deviation in training, or infinity for a constant."""
     lowest: Tensor
+    """[covariates, 1] The lowest mean of any one training example, standardised."""
     highest: Tensor
-    """[covariates, 1] Of the windows' means, standardised."""
+    """[covariates, 1] The highest mean of any one training example, standardised."""
     least: Tensor
+    """[covariates, 1] The lowest single value in training, standardised."""
     most: Tensor
-    """[covariates, 1] Of the values, standardised."""
+    """[covariates, 1] The highest single value in training, standardised."""
 
     def __init__(self, examples: Examples) -> None:
         super().__init__()
@@ -51,14 +59,21 @@ class CovariateScaler(nn.Module):
         self.register_buffer("highest", means.amax(dim=0))
 
     def forward(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
-        """Values and their mask, each [batch, covariates, window + horizon]."""
+        """Return the scaled values and their mask, each [batch, covariates, window + horizon].
+
+        `covariates` is the graph's input [batch, covariates, 2, window + horizon], which holds the
+        values and then a mask that is 1 where a value is present.
+        """
         values, mask = self.standardised(covariates)
         mean, deviation = self._moments(values, mask)
         centre = torch.minimum(torch.maximum(mean, self.lowest), self.highest)
         return (centre + ((values - mean) / deviation.clamp(min=2) * 2)) * mask, mask
 
     def change_units(self, mean: Tensor, deviation: Tensor) -> None:
-        """Standardise by these instead. The ranges remain those of the training rows."""
+        """Standardise by this `mean` and `deviation` instead, changing the module in place.
+
+        The ranges are converted, so they still describe this scaler's training examples.
+        """
         for bound in (self.lowest, self.highest, self.least, self.most):
             value = self.mean + bound * self.deviation.nan_to_num(posinf=0)
             bound.copy_((value - mean) / deviation)
@@ -66,7 +81,7 @@ class CovariateScaler(nn.Module):
         self.deviation.copy_(deviation)
 
     def standardised(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
-        """The same by the training rows alone."""
+        """Return values and mask as `forward` does, but with no adjustment for a trend."""
         values, mask = covariates[:, :, 0], covariates[:, :, 1]
         return ((values - self.mean) / self.deviation).clamp(-1e6, 1e6) * mask, mask
 
@@ -77,22 +92,23 @@ class CovariateScaler(nn.Module):
 
 
 def response(values: Tensor, observed: Tensor, known: Tensor, mask: Tensor, period: int) -> Tensor:
-    """[batch, covariates, 1] The window's slope on each known covariate, by ridge regression.
+    """Return the slope of the series on each known covariate, as [batch, covariates, 1].
 
-    `values` and `observed` are [batch, window], `known` and `mask` [batch, covariates, window].
-    Both sides are taken as changes over `period` steps, which leaves out their daily shapes.
+    Each origin gets a ridge regression within its own window. `values` and their mask `observed`
+    are [batch, window]; `known` and its `mask` are [batch, covariates, window]. Both sides are
+    differenced over `period` steps, which removes their daily shapes.
     """
-    rises = (values[:, period:] - values[:, :-period])[:, :, None]
+    differences = (values[:, period:] - values[:, :-period])[:, :, None]
     usable = (
         (observed[:, period:] * observed[:, :-period])[:, None]
         * mask[..., period:]
         * mask[..., :-period]
     )
     changes = (known[..., period:] - known[..., :-period]) * usable
-    products, moments = changes @ changes.transpose(1, 2), changes @ rises
+    products, moments = changes @ changes.transpose(1, 2), changes @ differences
     squares = changes.square().sum(dim=2, keepdim=True)
-    ridge = 0.01 * squares + 0.002 * rises.shape[1]
-    # Gauss and Seidel's sweeps stand in for an inverse, which ONNX lacks.
+    ridge = 0.01 * squares + 0.002 * differences.shape[1]
+    # ONNX has no matrix inverse, so the normal equations are solved by Gauss-Seidel iteration.
     slopes, count = 0 * moments, len(torch.unbind(moments, dim=1))
     for only in torch.eye(count)[:, :, None].repeat(_SWEEPS if count > 1 else 1, 1, 1).unbind():
         slopes = slopes + only * (moments - products @ slopes - ridge * slopes) / (squares + ridge)
@@ -100,15 +116,16 @@ def response(values: Tensor, observed: Tensor, known: Tensor, mask: Tensor, peri
 
 
 def with_dropout(examples: Examples, seed: int) -> Examples:
-    """The examples with covariates masked at random, so that a network learns to do without.
+    """Return a copy of the examples with some covariates masked at random.
 
-    A covariate is lost from some step on, before or after the origin, or for a short while. The
-    newest examples stay whole, since they are to show how the network does as a rule.
+    This teaches a network to forecast when a covariate's feed fails. A covariate is masked from a
+    random step before or after the origin, either to the end or for up to six steps. The validation
+    examples stay complete, because they measure the network in normal operation.
     """
     given, random = examples.inputs["covariates"].copy(), np.random.default_rng(seed)
     _, columns, _, length = given.shape
     window, horizon = examples.sizes.window, examples.sizes.horizon
-    rows = np.flatnonzero(random.random(examples.split()[0].stop) < _DROPPED)
+    rows = np.flatnonzero(random.random(examples.split()[0].stop) < _DROPOUT_SHARE)
     ages = np.exp(random.uniform(0, np.log(4 * window), len(rows))) - horizon / 2
     first = np.where(
         random.random(len(rows)) < 0.2, random.integers(window, length, len(rows)), window - ages

@@ -1,4 +1,4 @@
-"""The `default` recipe: quantile networks and a linear member, for all series."""
+"""The `default` recipe: an ensemble of quantile networks and a linear model, for all series."""
 
 import io
 import zipfile
@@ -27,8 +27,10 @@ from foreband.training.recipe import Fitted, Progress, Recipe
 from foreband.training.threads import single_threaded
 
 MEMBERS = 4
+"""The number of networks in the ensemble."""
 _RECENT_CYCLES = 30
-"""In a refit, rows weigh alike up to about this age, and beyond it by the inverse of their age."""
+"""A refit weights an example by 1 / (age + this), with the age in seasonal cycles (usually days).
+Examples younger than this thus count about equally."""
 
 
 @single_threaded()
@@ -41,11 +43,21 @@ def fit(
     ssa: bool = True,
     device: str = "cpu",
 ) -> Fitted:
+    """Train the ensemble from scratch, and export it as one ONNX graph.
+
+    The networks and the linear member first learn from the earlier part of `Examples.split`. Their
+    forecasts for the held-out part set the mixing weights (`shares`) and the decoders' stride
+    (`stride`), and become `Fitted.validation`. The exported members have also learnt from the
+    held-out part.
+
+    `members` is the number of networks, and `device` the PyTorch device that trains them.
+    `ssa=False` zeroes the features from singular spectrum analysis, to measure what they add.
+    """
     features = Features(examples, ssa)
-    summary, steps = _describe(examples, features, seed)
+    summary, steps = _training_features(examples, features, seed)
     networks = _networks(examples, features, summary, steps, members, seed)
     fitting = Fitting(examples, summary, steps, schedule, device)
-    held_back, unseen = fitting.run(networks, seed, progress)
+    before_validation, unseen = fitting.run(networks, seed, progress)
     heap.trim()
 
     linear, (earlier, newest) = Linear(features, summary.shape[1], steps.width), examples.split()
@@ -53,7 +65,7 @@ def fit(
     linear.fit(summary[earlier], steps[earlier], outcomes[earlier], weights[earlier])
     medians = linear.predict(summary[newest], steps[newest])
     share, combination = choose_shares(examples[newest], unseen, medians)
-    merge = partial(Ensemble, features, held_back, linear, share)
+    merge = partial(Ensemble, features, before_validation, linear, share)
     stride = choose_stride(examples[earlier], examples[newest], merge, seed)
     linear.fit(summary, steps, outcomes, weights)
     merge = partial(Ensemble, features, networks, linear, share)
@@ -69,11 +81,16 @@ def fit(
 def refit(
     examples: Examples, weights: bytes, seed: int, progress: Progress, device: str = "cpu"
 ) -> Fitted:
-    """Go on briefly from an earlier fit's `weights`. Raises ModelError if they do not fit."""
+    """Fine-tune an earlier fit's `weights` on `examples`, favouring the recent ones.
+
+    The networks take a few more steps, and the linear member is fitted from scratch. The
+    covariates' scaling, the linear member's share and the stride are kept. Raises ModelError if the
+    weights are damaged or belong to a network of another shape.
+    """
     stored, features = _unpack(weights), Features(examples)
     try:
         features.keep_units(stored)
-        summary, steps = _describe(examples, features, seed)
+        summary, steps = _training_features(examples, features, seed)
         networks = _networks(examples, features, summary, steps, int(stored["members"]), seed)
         together = nn.ModuleList(networks)
         together.load_state_dict({name: stored[name] for name in together.state_dict()})
@@ -87,7 +104,7 @@ def refit(
     recency /= recency.mean()
     Fitting(examples, summary, steps, Schedule(), device).resume(networks, recency, seed, progress)
     linear = Linear(features, summary.shape[1], steps.width)
-    # It has no earlier fit to lean on, so it needs more of the older rows.
+    # The linear member starts from scratch, so it gives older examples more weight.
     linear.fit(summary, steps, torch.from_numpy(examples.outcomes), (1 + recency) / 2)
     merge = partial(Ensemble, features, networks, linear, share)
     graph = export(with_stride(examples, merge, stride, seed), examples.inputs)
@@ -95,7 +112,11 @@ def refit(
 
 
 def on_device(recipe: Recipe, device: str) -> Recipe:
-    """The recipe with its networks trained on `device`, if it is this one."""
+    """Return the recipe set to train its networks on `device`: cpu, auto, cuda or cuda:N.
+
+    Only the default network can use a GPU, so any other recipe is returned unchanged. Raises
+    SettingsError, whatever the recipe, if the device is misspelt or does not exist.
+    """
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, number = device.partition(":")
@@ -108,7 +129,8 @@ def on_device(recipe: Recipe, device: str) -> Recipe:
     return replace(recipe, fit=partial(fit, device=device), refit=partial(refit, device=device))
 
 
-def _describe(examples: Examples, features: Features, seed: int) -> tuple[Tensor, Steps]:
+def _training_features(examples: Examples, features: Features, seed: int) -> tuple[Tensor, Steps]:
+    """Compute the features of all examples, after masking some of their covariates."""
     shown = with_dropout(examples, seed) if examples.settings.covariates else examples
     return describe(shown, features)
 
@@ -126,6 +148,7 @@ def _networks(
 
 
 def _pack(features: Features, networks: list[EncoderDecoder], share: Tensor, stride: int) -> bytes:
+    """Serialise what `refit` needs as an .npz file. Its keys are stored, and must not change."""
     tensors = nn.ModuleList(networks).state_dict() | features.units()
     tensors |= {"share": share, "members": torch.tensor(len(networks))}
     tensors["stride"] = torch.tensor(stride)

@@ -1,4 +1,13 @@
-"""The fixed first stage of the default network: lags, pooled history and covariates."""
+"""The features of the default network, computed inside the graph with no learnt weights.
+
+The package uses these terms throughout:
+
+    summary        the features of an origin: recent values, pooled history and covariates
+    steps          the features of each target: candidates, calendar and covariates
+    candidates     simple forecasts of a target, such as the fallback's or yesterday's value
+    departures     the other candidates less the fallback's forecast
+    decoder_input  `steps`, with squashed departures in place of the other candidates
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,18 +24,22 @@ from foreband.training.data.examples import Examples
 from foreband.training.default.covariates import CovariateScaler, response
 
 _RECENT = 48
-"""The newest steps are seen one by one, and the rest of the window in bins."""
+"""The number of newest steps that the summary holds one by one. Older ones are averaged."""
 _BINS = 120
+"""The most bins into which the older part of the window is averaged."""
 
 
 def squash(values: Tensor) -> Tensor:
-    """Leave usual standardised values nearly alone, and keep a spike from swamping a layer."""
+    """Limit standardised values softly to (-6, 6), so that a spike cannot swamp a layer."""
     sixth = values / 6
     return values / torch.sqrt(1 + sixth * sixth)
 
 
 def pooling(length: int, bins: int) -> Tensor:
-    """[length, bins] A matrix that averages consecutive places, with at most `bins` columns."""
+    """Return a matrix [length, at most `bins`] whose columns average runs of consecutive steps.
+
+    The first column averages the last steps. The last column's run may be shorter than the rest.
+    """
     width = math.ceil(length / bins) if length else 1
     member = torch.arange(length).flip(0)[:, None] // width == torch.arange(
         math.ceil(length / width)
@@ -35,56 +48,71 @@ def pooling(length: int, bins: int) -> Tensor:
 
 
 def batch_last(values: Tensor) -> Tensor:
-    """`values.movedim(0, -1)`, as the transpose of a matrix, which ONNX Runtime does fastest."""
+    """Move the batch axis from first to last, as `values.movedim(0, -1)` does.
+
+    It is written as the transpose of a matrix, which is the form that ONNX Runtime runs fastest.
+    """
     return values.flatten(1).t().reshape(*map(int, values.shape[1:]), -1)
 
 
-def join_seen(fallback: Tensor, departures: Tensor, *others: Tensor) -> Tensor:
-    """What the members see of each target, from parts that are each [horizon, features, batch]."""
+def join_decoder_input(fallback: Tensor, departures: Tensor, *others: Tensor) -> Tensor:
+    """Concatenate the decoders' input from parts that are each [horizon, features, batch]."""
     return torch.cat([squash(fallback), squash(2 * departures), *others], dim=1)
 
 
-class Pieces(NamedTuple):
-    """The outputs of `Features` before they are joined, so that a graph copies each only once."""
+class FeatureParts(NamedTuple):
+    """The outputs of `Features` before concatenation, so that a graph copies each only once."""
 
     summary: list[Tensor]
+    """The parts of the origin's summary, each [features, batch]."""
     fallback: Tensor
-    """[horizon, 1, batch]"""
+    """[horizon, 1, batch] The fallback's forecast, which is the first candidate."""
     candidates: Tensor
-    """[horizon, candidates - 1, batch] The others."""
+    """[horizon, candidates - 1, batch] The other candidate forecasts."""
     log_spread: Tensor
-    """[horizon, 1, batch] Of the fallback's expected error."""
-    circumstances: list[Tensor]
-    """Each [horizon, features, batch]: missing lags, the calendar and covariates."""
+    """[horizon, 1, batch] The logarithm of the fallback's expected error."""
+    side_inputs: list[Tensor]
+    """Flags of missing lags, the calendar and covariates, each [horizon, features, batch]."""
 
 
 class Features(nn.Module):
-    """From the core's inputs to what the default network's members read.
+    """A module that turns the core's inputs into the features that the members read.
 
-    `summary` [features, batch] describes the origin. `steps` [horizon, features, batch] describes
-    each target, and begins with `candidates` features that are forecasts in their own right.
-    With the batch last, ONNX Runtime slices, joins and gathers whole runs of memory at a time.
-    Without `ssa`, the SSA parts and forecast are blanked, to measure what they add.
+    Outputs have the batch as their last axis, so that ONNX Runtime slices, joins and gathers
+    contiguous runs of memory. `examples` set the shapes, the covariates' scaling, and which
+    calendar features are used. `ssa=False` zeroes the components and the forecast from singular
+    spectrum analysis (SSA), to measure what they add.
     """
 
     older: Tensor
+    """[window - recent, bins] Averages the older part of the window into bins."""
     newest: Tensor
+    """[window - 1, 3] Averages the newest 3, 12 and 47 changes."""
     coarse: Tensor
+    """[window, bins] Averages the whole window into a few bins."""
     ahead: Tensor
+    """[horizon, bins] Averages the targets into a few bins."""
     lags: Tensor
+    """[horizon, 3] Window indices of each target's seasonal lags: two short and one long."""
     origin_lags: Tensor
+    """[horizon, 3] Window indices that lie as far before the origin as `lags` before the target."""
     last: Tensor
+    """[horizon, 1] The window index of the origin, repeated for each target."""
     same_phase: Tensor
+    """[window, horizon] Averages the steps that have each target's phase in the season."""
     calendar_mask: Tensor
+    """[calendar features] 1 for a calendar feature that is used, and 0 for one that is zeroed."""
     directions: Tensor
     """[hours, 2] The sine and cosine of the middle of each hour of the day."""
     logits: Tensor
-    """[levels]"""
+    """[levels] The logits of the levels, which are the standard logistic quantiles."""
     covariate_means: Tensor
-    """[window + horizon, spans * horizon] Averages over some spans around each target."""
+    """[window + horizon, spans * horizon] Averages a covariate over spans around each target."""
     covariate_views: Tensor
-    """[horizon, covariates * views] Indices into each covariate's values, followed by its means."""
+    """[horizon, covariates * views] Picks each target's features from a table that holds, for each
+    covariate, its values and then its `covariate_means`."""
     covariate_summary: Tensor
+    """[window + horizon, bins] Averages a covariate into bins, which are finer near the origin."""
 
     def __init__(self, examples: Examples, ssa: bool = True) -> None:
         super().__init__()
@@ -98,7 +126,7 @@ class Features(nn.Module):
         self.register_buffer("coarse", pooling(window, 14))
         self.register_buffer("ahead", pooling(horizon, 12))
 
-        # For each target, the newest places in the window that lie whole seasons before it.
+        # For each target, find the newest steps in the window that lie whole seasons before it.
         ahead = torch.arange(1, horizon + 1)
         periods = [period if period <= window else 1 for period in (sizes.cycle, sizes.long)]
         cycle, long = (torch.ceil(ahead / period).long() * period for period in periods)
@@ -115,14 +143,14 @@ class Features(nn.Module):
 
         # With less than a year and a half to learn from, the date would only be memorised.
         calendar = TARGET_FEATURES[len(PATH_FEATURES) :]
-        seen = torch.from_numpy(np.ptp(examples.inputs["targets"][:, 0], axis=0) > 0)
+        varies = torch.from_numpy(np.ptp(examples.inputs["targets"][:, 0], axis=0) > 0)
         usable = torch.tensor(
             [examples.years > 1.5 or name not in YEARLY_FEATURES for name in calendar]
         )
-        self.register_buffer("calendar_mask", (usable & seen[len(PATH_FEATURES) :]).float())
+        self.register_buffer("calendar_mask", (usable & varies[len(PATH_FEATURES) :]).float())
 
         self.hours, self.time_of_day = min(sizes.short, 24), self.candidates + 1 + back.shape[1]
-        # A little off the middle, so that no time lies as near to one hour as to the next.
+        # 0.49 and not 0.5, so that a time on the hour does not tie between two hours.
         angles = 2 * math.pi * (torch.arange(self.hours) + 0.49) / self.hours
         self.register_buffer("directions", torch.stack([angles.sin(), angles.cos()], dim=1))
         first = self.time_of_day + calendar.index(YEARLY_FEATURES[0])
@@ -154,8 +182,13 @@ class Features(nn.Module):
     def forward(
         self, window: Tensor, parts: Tensor, targets: Tensor, covariates: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        summary, *first, circumstances = self.pieces(window, parts, targets, covariates)
-        return torch.cat(summary), torch.cat([*first, *circumstances], dim=1)
+        """Return `summary` [features, batch] and `steps` [horizon, features, batch].
+
+        The arguments are the core's inputs, with the batch first. The first `self.candidates`
+        features of `steps` are the candidate forecasts, starting with the fallback's.
+        """
+        summary, *first, side_inputs = self.pieces(window, parts, targets, covariates)
+        return torch.cat(summary), torch.cat([*first, *side_inputs], dim=1)
 
     def pieces(
         self,
@@ -164,8 +197,11 @@ class Features(nn.Module):
         targets: Tensor,
         covariates: Tensor | None = None,
         slopes: Tensor | None = None,
-    ) -> Pieces:
-        """`slopes` are those of `extrapolate`, if it has found them already."""
+    ) -> FeatureParts:
+        """Compute the features of `forward`, without concatenating them.
+
+        Pass the `slopes` from `extrapolate`, if it has run, to avoid computing them twice.
+        """
         if not self.ssa:
             parts = 0 * parts
             targets = targets * torch.tensor([name != "ssa" for name in TARGET_FEATURES])
@@ -176,13 +212,13 @@ class Features(nn.Module):
         )
         lagged = values[self.lags]
         calendar = calendar * self.calendar_mask[:, None]
-        liveliness = self.newest.t() @ (values[1:] - values[:-1]).abs()
+        mean_change = self.newest.t() @ (values[1:] - values[:-1]).abs()
         history = squash(values)
         summary = [
             history[-self.recent :],
             self.older.t() @ history[: -self.recent] if self.has_older else history[:0],
             4 * (history[-6:] - history[-7:-1]),
-            torch.log(liveliness + 0.02),
+            torch.log(mean_change + 0.02),
             1 - self.coarse.t() @ observed,
             1 - observed[-3:],
             parts[:, :, -8:].flatten(1).t(),
@@ -197,7 +233,7 @@ class Features(nn.Module):
             (self.same_phase.t() @ values)[:, None],
             last,
         ]
-        circumstances = [1 - observed[self.lags], calendar]
+        side_inputs = [1 - observed[self.lags], calendar]
         if covariates is not None and self.scaler is not None:
             if self.known:
                 candidates.append(self._regressions(window, values, covariates, slopes))
@@ -206,37 +242,45 @@ class Features(nn.Module):
             summary.append((scaled @ self.covariate_summary).flatten(1).t())
             table = torch.cat([scaled, scaled @ self.covariate_means], dim=2).flatten(1).t()
             missing = 1 - batch_last(mask[:, :, -horizon:]).transpose(0, 1)
-            circumstances += [table[self.covariate_views], missing]
+            side_inputs += [table[self.covariate_views], missing]
         unbounded = fallback, torch.cat(candidates, dim=1), torch.log(spread + 0.02)
         fallback, others, log_spread = (each.clamp(-50, 50) for each in unbounded)
-        return Pieces(summary, fallback, others, log_spread, circumstances)
+        return FeatureParts(summary, fallback, others, log_spread, side_inputs)
 
-    def seen(self, steps: Tensor) -> Tensor:
-        """`steps`, with the candidates squashed and taken as departures from the fallback."""
+    def decoder_input(self, steps: Tensor) -> Tensor:
+        """Convert `steps` [horizon, features, batch] to the decoders' input, of the same shape."""
         fallback = steps[:, :1]
         departures = steps[:, 1 : self.candidates] - fallback
-        return join_seen(fallback, departures, steps[:, self.candidates :])
+        return join_decoder_input(fallback, departures, steps[:, self.candidates :])
 
     def hour(self, step: Tensor) -> Tensor:
-        """[batch] The hour of the day of one target, from its features [features, batch]."""
+        """Return a target's hour of the day [batch], from its features [features, batch]."""
         return (self.directions @ step[self.time_of_day : self.time_of_day + 2]).argmax(dim=0)
 
     def units(self) -> dict[str, Tensor]:
-        """What the members' weights rest on, and a later fit from those weights must keep."""
+        """Return the calendar mask and covariate scaling, which a refit must keep.
+
+        The members' weights are only valid for features that are masked and scaled in this way.
+        """
         kept = ("calendar_mask", "scaler.mean", "scaler.deviation")
         return {name: each for name, each in self.state_dict().items() if name in kept}
 
     def keep_units(self, units: Mapping[str, Tensor]) -> None:
+        """Adopt, in place, the mask and scaling that `units` returned for an earlier fit."""
         self.calendar_mask.copy_(units["calendar_mask"])
         if self.scaler is not None:
             self.scaler.change_units(units["scaler.mean"], units["scaler.deviation"])
 
     def extrapolate(self, window: Tensor, covariates: Tensor) -> tuple[Tensor, ...]:
-        """Split known covariates into what the members may be shown, and a straight line beyond.
+        """Clip the known covariates' future values, and extrapolate the excess linearly.
 
-        Returns the `covariates` with their future held to the range of the training rows and the
-        window, and the window's slopes on them. Then, each [horizon, 1, batch]: the effect of what
-        was held back, and the size of all effects from beyond the training range.
+        Returns four tensors:
+
+            1. `covariates`, with the future clipped to the range of training and of the window.
+            2. [batch, known, 1] The series' slope on each known covariate, from `response`.
+            3. [horizon, 1, batch] The effect of the clipped excess, to add to the median.
+            4. [horizon, 1, batch] The absolute size of all effects from beyond the training range,
+               by which the intervals are widened.
         """
         assert self.scaler is not None
         (known, mask), length = self._known(covariates), len(self.same_phase)
@@ -249,13 +293,13 @@ class Features(nn.Module):
         least = torch.minimum(least, past.amin(dim=2, keepdim=True))
         most = torch.maximum(most, past.amax(dim=2, keepdim=True))
         excess = (future - future.clamp(least, most)) * mask[..., length:]
-        held_back = excess * self.scaler.deviation[: self.known].clamp(max=1e30)
+        raw_excess = excess * self.scaler.deviation[: self.known].clamp(max=1e30)
         others = len(self.scaler.deviation) - self.known
-        shown = covariates - functional.pad(held_back[:, :, None], (length, 0, 0, 1, 0, others))
-        return shown, slopes, (slopes * excess).sum(dim=1).t()[:, None], size.t()[:, None]
+        clipped = covariates - functional.pad(raw_excess[:, :, None], (length, 0, 0, 1, 0, others))
+        return clipped, slopes, (slopes * excess).sum(dim=1).t()[:, None], size.t()[:, None]
 
     def _known(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
-        """The known covariates and their mask, each [batch, known, window + horizon]."""
+        """Return the standardised known covariates and mask, [batch, known, window + horizon]."""
         assert self.scaler is not None
         known, mask = self.scaler.standardised(covariates)
         if self.known == len(self.scaler.mean):
@@ -265,16 +309,17 @@ class Features(nn.Module):
     def _regressions(
         self, window: Tensor, values: Tensor, covariates: Tensor, slopes: Tensor | None
     ) -> Tensor:
-        """[horizon, 3, batch] Seasonal forecasts, each moved by the known covariates' changes.
+        """Return three seasonal forecasts adjusted for known covariates, [horizon, 3, batch].
 
-        They are straight lines in the covariates, and so hold beyond the training rows' range.
-        `values` [window, batch] are the window's.
+        They are the seasonal naive forecast, the same plus its error at the origin, and the
+        seasonal mean. Being linear in the covariates, they hold beyond the training range. `values`
+        [window, batch] are the window's values.
         """
         (known, mask), length = self._known(covariates), len(self.same_phase)
         past, past_mask = known[..., :length], mask[..., :length]
         if slopes is None:
             slopes = response(window[:, 0], window[:, 1], past, past_mask, self.cycle)
-        usual, seen = (batch_last(each @ self.same_phase) for each in (past, past_mask))
+        usual, present = (batch_last(each @ self.same_phase) for each in (past, past_mask))
         known, mask, gains = batch_last(known), batch_last(mask), batch_last(slopes)
 
         def effect(later: Tensor, earlier: Tensor) -> Tensor:
@@ -284,6 +329,6 @@ class Features(nn.Module):
         lag, origin_lag, last = self.lags[:, 0], self.origin_lags[:, 0], self.last[:, 0]
         repeated = values[lag] + effect(torch.arange(length, length + self.horizon), lag)
         missed = values[last] - values[origin_lag] - effect(last, origin_lag)
-        unusual = known[:, length:] * seen - usual
+        unusual = known[:, length:] * present - usual
         averaged = self.same_phase.t() @ values + (gains * mask[:, length:] * unusual).sum(dim=0)
         return torch.stack([repeated, repeated + missed, averaged], dim=1)

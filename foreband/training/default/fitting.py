@@ -1,4 +1,4 @@
-"""The training loop for quantile networks."""
+"""The training loop of the default recipe's networks, and the loss that it minimises."""
 
 import copy
 import math
@@ -23,26 +23,43 @@ _Member = TypeVar("_Member", bound="Member")
 
 @dataclass(frozen=True)
 class Schedule:
-    """Counted in steps and not in seconds, so that a seed gives one result on any machine load."""
+    """The length and learning rates of training.
+
+    Length is counted in optimiser steps, not seconds, so a seed gives the same model however busy
+    the machine is.
+    """
 
     steps: int = 5000
+    """The most optimiser steps in the first phase."""
     epochs: float = 40
-    """Fewer steps are taken if they would pass over the examples more often than this."""
+    """The most passes over the examples. A small table thus gets fewer steps, but 160 at least."""
     batch: int = 128
+    """The number of examples in each batch."""
     horizons: int = 12
-    """Targets drawn for each batch. Neighbouring ones teach nearly the same."""
+    """The number of horizons drawn for each batch. Neighbouring ones add little information."""
     rate: float = 3e-3
+    """AdamW's learning rate in the first phase, after the warm-up."""
     decay: float = 0.05
+    """AdamW's weight decay."""
     checks: int = 20
+    """The number of times that the first phase measures the validation loss, at most."""
     patience: int = 4
+    """The first phase stops after this many checks in a row with no improvement."""
     finish: float = 0.35
-    """The last phase, as a share of the steps that the first one needed."""
+    """The length of the second phase, as a share of the steps up to the best check."""
     refit_steps: int = 200
+    """The number of optimiser steps in a refit."""
     refit_rate: float = 5e-4
+    """The learning rate of a refit, before its warm-up and linear decay are applied."""
 
 
 class Dropout(nn.Module):
-    """Dropout and noise with a generator of their own, since members train in threads."""
+    """Dropout with optional noise, drawn from a random generator of the member's own.
+
+    Members train in parallel threads, so sharing PyTorch's generator would not be reproducible.
+    `share` is the probability of dropping a value, and `noise` the standard deviation of uniform
+    noise that is added first.
+    """
 
     def __init__(self, share: float, noise: float = 0.0) -> None:
         super().__init__()
@@ -50,11 +67,12 @@ class Dropout(nn.Module):
         self.generator: torch.Generator | None = None
 
     def forward(self, values: Tensor) -> Tensor:
+        """Return `values` with noise and dropout in training mode, and unchanged otherwise."""
         if not self.training or not (self.share or self.noise):
             return values
         draw = torch.rand(values.shape, generator=self.generator).to(values.device)
         if self.noise:
-            # Where a value is kept, its draw is still uniform, and can serve again.
+            # A kept value's draw is still uniform, so it is reused as the noise.
             values = values + (draw - (1 + self.share) / 2) * (
                 self.noise * 12**0.5 / (1 - self.share)
             )
@@ -62,15 +80,24 @@ class Dropout(nn.Module):
 
 
 class Member(nn.Module):
-    """A network from `summary` [batch, ...] and `steps` [batch, targets, ...] to quantiles
-    [batch, targets, levels]. In training, `horizons` says which targets those are."""
+    """The interface of a network that `Fitting` can train."""
 
     def forward(self, summary: Tensor, steps: Tensor, horizons: Tensor | None = None) -> Tensor:
+        """Return quantiles [batch, targets, levels].
+
+        `summary` is [batch, features], and `steps` is [batch, targets, features]. In training,
+        `steps` holds only some targets, and `horizons` [targets] gives their indices from 0.
+        """
         raise NotImplementedError
 
 
 def pinball(quantiles: Tensor, outcomes: Tensor, limits: Tensor, levels: Tensor) -> Tensor:
-    """The mean loss over known outcomes. A quantile beyond a limit that was reached is right."""
+    """Return the mean pinball loss (Koenker and Bassett 1978) over outcomes that are not NaN.
+
+    `quantiles` are [batch, targets, levels], `outcomes` [batch, targets], and `limits` [batch, 2]
+    the physical minimum and maximum. An outcome at a limit is treated as censored: a quantile
+    beyond that limit costs nothing, since it will be clipped to the right value.
+    """
     known = ~outcomes.isnan()
     outcomes = outcomes.nan_to_num()[..., None]
     low, high = limits[:, None, :1] + 1e-5, limits[:, None, 1:] - 1e-5
@@ -81,16 +108,21 @@ def pinball(quantiles: Tensor, outcomes: Tensor, limits: Tensor, levels: Tensor)
 
 
 def compress(values: Tensor) -> Tensor:
-    """The scale on which loss is taken. It keeps each quantile, and a spike counts for less."""
+    """Map standardised values to the asinh scale on which the loss is measured.
+
+    The map is increasing, so it preserves quantiles, and it makes a spike count for less.
+    """
     return 2 * torch.asinh(values / 2)
 
 
 class Fitting:
-    """Fits members in two phases.
+    """A single-use trainer that fits the members in parallel threads, in two phases.
 
-    The first learns from the earlier examples, and stops early when the newest stop improving.
-    The second goes on briefly, at a falling rate, on all of them: the newest rows are the most
-    like what the model will meet.
+    The first phase learns from the earlier examples, and stops early when the loss on the newest
+    ones stops improving. The second continues briefly on all examples with a falling learning rate,
+    because the newest are the most like what the model will be asked to forecast.
+
+    `summary` and `steps` are the features of `examples`, from `steps.describe`.
     """
 
     def __init__(
@@ -109,9 +141,10 @@ class Fitting:
     def run(
         self, members: Sequence[_Member], seed: int, progress: Progress
     ) -> tuple[list[_Member], Tensor]:
-        """Fit the members.
+        """Train `members` in place, through both phases.
 
-        Returns copies from before they saw the newest examples, and their mean quantiles for those.
+        Returns copies of the members from the end of the first phase, and those copies' mean
+        quantiles [examples, horizon, levels] for the newest examples, which they have not learnt.
         """
         copies, quantiles = zip(*self._each(members, self._fit, seed, progress), strict=True)
         return list(copies), reduce(Tensor.add_, quantiles).div_(len(members)).cpu()
@@ -119,7 +152,7 @@ class Fitting:
     def resume(
         self, members: Sequence[Member], weights: Tensor, seed: int, progress: Progress
     ) -> None:
-        """Teach fitted members a little more, from examples drawn by their `weights`."""
+        """Fine-tune trained `members` in place, drawing examples in proportion to `weights`."""
         schedule = self._schedule
 
         def fit(member: Member, generator: torch.Generator, progress: Progress) -> None:
@@ -139,8 +172,10 @@ class Fitting:
         seed: int,
         progress: Progress,
     ) -> list[_Result]:
+        """Run `work` on every member in a thread pool. If it is interrupted, all members stop."""
+
         def fit(index: int) -> _Result:
-            torch.set_num_threads(1)  # it is set for each thread
+            torch.set_num_threads(1)  # this setting is per thread
             generator = torch.Generator().manual_seed(1000 * seed + index)
             member = members[index].to(self._device).train()
             result = work(member, generator, lambda share: progress(share / len(members)))
@@ -156,10 +191,12 @@ class Fitting:
     def _fit(
         self, member: _Member, generator: torch.Generator, progress: Progress
     ) -> tuple[_Member, Tensor]:
+        """Train one member. Return its first-phase copy, and that copy's held-out quantiles."""
         schedule = self._schedule
         most = min(schedule.steps, max(schedule.epochs * self._earlier / schedule.batch, 160))
         interval = math.ceil(most / schedule.checks)
-        # The running average of the weights is what a falling rate would give, at every check.
+        # Checks score a running average of the weights (Polyak averaging). It gives the effect of
+        # a decaying learning rate without knowing in advance when training will stop.
         average = copy.deepcopy(member).eval()
         optimiser = self._optimiser(member, generator)
         sample = self._newest[:: math.ceil(len(self._newest) / 1500) | 1]
@@ -232,7 +269,7 @@ class Fitting:
 
     @torch.no_grad()
     def _predict(self, member: Member, rows: Tensor) -> Tensor:
-        # Made at once, since small results between large temporaries keep the heap from shrinking.
+        # Allocate the result first: small results among large temporaries would fragment the heap.
         quantiles = self._levels.new_empty(len(rows), self._outcomes.shape[1], len(self._levels))
         for part, out in zip(rows.split(256), quantiles.split(256), strict=True):
             out.copy_(member(self._summary[part], self._steps.take(part)))

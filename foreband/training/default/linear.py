@@ -1,7 +1,7 @@
-"""The default recipe's linear member: ridge regressions on what the networks read.
+"""The default recipe's linear member: ridge regressions on the networks' features.
 
-Like the LEAR model (Lago et al., 2021), it has weights of its own for each hour of the day. Its
-errors differ from the networks', so their mean is better than either.
+Like the LEAR model (Lago et al. 2021), it has separate weights for each hour of the day. Its errors
+differ from the networks', so mixing the two tends to beat either.
 """
 
 import math
@@ -15,21 +15,30 @@ from foreband.training.default.features import Features
 from foreband.training.default.steps import Steps
 
 _STEP_PENALTY, _SUMMARY_PENALTY, _HOURLY_PENALTY = 30.0, 3000.0, 300.0
+"""The ridge penalties of the three terms of `Linear`."""
 _ROUNDS = 3
+"""The number of backfitting passes over the three terms."""
 _RANK = 24
-"""Of the hourly weights, which keeps the graph small."""
+"""The rank to which the hourly weights are reduced, to keep the graph small."""
 _MOST_ROWS = 30_000
+"""The most examples that are fitted. A longer history is thinned evenly."""
 
 
 class Linear(nn.Module):
-    """From the outputs of `Features`, batch last, to the median less the fallback's."""
+    """A linear model of the median's distance from the fallback's forecast.
+
+    It is the sum of three terms: one on each target's own features, one on the origin's summary,
+    and one on the summary with weights that depend on the hour of the first target. The arguments
+    `summary` and `steps` are the numbers of features of each kind.
+    """
 
     by_step: Tensor
-    """[horizon, 1, features] On each target's own features."""
+    """[horizon, 1, features] The weights on each target's own features."""
     by_summary: Tensor
-    """[horizon + rank, summary + 1] On the origin's; then the factors that `by_hour` reads."""
+    """[horizon + rank, summary + 1] The weights on the summary, followed by the projection of the
+    summary onto the factors that `by_hour` multiplies."""
     by_hour: Tensor
-    """[hours, horizon, rank]"""
+    """[hours, horizon, rank] Each hour's weights on those factors."""
 
     def __init__(self, features: Features, summary: int, steps: int) -> None:
         super().__init__()
@@ -39,49 +48,55 @@ class Linear(nn.Module):
         self.register_buffer("by_summary", torch.zeros(sum(self.sizes), summary + 1))
         self.register_buffer("by_hour", torch.zeros(features.hours, *self.sizes))
 
-    def forward(self, summary: Tensor, seen: Tensor) -> Tensor:
-        """[horizon, 1, batch] From `summary` with a last feature of 1, and `Features.seen`."""
+    def forward(self, summary: Tensor, decoder_input: Tensor) -> Tensor:
+        """Return the median less the fallback's forecast, as [horizon, 1, batch].
+
+        `summary` [features + 1, batch] ends with a constant 1, and the second argument comes from
+        `Features.decoder_input`.
+        """
         pooled, factors = (self.by_summary @ summary).split(self.sizes)
-        hourly = self.by_hour[self.features.hour(seen[0])] @ factors.t()[:, :, None]
-        medians: Tensor = self.by_step @ seen + pooled[:, None] + hourly.permute(1, 2, 0)
+        hourly = self.by_hour[self.features.hour(decoder_input[0])] @ factors.t()[:, :, None]
+        medians: Tensor = self.by_step @ decoder_input + pooled[:, None] + hourly.permute(1, 2, 0)
         return medians
 
     def predict(self, summary: Tensor, steps: Steps) -> Tensor:
-        """[batch, horizon] The median, from features with the batch first."""
+        """Return the median itself, as [batch, horizon], from features with the batch first."""
         medians = steps.fallback.clone()
         for rows in torch.arange(len(summary)).split(512):
-            seen = self.features.seen(steps.take(rows).permute(1, 2, 0))
-            medians[rows] += self(_with_one(summary[rows]).t(), seen)[:, 0].t()
+            decoder_input = self.features.decoder_input(steps.take(rows).permute(1, 2, 0))
+            medians[rows] += self(_with_one(summary[rows]).t(), decoder_input)[:, 0].t()
         return medians
 
     def fit(self, summary: Tensor, steps: Steps, outcomes: Tensor, weights: Tensor) -> None:
-        """Fit the three parts in turn, each to what the others leave. The batch is first.
+        """Fit the three terms in place by backfitting: each in turn, to the others' residuals.
 
-        `weights` [batch] have a mean of 1.
+        `summary` is [batch, features], and `outcomes` [batch, horizon] may hold NaN. The examples'
+        `weights` [batch] should have a mean of 1, or they change the strength of the penalties.
         """
         rows = torch.linspace(0, len(summary) - 1, min(len(summary), _MOST_ROWS)).long()
         summary, weights = _with_one(summary[rows]), weights[rows]
         errors = outcomes[rows] - steps.fallback[rows]
-        seen = [
-            self.features.seen(steps.take(rows, h).permute(1, 2, 0))[0].t()
+        decoder_input = [
+            self.features.decoder_input(steps.take(rows, h).permute(1, 2, 0))[0].t()
             for h in torch.arange(self.sizes[0])[:, None]
         ]
-        hour = self.features.hour(seen[0].t())
+        hour = self.features.hour(decoder_input[0].t())
         hours = [torch.nonzero(hour == each)[:, 0] for each in range(len(self.by_hour))]
-        step_fits = [_ridge(each, weights, _STEP_PENALTY) for each in seen]
+        step_fits = [_ridge(each, weights, _STEP_PENALTY) for each in decoder_input]
         summary_fit = _ridge(summary, weights, _SUMMARY_PENALTY)
         hourly_fits = [_ridge(summary[each], weights[each], _HOURLY_PENALTY) for each in hours]
 
         own, pooled, hourly = torch.zeros(3, *errors.shape)
         by_hour = torch.zeros(len(hours), self.sizes[0], summary.shape[1])
         for _ in range(_ROUNDS):
-            # Clipping what is left turns least squares towards the median, and away from spikes.
-            left = (errors - own - pooled - hourly).nan_to_num()
-            reach = 1.5 * left.abs().mean(dim=0)
-            targets = own + pooled + hourly + 1.3 * left.clamp(-reach, reach)
+            # Clipping the residuals, as Huber's loss does, makes least squares aim nearer to the
+            # median and resist spikes.
+            residuals = (errors - own - pooled - hourly).nan_to_num()
+            cutoff = 1.5 * residuals.abs().mean(dim=0)
+            targets = own + pooled + hourly + 1.3 * residuals.clamp(-cutoff, cutoff)
             for h, wanted in enumerate((targets - pooled - hourly).t()):
                 self.by_step[h] = step_fits[h](wanted[:, None])
-                own[:, h] = seen[h] @ self.by_step[h, 0]
+                own[:, h] = decoder_input[h] @ self.by_step[h, 0]
             by_summary = summary_fit(targets - own - hourly)
             pooled = summary @ by_summary.t()
             for k, chosen in enumerate(hours):
@@ -98,14 +113,18 @@ def _with_one(summary: Tensor) -> Tensor:
 
 
 def _ridge(columns: Tensor, weights: Tensor, penalty: float) -> Callable[[Tensor], Tensor]:
-    """A function from targets [rows, outputs] to their coefficients [outputs, columns]."""
+    """Return a ridge solver that maps targets [rows, outputs] to weights [outputs, columns]."""
     gram = ((columns * weights[:, None]).t() @ columns).double()
     inverse = torch.linalg.inv(gram + penalty * torch.eye(len(gram)))
     return lambda targets: (((targets * weights[:, None]).t() @ columns).double() @ inverse).float()
 
 
 def _factorise(matrix: Tensor, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """[outputs, rank] and [rank, inputs], whose product acts most like `matrix` on `rows`."""
+    """Return the low-rank factors [outputs, rank] and [rank, inputs] of `matrix`.
+
+    Their product is the best approximation of the matrix's outputs on a sample of `rows`, as in
+    reduced-rank regression.
+    """
     sample = rows[:: math.ceil(len(rows) / 2000) | 1].double()
     values, vectors = torch.linalg.eigh(sample.t() @ sample)
     effects = matrix.double() @ (vectors * values.clamp(min=0).sqrt())

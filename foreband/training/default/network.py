@@ -1,4 +1,4 @@
-"""A member of the default recipe, as it is trained. `ensemble` merges them for serving."""
+"""One network of the default recipe, as it is trained. `ensemble` merges them for serving."""
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,11 @@ from foreband.training.default.fitting import Dropout, Member
 
 
 def spread_out(median: Tensor, gaps: Tensor) -> Tensor:
-    """Quantiles that cannot cross, from a median [..., 1] and positive gaps [..., levels - 1]."""
+    """Return quantiles [..., levels] from a median [..., 1] and gaps [..., levels - 1].
+
+    The gaps between neighbouring quantiles are summed outwards from the median, so the quantiles
+    cannot cross as long as the gaps are positive.
+    """
     count = gaps.shape[-1]
     gap, level = torch.arange(count)[:, None], torch.arange(count + 1)
     middle = count // 2
@@ -18,12 +22,17 @@ def spread_out(median: Tensor, gaps: Tensor) -> Tensor:
 
 
 class EncoderDecoder(Member):
-    """The encoder reads the origin once. The decoder runs for each target.
+    """A dense network that encodes the origin once, and then decodes each target.
 
     The median starts from the fallback's forecast and moves towards other candidates (yesterday,
-    last week, the clear-sky profile, and so on) by weights that depend on the situation. An
-    untrained network is thus the fallback, and early stopping falls back on it where there is
+    last week, the clear-sky profile, and so on) by weights that the decoder outputs. An untrained
+    network's median is therefore the fallback's, and early stopping keeps it so where there is
     nothing to learn.
+
+    `summary`, `steps`, `candidates` and `levels` are counts, and `dates` locates the time of year
+    among the features of `steps`. `wide` and `narrow` are the widths of the encoder and the
+    decoder. The names of the parameters are keys in a version's stored weights, so they must not
+    change.
     """
 
     def __init__(
@@ -41,10 +50,12 @@ class EncoderDecoder(Member):
         super().__init__()
         self.candidates, self.dates = candidates, dates
         # A few years hold few independent days, and a network soon learns to recognise each.
-        # Blurring its view prevents that, while the linear skip keeps the fine detail.
-        blur = Dropout(0.2, noise=0.35)
-        self.encoder = nn.Sequential(blur, nn.Linear(summary, wide), nn.ReLU(), Dropout(dropout))
-        self.vague = Dropout(0.0, noise=0.5)
+        # Noise on its inputs prevents that, while the linear skip connection keeps the fine detail.
+        input_noise = Dropout(0.2, noise=0.35)
+        self.encoder = nn.Sequential(
+            input_noise, nn.Linear(summary, wide), nn.ReLU(), Dropout(dropout)
+        )
+        self.date_noise = Dropout(0.0, noise=0.5)
         self.skip = nn.Parameter(torch.zeros(horizon, summary))
         self.refiner = nn.Sequential(nn.Linear(wide, wide), nn.ReLU(), Dropout(dropout))
         self.shared = nn.Linear(wide, narrow)
@@ -61,26 +72,30 @@ class EncoderDecoder(Member):
             self.own[:, 0] = 0
 
     def forward(self, summary: Tensor, steps: Tensor, horizons: Tensor | None = None) -> Tensor:
+        """Return quantiles [batch, targets, levels]. `Member.forward` describes the arguments."""
         own, position, skip = (
             weights if horizons is None else weights[horizons]
             for weights in (self.own, self.position, self.skip)
         )
         context = self.encoder(summary)
         context = context + self.refiner(context)
-        each = functional.linear(context, own.flatten(0, 1)).unflatten(1, own.shape[:2])
+        per_target = functional.linear(context, own.flatten(0, 1)).unflatten(1, own.shape[:2])
 
         fallback = steps[..., :1]
         departures = steps[..., 1 : self.candidates] - fallback
         log_spread = steps[..., self.candidates : self.candidates + 1]
-        seen = [
+        decoder_input = [
             squash(fallback),
             squash(2 * departures),
             steps[..., self.candidates : self.dates.start],
-            self.vague(steps[..., self.dates]),  # the season, but not which heat wave it is
+            # Noise lets it learn the season, but not memorise the date of one heat wave.
+            self.date_noise(steps[..., self.dates]),
             steps[..., self.dates.stop :],
-            each[..., 1:],
+            per_target[..., 1:],
         ]
-        hidden = self.entry(torch.cat(seen, dim=2)) + self.shared(context)[:, None] + position
+        hidden = (
+            self.entry(torch.cat(decoder_input, dim=2)) + self.shared(context)[:, None] + position
+        )
         hidden = functional.relu(hidden)
         out = self.head(hidden + functional.relu(self.decoder(hidden)))
 
@@ -88,7 +103,7 @@ class EncoderDecoder(Member):
             [self.candidates - 1, 1, out.shape[-1] - self.candidates], dim=2
         )
         median = fallback + 0.3 * (
-            (weights * departures).sum(dim=2, keepdim=True) + direct + each[..., :1]
+            (weights * departures).sum(dim=2, keepdim=True) + direct + per_target[..., :1]
         )
         median = median + 0.05 * functional.linear(summary, skip)[..., None]
         return spread_out(median, torch.exp((gaps + log_spread - 0.4).clamp(max=6)))

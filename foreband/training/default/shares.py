@@ -1,4 +1,4 @@
-"""How much the linear member and the fallback count beside the networks, at each horizon."""
+"""Choosing the weights of the linear member and the fallback in the median, by horizon."""
 
 import itertools
 import math
@@ -11,23 +11,34 @@ from foreband.training.data.examples import Examples
 from foreband.training.default.fitting import compress
 
 _CHOICES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
+"""The weights that are tried for each of the two."""
 _BANDWIDTH = 0.8
-"""Of the smoothing over horizons, in their logarithm."""
+"""The deviation of the Gaussian kernel that smooths losses, in units of log(horizon)."""
 _MOST_ROWS = 2000
+"""The most held-out examples that are scored."""
 LEAST_CASES = 10
-"""Forecasts with no target in common. On fewer, a lucky trend can earn the linear member a share,
-and nothing bounds its extrapolation as `disagreement` bounds the fallback's."""
+"""The fewest held-out examples for each step of the horizon that are enough to choose by.
+
+That is about as many forecasts with no target in common. With fewer, a lucky trend can earn the
+linear member a share, and nothing bounds its extrapolation as `disagreement` bounds the fallback's.
+"""
 
 
 def with_linear(quantiles: Tensor, linear: Tensor, share: Tensor | float) -> Tensor:
-    """`quantiles` [rows, horizon, levels], moved by `share` towards `linear` [rows, horizon]."""
+    """Shift `quantiles` so that their median moves `share` of the way to the median `linear`.
+
+    `quantiles` are [rows, horizon, levels], `linear` is [rows, horizon], and `share` is [horizon]
+    or one number. The intervals keep their widths.
+    """
     return quantiles + (share * (linear - quantiles[..., quantiles.shape[2] // 2]))[..., None]
 
 
 def choose_shares(unseen: Examples, quantiles: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
-    """The linear member's share and the fallback's, each [horizon], with the least loss.
+    """Return the linear member's weight and the fallback's, each [horizon], by grid search.
 
-    Neither `quantiles` nor `linear` may have learnt from the examples.
+    The weights minimise the pinball loss on the examples `unseen`, smoothed over neighbouring
+    horizons. The networks' `quantiles` [rows, horizon, levels] and the linear member's medians
+    `linear` [rows, horizon] must come from fits that have not learnt those examples.
     """
     linear_choices = _CHOICES if len(unseen) >= LEAST_CASES * quantiles.shape[1] else (0.0,)
     rows = slice(None, None, math.ceil(len(unseen) / _MOST_ROWS) | 1)

@@ -1,4 +1,4 @@
-"""How many targets the members' decoders may skip, at next to no cost in loss."""
+"""Choosing how many targets the decoders may skip at almost no cost in loss. See `turns`."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -12,26 +12,28 @@ from foreband.training.default.shares import LEAST_CASES
 from foreband.training.default.turns import Turns
 
 TOLERANCE = 0.0025
-"""The share by which a stride may raise the loss."""
+"""The share by which a stride may raise the validation loss."""
 _STRIDES = (2, 3, 4, 6, 8, 12)
-"""Beyond the last, the decoders are too small a part of the work to matter."""
-_LEAST_TURNS = 4
-"""Of each member over the horizon."""
+"""The strides that are tried. Beyond the last, the decoders cost too little to matter."""
+_LEAST_DECODED = 4
+"""The fewest strides that must fit in the horizon."""
 _FITTED_ROWS, _SCORED_ROWS = 512, 1024
+"""The most examples on which the interpolation is fitted, and on which a stride is scored."""
 
 Merge = Callable[[Turns | None], Ensemble]
-"""Merges some members with these turns, or with none."""
+"""A function that builds the `Ensemble` with the given `Turns`, or with no skipping for None."""
 
 
 @torch.no_grad()
 def choose_stride(earlier: Examples, unseen: Examples, merge: Merge, seed: int) -> int:
-    """The longest stride whose loss on `unseen` is within `TOLERANCE` of that with no turns.
+    """Return the last stride before one that raises the loss by more than `TOLERANCE`.
 
-    The members should have learnt from `earlier` alone. Whatever they have memorised of `unseen`
-    makes a stride look worse than it is.
+    Strides are tried in ascending order on the held-out examples `unseen`. The result is 1 if the
+    horizon is short or those examples are few. The members should have learnt from `earlier` alone,
+    because whatever they have memorised of `unseen` makes a stride look worse than it is.
     """
     horizon = unseen.settings.horizon
-    strides = [stride for stride in _STRIDES if _LEAST_TURNS * stride <= horizon]
+    strides = [stride for stride in _STRIDES if _LEAST_DECODED * stride <= horizon]
     if not strides or len(unseen) < LEAST_CASES * horizon:
         return 1
     sample = _sample(unseen, _SCORED_ROWS, seed)
@@ -44,7 +46,9 @@ def choose_stride(earlier: Examples, unseen: Examples, merge: Merge, seed: int) 
         return float(pinball(quantiles, outcomes, limits, levels))
 
     chosen, most = 1, (1 + TOLERANCE) * loss(merge(None))
-    for stride, ensemble in zip(strides, _thinned(earlier, merge, strides, seed), strict=True):
+    for stride, ensemble in zip(
+        strides, _strided_ensembles(earlier, merge, strides, seed), strict=True
+    ):
         if not loss(ensemble) <= most:
             break
         chosen = stride
@@ -52,18 +56,19 @@ def choose_stride(earlier: Examples, unseen: Examples, merge: Merge, seed: int) 
 
 
 def with_stride(examples: Examples, merge: Merge, stride: int, seed: int) -> Ensemble:
-    """The ensemble whose members take turns at `stride`, fitted on `examples`."""
-    return merge(None) if stride == 1 else next(_thinned(examples, merge, [stride], seed))
+    """Return the ensemble that decodes at `stride`, with its interpolation fitted on `examples`."""
+    return merge(None) if stride == 1 else next(_strided_ensembles(examples, merge, [stride], seed))
 
 
-def _thinned(
+def _strided_ensembles(
     examples: Examples, merge: Merge, strides: Iterable[int], seed: int
 ) -> Iterator[Ensemble]:
+    """Yield a fitted ensemble for each stride. The decoders' full outputs are computed once."""
     full, inputs = merge(None), _sample(examples, _FITTED_ROWS, seed).inputs.values()
-    seen, outputs = full.decoded(*map(torch.from_numpy, inputs))
+    decoder_input, outputs = full.decoded(*map(torch.from_numpy, inputs))
     for stride in strides:
         turns = Turns(examples.settings.horizon, len(full.decoders), stride)
-        turns.fit(seen, outputs)
+        turns.fit(decoder_input, outputs)
         yield merge(turns)
 
 

@@ -1,4 +1,4 @@
-"""From a recipe's tables to its parts, and from those to one graph."""
+"""Building a `Recipe` from its TOML tables, and fitting its parts into one ONNX graph."""
 
 import json
 from collections.abc import Mapping
@@ -34,9 +34,12 @@ from foreband.training.recipes.task import Task, predict
 from foreband.training.threads import single_threaded
 
 _CORE_INPUTS = ("window", "parts", "targets", "covariates", "quantiles")
+"""The names of the graph's own inputs and output, which no decomposer may take."""
 
 
 class _Tables(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """The top level of a recipe file, validated. docs/recipes.md describes each key."""
+
     rows: Count | None = None
     subsets: tuple[Annotated[int, msgspec.Meta(ge=0)], ...] = ()
     inputs: Inputs = Inputs()
@@ -50,28 +53,35 @@ class _Tables(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 
 def find_recipe(recipe: str) -> Recipe:
-    """A built-in recipe by its name, or the one in a `.toml` file, which is named after that."""
+    """Load a built-in recipe by name, or a `.toml` file by path. A file's stem is its name.
+
+    Raises SettingsError if it cannot be found or is not valid.
+    """
     return assemble(model_name(recipe), read_spec(recipe))
 
 
 def assemble(name: str, spec: Spec) -> Recipe:
-    """Raises SettingsError for an unknown table, kind or option, before anything is fitted."""
-    said = {key: value for key, value in spec.items() if key not in TEXTS and value is not False}
+    """Validate the tables `spec`, and return the recipe that they describe.
+
+    A recipe with no tables besides `compensator` and `rows` is the default network. Raises
+    SettingsError for an unknown table, kind or option, so that nothing is fitted in vain.
+    """
+    given = {key: value for key, value in spec.items() if key not in TEXTS and value is not False}
     try:
-        json.dumps(said, allow_nan=False)  # as the manifest will hold it
+        json.dumps(given, allow_nan=False)  # as the manifest will hold it
     except (TypeError, ValueError):
         raise SettingsError(f"recipe {name}: it takes finite numbers only, and no dates") from None
     try:
-        tables = convert(said, _Tables, "its tables")
+        tables = convert(given, _Tables, "its tables")
         prepare = tuple(_decomposer(*entry) for entry in tables.decomposers.items())
         compensator = None if tables.compensator is None else _compensator(tables.compensator)
-        if said.keys() <= {"compensator", "rows"}:
+        if given.keys() <= {"compensator", "rows"}:
             fit, refit = default_recipe.fit, default_recipe.refit
-            return Recipe(name, fit, said, prepare, compensator, tables.rows, refit)
+            return Recipe(name, fit, given, prepare, compensator, tables.rows, refit)
         parts = Assembly(tables)
     except (SettingsError, ModelError) as error:
         raise SettingsError(f"recipe {name}: {error}") from None
-    return Recipe(name, parts.fit, said | parts.tables(), prepare, compensator, tables.rows)
+    return Recipe(name, parts.fit, given | parts.tables(), prepare, compensator, tables.rows)
 
 
 def _options(table: Spec) -> tuple[str, dict[str, Any]]:
@@ -96,7 +106,12 @@ def _compensator(table: Spec) -> Compensator:
 
 
 class Assembly:
-    """Selects, fits each model, combines them, makes quantiles of points, and tunes those."""
+    """The parts of one recipe, and the order in which they are fitted.
+
+    The selector narrows the features, each model is fitted, the combiner merges them, points are
+    given quantiles, and the tuner adjusts those. With `subsets`, everything after the selector is
+    repeated for each set of drivers. Raises SettingsError if the tables do not fit together.
+    """
 
     def __init__(self, tables: _Tables) -> None:
         if (tables.model is None) == (not tables.models):
@@ -114,7 +129,7 @@ class Assembly:
         self.tuner = None if tables.tuner is None else Tuner.of(tables.tuner)
 
     def tables(self) -> Spec:
-        """With every default written out, so that a later release retrains the same recipe."""
+        """Return the parts' tables with defaults filled in, so a later release retrains alike."""
         models = {name: learner.table() for name, learner in self.learners.items()}
         parts = {"selector": self.selector, "combiner": self.combiner, "tuner": self.tuner}
         return {
@@ -125,13 +140,14 @@ class Assembly:
 
     @single_threaded()
     def fit(self, examples: Examples, seed: int, progress: Progress) -> Fitted:
+        """Fit the parts on the earlier examples, forecast the newest, and export the graph."""
         earlier, newest = examples.split()
-        shown = examples[earlier]
-        train, validation = Task.rows(shown)
+        available = examples[earlier]
+        train, validation = Task.rows(available)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            builder = FeatureBuilder(shown[: len(train)], self.inputs)
-            task = Task(shown, builder, train, validation, seed, progress)
+            builder = FeatureBuilder(available[: len(train)], self.inputs)
+            task = Task(available, builder, train, validation, seed, progress)
             if self.selector is not None:
                 task = self.selector.narrow(task)
             fit = self._fit_tuned
@@ -158,17 +174,23 @@ class Assembly:
 
 
 class Ascending(nn.Module):
-    """Sorts a model's quantiles, so that its intervals are nested whatever its parts did."""
+    """A module that sorts a model's quantiles, so that they never cross.
+
+    This is the rearrangement of Chernozhukov, Fernández-Val and Galichon (2010).
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return quantiles [batch, horizon, levels] that ascend along the levels."""
         return torch.sort(self.model(inputs), dim=2).values
 
 
 class _Positional(nn.Module):
+    """An adapter from the positional inputs that tracing needs to the dict that models take."""
+
     def __init__(self, model: Model, names: list[str]) -> None:
         super().__init__()
         self.model, self.names = model, names

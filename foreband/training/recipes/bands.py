@@ -1,4 +1,4 @@
-"""Groups of neighbouring horizons that share one fit."""
+"""Bands: groups of neighbouring horizons that share one fit."""
 
 from itertools import pairwise
 
@@ -7,11 +7,15 @@ import numpy as np
 from foreband.arrays import Integers
 from foreband.training.recipes.task import Task
 
-_LEAST = 8
+_LEAST_OUTCOMES = 8
+"""The fewest known outcomes that a band needs to be fitted or scored by itself."""
 
 
 def bands(horizon: int, most: int) -> list[range]:
-    """Horizons from 0. The first is alone, and the bands widen as the forecasts grow more alike.
+    """Split the horizons, counted from 0, into at most `most` consecutive ranges.
+
+    The ranges widen geometrically, because forecasts for distant targets are more alike. If there
+    are several, the first holds the first horizon alone.
 
     >>> bands(24, 4)
     [range(0, 1), range(1, 3), range(3, 8), range(8, 24)]
@@ -22,6 +26,10 @@ def bands(horizon: int, most: int) -> list[range]:
 
 
 def observed(task: Task, rows: Integers, band: range) -> range:
-    """`band`, or every horizon if `rows` have too few outcomes in it to go by."""
+    """Return `band`, or all horizons if `rows` have too few known outcomes within it."""
     outcomes = task.examples.outcomes[rows]
-    return band if np.isfinite(outcomes[:, band]).sum() >= _LEAST else range(outcomes.shape[1])
+    return (
+        band
+        if np.isfinite(outcomes[:, band]).sum() >= _LEAST_OUTCOMES
+        else range(outcomes.shape[1])
+    )

@@ -1,4 +1,4 @@
-"""Blocks of time within the training rows, for scoring a model on rows that it did not learn."""
+"""Splitting the training rows into blocks of time, for out-of-sample scores within them."""
 
 import numpy as np
 
@@ -6,10 +6,15 @@ from foreband.arrays import Integers
 from foreband.training.recipes.task import Task
 
 _LEAST_BLOCK = 8
+"""The fewest rows in a block."""
 
 
 def disjoint_blocks(task: Task, most: int) -> list[Integers]:
-    """The rows to learn from, cut by time into up to `most` blocks with no target in common."""
+    """Split `task.train` by time into at most `most` blocks with no target in common.
+
+    Rows at the end of a block whose targets overlap the next block's are dropped. A short history
+    gets fewer blocks, down to a single one that holds every row.
+    """
     slots, horizon = task.examples.slot[task.train], task.examples.settings.horizon
     for count in range(min(most, len(slots) // _LEAST_BLOCK), 1, -1):
         starts = slots[np.arange(count) * len(slots) // count]

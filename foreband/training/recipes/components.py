@@ -17,25 +17,28 @@ from foreband.training.recipes.parts import Learner, Model, Selector
 from foreband.training.recipes.residuals import point
 from foreband.training.recipes.task import Task
 
-"""The input under which a component's model may see the series itself."""
-
 
 def components_of(examples: Examples, source: str) -> Singles:
-    """[examples, components, places]"""
+    """Return the output [examples, components, steps] of the decomposer named `source`.
+
+    Raises SettingsError if there is no such decomposer, or it does not give components.
+    """
     if source not in examples.inputs or examples.inputs[source].ndim != 3:
         raise SettingsError(f"there is no decomposer named {source!r} that gives components")
     return examples.inputs[source]
 
 
 def outcomes_of(task: Task, source: str) -> Singles:
-    """[components, examples, horizon] They add up to the outcomes.
+    """Return each component's future values, standardised, as [components, examples, horizon].
 
-    A component's outcome is its newest value in the window that ends at the target, which is the
-    first decomposition to include that step.
+    A component's outcome is its newest value in the window that ends at the target, since that is
+    the first decomposition to include the target. It is NaN if the series' outcome is unknown or no
+    example has that origin. If the components sum to the series, their outcomes sum to its
+    outcomes.
     """
     examples, parts = task.examples, components_of(task.examples, source)
     newest = parts[:, :, -1] * examples.scale[:, None]
-    # Each window was centred on its own mean. The smoothest component takes that level back.
+    # Each window was centred on its own mean. Add that level to the smoothest component.
     some = parts[task.train[:: len(task.train) // 500 + 1]]
     roughness = (np.diff(some) ** 2).sum(axis=(0, 2)) + 1e-9
     level = np.argmax((some**2).sum(axis=(0, 2)) / roughness)
@@ -49,7 +52,11 @@ def outcomes_of(task: Task, source: str) -> Singles:
 
 
 class Swap(nn.Module):
-    """The graph's inputs, with a component in the window's place, counted in its own `unit`."""
+    """A module that replaces the series in the graph's inputs with one of its components.
+
+    The component is number `row` of the decomposer `source`. It is divided by `unit`, as are the
+    inputs that hold a decomposer's forecast. If it is shorter than the window, zeros come first.
+    """
 
     def __init__(self, examples: Examples, source: str, row: int, unit: float) -> None:
         super().__init__()
@@ -58,6 +65,7 @@ class Swap(nn.Module):
         self.forecasts = [name for name, each in examples.inputs.items() if each.ndim == 2]
 
     def forward(self, inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Return the changed inputs, with the original series added under `WHOLE`."""
         window, component = inputs["window"], inputs[self.source][:, self.row] / self.unit
         if self.missing:
             component = torch.cat([0 * window[:, 0, : self.missing], component], dim=1)
@@ -70,24 +78,26 @@ class Swap(nn.Module):
 
 
 class OnComponent(nn.Module):
-    """The points of a model that was fitted behind `swap`, in the window's units."""
+    """A model of one component, wrapped to take the graph's ordinary inputs."""
 
     def __init__(self, swap: Swap, model: Model) -> None:
         super().__init__()
         self.swap, self.model = swap, model
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the component's points [batch, horizon], in the standardised series' units."""
         return self.swap.unit * point(self.model(self.swap(inputs)))
 
 
 class Total(nn.Module):
-    """The sum of some models' points, times `factor`."""
+    """A module that sums the point forecasts of several models, and multiplies by `factor`."""
 
     def __init__(self, models: list[Model], factor: float = 1.0) -> None:
         super().__init__()
         self.models, self.factor = nn.ModuleList(models), factor
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the scaled sum, as [batch, horizon]."""
         return self.factor * torch.stack([model(inputs) for model in self.models]).sum(dim=0)
 
 
@@ -100,9 +110,11 @@ def fit_component(
     selector: Selector | None = None,
     whole: bool = False,
 ) -> Model:
-    """A model of `outcomes` [examples, horizon], for which `value` is component `row` of `source`.
+    """Fit `learner` to `outcomes` [examples, horizon], with a component in the series' place.
 
-    With `whole` it sees the series too. Covariates that the task's builder dropped stay dropped.
+    The component is number `row` of the decomposer `source`. With `whole`, the series itself is one
+    more driver. A `selector` chooses the columns for this component, but drivers that the task has
+    already dropped stay dropped. The returned model gives points.
     """
     examples = task.examples
     newest = components_of(examples, source)[task.train, row, -1:]

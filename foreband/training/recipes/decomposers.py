@@ -1,4 +1,7 @@
-"""The options of a decomposer that the training rows decide: a period, and ARIMA's order."""
+"""Resolving the decomposer options that depend on the data: a period, and ARIMA's order.
+
+The decomposers themselves are in `foreband.inference.decomposers`, since they also run in service.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -13,18 +16,22 @@ from foreband.training.data.examples import Examples
 
 
 def season(sizes: Sizes) -> int:
-    """The shortest season in steps, or else the longest whole part of it that fits twice."""
+    """Return the period, in steps, that `period = "season"` stands for.
+
+    It is the shortest season, or else that season's largest divisor that fits twice in the window.
+    Failing both, it is 2.
+    """
     fitting = (n for n in range(sizes.window // 2, 1, -1) if sizes.cycle % n == 0)
     return next(fitting, 2)
 
 
 def check(decomposer: Decomposer) -> None:
-    """Raises ModelError for an unknown kind or option."""
+    """Raise ModelError if the decomposer has an unknown kind or option."""
     method_of(_runnable(decomposer, 2))
 
 
 def settle(decomposers: Sequence[Decomposer], examples: Examples) -> tuple[Decomposer, ...]:
-    """With numbers in the place of `period = "season"` and `order = "search"`."""
+    """Return the decomposers with numbers for `period = "season"` and `order = "search"`."""
     settled: list[Decomposer] = []
     for decomposer in decomposers:
         known = _runnable(decomposer, season(examples.sizes))
@@ -36,6 +43,7 @@ def settle(decomposers: Sequence[Decomposer], examples: Examples) -> tuple[Decom
 
 
 def _runnable(decomposer: Decomposer, period: int) -> Decomposer:
+    """Replace "season" with `period`, and "search" with None, so that the decomposer can run."""
     options = dict(decomposer.options)
     if options.get("period") == "season":
         options["period"] = period
@@ -47,14 +55,18 @@ def _runnable(decomposer: Decomposer, period: int) -> Decomposer:
 def _best_order(
     arima: Decomposer, earlier: list[Decomposer], examples: Examples
 ) -> list[int] | None:
-    """By AIC, on the newest window that models learn from. None leaves it to each origin."""
+    """Choose ARIMA's (p, d, q) by AIC, on the window of the newest training row.
+
+    `earlier` are the decomposers whose output it may read. If the search fails, None leaves the
+    choice to each origin.
+    """
     from pmdarima import auto_arima
 
     from foreband.training.recipes.task import Task
 
     newest = Task.rows(examples[examples.split()[0]])[0][-1:]
     method, inputs = method_of(arima), examples[newest].inputs
-    prepare([*earlier, arima], inputs)  # refuses a source that does not exist
+    prepare([*earlier, arima], inputs)  # raises if its source does not exist
     source = (inputs | prepare(earlier, inputs))[method.source]
     values = source[0, method.row, -method.span :].astype(np.float64)
     if period := arima.options.get("period"):

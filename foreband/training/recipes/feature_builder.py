@@ -1,4 +1,4 @@
-"""From the graph's inputs to named features: sequences for networks, and columns for the rest."""
+"""Named features from the graph's inputs: sequences for networks, and columns for regressions."""
 
 import copy
 from collections.abc import Collection, Mapping
@@ -16,69 +16,77 @@ from foreband.training.data.examples import Examples
 from foreband.training.default.covariates import CovariateScaler
 from foreband.training.recipes import indicators, overnight
 
-_FAR = 12.0
-"""Features are cut off at this many deviations, so that a spike cannot swamp a model."""
+_CLIP = 12.0
+"""Features are clipped at this many deviations, so that a spike cannot swamp a model."""
 
 
 class Inputs(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """The `[inputs]` table. Lengths are in steps, and are cut to what the window holds."""
+    """A recipe's `[inputs]` table. Lengths are in steps, and are cut to what the window holds."""
 
     lookback: Annotated[int, msgspec.Meta(ge=2)] = 24
     """The length of the sequences."""
     lags: Annotated[int, msgspec.Meta(ge=1)] = 12
-    """How many of the series' newest values are columns."""
+    """The number of newest values of the series that are columns."""
     driver_lags: Annotated[int, msgspec.Meta(ge=1)] = 3
-    """The same for each covariate, indicator and component."""
+    """The number of newest values of each covariate, indicator and component that are columns."""
     anchor: Literal["last", "fallback", "mean"] = "last"
-    """Models learn the outcome's distance from this. `mean` is that of the window."""
+    """The forecast whose error models learn: the last value, the fallback, or the window's mean."""
     covariates: bool = True
+    """Use the covariates as drivers."""
     seasonal: bool = True
-    """The values whole seasons before each target."""
+    """Add, as columns, the newest values that lie whole seasons before each target."""
     calendar: bool = True
+    """Add each target's calendar features as columns."""
     indicators: bool = False
+    """Add the technical indicators in `indicators.NAMES` as drivers."""
     components: tuple[str, ...] = ()
-    """Decomposers whose output, [components, places] up to the origin, joins the sequences."""
+    """The decomposers whose outputs [components, steps up to the origin] are added as drivers."""
     open: str | msgspec.UnsetType = msgspec.UNSET
-    """The past covariate that holds the open, where the series is the close. It adds the overnight
-    and intraday moves. Unset, it stays out of manifests, which older releases can then retrain."""
+    """The past covariate that holds the opening price, where the series is the closing price. It
+    adds the overnight and intraday moves as drivers. If unset, it is left out of the manifest, so
+    that older releases can still retrain the model."""
     changes: Annotated[int, msgspec.Meta(ge=0)] | msgspec.UnsetType = msgspec.UNSET
-    """How many of the newest changes, of the series and of each covariate, are columns. No level
-    of a price foretells its next move, so a selector that sees levels alone finds nothing."""
+    """The number of newest changes, of the series and of each covariate, that are columns. The
+    level of a price does not predict its next move, so a selector needs these to find anything."""
 
 
 OWN = ("value", "change")
-"""The channels of the series itself."""
+"""The names of the two channels that come from the series itself, and not from a driver."""
 
 
 class FeatureBatch(NamedTuple):
+    """The features of a batch of origins, in the forms that the models read."""
+
     past: Tensor
-    """[batch, lookback, channels] Oldest first."""
+    """[batch, lookback, channels] The standardised sequences, oldest step first."""
     lags: Tensor
-    """[batch, columns] The first columns of the table, which all targets share."""
+    """[batch, columns] The columns that describe the origin, and so are shared by its targets."""
     ahead: Tensor
-    """[batch, horizon, columns] The other columns, which describe each target."""
+    """[batch, horizon, columns] The columns that describe each target."""
     anchor: Tensor
-    """[batch, horizon]"""
+    """[batch, horizon] The forecast to which a model adds its predicted change."""
 
     @property
     def table(self) -> Tensor:
-        """[batch, horizon, columns]"""
+        """[batch, horizon, columns] All columns for each target: `lags`, and then `ahead`."""
         shared = self.lags[:, None].expand(-1, self.ahead.shape[1], -1)
         return torch.cat([shared, self.ahead], dim=2)
 
 
 class _Column(NamedTuple):
+    """A candidate column: its name, the channel that it comes from, and where to find it."""
+
     name: str
     channel: int
     place: int
-    """In the flattened sequences, or among the features of a target."""
+    """Its index in the flattened sequences, or among the features of a target."""
 
 
 class WindowScaler(nn.Module):
-    """Standardises each covariate by the origin's own window, as the core does the series.
+    """A module that standardises each covariate by the origin's window, like the series.
 
-    A deviation counts as at least half of the usual one in `examples`, so that a flag which rested
-    for a whole window does not then loom large.
+    The deviation is at least half of its root mean square over `examples`. Otherwise a flag that
+    was constant for a whole window would become huge when it changed.
     """
 
     floor: Tensor
@@ -91,7 +99,7 @@ class WindowScaler(nn.Module):
         self.register_buffer("floor", torch.where(usual > 0, usual / 2, torch.inf).float())
 
     def forward(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
-        """Values and their mask, each [batch, covariates, window + horizon]."""
+        """Return the scaled values and their mask, each [batch, covariates, window + horizon]."""
         values, mask = covariates[:, :, 0], covariates[:, :, 1]
         mean, deviation = self._moments(covariates)
         return (values - mean) / torch.maximum(deviation, self.floor) * mask, mask
@@ -104,13 +112,18 @@ class WindowScaler(nn.Module):
 
 
 class FeatureBuilder(nn.Module):
-    """Makes `FeatureBatch`, with the scaling that `examples` suggest. Give it training rows alone.
+    """A module that computes a `FeatureBatch` from the graph's inputs, as `inputs` specifies.
 
-    A selector chooses among `candidates`. A channel stays while one of its columns does; the
-    series itself, the calendar and the horizon always stay.
+    Its scaling is fitted on `examples`, so pass only training rows. Raises SettingsError if
+    `inputs` names a decomposer or an opening price that does not exist.
+
+    A selector chooses among `candidates`, and `keeping` applies its choice. A channel is kept as
+    long as one of its columns is. The series' own channels, the calendar and the horizon are always
+    kept.
     """
 
     seasons: Tensor
+    """[horizon, seasons] The window indices of each target's seasonal lags."""
     mean: Tensor
     deviation: Tensor
 
@@ -164,50 +177,55 @@ class FeatureBuilder(nn.Module):
 
     @property
     def channels(self) -> list[str]:
+        """The names of the channels of `FeatureBatch.past`."""
         return [self._names[channel] for channel in self._channels]
 
     @property
     def candidates(self) -> list[str]:
-        """The first of `columns`."""
+        """The names of the columns that a selector may drop, which come first in `columns`."""
         return [column.name for column in self._lags + self._ahead]
 
     @property
     def sources(self) -> list[str]:
-        """For each of `candidates`, the channel that it is taken from."""
+        """The name of the channel that each of `candidates` is taken from."""
         return [self._names[column.channel] for column in self._lags + self._ahead]
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns of `FeatureBatch.table`."""
         return [*self.candidates, *(TARGET_FEATURES[k] for k in self._calendar), "horizon"]
 
     def keeping(self, kept: Collection[int]) -> Self:
-        """A builder with these of the `candidates` alone."""
+        """Return a copy with only the `candidates` at the indices `kept`.
+
+        If those include no lag, the first lag stays too, because ONNX graphs handle empty tensors
+        badly.
+        """
         builder, first = copy.deepcopy(self), len(self._lags)
         builder._lags = [column for k, column in enumerate(self._lags) if k in kept]
         builder._ahead = [column for k, column in enumerate(self._ahead, first) if k in kept]
-        builder._lags = (
-            builder._lags or self._lags[:1]
-        )  # graphs are better off with no empty tensor
+        builder._lags = builder._lags or self._lags[:1]
         builder._channels = sorted(
             {0, 1, *(column.channel for column in builder._lags + builder._ahead)}
         )
         return builder
 
     def by_window(self, examples: Examples) -> Self:
-        """A builder whose covariates are scaled by a `WindowScaler`. Give it training rows only."""
+        """Return a copy that scales covariates with a `WindowScaler`. Pass only training rows."""
         builder = copy.deepcopy(self)
         if builder.scaler is not None:
             builder.scaler = WindowScaler(examples)
         return builder
 
     def forward(self, inputs: Mapping[str, Tensor]) -> FeatureBatch:
+        """Compute the features of a batch from the graph's inputs, each [batch, ...]."""
         values, targets = inputs["window"][:, 0], inputs["targets"]
         fallback = targets[..., 0]
         if self.inputs.anchor == "fallback":
             anchor = fallback
         else:
             anchor = 0 * fallback + values[:, -1:] * float(self.inputs.anchor == "last")
-        past = ((self._sequences(inputs) - self.mean) / self.deviation).clamp(-_FAR, _FAR)
+        past = ((self._sequences(inputs) - self.mean) / self.deviation).clamp(-_CLIP, _CLIP)
 
         ahead = []
         if self._ahead:
@@ -218,7 +236,7 @@ class FeatureBuilder(nn.Module):
                 known = self.scaler(inputs["covariates"])[0][:, : self.known].transpose(1, 2)
                 described += [known[:, self.window :], known[:, self.window - 1 : -1]]
             chosen = torch.cat(described, dim=2)[..., [column.place for column in self._ahead]]
-            ahead.append(chosen.clamp(-_FAR, _FAR))
+            ahead.append(chosen.clamp(-_CLIP, _CLIP))
         if self._calendar:
             ahead.append(targets[..., self._calendar])
         ahead.append((0 * fallback + torch.linspace(0, 1, self.horizon))[..., None])
@@ -226,7 +244,7 @@ class FeatureBuilder(nn.Module):
         return FeatureBatch(past[..., self._channels], lags, torch.cat(ahead, dim=2), anchor)
 
     def _sequences(self, inputs: Mapping[str, Tensor]) -> Tensor:
-        """[batch, lookback, every channel]"""
+        """Return [batch, lookback, channels] for every channel, including the dropped ones."""
         values = inputs["window"][:, 0]
         channels = [values[:, None], indicators.changes(values)[:, None]]
         moves = []
@@ -256,7 +274,11 @@ class FeatureBuilder(nn.Module):
 
 
 def _usable_calendar(examples: Examples) -> list[int]:
-    """Places in `targets`. With less than a year and a half, the date would only be memorised."""
+    """Return the indices, in the `targets` input, of the calendar features worth learning.
+
+    Constant ones are left out. So is the time of year with less than a year and a half of history,
+    since a model would only memorise it.
+    """
     varies = np.ptp(examples.inputs["targets"][:, 0], axis=0) > 0
     return [
         place

@@ -1,26 +1,34 @@
-"""Technical indicators of a window, as tensor operations that go into the graph.
+"""Technical indicators of a window, as tensor operations that are exported with the graph.
 
-Each is a function of the values up to its own place. Averages start at the window's first value.
+Each indicator at a step depends only on the values up to that step. Moving averages start from the
+first value that they are given.
 """
 
 import torch
 from torch import Tensor, nn
 
 NAMES = ("sma_5", "sma_20", "ema_12", "macd", "macd_histogram", "rsi", "adx", "volatility")
-_REACH = 120
-"""Steps of warm-up, after which the slowest average has forgotten its start."""
+"""The indicators, in the order of the output of `Indicators`."""
+_WARM_UP = 120
+"""The steps of warm-up before the lookback, by which the slowest average forgets its start."""
 _TINY = 1e-6
 
 
 def simple_average(length: int, span: int) -> Tensor:
-    """[length, length] `values @ matrix` is the mean of the newest `span` at each place."""
+    """Return the matrix [length, length] for which `values @ matrix` is a moving average.
+
+    Each step gets the mean of the newest `span` values, or of as many as there are.
+    """
     age = torch.arange(length) - torch.arange(length)[:, None]
     inside = (age >= 0) & (age < span)
     return inside / inside.sum(dim=0)
 
 
 def exponential_average(length: int, rate: float) -> Tensor:
-    """[length, length] The same for `mean += rate * (value - mean)`."""
+    """Return the matrix [length, length] for an exponential moving average.
+
+    `values @ matrix` gives each step of the recursion `mean += rate * (value - mean)`.
+    """
     age = torch.arange(length) - torch.arange(length)[:, None]
     weights = (1 - rate) ** age.clamp(min=0) * (age >= 0)
     weights[1:] *= rate
@@ -28,10 +36,12 @@ def exponential_average(length: int, rate: float) -> Tensor:
 
 
 class Indicators(nn.Module):
-    """From values [batch, window] to [batch, len(NAMES), lookback].
+    """A module that computes the technical indicators in `NAMES` over the lookback.
 
-    Averages are given as the value's distance from them, and RSI and ADX as shares of one.
-    A series has no high or low, so ADX takes its directional movement from the values.
+    They are simple and exponential moving averages, each given as the value's distance from it;
+    MACD (12, 26, 9) and its histogram; Wilder's (1978) relative strength index (RSI) and average
+    directional index (ADX) over 14 steps, from 0 to 1; and the root mean square of 20 changes. A
+    series has no high or low, so ADX takes its directional movement from the values.
     """
 
     averages: Tensor
@@ -40,7 +50,7 @@ class Indicators(nn.Module):
 
     def __init__(self, window: int, lookback: int) -> None:
         super().__init__()
-        self.length, self.lookback = min(window, lookback + _REACH), lookback
+        self.length, self.lookback = min(window, lookback + _WARM_UP), lookback
         simple = [simple_average(self.length, span) for span in (5, 20)]
         exponential = [exponential_average(self.length, 2 / (span + 1)) for span in (12, 26)]
         self.register_buffer("averages", torch.stack(simple + exponential))
@@ -48,6 +58,7 @@ class Indicators(nn.Module):
         self.register_buffer("wilder", exponential_average(self.length, 1 / 14))
 
     def forward(self, values: Tensor) -> Tensor:
+        """Return the indicators [batch, len(NAMES), lookback] of `values` [batch, window]."""
         values = values[:, -self.length :]
         short, long, fast, slow = (values @ average for average in self.averages)
         macd = fast - slow
@@ -68,5 +79,5 @@ class Indicators(nn.Module):
 
 
 def changes(values: Tensor) -> Tensor:
-    """[batch, places] Each value less the one before, and zero for the first."""
+    """Return the first differences of `values` [batch, steps], with zero for the first step."""
     return values - torch.cat([values[:, :1], values[:, :-1]], dim=1)

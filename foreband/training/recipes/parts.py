@@ -1,8 +1,9 @@
-"""The roles that a part can play, and how a kind is found.
+"""The four roles of a recipe's parts, and how a part is found from its `kind`.
 
-A part is a struct whose fields are its options. Kind `a-b` of a role is the one subclass of that
-role which the module `a_b` in the role's package defines. The module is imported on first use, so
-only a recipe that needs a heavy library asks for it.
+A part is a struct whose fields are its options. Each role has a package: `selectors`, `models`,
+`combiners` or `tuners`. The part of kind `a-b` is the one subclass of the role that the module
+`a_b` in that package defines. The module is imported on first use, so a heavy library is needed
+only by the recipes that use it.
 """
 
 import pkgutil
@@ -22,15 +23,15 @@ NonNegative = Annotated[float, msgspec.Meta(ge=0)]
 Share = Annotated[float, msgspec.Meta(ge=0, lt=1)]
 
 Model = nn.Module
-"""A fitted model. From a dict of the graph's inputs, each [batch, ...], it makes standardised
-points [batch, horizon] or quantiles [batch, horizon, levels]. It must be traceable: tensor
-operations alone, no branch on a value, and no `len` of the batch."""
+"""A fitted model. It maps a dict of the graph's inputs, each [batch, ...], to standardised points
+[batch, horizon] or quantiles [batch, horizon, levels]. It is exported by tracing, so it must use
+only tensor operations, with no branch on a value and no `len` of the batch."""
 
 _T = TypeVar("_T")
 
 
 def convert(table: Any, shape: type[_T], place: str) -> _T:
-    """A table of a recipe as a struct. `place` names the table in the error."""
+    """Convert a recipe's table to the struct `shape`, or raise SettingsError naming `place`."""
     try:
         return msgspec.convert(table, shape)
     except msgspec.ValidationError as error:
@@ -38,13 +39,19 @@ def convert(table: Any, shape: type[_T], place: str) -> _T:
 
 
 class Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The base of all parts: a frozen struct of options that is read from a TOML table."""
+
     package: ClassVar[str]
+    """The name of the package that holds the role's kinds."""
     needs: ClassVar[tuple[str, ...]] = ()
-    """Libraries that it imports only as it works. `of` imports them, to fail before any work."""
+    """The libraries that the part imports lazily. `of` imports them, to fail before any work."""
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> Self:
-        """The part that a table with a `kind` and options describes."""
+        """Return the part that a table with a `kind` and options describes.
+
+        Raises SettingsError for an unknown kind or option, or a value out of range.
+        """
         options, role = dict(table), cls.package.removesuffix("s")
         package = import_module(f"{__package__}.{cls.package}")
         modules = {
@@ -70,25 +77,31 @@ class Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return part
 
     def table(self) -> dict[str, Any]:
-        """The inverse of `of`, with every default written out."""
+        """Return the table that `of` would read this part from, with every default filled in."""
         kind = type(self).__module__.rpartition(".")[2].replace("_", "-")
         return {"kind": kind, **msgspec.to_builtins(self)}
 
 
 class Selection(NamedTuple):
+    """A selector's result. Columns are given by their index in `FeatureBuilder.candidates`."""
+
     scores: Mapping[int, float]
-    """By column of `Task.sample`, the best first. Columns that were not scored may be absent."""
+    """The score of each column, best first. Columns that were not scored may be absent."""
     kept: tuple[int, ...]
+    """The columns to keep."""
 
 
 class Selector(Part, frozen=True):
+    """A part that chooses which columns the models see. Subclasses implement `select`."""
+
     package = "selectors"
 
     def select(self, task: Task) -> Selection:
+        """Rank the candidate columns, and choose those to keep."""
         raise NotImplementedError
 
     def narrow(self, task: Task) -> Task:
-        """The task with the selected columns alone. The ranking goes into its findings."""
+        """Return the task with only the selected columns, and record the ranking as a finding."""
         selection, names = self.select(task), task.builder.candidates
         task.findings["features"] = [
             {
@@ -103,24 +116,33 @@ class Selector(Part, frozen=True):
 
 
 class Learner(Part, frozen=True):
+    """A part that fits a forecasting model. Subclasses implement `fit`."""
+
     package = "models"
 
     def fit(self, task: Task) -> Model:
-        """Learn from the rows `task.train`. `task.validation` is for stopping and for choosing."""
+        """Fit a model on `task.train`, using `task.validation` only to stop or to choose."""
         raise NotImplementedError
 
 
 class Combiner(Part, frozen=True):
+    """A part that merges several fitted models into one. Subclasses implement `combine`."""
+
     package = "combiners"
 
     def combine(self, models: Mapping[str, Model], task: Task) -> Model:
-        """One model from several, weighted on the rows `task.validation`."""
+        """Return one model from the named `models`, weighting them on `task.validation`."""
         raise NotImplementedError
 
 
 class Tuner(Part, frozen=True):
+    """A part that adjusts a model's intervals. Subclasses implement `tune`."""
+
     package = "tuners"
 
     def tune(self, fit: Callable[[Task], Model], task: Task) -> Model:
-        """A model with better intervals. `fit` gives models of quantiles, as often as asked."""
+        """Return a model with adjusted intervals.
+
+        `fit` trains a model of quantiles on a task, and may be called as often as needed.
+        """
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Quantiles for a model of points, from the errors that it made on rows it had not learnt."""
+"""Giving a point forecast quantiles, from the empirical quantiles of its validation errors."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,11 +11,12 @@ from foreband.methods.scores import pinball
 from foreband.training.recipes.parts import Model
 from foreband.training.recipes.task import Task
 
-_LEAST = 10
+_LEAST_ERRORS = 10
+"""The fewest known errors that a horizon needs for quantiles of its own."""
 
 
 class Offset(nn.Module):
-    """A model's answer plus `offsets` [horizon, levels]."""
+    """A module that adds fixed `offsets` [horizon, levels] to a model's points or quantiles."""
 
     offsets: Tensor
 
@@ -25,23 +26,25 @@ class Offset(nn.Module):
         self.register_buffer("offsets", torch.tensor(offsets).float())
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return quantiles [batch, horizon, levels]."""
         answer: Tensor = self.model(inputs)
         return (answer[..., None] if answer.dim() == 2 else answer) + self.offsets
 
 
 class Volatility(nn.Module):
-    """[batch, 1] The window's mean absolute change."""
+    """A module that measures the volatility of the window as its mean absolute change."""
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the volatility [batch, 1], which is at least 0.001."""
         values = inputs["window"][:, 0]
         return (values[:, 1:] - values[:, :-1]).abs().mean(dim=1, keepdim=True).clamp(min=1e-3)
 
 
 class Scaled(nn.Module):
-    """A model's points plus `multiples` [horizon, levels] of the window's volatility.
+    """A module that adds `multiples` [horizon, levels] of the volatility to a model's points.
 
-    A window is standardised by its deviation, which for a price tells how far it happened to
-    wander, and not how far it may move next.
+    Fixed offsets scale with the window's deviation, by which it is standardised. For a price, that
+    says how far it happened to wander, and not how far it may move next.
     """
 
     multiples: Tensor
@@ -52,24 +55,29 @@ class Scaled(nn.Module):
         self.register_buffer("multiples", torch.tensor(multiples).float())
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return quantiles [batch, horizon, levels]."""
         points: Tensor = self.model(inputs)[..., None]
         spread: Tensor = self.volatility(inputs)[..., None] * self.multiples
         return points + spread
 
 
 def by_horizon(errors: Singles) -> list[Singles]:
-    """The known ones of `errors` [rows, horizon]. A horizon with too few borrows the others'."""
+    """Split `errors` [rows, horizon] into an array of the finite ones for each horizon.
+
+    A horizon with too few gets the errors of all horizons instead.
+    """
     known = np.isfinite(errors)
     return [
-        column[chosen] if chosen.sum() >= _LEAST else errors[known]
+        column[chosen] if chosen.sum() >= _LEAST_ERRORS else errors[known]
         for column, chosen in zip(errors.T, known.T, strict=True)
     ]
 
 
 def with_quantiles(model: Model, task: Task) -> Model:
-    """`model` itself if it gives quantiles. Otherwise its point becomes the median.
+    """Return a model of quantiles: `model` itself, or its points with intervals around them.
 
-    The intervals follow the window's volatility, if that does better on the validation rows.
+    The point becomes the median, and the other levels come from the errors on `task.validation`.
+    The intervals scale with the window's volatility if that gives a lower pinball loss there.
     """
     if task.predict(model, task.validation[:1]).ndim == 3:
         return model
@@ -85,10 +93,10 @@ def with_quantiles(model: Model, task: Task) -> Model:
 
 
 def _spread(errors: Singles, levels: Sequence[float]) -> Floats:
-    """[horizon, levels]"""
+    """Return the errors' quantiles less their median, as [horizon, levels]."""
     return np.array([np.quantile(each, levels) - np.median(each) for each in by_horizon(errors)])
 
 
 def point(answer: Tensor) -> Tensor:
-    """[batch, horizon] A model's points, or the median of its quantiles."""
+    """Return a model's points, or the median of its quantiles, as [batch, horizon]."""
     return answer if answer.dim() == 2 else answer[..., int(answer.shape[2]) // 2]

@@ -1,4 +1,4 @@
-"""Recipe files: finding one, following `extends`, and laying overrides over it."""
+"""Reading recipe files, and merging each with the recipe that it `extends`."""
 
 import tomllib
 from collections.abc import Mapping
@@ -8,24 +8,31 @@ from typing import Any
 from foreband.schemas.errors import SettingsError
 
 Spec = dict[str, Any]
-"""A recipe's tables, as TOML gives them."""
+"""A recipe's tables, or one of them, as parsed from TOML."""
 
 BUILTIN = Path(__file__).with_name("builtin")
+"""The folder of the built-in recipes."""
 TEXTS = ("summary", "citation", "differs", "ablation")
-"""What describes one recipe, and so does not pass to another that extends it."""
+"""The keys that describe one recipe, and so are not inherited by a recipe that extends it."""
 
 
 def builtin_names() -> list[str]:
+    """Return the names of the built-in recipes, sorted."""
     return sorted(path.stem for path in BUILTIN.glob("*.toml"))
 
 
 def read_spec(recipe: str) -> Spec:
-    """A built-in recipe by its name, or any by the path of its `.toml`, with `extends` resolved."""
+    """Read a built-in recipe by name, or a `.toml` file by path, with `extends` resolved.
+
+    Raises SettingsError if a recipe is missing, is not TOML, or extends itself.
+    """
     return _read(recipe, Path(), ())
 
 
 def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> Spec:
-    """Tables merge key by key. `false` removes a table, and one of another `kind` replaces it.
+    """Return `base` with `overrides` applied, changing neither.
+
+    Tables merge key by key. `false` removes a table, and a table of another `kind` replaces it.
 
     >>> base = {"model": {"kind": "lstm", "hidden": 8}, "tuner": {"kind": "cqr"}}
     >>> merge(base, {"model": {"hidden": 4}, "tuner": False})

@@ -1,4 +1,4 @@
-"""Trying a selector's best few drivers, for several sizes, and keeping the set that does best."""
+"""Choosing how many of a selector's top-ranked drivers to use, by validation loss."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,7 +11,12 @@ from foreband.training.recipes.task import Task
 
 
 def best_subset(fit: Callable[[Task], Model], task: Task, sizes: Sequence[int]) -> Model:
-    """`task` comes from `Selector.narrow`. A driver ranks as its best column does."""
+    """Fit a model on the top drivers for each count in `sizes`, and return the best model.
+
+    `task` must come from `Selector.narrow`, and a driver has the rank of its best column. Models
+    are compared by their pinball loss on the validation rows. The losses are added to
+    `task.findings`, where the columns of the dropped drivers are marked as not kept.
+    """
     features = task.findings["features"]
     sources = dict(zip(task.builder.candidates, task.builder.sources, strict=True))
     ranked = dict.fromkeys(sources[each["name"]] for each in features if each["name"] in sources)

@@ -1,4 +1,4 @@
-"""What a part is given: examples, the rows that it may use, and a builder of features."""
+"""The `Task` that every part is given: examples, their split, and a builder of features."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,51 +14,66 @@ from foreband.training.recipe import Progress
 from foreband.training.recipes.feature_builder import FeatureBatch, FeatureBuilder
 
 _CHUNK = 512
-_CHECK_SHARE = 0.15
+"""The number of examples that pass through a model at once."""
+_VALIDATION_SHARE = 0.15
+"""The share of a task's examples, taking the newest, that are validation rows."""
 
 
 class Sample(NamedTuple):
-    """A line for each of some pairs of an origin and a target, in time order. Nothing is NaN."""
+    """A regression's data: one line for each pair of an origin and a target, in time order.
+
+    It holds no NaN, because pairs with an unknown outcome are left out.
+    """
 
     values: Singles
-    """[lines, columns] Named by `FeatureBuilder.columns`, or by `FeatureBuilder.candidates`."""
+    """[lines, columns] The features that `FeatureBuilder.columns` or its `candidates` names."""
     change: Singles
     """[lines] The outcome less the anchor, which is what a model has to learn."""
     anchor: Singles
+    """[lines] The anchor, so that `anchor + change` is the standardised outcome."""
 
 
 @dataclass(frozen=True)
 class Task:
+    """The data that a part is fitted on, and the places where it reports back."""
+
     examples: Examples
-    """With the prepared inputs among `inputs`. The newest rows are withheld, to score the whole."""
+    """The examples, with the decomposers' outputs among their `inputs`. The newest of the history
+    are not here: they are withheld to score the finished recipe."""
     builder: FeatureBuilder
     train: Integers
+    """The indices of the examples to learn from."""
     validation: Integers
-    """Later rows, which have no target in common with `train`."""
+    """The indices of later examples, which have no target in common with `train`."""
     seed: int = 0
     progress: Progress = lambda share: None
     findings: dict[str, Any] = field(default_factory=dict)
-    """What the parts found out, as plain JSON values. It goes into the manifest."""
+    """Diagnostics that parts add in place, as plain JSON values. They go into the manifest."""
 
     @staticmethod
     def rows(examples: Examples) -> tuple[Integers, Integers]:
-        """The rows to learn from, and those to check on."""
-        train, validation = examples.split(_CHECK_SHARE)
+        """Split the examples by time, and return the indices for `train` and `validation`."""
+        train, validation = examples.split(_VALIDATION_SHARE)
         return np.arange(len(examples))[train], np.arange(len(examples))[validation]
 
     def but(self, **changes: Any) -> Self:
+        """Return a copy with these fields replaced. It shares `findings` with this task."""
         return replace(self, **changes)
 
     def share(self, count: int, name: str) -> Self:
-        """The task of one of `count` members: its share of the progress, and its own findings."""
+        """Return the task for one of `count` models that a part fits.
+
+        It reports 1 / `count` of the progress, and keeps its findings under `members`, by `name`.
+        """
         findings = self.findings.setdefault("members", {}).setdefault(name, {})
         return self.but(progress=lambda share: self.progress(share / count), findings=findings)
 
     def predict(self, model: nn.Module, rows: Integers) -> Singles:
-        """[rows, horizon] or [rows, horizon, levels]"""
+        """Return the model's points [rows, horizon] or quantiles [rows, horizon, levels]."""
         return predict(model, self.examples, rows)
 
     def features(self, rows: Integers) -> FeatureBatch:
+        """Compute the builder's features for these rows, without gradients."""
         with torch.no_grad():
             parts = [self.builder(inputs) for inputs in _chunks(self.examples, rows)]
         return FeatureBatch(*(torch.cat(part) for part in zip(*parts, strict=True)))
@@ -70,9 +85,11 @@ class Task:
         horizons: Sequence[int] | None = None,
         candidates: bool = False,
     ) -> Sample:
-        """At most `most` lines of `FeatureBatch.table`, drawn from `rows` and `horizons` (from 0).
+        """Draw at most `most` pairs of an origin in `rows` and a horizon, with their features.
 
-        With `candidates`, the columns are those that a selector chooses from.
+        `horizons` are counted from 0, and default to all. The columns are those of
+        `FeatureBatch.table`, or with `candidates` only those that a selector may drop. The draw
+        depends on `seed`.
         """
         known = np.isfinite(self.examples.outcomes[rows])
         if horizons is not None:
@@ -91,6 +108,7 @@ class Task:
 
 
 def predict(model: nn.Module, examples: Examples, rows: Integers) -> Singles:
+    """Return the model's forecasts for these rows, and leave it in evaluation mode."""
     model.eval()
     with torch.no_grad():
         return torch.cat([model(inputs) for inputs in _chunks(examples, rows)]).numpy()

@@ -1,4 +1,4 @@
-"""Which channels wander, so that a regression should take their changes and not their levels."""
+"""Testing channels for unit roots, to tell which a regression should take as differences."""
 
 import numpy as np
 
@@ -8,12 +8,16 @@ from foreband.training.recipes.task import Task
 
 
 def unit_roots(task: Task, rows: Integers, covariates: list[int]) -> list[bool]:
-    """For the series, and then each of `covariates`, whether it has a unit root over `rows`."""
+    """Return whether the series, and then each of `covariates`, has a unit root over `rows`.
+
+    `covariates` are indices into the settings' covariates. With several series, the one with the
+    most rows is tested.
+    """
     return [has_unit_root(each) for each in _histories(task, rows, covariates)]
 
 
 def _histories(task: Task, rows: Integers, covariates: list[int]) -> list[Floats]:
-    """Each channel in its own units, along the origins of the series that has the most."""
+    """Return each channel's values at the origins of the longest series, in its own units."""
     examples = task.examples
     rows = rows[examples.series[rows] == np.bincount(examples.series[rows]).argmax()]
     series = examples.centre[rows] + examples.scale[rows] * examples.inputs["window"][rows, 0, -1]

@@ -1,4 +1,4 @@
-"""The gate: a challenger serves only if its out-of-sample loss is significantly the lower."""
+"""The promotion gate: a challenger serves only if its loss in shadow is significantly lower."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -15,15 +15,17 @@ from foreband.training.retraining import sequential
 def judge(
     status: ModelStatus, retraining: RetrainingSettings, settings: ForecastSettings
 ) -> Promoted | Rejected | Undecided | None:
-    """The result of the next look, if it is due.
+    """Return the gate's decision on the challenger, or None if no interim analysis is due.
 
-    A challenger that is no better is promoted at any of the looks with a chance of about
-    `significance` at most.
+    An interim analysis, or look, applies the test in `sequential` to the paired losses so far. It
+    promotes the challenger, rejects it, or waits for the next look. A challenger that missed more
+    forecasts than it answered is rejected. One that is no better than the champion is promoted,
+    over all the looks, with a probability of at most about `retraining.significance`.
     """
     model, champion, version = status.model, status.champion, status.challenger
     schedule, steps = looks(retraining, settings), status.steps()
     due = min(bisect_right(schedule, status.steps_judged), len(schedule) - 1)
-    # One step more shows that the last one to be counted is complete.
+    # Wait for one further step, which shows that the last step to be counted is complete.
     if not (champion and version) or len(steps) <= schedule[due]:
         return None
     steps, groups = steps[: schedule[due]], LOOKS[due]
@@ -57,7 +59,7 @@ def judge(
 
 
 def _figures(steps: Sequence[Step], look: int, groups: int) -> Figures:
-    """Series move together, so the test sees one mean difference for each step."""
+    """Test the mean loss difference of each step. Series are pooled, as they move together."""
     scored = [step for step in steps if step.pairs]
     champion = np.array([step.champion_loss / step.pairs for step in scored])
     challenger = np.array([step.challenger_loss / step.pairs for step in scored])

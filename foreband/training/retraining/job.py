@@ -1,4 +1,4 @@
-"""What a job trains, and on which span of history: the same in the service and in a backtest."""
+"""The recipe, settings and history of a retraining job, for both the service and a backtest."""
 
 import logging
 from datetime import datetime
@@ -21,19 +21,23 @@ from foreband.training.recipes.assembly import assemble, find_recipe
 from foreband.training.train import refit, train
 
 _REFIT_WINDOWS = 104
-"""How far back a refit reads: two years, where a window is a week."""
+"""The most history that a refit reads, in windows: two years, where a window is a week."""
 
 log = logging.getLogger(__name__)
 
 
 def template(repository: Repository, model: str, champion: int | None) -> ModelVersion | None:
-    """The version that a new one takes after: the champion, or else the newest readable one."""
+    """Return the version whose recipe a new one copies: the champion, or the newest readable.
+
+    Returns None if there is no such version. Raises UnavailableError if one is listed but cannot be
+    read at the moment.
+    """
     versions = repository.versions(model)
     for version in filter(None, (champion, *reversed(versions))):
         try:
             return repository.open(model, version)
         except UnavailableError:
-            if version in versions:  # or a passing fault would change the recipe
+            if version in versions:  # skipping it would let a brief fault change the recipe
                 raise
         except ModelError:
             continue
@@ -41,7 +45,7 @@ def template(repository: Repository, model: str, champion: int | None) -> ModelV
 
 
 def settings_like(settings: ForecastSettings, model: ModelVersion | None) -> ForecastSettings:
-    """`settings`, completed from a version's manifest and with its levels."""
+    """Return `settings` completed from the manifest of `model`, and with its coverages."""
     if model is None:
         return settings
     coverages = tuple(1 - 2 * level for level in model.manifest.levels if level < 0.5)
@@ -49,7 +53,10 @@ def settings_like(settings: ForecastSettings, model: ModelVersion | None) -> For
 
 
 def span(job: JobStarted, retraining: RetrainingSettings) -> tuple[int | None, int]:
-    """The start and the end, which is left out, of a job's history. In milliseconds."""
+    """Return the start and exclusive end of a job's history, in milliseconds since 1970.
+
+    The start is None unless `retraining.history` limits it.
+    """
     end = to_milliseconds(job.time) + 1
     return end - milliseconds(retraining.history) if retraining.history else None, end
 
@@ -62,9 +69,11 @@ def retrain(
     repository: Repository,
     device: str = "cpu",
 ) -> ModelVersion:
-    """Publish a version with the recipe and the seed of `like`, for the same kind of Triton.
+    """Train and publish a version with the recipe and seed of `like`, for the same Triton.
 
-    It goes on from that version's weights if it can, and is otherwise trained afresh.
+    `bounds` come from `span`, and without `like` the default recipe is used. The weights of `like`
+    are fine-tuned if its recipe allows that, its last full fit is recent, and they can be read.
+    Otherwise the version is trained from scratch. Raises DataError if the history is too short.
     """
     name, seed = (like.manifest.recipe, like.manifest.seed) if like else ("default", 0)
     recipe = (
@@ -82,7 +91,10 @@ def retrain(
 
 
 def _is_recent(manifest: Manifest, end: int) -> bool:
-    """The history has grown by less than half since the last full fit, which chose the features."""
+    """Return whether the history has grown by less than half since the last full fit.
+
+    A refit keeps the features that the full fit chose, which a much longer history might change.
+    """
     try:
         first, last = (
             to_milliseconds(datetime.fromisoformat(time))

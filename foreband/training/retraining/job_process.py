@@ -1,7 +1,8 @@
-"""A training job in a process of its own. It takes an `Order` on stdin, and prints a `JobEnded`.
+"""Running a training job in a child process, which reads an `Order` and prints a `JobEnded`.
 
-It publishes under a lock, and only if no version has appeared since the job was called for. So
-a job may be run again after a crash, or by two retrainers at once, and still give one version.
+The child publishes under a file lock, and only if no version has appeared since the job was
+requested. So a job may be run again after a crash, or by two retrainers at once, and still give one
+version.
 """
 
 import asyncio
@@ -31,27 +32,43 @@ from foreband.training.retraining.trigger import enough_history
 from foreband.training.train import train
 
 _ATTEMPTS = 3
+"""The number of times that a job is started before a dying process counts as its failure."""
 
 
 @dataclass(frozen=True)
 class HistoryFile:
-    """It is read anew for each job. The model's settings complete the options."""
+    """A file that jobs read their history from, in place of the readings topic.
+
+    Each job reads it afresh. The model's settings override the covariates, time zone, step and
+    `cumulative` in `options`.
+    """
 
     path: str
     options: ReadOptions
 
 
 class Order(msgspec.Struct):
+    """Everything that the child process needs to run one job, sent as JSON on its stdin."""
+
     settings: dict[str, object]
+    """The `Settings` that the user set explicitly."""
     repository: str
+    """The path of the model repository."""
     group: str
+    """The name of the group whose settings the model is trained with."""
     job: JobStarted
     champion: int | None
+    """The version that is serving, if any."""
     file: HistoryFile | None
+    """The source of the history, or None for the readings topic."""
 
 
 async def run_job(order: Order) -> JobEnded:
-    """Run the job in a child process, and again if that dies. Cancelling this kills it."""
+    """Run the job in a child process, and return the event that says how it ended.
+
+    A process that dies is started again, up to `_ATTEMPTS` times in all. Cancelling this coroutine
+    kills the process.
+    """
     for _ in range(_ATTEMPTS):
         pipe = asyncio.subprocess.PIPE
         child = await asyncio.create_subprocess_exec(
@@ -59,7 +76,7 @@ async def run_job(order: Order) -> JobEnded:
         )
         assert child.stdin and child.stdout
         try:
-            # On stdin, since the settings may hold passwords.
+            # The order goes on stdin, not the command line, as the settings may hold passwords.
             child.stdin.write(msgspec.json.encode(order, enc_hook=_plain) + b"\n")
             answer = await child.stdout.read()
             if await child.wait() == 0:
@@ -78,6 +95,7 @@ def _plain(value: Path | SecretStr) -> str:
 
 
 def _version(order: Order) -> int:
+    """Train and publish, unless another run of the job already has. Return the version."""
     everything, job = Settings.model_validate(order.settings), order.job
     repository = Repository(order.repository)
     with FileLock(repository.path / job.model / ".job.lock"):
@@ -101,9 +119,11 @@ def _version(order: Order) -> int:
 def train_first(
     history: History, retraining: RetrainingSettings, repository: Repository
 ) -> ModelVersion:
-    """Raises DataError if there is far less history than was waited for.
+    """Train and publish a model's first version, with the default recipe.
 
-    A file or a short retention may hold less than the workers have seen. Half leaves room for gaps.
+    Raises DataError if the longest series has under half of `enough_history`. That can happen
+    because a file, or a topic with a short retention, may hold less than the workers have seen.
+    Asking for only half leaves room for gaps.
     """
     settings = history.settings
     found = max(history.steps().groupby("series")["value"].count(), default=0)
@@ -117,6 +137,7 @@ def train_first(
 
 
 def _read_file(file: HistoryFile, everything: Settings, settings: ForecastSettings) -> Table:
+    """Read the history file, and keep the series of the groups that use this model."""
     known, past, zone, step = settings.known, settings.past, settings.timezone, settings.step
     options = replace(
         file.options,

@@ -1,4 +1,4 @@
-"""The retrainer's metrics and probes. docs/retraining.md lists them."""
+"""The retrainer's Prometheus metrics and health probes. docs/retraining.md lists them."""
 
 import logging
 import time
@@ -17,12 +17,17 @@ from foreband.schemas.model_events import JobEnded, ModelEvent, Promoted, Reject
 from foreband.stream.models.registry import ModelStatus
 
 _STALE_SECONDS = 120
+"""The retrainer is not ready if its loop has not finished a pass for this long."""
 
 log = logging.getLogger(__name__)
 
 
 class RetrainerMonitor:
-    """Counters count only the events of this process that took effect, so instances add up."""
+    """The metrics and readiness of one retrainer process.
+
+    The counters count only events that this process wrote and that took effect, so they can be
+    summed over several retrainers.
+    """
 
     def __init__(self, models: Sequence[str]) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -42,10 +47,12 @@ class RetrainerMonitor:
         self._decisions = counter("gate_decisions", "Contests decided.", ["promoted", "rejected"])
         self._running = gauge("retraining_running", "1 while a job is under way.")
         self._drifted = gauge("drifted_series", "Series with a drift alert and no job since.")
-        self._turned_at: float | None = None
-        self._complaints: dict[str, str | None] = {}
+        self._last_pass_at: float | None = None
+        self._errors: dict[str, str | None] = {}
 
     def routes(self) -> list[web.RouteDef]:
+        """Return the HTTP routes `/metrics`, `/healthz` and `/readyz`."""
+
         async def metrics(_: web.Request) -> web.Response:
             return web.Response(body=generate_latest(self._registry), content_type="text/plain")
 
@@ -53,23 +60,28 @@ class RetrainerMonitor:
             return web.Response(text="ok\n")
 
         async def ready(_: web.Request) -> web.Response:
-            reason = next(filter(None, self._complaints.values()), None)
-            if self._turned_at is None or time.monotonic() > self._turned_at + _STALE_SECONDS:
+            reason = next(filter(None, self._errors.values()), None)
+            if self._last_pass_at is None or time.monotonic() > self._last_pass_at + _STALE_SECONDS:
                 reason = "waiting for the brokers"
             return web.Response(text=f"{reason or 'ok'}\n", status=503 if reason else 200)
 
         return [web.get("/metrics", metrics), web.get("/healthz", alive), web.get("/readyz", ready)]
 
-    def turned(self) -> None:
-        self._turned_at = time.monotonic()
+    def record_pass(self) -> None:
+        """Record that the main loop has finished a pass, which `/readyz` requires."""
+        self._last_pass_at = time.monotonic()
 
-    def complain(self, model: str, cause: str | None) -> None:
-        """Say why a model cannot be looked after, or with None that it can."""
-        if cause and cause != self._complaints.get(model):
+    def set_error(self, model: str, cause: str | None) -> None:
+        """Record why a model cannot be retrained or judged, or with None that it can again.
+
+        A new cause is logged once, and `/readyz` fails while any model has one.
+        """
+        if cause and cause != self._errors.get(model):
             log.error("cannot look after a model", extra={"model": model, "cause": cause})
-        self._complaints[model] = cause
+        self._errors[model] = cause
 
     def count(self, event: ModelEvent) -> None:
+        """Count an event if it ends a job, or promotes or rejects a version."""
         match event:
             case JobEnded():
                 self._jobs.labels(event.model, "failed" if event.error else "published").inc()
@@ -78,6 +90,7 @@ class RetrainerMonitor:
             case Rejected():
                 self._decisions.labels(event.model, "rejected").inc()
 
-    def show(self, status: ModelStatus, drifted: int) -> None:
+    def set_gauges(self, status: ModelStatus, drifted: int) -> None:
+        """Set a model's gauges: whether a job is running, and how many series have drifted."""
         self._running.labels(status.model).set(bool(status.running_job))
         self._drifted.labels(status.model).set(drifted)

@@ -1,6 +1,7 @@
-"""The retrainer: a Faust app that hears drift alerts, runs jobs, and keeps the gate.
+"""The retrainer: a Faust app that counts drift alerts, runs jobs, and promotes challengers.
 
-It stores nothing. On each start it reads the models topic and the alerts from their beginning.
+It keeps no state of its own. On each start it rebuilds what it needs by reading the models topic
+and the alerts topic from their beginning.
 """
 
 import asyncio
@@ -35,17 +36,23 @@ from foreband.training.retraining.job_process import HistoryFile, Order, run_job
 from foreband.training.retraining.monitor import RetrainerMonitor
 from foreband.training.retraining.trigger import Backfill, Trigger
 
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
+"""The pause between two passes of the main loop."""
 _decode_alert = msgspec.json.Decoder(Alert).decode
 
 log = logging.getLogger(__name__)
 
 
 def run_retrainer(settings: Settings, history: HistoryFile | None = None) -> None:
-    """Run until SIGINT or SIGTERM. Call it from the main thread."""
+    """Run the retrainer until SIGINT or SIGTERM. Call it from the main thread.
+
+    Jobs read `history` if it is given, and the readings topic otherwise. Raises SettingsError if no
+    repository is set or the device is wrong, and ModuleNotFoundError if the libraries for training
+    are not installed.
+    """
     if settings.repository is None:
         raise SettingsError("say where the models are, with --repository DIR")
-    for module in ("torch", "statsmodels"):  # now, and not weeks later in the first job
+    for module in ("torch", "statsmodels"):  # fail at the start, not weeks later in a job
         if find_spec(module) is None:
             raise ModuleNotFoundError(name=module)
     on_device(find_recipe("default"), settings.retraining.device)
@@ -54,6 +61,8 @@ def run_retrainer(settings: Settings, history: HistoryFile | None = None) -> Non
 
 
 class _Retrainer:
+    """The running service, with a trigger for each model. It trains one job at a time."""
+
     def __init__(
         self, settings: Settings, repository: Repository, history: HistoryFile | None
     ) -> None:
@@ -61,7 +70,7 @@ class _Retrainer:
         names = (DEFAULT_GROUP, *settings.groups)
         self._model_of = {name: settings.group(name).model for name in names}
         self._group_of = {self._model_of[name]: name for name in reversed(names)}
-        """A model that several groups share is trained with the settings of the first."""
+        """The group whose settings train each model: the first, if several share the model."""
         if unknown := sorted(set(settings.retraining.exclude) - self._group_of.keys()):
             raise SettingsError(f"setting retraining.exclude: no group has a model {unknown[0]!r}")
         self._triggers = {
@@ -75,6 +84,7 @@ class _Retrainer:
         self._uncounted, self._counted = 0, asyncio.Event()
 
     async def run(self) -> None:
+        """Serve the probes and run the main loop, until the app is stopped."""
         settings = self._settings
         app = FaustApp(
             settings.prefix, settings.host, settings.retraining.port, self._monitor.routes()
@@ -85,6 +95,7 @@ class _Retrainer:
         await app.host(partial(topic.attend, partial(self._work, alerts)))
 
     async def _count_drift(self, alerts: StreamT[Alert]) -> None:
+        """Pass each alert to its model's trigger, and signal when none is left in the channel."""
         async for alert in alerts:
             if model := self._model_of.get(alert.group):
                 self._triggers[model].note(alert)
@@ -93,7 +104,11 @@ class _Retrainer:
                 self._counted.set()
 
     async def _work(self, alerts: ChannelT[Any], topic: ModelTopic) -> None:
-        """Feeds the agent, since Faust's own consumer would also hand it aborted alerts."""
+        """Run the main loop: read the new alerts and model events, and then act on each model.
+
+        Alerts are read here and passed to the Faust agent, because Faust's own consumer would also
+        deliver those of aborted transactions.
+        """
         count = (await ensure_topics(topic.connection)).partitions["alerts"]
         partitions = [TopicPartition(self._settings.topic("alerts"), n) for n in range(count)]
         async with topic.connection.consumer() as consumer:
@@ -109,38 +124,40 @@ class _Retrainer:
                 if self._uncounted:
                     self._counted.clear()
                     await self._counted.wait()
-                # After the alerts, so that the fleet they came from is known.
+                # Read this after the alerts, so that the count of series includes theirs.
                 await topic.catch_up()
                 for model in self._triggers:
-                    await self._tend(topic, topic.registry[model])
+                    await self._update_model(topic, topic.registry[model])
                 await topic.sweep()
-                self._monitor.turned()
-                await asyncio.sleep(_LOOK_SECONDS)
+                self._monitor.record_pass()
+                await asyncio.sleep(_POLL_SECONDS)
 
-    async def _tend(self, topic: ModelTopic, status: ModelStatus) -> None:
+    async def _update_model(self, topic: ModelTopic, status: ModelStatus) -> None:
+        """Publish one model's due decisions, and start its job or collect the job's result."""
         try:
-            news = await asyncio.to_thread(self._decide, status)
+            events = await asyncio.to_thread(self._decide, status)
         except (ModelError, SettingsError) as error:
-            self._monitor.complain(status.model, str(error))
-            news = []
+            self._monitor.set_error(status.model, str(error))
+            events = []
         else:
-            self._monitor.complain(status.model, None)
+            self._monitor.set_error(status.model, None)
         if job := status.running_job:
             if (key := (job.model, job.job)) not in self._jobs:
-                said = self._settings.model_dump(exclude_unset=True)
+                user_settings = self._settings.model_dump(exclude_unset=True)
                 place = str(self._repository.path), self._group_of[job.model]
-                order = Order(said, *place, job, status.champion, self._history)
+                order = Order(user_settings, *place, job, status.champion, self._history)
                 self._jobs[key] = asyncio.create_task(self._train(order))
             elif self._jobs[key].done():
-                news.append(self._jobs[key].result())
-        for event in await topic.write(news) if news else ():
+                events.append(self._jobs[key].result())
+        for event in await topic.write(events) if events else ():
             self._monitor.count(event)
             fields = msgspec.to_builtins(event)
             failed = isinstance(event, JobEnded) and event.error
             log.log(logging.ERROR if failed else logging.INFO, fields.pop("type"), extra=fields)
-        self._monitor.show(status, len(self._triggers[status.model].drifted))
+        self._monitor.set_gauges(status, len(self._triggers[status.model].drifted))
 
     def _decide(self, status: ModelStatus) -> list[ModelEvent]:
+        """Return the gate's decision and the job to start, where either is due."""
         model = status.model
         like = template(self._repository, model, status.champion)
         settings = settings_like(self._settings.group(self._group_of[model]), like)

@@ -1,4 +1,4 @@
-"""A model's history, read back from the readings and covariates topics."""
+"""Reading a model's training history back from the readings and covariates topics."""
 
 import math
 import zlib
@@ -24,18 +24,26 @@ from foreband.stream.kafka.sources import Sources
 from foreband.tables import Table
 
 _MOST_ROWS = 3_000_000
+"""The number of readings and covariate values above which series are sampled."""
 _CovariateRow = tuple[str | None, int, int | None, str, float]
+"""One covariate value: its series, time, time of availability, name and value."""
 
 
 @dataclass
 class _Rows:
+    """The readings and covariates of one series, with times in milliseconds."""
+
     times: "array[int]" = field(default_factory=lambda: array("q"))
     values: "array[float]" = field(default_factory=lambda: array("d"))
     covariates: list[_CovariateRow] = field(default_factory=list)
 
 
 class Sample:
-    """Whole series, chosen by a hash of their names, so that any fleet fits in `most` rows."""
+    """A collector of history that keeps a sample of whole series, within about `most` rows.
+
+    When it grows too large, it drops the quarter of its series whose names have the highest hashes,
+    and ignores such names from then on. It always keeps one series, however long.
+    """
 
     def __init__(self, settings: ForecastSettings, most: int = _MOST_ROWS) -> None:
         self._settings, self._most = settings, most
@@ -44,6 +52,7 @@ class Sample:
         self._count, self._highest = 0, 2**32
 
     def add_reading(self, reading: Reading) -> None:
+        """Add a reading and the covariates that it carries, if its series is in the sample."""
         if _rank(reading.series) > self._highest:
             return
         rows = self._series[reading.series]
@@ -59,7 +68,10 @@ class Sample:
             self._thin()
 
     def add_covariates(self, record: Covariates) -> None:
-        """Give these after the readings: those of a series that has none are left out."""
+        """Add a record's values of the covariates that the settings name.
+
+        Add the readings first, because covariates of a series with no readings are ignored.
+        """
         rows = self._shared if record.series is None else self._series.get(record.series)
         for name in self._settings.covariates:
             if rows and name in record.covariates:
@@ -68,6 +80,7 @@ class Sample:
                 self._count += 1
 
     def table(self) -> Table:
+        """Return the sample, with its readings in time order. Raises DataError if it is empty."""
         if not self._series:
             raise DataError("the readings topic holds no history of this model's series")
         names, parts = np.array(list(self._series), object), self._series.values()
@@ -96,13 +109,14 @@ class Sample:
 
 
 class _Partition:
-    """Names the readings of one partition as its worker did."""
+    """The state needed to give one partition's readings the series names that its worker gave."""
 
     def __init__(self, limits: Limits) -> None:
         self._sources = Sources(limits)
         self._newest: dict[str, int] = {}
 
     def name(self, readings: list[Reading]) -> None:
+        """Set the series names of one record's readings, in place."""
         self._sources.name(readings, self._newest.get)
         for reading in readings:
             series, time = reading.series, reading.time
@@ -112,13 +126,18 @@ class _Partition:
 async def read_history(
     everything: Settings, settings: ForecastSettings, start: int | None, end: int
 ) -> Table:
-    """The committed readings of the model in `settings`, from `start` up to `end`."""
+    """Read the committed readings and covariates of the groups that use `settings.model`.
+
+    Readings are kept from `start` up to but excluding `end`, both in milliseconds since 1970.
+    `everything` is the whole deployment's settings. Records that cannot be decoded are skipped, and
+    a large fleet is sampled. Raises DataError if no reading is found.
+    """
     groups, decoder = Groups.of(everything), decoder_for(everything)
     ours = {name for name, group in groups.settings.items() if group.model == settings.model}
     sample, first = Sample(settings), -math.inf if start is None else start
     partitions: dict[int, _Partition] = defaultdict(lambda: _Partition(everything.limits))
     async for record in _records(everything, "readings"):
-        with suppress(RecordError):  # it is among the dead letters
+        with suppress(RecordError):  # the worker has sent it to the dead letters
             readings = await patiently(decoder.readings, record.value, record.key)
             partitions[record.partition].name(readings)
             for reading in readings:
@@ -134,6 +153,7 @@ async def read_history(
 
 
 async def _records(settings: Settings, name: str) -> AsyncIterator[ConsumerRecord]:
+    """Yield a topic's committed records, from its beginning to its present end."""
     async with connected(settings) as (connection, topics), connection.consumer() as consumer:
         topic = settings.topic(name)
         partitions = [TopicPartition(topic, n) for n in range(topics.partitions[name])]

@@ -1,4 +1,4 @@
-"""When a model is trained. All times are event time, in milliseconds."""
+"""The policy for when a model is trained. Times are event time in milliseconds, unless noted."""
 
 import math
 from collections.abc import Sequence
@@ -16,14 +16,18 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.models.registry import ModelStatus, looks
 
 _Why = tuple[Literal["drift", "retry", "schedule"], str]
+"""The cause of a job, and its reason in words."""
 _YEAR = 365 * DAY
 _LONGEST_BACKOFF = 8
-"""In pauses."""
+"""The longest wait after a failed first job, as a multiple of `Trigger._pause`."""
 _SETTLING_SECONDS = 5.0
+"""A backfill is over once the history has grown little for this much wall-clock time."""
 
 
 def enough_history(retraining: RetrainingSettings, settings: ForecastSettings) -> int:
-    """The steps that one series must have for a first version, which passes no gate.
+    """Return the steps of history that one series needs before a first version is trained.
+
+    A first version serves without passing the gate, so it must not be trained on too little.
 
     >>> enough_history(RetrainingSettings(), ForecastSettings(step="1h", horizon=24))
     336
@@ -35,13 +39,16 @@ def enough_history(retraining: RetrainingSettings, settings: ForecastSettings) -
 
 
 class Backfill:
-    """Tells when a model's history has stopped pouring in, so that a first job gets all of it."""
+    """A detector of the end of a bulk load of history, so that the first job gets all of it."""
 
     def __init__(self) -> None:
         self._steps, self._grew_at = 0, -math.inf
 
     def is_over(self, steps: int, seconds: float) -> bool:
-        """Call it often, with the history's length and a monotonic clock."""
+        """Return whether the history has grown by at most 5% in the last few seconds.
+
+        Call it often, with the history's length in `steps` and a monotonic clock in `seconds`.
+        """
         # A live feed never stops, but it adds only a small share in a few seconds.
         if steps > 1.05 * self._steps:
             self._steps, self._grew_at = steps, seconds
@@ -49,18 +56,20 @@ class Backfill:
 
 
 class Trigger:
-    """Counts one model's drifted series.
+    """The policy that starts one model's jobs, from its drift alerts and its schedule.
 
-    A job answers every alert up to its own time. So alerts may come twice, or all be read again
-    after a restart, and start nothing new.
+    A job deals with every alert up to its own time. So alerts may be delivered twice, or all be
+    read again after a restart, without starting another job. `from_file` says that jobs read a
+    file, whose length the workers do not know.
     """
 
     def __init__(self, retraining: RetrainingSettings, *, from_file: bool = False) -> None:
         self._retraining, self._from_file = retraining, from_file
         self.drifted: dict[str, tuple[int, object]] = {}
-        """For each series, the time of its newest unanswered alert and the version it blames."""
+        """For each series, the time and model version of its newest drift alert since a job."""
 
     def note(self, alert: Alert) -> None:
+        """Record an alert, if it is about drift and is the newest for its series."""
         time = to_milliseconds(alert.time)
         if alert.kind == "drift" and time > self.drifted.get(alert.series, (NEVER,))[0]:
             self.drifted[alert.series] = time, alert.evidence.get("model_version")
@@ -72,12 +81,20 @@ class Trigger:
         versions: Sequence[int],
         learnt_until: int | None,
     ) -> JobStarted | None:
-        """The job that is due, if any. `learnt_until` is where the champion's data ends."""
-        answered = to_milliseconds(status.jobs[-1].time) if status.jobs else NEVER
+        """Return the job to start, or None, and forget the alerts that are out of date.
+
+        A job is due for a model with no version, after enough series have drifted, as a retry, on a
+        schedule, or when a young model's history has doubled. None starts while another is running,
+        or while a version is in shadow or waiting for it.
+
+        `versions` are those in the repository, and `learnt_until` is the time at which the
+        champion's training data ends.
+        """
+        last_job_at = to_milliseconds(status.jobs[-1].time) if status.jobs else NEVER
         self.drifted = {
             series: (time, version)
             for series, (time, version) in self.drifted.items()
-            if time > answered and version not in status.former
+            if time > last_job_at and version not in status.former
         }
         made = status.outcome and status.outcome.version
         awaits_shadow = made and made > max(status.verdicts, default=0)
@@ -91,13 +108,13 @@ class Trigger:
         if versions or status.champion:
             why = (
                 self._drift(status, times)
-                or self._retry(status, settings, now - answered)
-                or self._schedule(now - max(answered, learnt_until or NEVER))
-                or self._doubled(status, settings, now, answered)
+                or self._retry(status, settings, now - last_job_at)
+                or self._schedule(now - max(last_job_at, learnt_until or NEVER))
+                or self._doubled(status, settings, now, last_job_at)
             )
         else:
             history_steps = None if self._from_file else status.history_steps
-            why = self._first(status, settings, history_steps, now - answered)
+            why = self._first(status, settings, history_steps, now - last_job_at)
         return why and JobStarted(
             model=status.model,
             job=len(status.jobs) + 1,
@@ -111,7 +128,10 @@ class Trigger:
     def _first(
         self, status: ModelStatus, settings: ForecastSettings, steps: int | None, waited: int
     ) -> _Why | None:
-        """Where the `steps` of history are not known, the job finds out if they are enough."""
+        """Start a first job once there is enough history, backing off after each failure.
+
+        If the `steps` of history are not known, the job itself finds out whether they are enough.
+        """
         if steps is not None and steps < enough_history(self._retraining, settings):
             return None
         if failures := len(status.jobs):
@@ -121,22 +141,28 @@ class Trigger:
         return "schedule", "the model has no version yet"
 
     def _doubled(
-        self, status: ModelStatus, settings: ForecastSettings, now: int, answered: int
+        self, status: ModelStatus, settings: ForecastSettings, now: int, last_job_at: int
     ) -> _Why | None:
-        """Only for a model that was begun here, since others were trained on history unknown."""
+        """Retrain whenever the history has doubled, until a year of it has been learnt.
+
+        This applies only if a job made the model's first version, since the length of any other
+        model's history is not known.
+        """
         first = next(iter(status.trained.values()), None)
         if not (first and first.history_steps and status.champion in status.trained):
             return None
         began = to_milliseconds(first.time) - first.history_steps * milliseconds(settings.step)
-        learnt, most = answered - began, self._retraining.history
+        learnt, most = last_job_at - began, self._retraining.history
         if learnt >= min(milliseconds(most) if most else _YEAR, _YEAR) or now - began < 2 * learnt:
             return None
         return "schedule", "the history has doubled since the last job"
 
     def _pause(self, settings: ForecastSettings) -> int:
+        """Return the wait between attempts, which is the time until the gate's first look."""
         return looks(self._retraining, settings)[0] * milliseconds(settings.step)
 
     def _drift(self, status: ModelStatus, times: np.ndarray) -> _Why | None:
+        """Start a job if enough series have alerts, at the sorted `times`, within one window."""
         needed = max(math.ceil(round(self._retraining.share * status.series, 6)), 1)
         ends = np.searchsorted(times, times + milliseconds(self._retraining.window), "right")
         most = int((ends - np.arange(len(times))).max(initial=0))
@@ -145,7 +171,10 @@ class Trigger:
         return "drift", f"{most} of {max(status.series, most)} series have drifted"
 
     def _retry(self, status: ModelStatus, settings: ForecastSettings, waited: int) -> _Why | None:
-        """A version trained days into a change has seen little of it. A later one has seen more."""
+        """Try again after a pause, if a job for drift failed or its version was no better.
+
+        A version trained days after a change has seen little of it, and a later one sees more.
+        """
         causes = [job.cause for job in reversed(status.jobs)]
         retries = next((count for count, cause in enumerate(causes) if cause != "retry"), 0)
         if not (outcome := status.outcome) or causes[retries] != "drift":
@@ -157,6 +186,7 @@ class Trigger:
         return "retry", f"job {outcome.job} gave no better version"
 
     def _schedule(self, age: int) -> _Why | None:
+        """Start a job if the last job and the champion's data are `retraining.every` old."""
         every = self._retraining.every
         if every is None or age < milliseconds(every):
             return None

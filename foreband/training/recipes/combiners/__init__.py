@@ -1,1 +1,1 @@
-"""A module for each kind of `[combiner]`."""
+"""Combiners, which merge several models into one. Each module is one kind of `[combiner]`."""

@@ -1,4 +1,4 @@
-"""The one model with the least absolute error on the validation rows."""
+"""The `best` combiner, which selects one model instead of mixing them."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,10 @@ from foreband.training.recipes.task import Task
 
 
 class Best(Combiner, frozen=True):
+    """A combiner that keeps the model with the least mean absolute error in validation."""
+
     def combine(self, models: Mapping[str, Model], task: Task) -> Model:
+        """Return the best model, and record every model's error as the finding `comparison`."""
         outcomes, errors = task.examples.outcomes[task.validation], {}
         for name, model in models.items():
             points = point(torch.from_numpy(task.predict(model, task.validation))).numpy()

@@ -1,4 +1,4 @@
-"""A weighted sum of the models, from a search over the size and the spread of its errors."""
+"""The `multi-objective` combiner: weights from a swarm search (Liu, Li and Zhou 2021)."""
 
 from collections.abc import Mapping, Sequence
 
@@ -14,12 +14,16 @@ from foreband.training.recipes.parts import Combiner, Count, Model
 from foreband.training.recipes.residuals import point
 from foreband.training.recipes.task import Task
 
-_CELLS = 2000
+_MOST_SAMPLES = 2000
+"""The most pairs of an origin and a target on which a band's weights are scored."""
 _LARGEST_WEIGHT = 2.0
 
 
 class Weighted(nn.Module):
-    """The anchor, plus `weights` [horizon, models] on each model's distance from it."""
+    """A module that adds to the anchor a weighted sum of each model's distance from it.
+
+    `weights` are [horizon, models]. A model of quantiles contributes its median.
+    """
 
     weights: Tensor
 
@@ -29,16 +33,18 @@ class Weighted(nn.Module):
         self.register_buffer("weights", torch.tensor(weights).float())
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return points [batch, horizon]."""
         anchor: Tensor = self.builder(inputs).anchor
         changes = torch.stack([point(model(inputs)) - anchor for model in self.models], dim=2)
         return anchor + (changes * self.weights).sum(dim=2)
 
 
 class MultiObjective(Combiner, frozen=True):
-    """Weights in [-2, 2], which need not add up to one, for each band of horizons.
+    """A combiner that weights the models by a multi-objective search, for each band.
 
-    The objectives are the mean absolute error and the errors' deviation. Of their front, the point
-    nearest to the ideal is taken.
+    The objectives are the mean absolute error and the standard deviation of the errors. From their
+    Pareto front, the point nearest to the ideal is taken. Weights lie between -2 and 2, and need
+    not sum to one. `optimiser`, `population`, `iterations` and `archive` are passed to `optimise`.
     """
 
     optimiser: Optimiser = "mogoa"
@@ -46,8 +52,10 @@ class MultiObjective(Combiner, frozen=True):
     iterations: Count = 200
     archive: Count = 100
     bands: Count = 4
+    """The most bands of horizons, each of which gets its own weights."""
 
     def combine(self, models: Mapping[str, Model], task: Task) -> Model:
+        """Return the weighted sum of the models, and record the weights in the findings."""
         anchor = task.features(task.validation).anchor.numpy()
         answers = [
             torch.from_numpy(task.predict(model, task.validation)) for model in models.values()
@@ -60,7 +68,7 @@ class MultiObjective(Combiner, frozen=True):
         for band in bands(len(weights), self.bands):
             horizons = observed(task, task.validation, band)
             known = np.isfinite(wanted[:, horizons])
-            cells = np.random.default_rng(task.seed).permutation(known.sum())[:_CELLS]
+            cells = np.random.default_rng(task.seed).permutation(known.sum())[:_MOST_SAMPLES]
             found = self.weigh(
                 changes[:, horizons][known][cells], wanted[:, horizons][known][cells], task.seed
             )
@@ -70,7 +78,10 @@ class MultiObjective(Combiner, frozen=True):
         return Weighted(task.builder, list(models.values()), weights)
 
     def weigh(self, forecasts: Floats, wanted: Floats, seed: int) -> Floats:
-        """[models] From `forecasts` [cells, models] of `wanted` [cells]."""
+        """Return weights [models] that fit `forecasts` [samples, models] to `wanted` [samples].
+
+        The search starts from each model alone and from their plain mean, among random points.
+        """
 
         def objectives(weights: Floats) -> Floats:
             errors = wanted - weights @ forecasts.T

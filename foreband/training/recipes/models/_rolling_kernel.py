@@ -1,6 +1,7 @@
-"""The rolling refit of Fu et al. (2021), as tensor operations: screen, scale, solve and forecast.
+"""The rolling kernel regression of Fu et al. (2021), refitted inside the graph at each origin.
 
-All of it reads one origin's own window, so it cannot see the future and keeps no state.
+Screening the drivers, scaling, solving and forecasting are all tensor operations on one origin's
+own inputs. So the refit cannot see the future, and keeps no state.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,20 +13,24 @@ from torch import Tensor, nn
 from foreband.training.data.examples import Examples
 from foreband.training.recipes.feature_builder import FeatureBuilder
 
-_FAR = 4.0
-"""In deviations. A polynomial runs away outside of what it has learnt."""
+_CLIP = 4.0
+"""Columns are clipped at this many deviations, because a polynomial extrapolates wildly."""
 _STEPS = 60
+"""The number of gradient steps in each refit."""
 
 
 def huber_descent(
     kernel: Tensor, target: Tensor, used: Tensor, penalty: Tensor, threshold: float, steps: int
 ) -> Tensor:
-    """[..., lines + 1, penalties] The weights and then the bias that `huber_ridge` would give.
+    """Approximate `kernel_huber.huber_ridge` by Nesterov's accelerated gradient descent.
 
-    `kernel` [..., lines, lines] is centred. It and `target` are zero where `used` [..., lines, 1]
-    is. ONNX has no solver, so this is Nesterov's descent: unlike conjugate gradients, it does not
-    magnify rounding, and so answers alike in every runtime. A weak penalty needs more steps to
-    converge, and stopping short acts as a stronger one.
+    Returns [..., lines + 1, penalties]: a weight for each line, and then the bias. `kernel`
+    [..., lines, lines] must be centred. It and `target` [..., lines, 1] must be zero wherever the
+    mask `used` [..., lines, 1] is zero.
+
+    ONNX has no linear solver. Unlike conjugate gradients, this method does not magnify rounding
+    errors, so every runtime gives nearly the same answer. A weak penalty needs more steps to
+    converge, and stopping early acts like a stronger one.
     """
     curvature = kernel.square().sum(dim=(-2, -1), keepdim=True).sqrt() + penalty
     count = used.sum(dim=-2, keepdim=True).clamp(min=1)
@@ -34,30 +39,44 @@ def huber_descent(
     decay = 1 - rate * penalty * torch.cat([used, 0 * count], dim=-2)
     root = (penalty / curvature).sqrt()
     momentum = (1 - root) / (1 + root)
-    solution = ahead = 0 * rate
+    solution = lookahead = 0 * rate
     for step in range(steps):
-        pull = (target - design @ ahead).clamp(-threshold, threshold)
-        moved = decay * ahead + rate * torch.cat([pull, pull.sum(dim=-2, keepdim=True)], dim=-2)
-        solution, ahead = moved, moved + momentum.clamp(max=step / (step + 3)) * (moved - solution)
+        clipped_errors = (target - design @ lookahead).clamp(-threshold, threshold)
+        moved = decay * lookahead + rate * torch.cat(
+            [clipped_errors, clipped_errors.sum(dim=-2, keepdim=True)], dim=-2
+        )
+        solution, lookahead = (
+            moved,
+            moved + momentum.clamp(max=step / (step + 3)) * (moved - solution),
+        )
     return solution
 
 
 class WindowLines(nn.Module):
-    """For each band of horizons, the window's newest lines, and then one for each horizon.
+    """A module that builds a small regression table from each origin's window, for each band.
 
-    A line's target is one of the window's newest values, and the lines take the band's horizons in
-    turn. Its columns are the series' lags, the value a season before the target, the horizon, and
-    each driver at its best lag if that passes `screening`.
+    The first lines are for training: up to `lines` of the window's newest values are their targets,
+    and they cycle through the band's horizons. One line for each horizon to be forecast follows.
+    The columns are the series' lags, the value a season before the target, the horizon, and each
+    covariate at its best lag if that lag's correlation with the series exceeds `screening`.
     """
 
     target: Tensor
+    """[bands, lines] The window index of each training line's target."""
     origin: Tensor
+    """[bands, lines + horizons] The window index of each line's origin."""
     inside: Tensor
+    """[bands, lines] 1 where all the lags of a training line lie inside the window."""
     horizon: Tensor
+    """[bands, lines + horizons] Each line's horizon, counted from 1."""
     season: Tensor
+    """[bands, lines + horizons] The window index of each target's seasonal lag."""
     has_season: Tensor
+    """[bands, lines + horizons] 1 where that lag is wanted and lies inside the window."""
     own: Tensor
+    """[bands, lags, lines + horizons] The window indices of the series' lags."""
     lagged: Tensor
+    """[bands, drivers, lags, lines + horizons] Indices into the flattened covariates."""
 
     def __init__(
         self,
@@ -108,19 +127,23 @@ class WindowLines(nn.Module):
             self.register_buffer(name, torch.from_numpy(each).float())
 
     def forward(self, inputs: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """Standardised columns [batch, bands, columns, lines + horizons], and then the lines'
-        changes and whether each may be learnt, both [batch, bands, 1, lines]."""
+        """Return the columns, the training lines' targets, and a mask of the usable lines.
+
+        The columns are standardised, as [batch, bands, columns, lines + horizons]. The targets are
+        changes from each line's origin. They and the mask are [batch, bands, 1, lines].
+        """
         values, observed = inputs["window"][:, 0], inputs["window"][:, 1]
         used = (observed[:, self.target] * self.inside)[:, :, None]
         lags, newest = values[:, self.own], values[:, self.origin][:, :, None]
-        # Changes hold the same as the older lags, and being less alike, are solved in fewer steps.
+        # Differences carry the same information as the older lags. They are less correlated, so
+        # the descent converges in fewer steps.
         own = torch.cat([newest, lags[:, :, :-1] - lags[:, :, 1:]], dim=2)
         everywhere = 0 * newest + 1
         seasonal = values[:, self.season][:, :, None] - newest
         columns = [
-            self._scores(own, everywhere, used),
-            self._scores(seasonal, everywhere * self.has_season[:, None], used),
-            self._scores(everywhere * self.horizon[:, None], everywhere, used),
+            self._standardised(own, everywhere, used),
+            self._standardised(seasonal, everywhere * self.has_season[:, None], used),
+            self._standardised(everywhere * self.horizon[:, None], everywhere, used),
         ]
         if self.drivers:
             columns.append(self._screened(inputs["covariates"][:, self.drivers], values, used))
@@ -128,19 +151,19 @@ class WindowLines(nn.Module):
         return torch.cat(columns, dim=2), change, used
 
     def _screened(self, covariates: Tensor, values: Tensor, used: Tensor) -> Tensor:
-        """[batch, bands, drivers, lines + horizons] Zero for a driver that fails."""
+        """Return each driver's best lag, or zeros, as [batch, bands, drivers, lines + horizons]."""
         drivers, mask = covariates[:, :, 0].clamp(-1e15, 1e15), covariates[:, :, 1]
         known, used = mask.flatten(1)[:, self.lagged], used[:, :, None]
 
         def correlated(drivers: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-            columns = self._scores(drivers.flatten(1)[:, self.lagged], known, used)
-            outcome = self._scores(values[:, self.target][:, :, None, None], used, used)
+            columns = self._standardised(drivers.flatten(1)[:, self.lagged], known, used)
+            outcome = self._standardised(values[:, self.target][:, :, None, None], used, used)
             products = (columns[..., : self.count] * outcome).sum(dim=-1)
             return columns, products.abs() / used.sum(dim=-1).clamp(min=1)
 
         columns, pearson = correlated(drivers, values)
         _, spearman = correlated(self._ranks(drivers, mask), self._ranks(values, 0 * values + 1))
-        # Rounded, so that of lags that tie, as a trend's do, every runtime takes the first.
+        # Round, so that every runtime picks the first of lags that tie, as a trend's lags do.
         strength = (1000 * torch.maximum(pearson, spearman)).round()
         ordered = strength - torch.linspace(0, 0.4, int(self.lagged.shape[2]))
         best = ordered >= ordered.amax(dim=-1, keepdim=True)
@@ -148,26 +171,27 @@ class WindowLines(nn.Module):
         return (columns * passed[..., None]).sum(dim=-2)
 
     def _ranks(self, values: Tensor, mask: Tensor) -> Tensor:
-        """Each value's rank, up to a constant, among the known ones at the lines' targets."""
+        """Rank each value, up to a constant, among the known values at the lines' targets."""
         among = slice(self.window - self.count, self.window)
         order = (values[..., None] - values[..., None, among]).sign()
         return (order @ mask[..., among, None])[..., 0]
 
-    def _scores(self, values: Tensor, known: Tensor, used: Tensor) -> Tensor:
-        """Standardised along the last axis by the lines that are learnt. Unknown or flat is 0."""
+    def _standardised(self, values: Tensor, known: Tensor, used: Tensor) -> Tensor:
+        """Standardise the last axis by the used training lines. Unknown or flat values give 0."""
         weights = known[..., : self.count] * used
         weights = weights / weights.sum(dim=-1, keepdim=True).clamp(min=1)
         mean = (weights * values[..., : self.count]).sum(dim=-1, keepdim=True)
         centred = (values - mean) * known
         deviation = (weights * centred[..., : self.count].square()).sum(dim=-1, keepdim=True).sqrt()
         varies = (deviation > 1e-5 * mean.abs() + 1e-9).float()
-        return (varies * centred / deviation.clamp(min=1e-9)).clamp(-_FAR, _FAR)
+        return (varies * centred / deviation.clamp(min=1e-9)).clamp(-_CLIP, _CLIP)
 
 
 class RollingKernel(nn.Module):
-    """Points [batch, horizons of `bands`], from a regression for each band with its penalty.
+    """A module that fits a kernel regression for each band at each origin, and forecasts by it.
 
-    `penalties` are [bands, choices]. Several choices share one kernel, and add a last axis.
+    `penalties` are [bands, choices]. Several choices are solved with one kernel matrix, which makes
+    a search over them cheap. `degree` is that of the polynomial kernel, and `threshold` is Huber's.
     """
 
     penalties: Tensor
@@ -187,6 +211,7 @@ class RollingKernel(nn.Module):
         self.register_buffer("penalties", torch.tensor(penalties).float()[:, None])
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return points [batch, horizons of the bands], with a last axis if choices are several."""
         columns, change, used = self.lines(inputs)
         count, share = self.lines.count, used / used.sum(dim=-1, keepdim=True).clamp(min=1)
         mean = (share * change).sum(dim=-1, keepdim=True)

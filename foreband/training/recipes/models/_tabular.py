@@ -1,4 +1,4 @@
-"""What the regressions on a table share: scaling, bands of horizons, and a small grid search."""
+"""The base of the regressions on a table: scaling, a fit for each band, and a small grid search."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
@@ -15,22 +15,27 @@ from foreband.training.recipes.parts import Count, Learner, Model
 from foreband.training.recipes.task import Task
 
 Choices = Iterator[tuple[dict[str, float], nn.Module]]
-"""Settings, each with its fit: a module from [lines, columns] to [lines] or [lines, levels]."""
+"""The points of a grid search, each as its settings and its fitted regressor. A regressor is a
+module from [lines, columns] to points [lines] or quantiles [lines, levels]."""
 
-_FAR = 8.0
+_CLIP = 8.0
+"""Standardised columns are clipped at this many deviations."""
 _TICKS = 32.0
+"""Rounded columns are multiples of one over this. It is a power of two, so they are exact."""
 _CHECKED_LINES = 1500
+"""The most validation lines on which a band's grid is scored."""
 
 
 def tensor(values: ArrayLike) -> Tensor:
+    """Copy `values` into a float32 tensor."""
     return torch.from_numpy(np.array(values, np.float32))
 
 
 class Scaler(nn.Module):
-    """Standardises columns as `values` [lines, columns] suggest.
+    """A module that standardises columns by the mean and deviation of `values` [lines, columns].
 
-    With `rounded` the results are multiples of 1/32. Sums of their products are then exact, so no
-    runtime's rounding can send a line down another branch or to another neighbour.
+    With `rounded`, the results are multiples of 1/32. Sums of their products are then exact, so one
+    runtime's rounding cannot pick another branch of a tree, or another neighbour, than another's.
     """
 
     mean: Tensor
@@ -43,18 +48,20 @@ class Scaler(nn.Module):
         self.register_buffer("gain", tensor(1 / np.where(deviation > 1e-6, deviation, np.inf)))
 
     def forward(self, values: Tensor) -> Tensor:
-        scaled = ((values - self.mean) * self.gain).clamp(-_FAR, _FAR)
+        """Return `values` [lines, columns] standardised and clipped. A constant column gives 0."""
+        scaled = ((values - self.mean) * self.gain).clamp(-_CLIP, _CLIP)
         return (scaled * _TICKS).round() / _TICKS if self.rounded else scaled
 
 
 class Band(nn.Module):
-    """From `FeatureBatch.table` to the changes at some horizons: [batch, horizons, 1 or levels]."""
+    """The fitted regression of one band, whose `regressor` forecasts changes divided by `unit`."""
 
     def __init__(self, horizons: range, scaler: Scaler, regressor: nn.Module, unit: float) -> None:
         super().__init__()
         self.horizons, self.scaler, self.regressor, self.unit = horizons, scaler, regressor, unit
 
     def forward(self, table: Tensor) -> Tensor:
+        """Map `FeatureBatch.table` to changes from the anchor, [batch, band, 1 or levels]."""
         lines = table[:, self.horizons.start : self.horizons.stop].flatten(0, 1)
         changes: Tensor = self.unit * self.regressor(self.scaler(lines))
         width = 1 if changes.dim() == 1 else int(changes.shape[1])
@@ -62,6 +69,8 @@ class Band(nn.Module):
 
 
 class Banded(nn.Module):
+    """A model that joins the forecasts of some fitted bands, and adds the anchor to them."""
+
     def __init__(self, builder: FeatureBuilder, fitted: Sequence[Band]) -> None:
         super().__init__()
         self.builder, self.bands = builder, nn.ModuleList(fitted)
@@ -69,6 +78,7 @@ class Banded(nn.Module):
         self.horizons = [step for band in fitted for step in band.horizons]
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return points [batch, horizons] or quantiles [batch, horizons, levels]."""
         features = self.builder(inputs)
         table = features.table
         changes = torch.cat([band(table) for band in self.bands], dim=1)
@@ -77,21 +87,32 @@ class Banded(nn.Module):
 
 
 class Tabular(Learner, frozen=True):
-    """One regression for each band of horizons, with the settings that check best."""
+    """The base of the learners that fit one regression for each band of horizons.
+
+    Subclasses supply `choices`. Each band keeps the choice with the least mean absolute error on
+    the validation rows.
+    """
 
     rounded: ClassVar[bool] = False
+    """True if the regressor is discontinuous, and so needs a `Scaler` that rounds."""
     lines: Count = 5000
     """The most pairs of an origin and a target that each band learns from."""
     bands: Count = 4
+    """The most bands into which the horizons are split."""
 
     def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
-        """`values` [lines, columns] are standardised, and `target` [lines] has deviation one."""
+        """Yield the settings and the fitted regressor of each point of the grid.
+
+        `values` [lines, columns] are standardised, and `target` [lines] has a deviation of one.
+        """
         raise NotImplementedError
 
     def fit(self, task: Task) -> Model:
+        """Return the model of `fit_once`. A subclass that also refits at each origin overrides it."""
         return self.fit_once(task)
 
     def fit_once(self, task: Task) -> Banded:
+        """Fit each band on the training rows, and record its chosen settings as a finding."""
         task.findings["bands"] = []
         groups, fitted = bands(task.builder.horizon, self.bands), []
         for band in groups:

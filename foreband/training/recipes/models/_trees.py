@@ -1,4 +1,4 @@
-"""Regression trees as tensor operations."""
+"""Prediction with fitted regression trees, as tensor operations that can be exported."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,19 +12,21 @@ from foreband.training.recipes.models._tabular import tensor
 
 
 class Tree(NamedTuple):
-    """A line for each node, the root first. A value up to `threshold` goes left."""
+    """One regression tree, as arrays with an entry for each node. The root is node 0."""
 
     left: Integers
-    """Negative at a leaf."""
+    """The index of the left child, or a negative number at a leaf."""
     right: Integers
     column: Integers
+    """The column that the node splits on."""
     threshold: Floats
+    """A value goes left if it is at most this."""
     answer: Floats
-    """[nodes] or [nodes, levels]"""
+    """[nodes] or [nodes, levels] The prediction, which is read only at leaves."""
 
     @classmethod
     def of(cls, fitted: Any, answer: Floats) -> "Tree":
-        """From a scikit-learn tree."""
+        """Take the structure of a fitted scikit-learn tree, with `answer` as its predictions."""
         nodes = fitted.tree_
         return cls(
             nodes.children_left, nodes.children_right, nodes.feature, nodes.threshold, answer
@@ -32,7 +34,10 @@ class Tree(NamedTuple):
 
 
 class Trees(nn.Module):
-    """The sum of the trees' answers. All lines go down all trees at once, a level at a time."""
+    """A module that sums the predictions of some trees, none of them deeper than `depth`.
+
+    All lines descend all trees at once, one level at a time.
+    """
 
     roots: Tensor
     branches: Tensor
@@ -56,6 +61,7 @@ class Trees(nn.Module):
         self.register_buffer("answer", tensor(answer))
 
     def forward(self, values: Tensor) -> Tensor:
+        """Map `values` [lines, columns] to predictions [lines] or [lines, levels]."""
         node = self.roots.expand(values.shape[0], -1)
         for _ in range(self.depth):
             right = values.gather(1, self.column[node]) > self.threshold[node]

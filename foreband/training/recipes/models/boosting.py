@@ -1,4 +1,4 @@
-"""Gradient-boosted trees, by XGBoost."""
+"""The `boosting` model: gradient-boosted trees, fitted by XGBoost (Chen and Guestrin 2016)."""
 
 import json
 from typing import Annotated
@@ -15,13 +15,19 @@ from foreband.training.recipes.task import Task
 
 
 class Boosting(Tabular, frozen=True):
+    """A learner that fits gradient-boosted trees with squared loss, for each band."""
+
     rounded = True
     lines: Count = 20_000
     trees: Annotated[tuple[Count, ...], msgspec.Meta(min_length=1)] = (50, 110, 200)
+    """The numbers of trees to try."""
     depth: Count = 4
+    """The greatest depth of a tree."""
     rate: Positive = 0.08
+    """The learning rate, which XGBoost calls `eta`."""
 
     def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
+        """Train one booster, and yield its first trees for each number in `trees`."""
         settings = {"max_depth": self.depth, "eta": self.rate, "base_score": 0, "nthread": 1}
         booster = xgboost.train(
             settings, xgboost.DMatrix(values, target, nthread=1), max(self.trees)
@@ -32,7 +38,7 @@ class Boosting(Tabular, frozen=True):
 
 
 def boosted_trees(booster: xgboost.Booster) -> list[Tree]:
-    """The trees of a booster whose base score is zero."""
+    """Extract the trees of a booster. Their sum is its prediction if its base score is zero."""
     trees = []
     for nodes in json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"][
         "trees"
@@ -41,7 +47,8 @@ def boosted_trees(booster: xgboost.Booster) -> list[Tree]:
             np.array(nodes[key]) for key in ("left_children", "right_children", "split_indices")
         )
         left, right, column = links
-        # One field holds a leaf's answer, or the least value that a split sends to the right.
+        # XGBoost uses one field for a leaf's prediction and for a split's condition. A value equal
+        # to the condition goes right, so `Tree` needs a threshold just below it.
         numbers = np.array(nodes["split_conditions"], np.float32)
         below = numbers - np.spacing(np.maximum(abs(numbers), np.float32(1e-30)))
         trees.append(Tree(left, right, column, below.astype(float), numbers.astype(float)))

@@ -1,4 +1,8 @@
-"""A CAViaR recursion for each level, run over the changes in the origin's window."""
+"""The `caviar` model: conditional autoregressive value at risk (Engle and Manganelli 2004).
+
+Each quantile level has its own recursion, which runs over the changes in the origin's window.
+`foreband.methods.caviar` gives the equations.
+"""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -16,7 +20,7 @@ from foreband.training.recipes.task import Task
 
 
 def _changes(window: Tensor, lookback: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The last value, the window's mean absolute change, and the newest changes in that unit."""
+    """Return the last value, the mean absolute change, and the newest changes divided by it."""
     values = window[:, 0]
     changes = values[:, 1:] - values[:, :-1]
     unit = changes.abs().mean(dim=1, keepdim=True).clamp(min=1e-3)
@@ -24,7 +28,11 @@ def _changes(window: Tensor, lookback: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class Recursion(nn.Module):
-    """`models` [bands][levels] give each horizon's change, in units of its `growth` [horizon]."""
+    """A module that runs the fitted CAViaR recursions `models`, indexed by band and then level.
+
+    `band_of` gives each horizon's band. A recursion forecasts the change from the last value, in
+    units of the window's mean absolute change times the horizon's `growth` [horizon].
+    """
 
     coefficients: Tensor
     starts: Tensor
@@ -44,6 +52,7 @@ class Recursion(nn.Module):
         self.register_buffer("growth", tensor(growth[:, None]))
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return quantiles [batch, horizon, levels]."""
         last, unit, changes = _changes(inputs["window"], self.lookback)
         quantiles, b = self.starts, self.coefficients.unbind()
         for change in changes[..., None, None].unbind(dim=1):
@@ -52,15 +61,22 @@ class Recursion(nn.Module):
 
 
 class CaviarLearner(Learner, frozen=True):
+    """A learner that fits a CAViaR recursion for each level and each band of horizons."""
+
     form: Literal["symmetric", "asymmetric", "garch", "adaptive", "constant"] = "asymmetric"
-    """`constant` has no recursion: a quantile is a fixed multiple of the window's mean change."""
+    """The equation of the recursion. `constant` has none: each quantile's distance from the last
+    value is a fixed multiple of the window's mean absolute change."""
     lookback: Count = 64
-    """The recursion starts afresh so many changes before each origin."""
+    """The number of changes before each origin at which the recursion restarts."""
     lines: Count = 3000
+    """The most origins that are sampled, and the most pairs with a target that a band learns."""
     bands: Count = 3
+    """The most bands into which the horizons are split."""
     starts: Count = 100
+    """The number of random starting points for each fit."""
 
     def fit(self, task: Task) -> Model:
+        """Fit the recursions by their pinball loss on a sample of the training rows."""
         # Nothing is stopped or chosen, so the validation rows are left to a combiner or a tuner.
         rows = np.sort(np.random.default_rng(task.seed).permutation(task.train)[: self.lines])
         window = torch.from_numpy(task.examples.inputs["window"][rows])

@@ -1,4 +1,4 @@
-"""Two convolutions and a pooling over the sequences, then an LSTM and a dense layer."""
+"""The `cnn-lstm` model, after the residual network of Sinha et al. (2021)."""
 
 from torch import Tensor, nn
 
@@ -8,7 +8,9 @@ from foreband.training.recipes.networks.layers import dense
 from foreband.training.recipes.parts import Count
 
 
-class Convolved(nn.Module):
+class CnnLstmEncoder(nn.Module):
+    """An encoder of two causal convolutions, max pooling, an LSTM and a dense layer."""
+
     def __init__(self, channels: int, filters: int, hidden: int, dropout: float) -> None:
         super().__init__()
         self.convolutions = nn.Sequential()
@@ -20,14 +22,18 @@ class Convolved(nn.Module):
         self.dense = dense([hidden, filters], dropout=dropout)
 
     def forward(self, features: FeatureBatch) -> Tensor:
+        """Return the context [batch, filters] of `features.past`."""
         convolved = self.convolutions(features.past.transpose(1, 2)).transpose(1, 2)
         context: Tensor = self.dense(self.cell(convolved)[0][:, -1])
         return context
 
 
 class CnnLstm(Network, frozen=True):
+    """A network that convolves the sequences before an LSTM of `hidden` units reads them."""
+
     filters: Count = 32
-    """Of the first convolution, and the width of the dense layer. The second has twice as many."""
+    """The width of the first convolution and the dense layer. The second convolution has double."""
 
     def encoder(self, features: FeatureBatch) -> nn.Module:
-        return Convolved(features.past.shape[2], self.filters, self.hidden, self.dropout)
+        """Return a new encoder for the channels of `features`."""
+        return CnnLstmEncoder(features.past.shape[2], self.filters, self.hidden, self.dropout)

@@ -1,4 +1,4 @@
-"""A random forest, of points or of quantiles."""
+"""The `forest` model: a random forest (Breiman 2001) that forecasts points or quantiles."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -16,17 +16,22 @@ from foreband.training.recipes.task import Task
 
 
 class Forest(Tabular, frozen=True):
+    """A learner that fits scikit-learn's random forest for each band."""
+
     rounded = True
     trees: Count = 50
     depth: Count = 12
+    """The greatest depth of a tree."""
     leaf: Count = 5
     """The fewest lines in a leaf."""
     features: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.33
     """The share of the columns that each split tries."""
     quantiles: bool = False
-    """Average the quantiles of the leaves, not their means. Leaves should then hold 20 or more."""
+    """Forecast quantiles, by averaging those of the leaves. A leaf should then hold 20 lines or
+    more."""
 
     def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
+        """Yield one fitted forest, since there is no grid to search."""
         forest = RandomForestRegressor(
             self.trees,
             max_depth=self.depth,
@@ -44,13 +49,20 @@ class Forest(Tabular, frozen=True):
 
 
 def mean_trees(forest: RandomForestRegressor) -> Trees:
+    """Convert a fitted forest to a module that predicts the same means."""
     return _averaged(forest, [tree.tree_.value[:, 0, 0] for tree in forest])
 
 
 def quantile_trees(
     forest: RandomForestRegressor, values: Singles, target: Singles, levels: Sequence[float]
 ) -> Trees:
-    """A leaf answers with the quantiles of all the lines that reach it, in its bootstrap or not."""
+    """Convert a fitted forest to a module that predicts quantiles [lines, levels].
+
+    Each leaf holds the quantiles of `target` over all the lines of `values` that reach it, whether
+    or not they were in its tree's bootstrap sample. The trees' quantiles are averaged. This is a
+    cheaper variant of Meinshausen's (2006) quantile regression forest, which pools the leaves'
+    values instead.
+    """
     answers = []
     for tree in forest:
         leaves = pd.Series(target).groupby(tree.apply(values)).quantile(np.array(levels)).unstack()

@@ -1,4 +1,4 @@
-"""The mean of the nearest neighbours."""
+"""The `knn` model: k-nearest-neighbours regression."""
 
 from typing import Annotated
 
@@ -12,7 +12,11 @@ from foreband.training.recipes.task import Task
 
 
 class Neighbours(nn.Module):
-    """All lines that tie with the farthest neighbour count, so that their order does not matter."""
+    """A module that averages `target` over the `count` lines of `values` nearest to its input.
+
+    All lines that tie with the farthest neighbour are included, so that their order does not
+    matter.
+    """
 
     directions: Tensor
     lengths: Tensor
@@ -26,19 +30,25 @@ class Neighbours(nn.Module):
         self.register_buffer("target", tensor(target))
 
     def forward(self, values: Tensor) -> Tensor:
-        # Minus the squared distance, but for the line's own length, which is the same for all.
+        """Map `values` [lines, columns] to predictions [lines], by Euclidean distance."""
+        # This is minus the squared distance, less a term that is the same for every neighbour.
         nearness = values @ self.directions - self.lengths
         near = (nearness >= nearness.topk(self.count, dim=1).values[:, -1:]).float()
         return near @ self.target / near.sum(dim=1)
 
 
 class Knn(Tabular, frozen=True):
-    """The graph holds the `lines` that it learnt, in standardised form."""
+    """A learner that forecasts the mean change of the nearest training lines, for each band.
+
+    The exported graph contains those training lines, in standardised form.
+    """
 
     rounded = True
     lines: Count = 2000
     neighbours: Annotated[tuple[Count, ...], msgspec.Meta(min_length=1)] = (3, 7, 15, 29)
+    """The numbers of neighbours to try."""
 
     def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
+        """Yield a regressor for each number in `neighbours`."""
         for count in self.neighbours:
             yield {"neighbours": count}, Neighbours(values, target, count)

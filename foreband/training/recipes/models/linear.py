@@ -1,4 +1,4 @@
-"""Ridge regression, with weights of its own for each horizon."""
+"""The `linear` model: ridge regression (Hoerl and Kennard 1970), fitted for each horizon."""
 
 from collections.abc import Mapping
 from typing import Annotated
@@ -16,7 +16,10 @@ from foreband.training.recipes.task import Task
 
 
 class Affine(nn.Module):
-    """`coefficients` [horizon, columns + 1] end with the intercept."""
+    """A linear model of the change from the anchor, on the columns of `FeatureBatch.table`.
+
+    `coefficients` are [horizon, columns + 1], with the intercept last.
+    """
 
     weights: Tensor
     bias: Tensor
@@ -28,18 +31,22 @@ class Affine(nn.Module):
         self.register_buffer("bias", tensor(coefficients[:, -1]))
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return points [batch, horizon]."""
         features = self.builder(inputs)
         points: Tensor = features.anchor + (features.table * self.weights).sum(dim=2) + self.bias
         return points
 
 
 class Linear(Learner, frozen=True):
+    """A learner that fits a separate ridge regression for each horizon."""
+
     lines: Count = 20_000
-    """The newest so many origins are learnt."""
+    """The most origins to learn from, taking the newest."""
     penalties: Annotated[tuple[NonNegative, ...], msgspec.Meta(min_length=1)] = (0.1, 10.0, 1000.0)
-    """Each horizon takes the one that does best on the validation rows. Zero is least squares."""
+    """The ridge penalties to try. Zero gives ordinary least squares."""
 
     def fit(self, task: Task) -> Model:
+        """Fit each horizon with the penalty that has the least absolute error in validation."""
         train, validation = (
             TrainingBatch.of(task, task.train[-self.lines :]),
             TrainingBatch.of(task, task.validation),
@@ -57,7 +64,7 @@ class Linear(Learner, frozen=True):
 
 
 def _lines(batch: TrainingBatch, horizon: int) -> tuple[Floats, Floats]:
-    """The columns, and the outcome's distance from the anchor, where that is known."""
+    """Return one horizon's columns and changes from the anchor, where the outcome is known."""
     features = batch.features
     change = (batch.outcomes[:, horizon] - features.anchor[:, horizon]).double().numpy()
     known = np.isfinite(change)
@@ -65,7 +72,10 @@ def _lines(batch: TrainingBatch, horizon: int) -> tuple[Floats, Floats]:
 
 
 def ridge(values: Floats, target: Floats, penalty: float) -> Floats:
-    """[columns + 1] The weights, and then the intercept, which is not penalised."""
+    """Regress `target` [lines] on `values` [lines, columns], with an unpenalised intercept.
+
+    Returns [columns + 1]: the weights, and then the intercept.
+    """
     centre = values.mean(axis=0)
     centred = values - centre
     gram = centred.T @ centred + penalty * np.eye(len(centre))

@@ -1,4 +1,4 @@
-"""An LSTM over the sequences, in one direction or both, with or without attention."""
+"""The `lstm` model: a long short-term memory network (Hochreiter and Schmidhuber 1997)."""
 
 from torch import nn
 
@@ -9,11 +9,16 @@ from foreband.training.recipes.parts import Count
 
 
 class Lstm(Network, frozen=True):
+    """A network that encodes the sequences with an LSTM of `layers` layers."""
+
     layers: Count = 1
     bidirectional: bool = False
+    """Also read the lookback backwards, from the origin to its oldest step."""
     attention: bool = False
+    """Pass on an attention-weighted mean of all the states, beside the last state."""
 
     def encoder(self, features: FeatureBatch) -> nn.Module:
+        """Return a new encoder for the channels of `features`."""
         cell = nn.LSTM(
             features.past.shape[2],
             self.hidden,

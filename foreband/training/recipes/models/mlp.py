@@ -1,4 +1,4 @@
-"""Dense layers over the lag columns. Each layer is half as wide as the one before."""
+"""The `mlp` model: a multilayer perceptron on the lag columns."""
 
 from typing import Literal
 
@@ -10,21 +10,27 @@ from foreband.training.recipes.networks.layers import dense
 from foreband.training.recipes.parts import Count
 
 
-class OverLags(nn.Module):
+class LagEncoder(nn.Module):
+    """An encoder that applies `layers` to `FeatureBatch.lags`."""
+
     def __init__(self, layers: nn.Module) -> None:
         super().__init__()
         self.layers = layers
 
     def forward(self, features: FeatureBatch) -> Tensor:
+        """Return the context [batch, width]."""
         context: Tensor = self.layers(features.lags)
         return context
 
 
 class Mlp(Network, frozen=True):
+    """A network of dense layers. The first has `hidden` units, and each next half as many."""
+
     layers: Count = 2
     activation: Literal["relu", "tanh"] = "relu"
 
     def encoder(self, features: FeatureBatch) -> nn.Module:
+        """Return a new encoder for the lag columns of `features`."""
         widths = [features.lags.shape[1], *(max(self.hidden >> k, 1) for k in range(self.layers))]
         activation = nn.ReLU if self.activation == "relu" else nn.Tanh
-        return OverLags(dense(widths, activation, self.dropout))
+        return LagEncoder(dense(widths, activation, self.dropout))

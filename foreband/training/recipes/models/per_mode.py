@@ -1,4 +1,4 @@
-"""A model for each component of a decomposition. The forecast is the sum of theirs."""
+"""The `per-mode` model, which forecasts each component (mode) of a decomposition separately."""
 
 from foreband.training.recipes.components import Total, fit_component, outcomes_of
 from foreband.training.recipes.parts import Learner, Model, Selector
@@ -7,20 +7,25 @@ from foreband.training.recipes.task import Task
 
 
 class PerMode(Learner, frozen=True):
+    """A learner that fits `model` to each component, and sums the components' forecasts."""
+
     source: str
-    """The decomposer."""
+    """The name of the decomposer."""
     model: Spec
+    """The table of the model that each component gets."""
     selector: Spec | None = None
-    """Chooses columns for each component afresh."""
+    """The table of a selector that chooses the columns for each component separately."""
     whole: bool = True
-    """Each model sees the series as well as its own component."""
+    """Give each model the series itself as a driver, beside its own component."""
 
     def __post_init__(self) -> None:
+        """Validate the nested tables, and fill in their defaults for the manifest."""
         self.model.update(Learner.of(self.model).table())
         if self.selector is not None:
             self.selector.update(Selector.of(self.selector).table())
 
     def fit(self, task: Task) -> Model:
+        """Fit a model for each component, and return their sum, which gives points."""
         outcomes, learner = outcomes_of(task, self.source), Learner.of(self.model)
         selector = None if self.selector is None else Selector.of(self.selector)
         models = []

@@ -1,7 +1,8 @@
-"""A regularised sparse autoencoder as a forecaster (Gupta).
+"""The `rsae` model: a regularised sparse autoencoder as a forecaster.
 
-In training, a sparse code is inferred from each outcome. A forecast has no outcome to infer it
-from, so the graph holds an encoder that has learnt to guess the code from history alone.
+It follows Gupta, "Decoding Futures Price Dynamics". The forecast passes through a sparse code of
+latent factors. In training, the code is inferred from each row's outcome. A forecast has no outcome
+to infer it from, so the graph holds an encoder that has learnt to predict the code from history.
 """
 
 from collections.abc import Callable
@@ -21,42 +22,51 @@ from foreband.training.recipes.parts import Count, Model, NonNegative, Positive,
 from foreband.training.recipes.task import Task
 
 _WIDTHS = (64, 32)
+"""The widths of the dense layers, in both the code's predictor and the decoder."""
 _DESCRIBED_ROWS = 2000
+"""The most validation rows, taking the newest, from which the factors are described."""
 
 
 def infer_code(
     error: Callable[[Tensor], Tensor], start: Tensor, penalty: float, step: float, rounds: int
 ) -> Tensor:
-    """Lower each row's energy, `error(code) + penalty * |code|`, by proximal steps.
+    """Return the sparse code [rows, factors] that lowers `error(code) + penalty * |code|`.
 
-    These land on exact zeros. A step that would raise a row's energy is halved instead.
+    `error` gives one value for each row. The method is proximal gradient descent (ISTA), whose soft
+    thresholding gives exact zeros. It takes `rounds` steps from `start`. A step that would raise a
+    row's objective is not taken, and that row's step size is halved from its initial `step`.
     """
 
     def measure(code: Tensor) -> tuple[Tensor, Tensor]:
-        errors, slope = _with_slope(error, code)
-        return errors[:, None] + penalty * code.abs().sum(dim=1, keepdim=True), slope
+        errors, gradient = _with_gradient(error, code)
+        return errors[:, None] + penalty * code.abs().sum(dim=1, keepdim=True), gradient
 
     code, size = start, torch.full((len(start), 1), step)
-    energy, slope = measure(code)
+    energy, gradient = measure(code)
     for _ in range(rounds):
-        moved = code - size * slope
+        moved = code - size * gradient
         moved = moved.sign() * (moved.abs() - size * penalty).relu()
-        new_energy, new_slope = measure(moved)
+        new_energy, new_gradient = measure(moved)
         better = new_energy <= energy
-        code, slope = moved.where(better, code), new_slope.where(better, slope)
+        code, gradient = moved.where(better, code), new_gradient.where(better, gradient)
         energy, size = new_energy.where(better, energy), size.where(better, size / 2)
     return code
 
 
-def _with_slope(error: Callable[[Tensor], Tensor], code: Tensor) -> tuple[Tensor, Tensor]:
+def _with_gradient(error: Callable[[Tensor], Tensor], code: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row's error, and its gradient with respect to the code."""
     with torch.enable_grad():
         free = code.detach().requires_grad_()
         errors = error(free)
         return errors.detach(), torch.autograd.grad(errors.sum(), free)[0]
 
 
-class Coder(nn.Module):
-    """An encoder for `Forecasting`: the history network, its guess of the code, and the decoder."""
+class SparseEncoder(nn.Module):
+    """An encoder for `Forecasting` that passes the history through a predicted sparse code.
+
+    `history` gives a state, `guess` predicts the code from it, and `decode` turns both into a
+    context.
+    """
 
     def __init__(self, history: Recurrent, factors: int) -> None:
         super().__init__()
@@ -68,47 +78,58 @@ class Coder(nn.Module):
         self.rest = dense(_WIDTHS)
 
     def decode(self, code: Tensor, state: Tensor) -> Tensor:
-        # Atoms of one length keep the decoder from dodging the penalty by enlarging them.
+        """Return the context [batch, width] of a `code` [batch, factors] and a history `state`."""
+        # Normalise the dictionary's atoms, or the decoder could evade the penalty by growing them.
         mixed = code @ functional.normalize(self.atoms, dim=1) + self.entry(state)
         context: Tensor = self.rest(mixed.relu())
         return context
 
     def forward(self, features: FeatureBatch) -> Tensor:
+        """Return the context [batch, width] for the code that is predicted from history."""
         state = self.history(features)
         return self.decode(self.guess(state), state)
 
 
 class Rsae(Trained, frozen=True):
+    """A learner that forecasts points with an LSTM and a sparse code of latent factors."""
+
     hidden: Count = 32
     layers: Count = 2
     dropout: Share = 0.2
     factors: Count = 16
-    """The length of the code."""
+    """The number of latent factors, which is the length of the code."""
     sparsity: NonNegative = 0.5
-    """The L1 penalty, as a share of the one that would leave half of the rows with no code.
-    A fixed penalty would mean something else at each horizon and level of noise."""
+    """The L1 penalty, as a multiple of the one that would make the code zero for half of the rows.
+    A fixed penalty would have a different effect at each horizon and level of noise."""
     rounds: Count = 10
+    """The number of steps in which a code is inferred."""
     step: Positive = 0.1
+    """The initial size of those steps."""
 
     def fit(self, task: Task) -> Model:
+        """Train the whole network, and describe its factors in the findings.
+
+        The loss sums the forecast error with the predicted code, that with the inferred code, and
+        the squared distance between the two codes. Early stopping uses the first alone.
+        """
         train, validation = (
             TrainingBatch.of(task, task.train),
             TrainingBatch.of(task, task.validation),
         )
         cell = nn.LSTM(train.features.past.shape[2], self.hidden, self.layers, batch_first=True)
-        coder = Coder(Recurrent(cell, self.dropout), self.factors)
+        coder = SparseEncoder(Recurrent(cell, self.dropout), self.factors)
         model = Forecasting(task.builder, coder, train, levels=1)
         unit = train.unit
 
         def error(batch: TrainingBatch, code: Tensor, state: Tensor) -> Tensor:
-            points = model.answer(coder.decode(code, state), batch.features)
+            points = model.from_context(coder.decode(code, state), batch.features)
             return (batch.squared_error(points) / unit**2).mean(dim=1)
 
-        def hindsight(batch: TrainingBatch, state: Tensor) -> Tensor:
+        def inferred_code(batch: TrainingBatch, state: Tensor) -> Tensor:
             own = partial(error, batch, state=state.detach())
             zero = torch.zeros(len(batch), self.factors)
-            silencing = float(_with_slope(own, zero)[1].abs().amax(dim=1).median())
-            return infer_code(own, zero, self.sparsity * silencing, self.step, self.rounds)
+            zeroing_penalty = float(_with_gradient(own, zero)[1].abs().amax(dim=1).median())
+            return infer_code(own, zero, self.sparsity * zeroing_penalty, self.step, self.rounds)
 
         def loss(batch: TrainingBatch) -> Tensor:
             state = coder.history(batch.features)
@@ -116,15 +137,16 @@ class Rsae(Trained, frozen=True):
             served = error(batch, guess, state)
             if not model.training:
                 return served.mean()
-            # Without the served error, the decoder leaves even the foreseeable to the code.
-            code = hindsight(batch, state)
+            # Without the predicted code's error, the decoder would rely on the inferred code even
+            # for what the history can predict.
+            code = inferred_code(batch, state)
             return (served + error(batch, code, state) + (guess - code).square().sum(dim=1)).mean()
 
         self.train(model, loss, train, validation, task.progress)
         described = validation[-_DESCRIBED_ROWS:]
         with torch.no_grad():
             state = coder.history(described.features)
-            codes, guesses = hindsight(described, state), coder.guess(state)
+            codes, guesses = inferred_code(described, state), coder.guess(state)
         names = task.builder.candidates[: described.features.lags.shape[1]]
         task.findings["latent_factors"] = describe(codes, guesses, described.features.lags, names)
         if self.shrink:
@@ -135,7 +157,11 @@ class Rsae(Trained, frozen=True):
 def describe(
     codes: Tensor, guesses: Tensor, columns: Tensor, names: list[str]
 ) -> list[dict[str, Any]]:
-    """The factors that are ever active, the strongest first, with the columns they follow most."""
+    """Summarise each factor that is ever non-zero, the largest first, for the findings.
+
+    The inferred `codes` and their predictions `guesses` are [rows, factors], and `names` labels the
+    `columns` [rows, columns]. docs/recipes.md explains the keys, under `latent_factors`.
+    """
     follows, foreseen = (
         _correlations(codes, columns),
         _correlations(codes, guesses).diagonal(),
@@ -158,6 +184,6 @@ def describe(
 
 
 def _correlations(first: Tensor, second: Tensor) -> np.ndarray:
-    """Of each column of one with each of the other. Zero for a constant."""
+    """Return the correlation of each column of `first` with each of `second`; 0 if constant."""
     first, second = (functional.normalize(x - x.mean(dim=0), dim=0) for x in (first, second))
     return (first.T @ second).numpy()

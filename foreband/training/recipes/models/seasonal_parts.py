@@ -1,4 +1,4 @@
-"""Trend, season and remainder, each with models of its own (Zhang and Li 2021)."""
+"""The `seasonal-parts` model: separate forecasts of STL's three parts (Zhang and Li 2021)."""
 
 from collections.abc import Mapping
 
@@ -18,7 +18,10 @@ _TREND, _SEASON, _REMAINDER = range(3)
 
 
 def smoothing_weights(places: int, period: int, horizon: int, alpha: float) -> Floats:
-    """[places, horizon] Exponential smoothing of the values at each target's place in the season.
+    """Return weights [places, horizon] for exponential smoothing across seasons.
+
+    Multiplying the newest `places` values by a column smooths, at the rate `alpha`, those that lie
+    a whole number of periods before that target.
 
     >>> smoothing_weights(6, period=2, horizon=1, alpha=0.5).T
     array([[0.25, 0.  , 0.25, 0.  , 0.5 , 0.  ]])
@@ -32,7 +35,10 @@ def smoothing_weights(places: int, period: int, horizon: int, alpha: float) -> F
 
 
 class Blended(nn.Module):
-    """A model's forecast of the season, with weight `share` [horizon], and the smoothed season."""
+    """A module that blends a model's forecast of the season with its exponential smoothing.
+
+    `share` [horizon] is the model's weight, and `weights` come from `smoothing_weights`.
+    """
 
     weights: Tensor
     share: Tensor
@@ -44,30 +50,40 @@ class Blended(nn.Module):
         self.register_buffer("share", torch.tensor(share).float())
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the forecast of the seasonal component, as [batch, horizon]."""
         own: Tensor = self.model(inputs)
         smoothed = inputs[self.source][:, _SEASON] @ self.weights
         return self.share * own + (1 - self.share) * smoothed
 
 
 class SeasonalParts(Learner, frozen=True):
+    """A learner that forecasts the trend, the season and the remainder, and sums the three."""
+
     source: str
-    """A decomposer of kind `stl`."""
+    """The name of a decomposer of kind `stl`."""
     trend: Spec
+    """The table of the trend's model."""
     season: Spec
+    """The table of the season's model."""
     remainder: dict[str, Spec]
-    """By name. Their forecasts are averaged."""
+    """The tables of the remainder's models, by name. Their forecasts are averaged."""
     smoothing: bool = True
     """Blend the season's forecast with the exponential smoothing of earlier seasons."""
     period: Count | None = None
-    """The decomposer's, if that is not `season`."""
+    """The period for that smoothing, in steps. Set it if the decomposer's is not "season"."""
 
     def __post_init__(self) -> None:
+        """Validate the nested tables, and fill in their defaults for the manifest."""
         if not self.remainder:
             raise SettingsError("model seasonal-parts: the remainder needs a model")
         for table in (self.trend, self.season, *self.remainder.values()):
             table.update(Learner.of(table).table())
 
     def fit(self, task: Task) -> Model:
+        """Fit every part's models, and return their sum, which gives points.
+
+        Raises SettingsError unless `source` gives three components.
+        """
         outcomes = outcomes_of(task, self.source)
         if len(outcomes) != 3:
             raise SettingsError(f"{self.source!r} does not give a trend, a season and a remainder")
@@ -83,6 +99,7 @@ class SeasonalParts(Learner, frozen=True):
         return Total([trend, season, Total(pool, 1 / len(pool))])
 
     def _blend(self, model: Model, task: Task, outcomes: Singles) -> Model:
+        """Choose `alpha` on the training rows, and weight inversely to the validation errors."""
         seasons = components_of(task.examples, self.source)[:, _SEASON]
         period = self.period or decomposers.season(task.examples.sizes)
         shape, train, validation = (

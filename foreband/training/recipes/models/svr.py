@@ -1,4 +1,4 @@
-"""Support-vector regression with a Gaussian kernel."""
+"""The `svr` model: support-vector regression with a Gaussian (RBF) kernel."""
 
 from typing import Annotated
 
@@ -14,6 +14,8 @@ from foreband.training.recipes.task import Task
 
 
 class SupportVectors(nn.Module):
+    """A module that makes the predictions of a fitted scikit-learn `SVR`."""
+
     vectors: Tensor
     lengths: Tensor
     weights: Tensor
@@ -21,27 +23,32 @@ class SupportVectors(nn.Module):
     def __init__(self, fitted: SVR) -> None:
         super().__init__()
         self.gamma, self.bias = float(fitted.gamma), float(fitted.intercept_[0])
-        # A flat target has no support vector, and a graph is better off with no empty tensor.
+        # Add a vector of weight zero: a flat target has none, and ONNX handles empty tensors badly.
         vectors = np.pad(fitted.support_vectors_, ((0, 1), (0, 0)))
         self.register_buffer("vectors", tensor(vectors.T))
         self.register_buffer("lengths", tensor((vectors**2).sum(axis=1)))
         self.register_buffer("weights", tensor(np.append(fitted.dual_coef_, 0)))
 
     def forward(self, values: Tensor) -> Tensor:
+        """Map `values` [lines, columns] to predictions [lines]."""
         own = (values * values).sum(dim=1, keepdim=True)
         distances = own + self.lengths - 2 * values @ self.vectors
         return (-self.gamma * distances).exp() @ self.weights + self.bias
 
 
 class Svr(Tabular, frozen=True):
+    """A learner that fits an epsilon-insensitive support-vector regression for each band."""
+
     lines: Count = 2000
     costs: Annotated[tuple[Positive, ...], msgspec.Meta(min_length=1)] = (0.3, 1.0, 4.0)
+    """The values to try for C, the cost of errors. A lower one regularises more."""
     epsilon: NonNegative = 0.1
-    """Errors within so many deviations of the target cost nothing."""
+    """The size of error that costs nothing, in deviations of the target."""
     gamma: Positive = 0.5
-    """Divided by the number of columns."""
+    """The kernel's inverse squared width, before it is divided by the number of columns."""
 
     def choices(self, values: Singles, target: Singles, task: Task) -> Choices:
+        """Yield a fitted regression for each of `costs`."""
         for cost in self.costs:
             model = SVR(C=cost, epsilon=self.epsilon, gamma=self.gamma / values.shape[1])
             yield {"cost": cost}, SupportVectors(model.fit(values, target))

@@ -1,4 +1,4 @@
-"""A temporal convolutional network (Bai, Kolter and Koltun 2018), with or without attention."""
+"""The `tcn` model: a temporal convolutional network (Bai, Kolter and Koltun 2018)."""
 
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
@@ -10,7 +10,7 @@ from foreband.training.recipes.parts import Count
 
 
 class Block(nn.Module):
-    """Two dilated causal convolutions, plus the input. [batch, channels, places] in and out."""
+    """A residual block of two dilated causal convolutions, with weight normalisation."""
 
     def __init__(self, before: int, after: int, kernel: int, dilation: int, dropout: float) -> None:
         super().__init__()
@@ -28,28 +28,39 @@ class Block(nn.Module):
         self.skip = nn.Identity() if before == after else nn.Conv1d(before, after, 1)
 
     def forward(self, values: Tensor) -> Tensor:
+        """Map `values` [batch, channels before, steps] to [batch, channels after, steps]."""
         total: Tensor = self.layers(values) + self.skip(values)
         return total
 
 
-class Convolutional(nn.Module):
+class TcnEncoder(nn.Module):
+    """An encoder that runs residual blocks over the sequences, and pools their output over time."""
+
     def __init__(self, blocks: list[Block], pooling: Pooling) -> None:
         super().__init__()
         self.blocks, self.pooling = nn.Sequential(*blocks), pooling
 
     def forward(self, features: FeatureBatch) -> Tensor:
+        """Return the context [batch, width] of `features.past`."""
         context: Tensor = self.pooling(self.blocks(features.past.transpose(1, 2)).transpose(1, 2))
         return context
 
 
 class Tcn(Network, frozen=True):
-    """Each place sees 1 + 2 (kernel - 1) (2^blocks - 1) steps. `hidden` counts the filters."""
+    """A network of dilated causal convolutions, each with `hidden` filters.
+
+    Its receptive field is 1 + 2 * (kernel - 1) * (2 ** blocks - 1) steps.
+    """
 
     blocks: Count = 2
+    """The number of residual blocks. The dilation doubles with each."""
     kernel: Count = 3
+    """The number of taps in each convolution."""
     attention: bool = False
+    """Pass on an attention-weighted mean of all the steps, beside the last step."""
 
     def encoder(self, features: FeatureBatch) -> nn.Module:
+        """Return a new encoder for the channels of `features`."""
         blocks = [
             Block(
                 self.hidden if depth else features.past.shape[2],
@@ -60,4 +71,4 @@ class Tcn(Network, frozen=True):
             )
             for depth in range(self.blocks)
         ]
-        return Convolutional(blocks, Pooling(self.hidden, self.attention))
+        return TcnEncoder(blocks, Pooling(self.hidden, self.attention))

@@ -1,4 +1,7 @@
-"""Vector autoregression of the series and its covariates, and a network on what it leaves."""
+"""The `var` model: vector autoregression (VAR) of the series and its covariates.
+
+As in Sinha et al. (2021), a network may correct the forecast from the VAR's recent residuals.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Annotated, cast
@@ -18,11 +21,16 @@ from foreband.training.recipes.task import Task, predict
 from foreband.training.recipes.unit_roots import unit_roots
 
 _MOST_ROWS = 5000
-_FAR = 12.0
+"""The most origins that the VAR learns from, taking the newest."""
+_CLIP = 12.0
+"""Standardised residuals are clipped at this many deviations."""
 
 
 class Channels(nn.Module):
-    """[batch, steps, channels] The series, then some covariates, each about its window's mean."""
+    """A module that gives the newest `steps` of the series and of the chosen `covariates`.
+
+    Each is centred on its mean over the window, and a masked value becomes zero.
+    """
 
     def __init__(self, builder: FeatureBuilder, steps: int, covariates: list[int]) -> None:
         super().__init__()
@@ -30,6 +38,7 @@ class Channels(nn.Module):
         self.steps, self.covariates = steps, covariates
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return [batch, steps, channels], with the series as the first channel."""
         channels = inputs["window"][:, :1]
         if self.scaler is not None and self.covariates:
             scaled = self.scaler(inputs["covariates"])
@@ -40,7 +49,11 @@ class Channels(nn.Module):
 
 
 class Autoregression(nn.Module):
-    """`weights` are [1 + lags * channels, channels]: a constant, then the oldest lag first."""
+    """A fitted VAR, with its recursion unrolled into one linear map to all the horizons.
+
+    `weights` are [1 + lags * channels, channels]: the constant, and then the lags from the oldest.
+    `differenced` says which channels the VAR takes as first differences.
+    """
 
     differenced: Tensor
 
@@ -61,11 +74,12 @@ class Autoregression(nn.Module):
         self.path.weight[:], self.path.bias[:] = torch.tensor(path[1:].T), torch.tensor(path[0])
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the series' points [batch, horizon]."""
         forecast: Tensor = self.path(self._stationary(inputs)[:, -self.lags :].flatten(1))
         return forecast + inputs["window"][:, 0, -1:] if self.is_integrated else forecast
 
     def residuals(self, inputs: Mapping[str, Tensor]) -> Tensor:
-        """[batch, steps, channels] Each value less its forecast from the step before."""
+        """Return the VAR's one-step errors within the window, as [batch, steps, channels]."""
         values = self._stationary(inputs).transpose(1, 2)
         residuals: Tensor = values[..., self.lags :] - self.step(values[..., :-1])
         return residuals.transpose(1, 2)
@@ -76,7 +90,11 @@ class Autoregression(nn.Module):
 
 
 class ResidualFeatures(nn.Module):
-    """A builder whose sequences are the residuals, and whose anchor is the linear forecast."""
+    """A stand-in for `FeatureBuilder` that lets a network learn the errors of a VAR.
+
+    Its sequences are the VAR's residuals divided by `deviation` [channels], and its anchor is the
+    VAR's forecast.
+    """
 
     deviation: Tensor
 
@@ -86,25 +104,34 @@ class ResidualFeatures(nn.Module):
         self.register_buffer("deviation", torch.tensor(deviation).float().clamp(min=1e-3))
 
     def forward(self, inputs: Mapping[str, Tensor]) -> FeatureBatch:
-        past = (self.linear.residuals(inputs) / self.deviation).clamp(-_FAR, _FAR)
+        """Compute the features of a batch from the graph's inputs."""
+        past = (self.linear.residuals(inputs) / self.deviation).clamp(-_CLIP, _CLIP)
         return FeatureBatch(past, past.flatten(1), self.builder(inputs).ahead, self.linear(inputs))
 
 
 class Var(Learner, frozen=True):
+    """A learner that fits a VAR by least squares, and optionally a network on its residuals."""
+
     lags: Count = 48
-    """The most. Fewer are tried if the window or the table is short."""
+    """The highest order to try. It is lowered if the window or the table is short."""
     correlation: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.3
-    """The least that a covariate must reach with the series, at one of those lags."""
+    """The least absolute correlation with the series that a covariate needs, at some lag."""
     residuals: Spec | None = None
-    """A network that reads the last `lookback` residuals, and corrects the forecast."""
+    """The table of a network that reads the last `lookback` residuals, and corrects the forecast.
+    """
 
     def __post_init__(self) -> None:
+        """Validate the nested table, and fill in its defaults for the manifest."""
         if self.residuals is not None:
             if not isinstance(network := Learner.of(self.residuals), Network):
                 raise SettingsError("model var: its residuals need a network, such as cnn-lstm")
             self.residuals.update(network.table())
 
     def fit(self, task: Task) -> Model:
+        """Screen the covariates, difference the channels with unit roots, and fit the VAR.
+
+        The order is the first local minimum of the AIC. The choices are recorded in the findings.
+        """
         builder, settings, rows = task.builder, task.examples.settings, task.train[-_MOST_ROWS:]
         lookback = min(builder.lookback, builder.window // 2)
         most = min(self.lags, builder.window - lookback - 1)
@@ -133,7 +160,10 @@ class Var(Learner, frozen=True):
 
 
 def regress(values: Floats, lags: int) -> tuple[Floats, Floats]:
-    """Weights and errors, for the last step of `values` [rows, steps, channels] on those before."""
+    """Regress the last step of `values` [rows, steps, channels] on the `lags` steps before it.
+
+    Returns the weights [1 + lags * channels, channels] and the residuals [rows, channels].
+    """
     lagged = values[:, -1 - lags : -1].reshape(len(values), -1)
     design = np.hstack([np.ones((len(values), 1)), lagged])
     ridge = 1e-8 * len(values) * np.eye(design.shape[1])
@@ -142,13 +172,14 @@ def regress(values: Floats, lags: int) -> tuple[Floats, Floats]:
 
 
 def aic(values: Floats, lags: int) -> float:
+    """Return Akaike's information criterion, per row, of the VAR that `regress` fits."""
     weights, errors = regress(values, lags)
     covariance = errors.T @ errors / len(errors) + 1e-10 * np.eye(errors.shape[1])
     return float(np.linalg.slogdet(covariance)[1] + 2 * weights.size / len(errors))
 
 
 def first_minimum(scores: Iterable[float]) -> int:
-    """The place after which they first stop falling. No more of them are computed than that needs.
+    """Return the index of the first local minimum, reading `scores` no further than needed.
 
     >>> first_minimum([-5.3868, -5.3882, -5.3893, -5.3892])
     2
@@ -164,14 +195,14 @@ def first_minimum(scores: Iterable[float]) -> int:
 
 
 def _related(levels: Floats, channel: int) -> float:
-    """The strongest correlation of the series' newest value with any lag of the channel."""
+    """Return the strongest absolute correlation of the series with any lag of the channel."""
     series, lagged = levels[:, -1, 0], levels[:, :, channel]
     products = (series - series.mean()) @ lagged / len(series)
     return float(np.max(np.abs(products) / (series.std() * lagged.std(axis=0) + 1e-12)))
 
 
 def _unrolled(weights: Floats, horizon: int) -> Floats:
-    """[len(weights), horizon] The weights that give the first channel at each step ahead."""
+    """Return the weights [len(weights), horizon] that forecast the first channel at each step."""
     count, basis = weights.shape[1], np.eye(len(weights))
     lagged, path = basis[:, 1:], []
     for _ in range(horizon):

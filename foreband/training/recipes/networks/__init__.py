@@ -1,1 +1,1 @@
-"""What the neural models share: layers, a head, and the training loop."""
+"""The code that the recipes' neural models share: layers, an output head and a training loop."""

@@ -1,4 +1,4 @@
-"""A neural model: an encoder of the past, and a head that forecasts each target."""
+"""The base of the neural models: an encoder of the past, and a head that forecasts each target."""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -15,14 +15,16 @@ from foreband.training.recipes.parts import Count, Model, Share
 from foreband.training.recipes.residuals import point
 from foreband.training.recipes.task import Task
 
-_CALMEST = 0.2
+_LEAST_VOLATILITY = 0.2
+"""The least factor by which low recent volatility may scale the gaps between quantiles."""
 
 
 class Head(nn.Module):
-    """From a context [batch, width] and `FeatureBatch.ahead` to `outputs` numbers for each target.
+    """The output layers, which give `outputs` numbers for each target of a context of `width`.
 
-    The papers end in one dense layer, which is `direct`. The rest lets a network use what is known
-    about each target. Untrained, it answers zero.
+    The papers end in one dense layer from the context to all targets, which is `direct`. A small
+    hidden layer is added so that a network can use what is known about each target, such as its
+    calendar. The output layers start at zero, so an untrained head outputs zero.
     """
 
     def __init__(self, width: int, features: FeatureBatch, outputs: int, hidden: int = 32) -> None:
@@ -36,22 +38,31 @@ class Head(nn.Module):
             nn.init.zeros_(weights)
 
     def forward(self, context: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
-        """The first output [batch, horizon, 1], and the others."""
+        """Return the first output [batch, horizon, 1], and the others [batch, horizon, rest].
+
+        `context` is [batch, width], and `ahead` is `FeatureBatch.ahead`.
+        """
         hidden = (self.context(context)[:, None] + self.entry(ahead)).relu()
         out = self.out(torch.cat([hidden, ahead], dim=2))
         return out[..., :1] + self.direct(context)[..., None], out[..., 1:]
 
 
 def _mean_move(features: FeatureBatch) -> Tensor:
-    """[batch, 1, 1] The series' mean absolute change over the lookback."""
+    """Return the series' mean absolute change over the lookback, as [batch, 1, 1]."""
     values = features.past[..., :1]
     return (values[:, 1:] - values[:, :-1]).abs().mean(dim=1, keepdim=True)
 
 
 class Forecasting(nn.Module):
-    """The model that a `Network` fits. With one level it gives points."""
+    """The model that a `Network` fits: a feature builder, an encoder and a `Head`.
+
+    It gives quantiles that cannot cross, or points if `levels` is 1. The training rows `batch` set
+    the scale of its outputs. With `volatility`, the gaps between quantiles are proportional to the
+    recent mean absolute change.
+    """
 
     unit: Tensor
+    """[horizon, 1] The scale of the head's outputs. See `TrainingBatch.unit`."""
 
     def __init__(
         self,
@@ -69,23 +80,26 @@ class Forecasting(nn.Module):
         self.usual_move = max(float(_mean_move(batch.features).mean()), 1e-3) if volatility else 0
 
     def shrink(self, validation: TrainingBatch) -> float:
-        """Set the factor on the median's distance from the anchor, and return it."""
+        """Set and return the factor on the median's distance from the anchor. See `shrinkage`."""
         with torch.no_grad():
-            answer = point(self.eval().read(validation.features))
+            forecasts = point(self.eval().from_features(validation.features))
         forecast, actual = (
             ((each - validation.features.anchor) / self.unit[:, 0]).numpy()
-            for each in (answer, validation.outcomes)
+            for each in (forecasts, validation.outcomes)
         )
         self.factor = round(shrinkage(forecast, actual), 3)
         return self.factor
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
-        return self.read(self.builder(inputs))
+        """Return points [batch, horizon] or quantiles [batch, horizon, levels]."""
+        return self.from_features(self.builder(inputs))
 
-    def read(self, features: FeatureBatch) -> Tensor:
-        return self.answer(self.encoder(features), features)
+    def from_features(self, features: FeatureBatch) -> Tensor:
+        """Forecast as `forward` does, but from features that are already built."""
+        return self.from_context(self.encoder(features), features)
 
-    def answer(self, context: Tensor, features: FeatureBatch) -> Tensor:
+    def from_context(self, context: Tensor, features: FeatureBatch) -> Tensor:
+        """Forecast as `forward` does, but from the encoder's `context` [batch, width]."""
         change, gaps = self.head(context, features.ahead)
         change = self.factor * change
         if self.levels == 1:
@@ -93,26 +107,33 @@ class Forecasting(nn.Module):
             return points
         gaps = torch.exp((2 * gaps - 1).clamp(max=6))
         if self.usual_move:
-            gaps = gaps * (_mean_move(features) / self.usual_move).clamp(min=_CALMEST)
+            gaps = gaps * (_mean_move(features) / self.usual_move).clamp(min=_LEAST_VOLATILITY)
         quantiles = spread_out(change, gaps)
         return features.anchor[..., None] + self.unit * quantiles
 
 
 class Network(Trained, frozen=True):
-    """The options of every neural model. A kind adds its `encoder`."""
+    """The base of the neural kinds of model, with their options. Subclasses supply `encoder`."""
 
     loss: Literal["pinball", "mae", "mse"] = "pinball"
-    """The first gives quantiles, and the others points."""
+    """The training loss. `pinball` gives quantiles, and the other two give points."""
     hidden: Count = 32
+    """The encoder's width, in units or filters."""
     dropout: Share = 0.0
+    """The probability with which the encoder drops a unit in training."""
     volatility: bool = False
-    """Count the quantiles' gaps in the lookback's mean move. A short table cannot teach that."""
+    """Scale the intervals by the lookback's mean absolute change. A network could not learn to do
+    so from a short table."""
 
     def encoder(self, features: FeatureBatch) -> nn.Module:
-        """A module from `FeatureBatch` to a context [batch, width], given the training rows."""
+        """Return a new module that maps a `FeatureBatch` to a context [batch, width].
+
+        `features` are those of the training rows, for their shapes or for pretraining.
+        """
         raise NotImplementedError
 
     def fit(self, task: Task) -> Model:
+        """Train the encoder and a head, stopping early on the validation rows."""
         train, validation = (
             TrainingBatch.of(task, task.train),
             TrainingBatch.of(task, task.validation),
@@ -124,10 +145,10 @@ class Network(Trained, frozen=True):
         unit = float(train.unit.mean())
 
         def loss(batch: TrainingBatch) -> Tensor:
-            answer = model.read(batch.features)
+            forecast = model.from_features(batch.features)
             if self.loss == "mse":
-                return batch.squared_error(answer).mean() / unit**2
-            quantiles = answer if self.loss == "pinball" else answer[..., None]
+                return batch.squared_error(forecast).mean() / unit**2
+            quantiles = forecast if self.loss == "pinball" else forecast[..., None]
             return pinball(quantiles, batch.outcomes, batch.limits, levels) / unit
 
         self.train(model, loss, train, validation, task.progress)

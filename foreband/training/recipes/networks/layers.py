@@ -1,4 +1,4 @@
-"""Layers that several networks use."""
+"""Layers that several of the recipes' networks use."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -10,7 +10,10 @@ from foreband.training.recipes.feature_builder import FeatureBatch
 
 
 class Attention(nn.Module):
-    """Pools states [batch, places, width] by the weights softmax(u . tanh(W h + b))."""
+    """Additive attention over time (Bahdanau, Cho and Bengio 2015), with a learnt query.
+
+    It pools states h [batch, steps, width] by the weights softmax(u . tanh(W h + b)).
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -18,30 +21,33 @@ class Attention(nn.Module):
         self.query = nn.Linear(width, 1, bias=False)
 
     def weights(self, states: Tensor) -> Tensor:
-        """[batch, places, 1]"""
+        """Return the weight of each step, as [batch, steps, 1]. They sum to 1 over the steps."""
         return torch.softmax(self.query(self.key(states).tanh()), dim=1)
 
     def forward(self, states: Tensor) -> Tensor:
+        """Return the weighted mean of the states, as [batch, width]."""
         return (self.weights(states) * states).sum(dim=1)
 
 
 class Pooling(nn.Module):
-    """The newest state, and beside it what attention draws from all of them."""
+    """A module that summarises a sequence by its last state, and optionally by attention too."""
 
     def __init__(self, width: int, attention: bool) -> None:
         super().__init__()
         self.attention = Attention(width) if attention else None
 
     def forward(self, states: Tensor) -> Tensor:
+        """Map `states` [batch, steps, width] to [batch, width], or twice as wide with attention."""
         if self.attention is None:
             return states[:, -1]
         return torch.cat([states[:, -1], self.attention(states)], dim=1)
 
 
 class Recurrent(nn.Module):
-    """An encoder around an LSTM or a GRU that takes the batch first.
+    """An encoder that runs an LSTM or a GRU, made with `batch_first=True`, over the sequences.
 
-    A backward direction starts at the origin and ends at the oldest place, so it sees no future.
+    A backward direction starts at the origin and ends at the oldest step, so it sees no future. Its
+    final state is appended to the context.
     """
 
     def __init__(self, cell: nn.LSTM | nn.GRU, dropout: float, attention: bool = False) -> None:
@@ -50,6 +56,7 @@ class Recurrent(nn.Module):
         self.pooling = Pooling(cell.hidden_size * (1 + cell.bidirectional), attention)
 
     def forward(self, features: FeatureBatch) -> Tensor:
+        """Return the context [batch, width] of `features.past`."""
         states = self.cell(features.past)[0]
         context = self.pooling(states)
         if self.cell.bidirectional:
@@ -61,7 +68,7 @@ class Recurrent(nn.Module):
 def dense(
     widths: Sequence[int], activation: type[nn.Module] = nn.ReLU, dropout: float = 0.0
 ) -> nn.Sequential:
-    """Layers from the first of `widths` to the last, each with its activation."""
+    """Return dense layers between consecutive `widths`, each with its activation and dropout."""
     layers = [
         layer
         for before, after in pairwise(widths)

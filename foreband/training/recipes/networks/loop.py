@@ -1,4 +1,4 @@
-"""The training loop of the papers' networks: Adam, a rate that falls in stairs, early stopping."""
+"""The training loop of the recipes' networks: Adam, step decay of its rate, and early stopping."""
 
 import copy
 import math
@@ -15,21 +15,27 @@ from foreband.training.recipes.parts import Count, Learner, NonNegative, Positiv
 from foreband.training.recipes.task import Task
 
 _CHECKS = 25
+"""The number of evenly spaced checks of the validation loss."""
 _CHECKED_ROWS = 1000
+"""The most validation rows that a check scores."""
 _EARLY_CHECKS = frozenset(2**power for power in range(1, 10))
-"""Steps before the first regular check, by which a short table may be learnt by heart."""
+"""The steps with an extra check before the first regular one, by which a network may already have
+memorised a short table."""
 
 
 @dataclass(frozen=True)
 class TrainingBatch:
-    """Some rows, as tensors."""
+    """The features and outcomes of some rows, as tensors. Indexing it selects rows."""
 
     features: FeatureBatch
     outcomes: Tensor
+    """[rows, horizon] The standardised outcomes, with NaN where unknown."""
     limits: Tensor
+    """[rows, 2] The physical minimum and maximum, standardised."""
 
     @classmethod
     def of(cls, task: Task, rows: Integers) -> "TrainingBatch":
+        """Build the batch of these rows of the task's examples."""
         outcomes, limits = task.examples.outcomes[rows], task.examples.limits[rows]
         return cls(task.features(rows), torch.from_numpy(outcomes), torch.from_numpy(limits))
 
@@ -42,7 +48,7 @@ class TrainingBatch:
 
     @property
     def unit(self) -> Tensor:
-        """[horizon] The usual distance from the anchor, in which a network counts its answer."""
+        """[horizon] The anchor's mean absolute error, which scales a network's outputs."""
         return (
             (self.outcomes - self.features.anchor)
             .abs()
@@ -52,30 +58,39 @@ class TrainingBatch:
         )
 
     def squared_error(self, points: Tensor) -> Tensor:
-        """[rows, horizon] Zero where the outcome is unknown."""
+        """Return the squared errors [rows, horizon], with zero where the outcome is unknown."""
         return ((points - self.outcomes.nan_to_num()) * ~self.outcomes.isnan()) ** 2
 
 
 class Trained(Learner, frozen=True):
-    """The options of the loop. Counted in steps, so that a seed gives one result under any load."""
+    """The base of the models that are trained by gradient descent, with the loop's options.
+
+    Length is counted in steps, not seconds, so a seed gives the same model however busy the machine
+    is.
+    """
 
     epochs: Count = 100
+    """The number of passes over the training rows. Batches are drawn with replacement."""
     steps: Count = 1500
-    """The most batches. Where they are fewer than the epochs need, each epoch is cut short."""
+    """The most batches in all. If the epochs would need more, each epoch is cut short."""
     batch: Count = 64
+    """The number of rows in a batch."""
     rate: Positive = 0.005
+    """Adam's initial learning rate."""
     rate_factor: Positive = 0.5
     rate_every: Count = 30
-    """The rate is multiplied by `rate_factor` after each so many epochs."""
+    """The number of epochs after which the rate is multiplied by `rate_factor`, repeatedly."""
     penalty: NonNegative = 0.0
-    """L2, on all weights."""
+    """The L2 penalty on all weights, as Adam's `weight_decay`."""
     clip: Positive = 1.0
+    """The largest norm of the gradient."""
     patience: Count = 8
-    """Of the 25 regular checks, how many in a row may fail to improve."""
+    """Training stops after this many of the 25 regular checks in a row bring no improvement."""
     shrink: bool = False
-    """Scale the median's distance from the anchor by how far the validation rows bear it out."""
+    """Pull the median towards the anchor, by as much as its skill in validation falls short."""
 
     def rate_at(self, epoch: int) -> float:
+        """Return the learning rate in an epoch, counted from 0."""
         return self.rate * self.rate_factor ** (epoch // self.rate_every)
 
     def train(
@@ -86,9 +101,13 @@ class Trained(Learner, frozen=True):
         validation: TrainingBatch,
         progress: Progress,
     ) -> None:
-        """Leave `model` with the weights at which `loss` in eval mode was least on `validation`."""
+        """Minimise `loss` on `train`, changing `model` in place.
+
+        The model is left with the weights that had the least loss on `validation`, measured in
+        evaluation mode. Those may be its initial weights.
+        """
         steps = min(self.steps, self.epochs * math.ceil(len(train) / self.batch))
-        # An odd stride, so as not to meet the same hours of each day.
+        # The stride is odd, so that the sample does not land on the same hours of each day.
         validation = validation[:: math.ceil(len(validation) / _CHECKED_ROWS) | 1]
         weights = [each for each in model.parameters() if each.requires_grad]
         optimiser = torch.optim.Adam(weights, weight_decay=self.penalty, fused=True)

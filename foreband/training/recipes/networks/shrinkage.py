@@ -1,18 +1,22 @@
-"""How much of a network's forecast change the validation rows bear out."""
+"""Shrinking a network's forecast towards the anchor when validation shows little skill."""
 
 import numpy as np
 
 from foreband.arrays import Singles
 
 _BLOCKS = 8
+"""The number of blocks of time from which the slope's standard error is estimated."""
 
 
 def shrinkage(forecast: Singles, actual: Singles) -> float:
-    """A factor in [0, 1] on `forecast` of the changes `actual`, both [rows, horizon] by time.
+    """Return a factor from 0 to 1 by which to multiply the forecast changes.
 
-    Neighbouring rows share their targets, so the best of many checks is often best by chance. The
-    factor is the slope of the outcomes on the forecasts, and falls to zero as that comes within
-    two standard errors of zero. The error is judged between blocks of time.
+    `forecast` and `actual` are changes from the anchor, [rows, horizon] in time order, and `actual`
+    may hold NaN. The factor is a heuristic: the regression slope of the actual on the forecast,
+    reduced so that it reaches zero when that slope is within two standard errors of zero.
+
+    Neighbouring rows share their targets, so the best of many validation checks is often best by
+    chance. For the same reason, the standard error is estimated between blocks of time.
     """
     known = np.isfinite(actual)
     products, squares = (

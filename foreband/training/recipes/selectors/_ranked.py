@@ -1,4 +1,4 @@
-"""From the selectors on plain arrays to parts of a recipe."""
+"""The base class that turns a selector on plain arrays into a part of a recipe."""
 
 from typing import Literal
 
@@ -12,23 +12,28 @@ from foreband.training.recipes.task import Task
 
 
 class Ranked(Selector, frozen=True):
-    """Selects for the next step and for the later ones apart, and keeps what either needs.
+    """A selector that runs `rank` for the first horizon and for the later ones, and merges them.
 
-    Pooled with a long horizon, a driver that leads by one step would look like noise. A column has
-    the better of its two ranks, and the score that went with it.
+    If all horizons were pooled, a driver that leads by one step would look like noise. A column is
+    kept if either run keeps it, up to `most`. It gets the better of its two ranks, and the score
+    that went with that rank.
     """
 
     most: Count = 24
+    """The most columns to keep, besides those that `keep_own` adds."""
     lines: Count = 2000
+    """The most pairs of an origin and a target that each run samples."""
     against: Literal["change", "outcome"] = "change"
-    """What the columns should explain: the outcome's distance from the anchor, or the outcome."""
+    """The target that columns should explain: the outcome less the anchor, or the outcome."""
     keep_own: bool = False
     """Keep all of the series' own columns, and choose only among the others."""
 
     def rank(self, candidates: feature_selection.Candidates) -> feature_selection.Selection:
+        """Score and select the columns of one sample. Subclasses implement this."""
         raise NotImplementedError
 
     def select(self, task: Task) -> Selection:
+        """Run `rank` on samples of the training rows, and merge its selections."""
         builder, found = task.builder, []
         for band in bands(builder.horizon, 2):
             horizons = observed(task, task.train, band)

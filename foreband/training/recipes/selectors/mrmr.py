@@ -1,4 +1,4 @@
-"""Columns of most relevance to the target and least redundancy among themselves."""
+"""The `mrmr` selector: minimum redundancy, maximum relevance."""
 
 from foreband.methods.feature_selection import Candidates, Selection, mrmr
 from foreband.training.recipes.parts import Count
@@ -6,7 +6,10 @@ from foreband.training.recipes.selectors._ranked import Ranked
 
 
 class Mrmr(Ranked, frozen=True):
+    """A selector that keeps columns that say much about the target and little about each other."""
+
     most: Count = 15
 
     def rank(self, candidates: Candidates) -> Selection:
+        """Rank the columns greedily, by mutual information with the target less redundancy."""
         return mrmr(candidates)

@@ -1,1 +1,1 @@
-"""A module for each kind of `[tuner]`."""
+"""Tuners, which adjust a model's intervals. Each module is one kind of `[tuner]`."""

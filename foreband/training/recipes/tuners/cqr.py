@@ -1,4 +1,8 @@
-"""Ensemble conformalised quantile regression (Jensen, Bianchi and Anfinsen 2022)."""
+"""The `cqr` tuner: ensemble conformalised quantile regression (CQR).
+
+CQR is by Romano, Patterson and Candès (2019), and its ensemble form by Jensen, Bianchi and Anfinsen
+(2022).
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,26 +19,31 @@ from foreband.training.recipes.task import Task
 
 
 class Mean(nn.Module):
+    """A module that averages the quantiles of several models, level by level."""
+
     def __init__(self, models: Sequence[Model]) -> None:
         super().__init__()
         self.models = nn.ModuleList(models)
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return quantiles [batch, horizon, levels]."""
         return torch.stack([model(inputs) for model in self.models]).mean(dim=0)
 
 
 class EnsembleCqr(Tuner, frozen=True):
-    """Fits a model on each of some disjoint blocks of time, and moves each bound of their mean.
+    """A tuner that averages models fitted on disjoint blocks of time, and shifts each bound.
 
-    A row is scored by the models that never learnt it. With one block that is split CQR.
+    The shifts come from out-of-sample errors: each row is forecast by the mean of the models that
+    did not learn it. With one block, this is split CQR on the validation rows.
     """
 
     blocks: Count = 3
-    """A table too short for so many gets as many as it holds."""
+    """The number of blocks, and so of models. A short table gets as many as it can fill."""
     scores: Count = 2000
-    """The newest so many rows set the bounds."""
+    """The most rows, taking the newest, whose errors set the shifts."""
 
     def tune(self, fit: Callable[[Task], Model], task: Task) -> Model:
+        """Fit a model on each block, and return their mean with conformal offsets added."""
         blocks = disjoint_blocks(task, self.blocks)
         models = [
             fit(task.share(len(blocks), f"block {number}").but(train=block))
@@ -54,21 +63,25 @@ class EnsembleCqr(Tuner, frozen=True):
 
 
 def corrections(errors: Singles, levels: Sequence[float]) -> Floats:
-    """[horizon, levels] From outcomes less quantiles [rows, horizon, levels].
+    """Return the conformal offsets [horizon, levels] to add to the quantiles.
 
-    Each bound has scores of its own, so each tail gets its share. The median stays.
+    `errors` [rows, horizon, levels] are outcomes less quantiles. Each bound is corrected by its own
+    errors, so that each tail gets its own nominal share of misses. The median's offset is zero.
     """
     offsets = np.zeros(errors.shape[1:])
     for index, level in enumerate(levels):
         if outward := np.sign(level - 0.5):
             for horizon, known in enumerate(by_horizon(errors[..., index])):
-                reach = conformal_quantile(outward * known, max(level, 1 - level))
-                offsets[horizon, index] = outward * reach
+                shift = conformal_quantile(outward * known, max(level, 1 - level))
+                offsets[horizon, index] = outward * shift
     return offsets
 
 
 def conformal_quantile(scores: Singles, coverage: float) -> float:
-    """The ceil((n + 1) coverage)-th smallest score. A bound must be finite, so at most the largest.
+    """Return the ceil((n + 1) * coverage)-th smallest of n conformity scores.
+
+    Where that rank exceeds n, theory gives an infinite bound. The largest score is returned
+    instead.
 
     >>> conformal_quantile(np.arange(1, 20), 0.9)
     18.0

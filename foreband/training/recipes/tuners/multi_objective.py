@@ -1,4 +1,4 @@
-"""A factor on each bound's distance from the median, from a search over coverage and width."""
+"""The `multi-objective` tuner: interval widths from a swarm search over coverage and width."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -13,14 +13,17 @@ from foreband.training.recipes.blocks import disjoint_blocks
 from foreband.training.recipes.parts import Count, Model, Tuner
 from foreband.training.recipes.task import Task
 
-_CELLS = 4000
-_LEAST = 10
+_MOST_SAMPLES = 4000
+"""The most pairs of an origin and a target on which a factor is scored."""
+_LEAST_SAMPLES = 10
+"""The fewest such pairs that are needed. With fewer, the quantiles are left as they are."""
 _ENOUGH_ROWS = 400
-"""Ten of so many lie beyond a bound of the 95% interval."""
+"""The number of validation rows that makes folds needless. Ten of so many are expected beyond each
+bound of the 95% interval."""
 
 
 class Stretched(nn.Module):
-    """Moves each quantile to `median + factor * (quantile - median)`."""
+    """A module that moves each quantile to `median + factor * (quantile - median)`."""
 
     factors: Tensor
 
@@ -30,21 +33,31 @@ class Stretched(nn.Module):
         self.register_buffer("factors", torch.tensor(factors))
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the rescaled quantiles [batch, horizon, levels]."""
         quantiles: Tensor = self.model(inputs)
         median = quantiles[..., self.middle : self.middle + 1]
         return median + self.factors * (quantiles - median)
 
 
 class Bound(NamedTuple):
-    """One bound's record. Distances [cells] are from the median, positive on the bound's side."""
+    """The out-of-sample forecasts of one bound, on which its factor is chosen.
+
+    Distances are measured from the median, and are positive on the bound's side of it.
+    """
 
     reach: Floats
+    """[samples] The bound's distance from the median."""
     outcome: Floats
+    """[samples] The outcome's distance from the median."""
     coverage: float
-    """The share of outcomes that should lie on the median's side of it."""
+    """The share of outcomes that should lie on the median's side of the bound."""
 
     def objectives(self, factors: Floats) -> Floats:
-        """[factors, 2] The shortfall in coverage, and the mean gap weighed up by that shortfall."""
+        """Return two objectives [population, 2] to minimise, for `factors` [population, 1].
+
+        The first is the shortfall in coverage, if any. The second is the mean absolute distance
+        from the scaled bound to the outcome, times a penalty that grows with the shortfall.
+        """
         gap = factors * self.reach - self.outcome
         shortfall = self.coverage - (gap >= 0).mean(axis=1)
         width = abs(gap).mean(axis=1) * (1 + np.exp(shortfall))
@@ -52,9 +65,12 @@ class Bound(NamedTuple):
 
 
 class MultiObjective(Tuner, frozen=True):
-    """Of each bound's front, takes the narrowest point that reaches its coverage, or comes nearest.
+    """A tuner that multiplies each bound's distance from the median by a factor from a search.
 
-    Factors lie in [0, 2], and all horizons share them. This gives no guarantee of coverage.
+    From each bound's Pareto front, it takes the narrowest point that reaches the nominal coverage,
+    or else the one that comes nearest. Factors lie between 0 and 2, and all horizons share them.
+    Unlike CQR, this gives no guarantee of coverage. `optimiser`, `population`, `iterations` and
+    `archive` are passed to `optimise`.
     """
 
     optimiser: Optimiser = "mossa"
@@ -62,10 +78,12 @@ class MultiObjective(Tuner, frozen=True):
     iterations: Count = 40
     archive: Count = 50
     folds: Count = 1
-    """With more than one, and few validation rows, the training rows count too: each of so many
-    blocks of time is forecast by a model that learnt the others."""
+    """The number of blocks of time for cross-validation, which is used if validation rows are few.
+    Each block of training rows is then forecast by a model that learnt the others, and scored too.
+    """
 
     def tune(self, fit: Callable[[Task], Model], task: Task) -> Model:
+        """Fit a model, return it with its bounds rescaled, and record the factors as findings."""
         levels, blocks = task.examples.settings.levels, self._blocks(task)
         count = 1 + len(blocks)
         model = fit(task.but(progress=lambda share: task.progress(share / count)))
@@ -77,15 +95,15 @@ class MultiObjective(Tuner, frozen=True):
         rows = np.concatenate([task.validation, *blocks])
         outcomes, limits = task.examples.outcomes[rows], task.examples.limits[rows]
         # An outcome at a physical limit, like solar power at night, says nothing about the width.
-        telling = (outcomes > limits[:, :1] + 1e-5) & (outcomes < limits[:, 1:] - 1e-5)
-        cells = np.random.default_rng(task.seed).permutation(telling.sum())[:_CELLS]
-        quantiles = np.concatenate(unseen)[telling][cells].astype(float)
+        informative = (outcomes > limits[:, :1] + 1e-5) & (outcomes < limits[:, 1:] - 1e-5)
+        cells = np.random.default_rng(task.seed).permutation(informative.sum())[:_MOST_SAMPLES]
+        quantiles = np.concatenate(unseen)[informative][cells].astype(float)
         median = quantiles[:, len(levels) // 2]
-        error = outcomes[telling][cells] - median
+        error = outcomes[informative][cells] - median
 
         factors = [1.0] * len(levels)
         for index, level in enumerate(levels):
-            if (side := np.sign(level - 0.5)) and len(cells) >= _LEAST:
+            if (side := np.sign(level - 0.5)) and len(cells) >= _LEAST_SAMPLES:
                 reach = side * (quantiles[:, index] - median)
                 bound = Bound(reach, side * error, max(level, 1 - level))
                 factors[index] = self.factor(bound, task.seed)
@@ -99,6 +117,7 @@ class MultiObjective(Tuner, frozen=True):
         return blocks if len(blocks) > 1 and len(task.validation) < _ENOUGH_ROWS else []
 
     def factor(self, bound: Bound, seed: int) -> float:
+        """Search for one bound's factor, and return that with the least shortfall in coverage."""
         front = optimise(
             self.optimiser,
             bound.objectives,
