@@ -33,7 +33,7 @@ from foreband.stream.core.ingest.covariates import CovariateStore
 from foreband.stream.core.ingest.steps import Arrivals, Rules, Steps, Verdict
 from foreband.stream.core.outlooks import Outlooks
 
-SANE = 1e4
+MAX_OUTPUT = 1e4
 """The largest standardised model output that is accepted. A forecast that reaches it at any target
 is treated as if the model had failed."""
 
@@ -193,17 +193,17 @@ class Forecaster:
         paths = origins.fallback[..., 0], origins.fallback[..., 1]
         spread_out = fallback.quantiles(*paths, self.plan.levels)
         self._start(ModelOutput(FALLBACK, spread_out), origins.row, waiting)
-        own = self._correct(FALLBACK, observed, spread_out, waiting.copy())
-        results, quantiles, surprised = {FALLBACK: own}, own.quantiles, own.surprised
+        baseline = self._correct(FALLBACK, observed, spread_out, waiting.copy())
+        results, quantiles, surprised = {FALLBACK: baseline}, baseline.quantiles, baseline.surprised
         source = np.full(len(origins.row), -1)
         first_answers: dict[str, list[int]] = {}
         for index, answer in enumerate(answers):
-            answered = observed.wanted & (np.abs(answer.quantiles) < SANE).all(axis=(1, 2))
+            answered = observed.wanted & (np.abs(answer.quantiles) < MAX_OUTPUT).all(axis=(1, 2))
             first_answers[answer.key] = self._start(answer, origins.row, answered)
             if answer.error_forecaster or answer.key in self._residuals:
-                answers[index], result = self._compensate(answer, observed, answered, own)
+                answers[index], result = self._compensate(answer, observed, answered, baseline)
             else:
-                result = self._correct(answer.key, observed, answer.quantiles, answered, own)
+                result = self._correct(answer.key, observed, answer.quantiles, answered, baseline)
             results[answer.key], offered = result, answered & waiting & answer.serves
             gave_way |= offered & result.gives_way
             if (chosen := offered & ~result.gives_way).any():
@@ -229,7 +229,9 @@ class Forecaster:
         models = [
             (results[each.key].scores, results[each.key].answered & each.serves) for each in answers
         ]
-        seen = self._detector.detect(origins, quantiles, warm, observed.stale, own.scores, models)
+        seen = self._detector.detect(
+            origins, quantiles, warm, observed.stale, baseline.scores, models
+        )
         issued = Issued(
             observed,
             tuple(answers),
@@ -388,10 +390,10 @@ class Forecaster:
         """Return the correction settings for a model key, or for `FALLBACK`."""
         # The fallback already weights its experts by their errors, so compensation would add
         # little.
-        own = self.plan._replace(
+        reduced = self.plan._replace(
             is_model=False, compensate=False, give_way=False, rates=FALLBACK_RATES
         )
-        return own if key == FALLBACK else self.plan
+        return reduced if key == FALLBACK else self.plan
 
     def _start(self, answer: ModelOutput, rows: Integers, answered: Flags) -> list[int]:
         """Initialise a model's correction state from its manifest, for series that are new to it.
@@ -399,10 +401,10 @@ class Forecaster:
         Returns the first origin that the model answered for each of those series.
         """
         arrays = self._corrector(answer.key)
-        state, unmet = arrays.state, np.flatnonzero(answered & ~arrays.state.started[rows])
-        if not len(unmet):
+        state, unstarted = arrays.state, np.flatnonzero(answered & ~arrays.state.started[rows])
+        if not len(unstarted):
             return []
-        fresh, first = np.unique(rows[unmet], return_index=True)
+        fresh, first = np.unique(rows[unstarted], return_index=True)
         arrays.reset(fresh.tolist())
         if answer.combination and self.plan.compensate:
             state.combination[fresh] = answer.combination
@@ -410,10 +412,10 @@ class Forecaster:
             time = answer.learnt_until
             slot = NEVER if time is None else int(self.grid.snap(np.array([time]))[0][0])
             begin(state.tracker, fresh, answer.calibration, slot)
-        return list(unmet[first].tolist())
+        return list(unstarted[first].tolist())
 
     def _compensate(
-        self, answer: ModelOutput, observed: Observed, answered: Flags, own: Corrected
+        self, answer: ModelOutput, observed: Observed, answered: Flags, baseline: Corrected
     ) -> tuple[ModelOutput, Corrected]:
         """Add the errors that a model's error forecaster predicts, and then apply `_correct`.
 
@@ -428,7 +430,7 @@ class Forecaster:
         shifts = residual_history.compensate(
             state, origins, medians, answered, error_forecast, answer.error_forecaster
         )
-        result = self._correct(answer.key, observed, raw + shifts[..., None], answered, own)
+        result = self._correct(answer.key, observed, raw + shifts[..., None], answered, baseline)
         result.shift_before_limits[:] += origins.scale[:, None] * shifts
         return answer._replace(error_forecast=error_forecast), result
 
@@ -438,20 +440,20 @@ class Forecaster:
         observed: Observed,
         quantiles: Singles,
         answered: Flags,
-        own: Corrected | None = None,
+        baseline: Corrected | None = None,
     ) -> Corrected:
         """Score a model's earlier forecasts, and correct its new standardised `quantiles`.
 
-        `own` is the fallback's result for this batch, or None when the fallback itself is
+        `baseline` is the fallback's result for this batch, or None when the fallback itself is
         corrected.
         """
         lacking = np.logical_and(
-            observed.faults.any(axis=1), own is not None and self.settings.cleaning
+            observed.faults.any(axis=1), baseline is not None and self.settings.cleaning
         )
         raw = corrector.Uncorrected(
             np.require(quantiles, np.float32, ("C", "W")), answered, lacking
         )
         state, plan = self._corrector(key).state, self.plan_of(key)
         return corrector.correct(
-            state, self.sizes, plan, observed.origins, observed.dates, raw, own
+            state, self.sizes, plan, observed.origins, observed.dates, raw, baseline
         )

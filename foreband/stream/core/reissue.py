@@ -23,14 +23,14 @@ from foreband.stream.core.cleaning.covariate_faults import screen_future
 from foreband.stream.core.correction import latest
 from foreband.stream.core.correction.corrector import rounded
 from foreband.stream.core.features.extension import extend
-from foreband.stream.core.forecaster import SANE, Forecaster
+from foreband.stream.core.forecaster import MAX_OUTPUT, Forecaster
 from foreband.stream.core.outlooks import seeds
 from foreband.stream.core.paths.paths import Events, Outlook
 
-_SAME = 1e-4
+_TOLERANCE = 1e-4
 """The largest difference between standardised model outputs that counts as no change. A model's
 rounding depends on the size of its batch."""
-_MOST_WIDENING = 4.0
+_MAX_STRETCH = 4.0
 """The largest factor by which running the model again may widen or narrow an interval."""
 
 
@@ -150,12 +150,13 @@ def _revised(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput
     for answer in answers if asked.wanted.any() else ():
         old, new = np.sort(state.raw[asked.rows]), np.sort(answer.quantiles)
         chosen = asked.wanted & (state.key[asked.rows] == latest.padded(answer.key)).all(axis=1)
-        chosen &= (np.abs(new) < SANE).all(axis=(1, 2)) & (np.abs(new - old) > _SAME).any(
-            axis=(1, 2)
-        )
+        chosen &= (np.abs(new) < MAX_OUTPUT).all(axis=(1, 2))
+        chosen &= (np.abs(new - old) > _TOLERANCE).any(axis=(1, 2))
         old, new, was = old[chosen], new[chosen], quantiles[chosen]
-        widths = [q[..., -1 - plan.reference] - q[..., plan.reference] + _SAME for q in (old, new)]
-        stretch = (widths[1] / widths[0]).clip(1 / _MOST_WIDENING, _MOST_WIDENING)
+        widths = [
+            q[..., -1 - plan.reference] - q[..., plan.reference] + _TOLERANCE for q in (old, new)
+        ]
+        stretch = (widths[1] / widths[0]).clip(1 / _MAX_STRETCH, _MAX_STRETCH)
         shift = state.scale[asked.rows[chosen], None] * (new - old)[..., middle]
         median = was[..., middle, None]
         quantiles[chosen] = median + shift[..., None] + stretch[..., None] * (was - median)
@@ -170,7 +171,7 @@ def _revisions(forecaster: Forecaster, asked: Asked, quantiles: Floats) -> list[
     before = first_issued(forecaster, rows)
     first = np.maximum(first_target(forecaster, rows, asked.now), before)
     chosen, medians = first > before, quantiles[..., middle].clip(plan.minimum, plan.maximum)
-    if (least := forecaster.settings.reissue_on_change) is not None:
+    if (threshold := forecaster.settings.reissue_on_change) is not None:
         shown = np.where(
             is_revised[:, None], revisions.median[rows], state.quantiles[rows, :, middle]
         )
@@ -178,7 +179,7 @@ def _revisions(forecaster: Forecaster, asked: Asked, quantiles: Floats) -> list[
         # Without a floor, any tiny change would count where the width is zero, as on a solar night.
         widths = np.maximum(widths, 0.1 * widths.mean(axis=1, keepdims=True))
         is_ahead = state.slot[rows, None] + 1 + np.arange(medians.shape[1]) >= first[:, None]
-        chosen |= (is_ahead & (np.abs(medians - shown) > least * widths)).any(axis=1)
+        chosen |= (is_ahead & (np.abs(medians - shown) > threshold * widths)).any(axis=1)
     if not len(rows := rows[chosen]):
         return []
     revisions.number[rows] = np.where(is_revised[chosen], revisions.number[rows], 0) + 1
@@ -200,9 +201,9 @@ def _complete(
     slots = first[:, None] + np.arange(steps)
     leads = (slots - state.slot[rows, None]).clip(1)
     is_beyond = leads > sizes.horizon
-    like = leads + sizes.cycle * ((sizes.horizon - leads) // sizes.cycle) * is_beyond
-    like = np.where(like < 1, sizes.horizon, like)
-    quantiles = whole[np.arange(len(rows))[:, None], like - 1]
+    seasonal_lead = leads + sizes.cycle * ((sizes.horizon - leads) // sizes.cycle) * is_beyond
+    seasonal_lead = np.where(seasonal_lead < 1, sizes.horizon, seasonal_lead)
+    quantiles = whole[np.arange(len(rows))[:, None], seasonal_lead - 1]
     if is_beyond.any():
         known = quantiles[is_beyond] - quantiles[is_beyond][:, len(plan.levels) // 2, None]
         targets = rows.repeat(is_beyond.sum(axis=1)), leads[is_beyond]

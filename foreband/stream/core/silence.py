@@ -17,12 +17,12 @@ def silent_after(forecaster: Forecaster) -> int:
     Unless the setting `silent_after` gives it, this is three steps, plus a weekend if the step is a
     business day, and at least a minute.
     """
-    if said := forecaster.settings.silent_after:
-        return milliseconds(said)
+    if configured := forecaster.settings.silent_after:
+        return milliseconds(configured)
     weekend = 2 * DAY if forecaster.grid.step.unit == "bd" else 0
     # If an absent reading means zero or no change, a night without any is normal.
-    least = MINUTE if forecaster.settings.absence == "gap" else DAY
-    return max(3 * forecaster.grid.step.milliseconds + weekend, least)
+    minimum = MINUTE if forecaster.settings.absence == "gap" else DAY
+    return max(3 * forecaster.grid.step.milliseconds + weekend, minimum)
 
 
 def silences(forecaster: Forecaster, now: int) -> Readings:
@@ -48,10 +48,14 @@ def expired(forecaster: Forecaster, now: int) -> list[str]:
 
     The limit is the setting `expire_after`, or by default the longer of 90 days and 12 steps.
     """
-    said = forecaster.settings.expire_after
-    patience = milliseconds(said) if said else max(90 * DAY, 12 * forecaster.grid.step.milliseconds)
+    configured = forecaster.settings.expire_after
+    limit = (
+        milliseconds(configured)
+        if configured
+        else max(90 * DAY, 12 * forecaster.grid.step.milliseconds)
+    )
     return [
-        forecaster.series_index.names[row] for row in _unheard(forecaster, now - patience).tolist()
+        forecaster.series_index.names[row] for row in _unheard(forecaster, now - limit).tolist()
     ]
 
 

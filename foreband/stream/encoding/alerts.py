@@ -56,7 +56,7 @@ def _about_forecasts(
     group: str, forecaster: Forecaster, issued: Issued
 ) -> Iterator[tuple[int, Alert]]:
     """Yield the drift, covariate, sparse and capacity alerts, each with its reading's index."""
-    observed, seen = issued.observed, issued.detections
+    observed, detections = issued.observed, issued.detections
 
     def label(origin: int, ahead: int = 0) -> int:
         return int(observed.dates.time[observed.dates.origin[origin] + ahead])
@@ -64,7 +64,7 @@ def _about_forecasts(
     def about(origin: int) -> tuple[str, str, int]:
         return group, forecaster.series_index.names[observed.origins.row[origin]], label(origin)
 
-    for origin, signal, surprise in seen.drifts:
+    for origin, signal, surprise in detections.drifts:
         # If the fallback is published in the champion's place, the alert still names the champion,
         # since that is the model to retrain.
         served = [k for k, each in enumerate(issued.answers) if each.serves is True]
@@ -91,16 +91,16 @@ def _about_forecasts(
         )
     for origin in np.flatnonzero(observed.origins.sparse == NEWLY_SPARSE).tolist():
         yield observed.advancing[origin], alert(*about(origin), "sparse", cause=_SPARSE)
-    for origin in seen.overloads:
-        assert seen.exceedance is not None and forecaster.settings.capacity is not None
-        worst = int(seen.exceedance[origin].argmax())
+    for origin in detections.overloads:
+        assert detections.exceedance is not None and forecaster.settings.capacity is not None
+        worst = int(detections.exceedance[origin].argmax())
         yield (
             observed.advancing[origin],
             alert(
                 *about(origin),
                 "capacity",
                 capacity=forecaster.settings.capacity,
-                probability=float(seen.exceedance[origin, worst]),
+                probability=float(detections.exceedance[origin, worst]),
                 target_time=f"{to_datetime(label(origin, worst + 1)):%Y-%m-%dT%H:%M:%SZ}",
             ),
         )

@@ -26,7 +26,7 @@ from foreband.stream.encoding import numbers
 
 _MARK = b"\0"
 """The byte that marks a placeholder. JSON escapes it, so it cannot occur in a name or a unit."""
-_HOLE: Any = msgspec.Raw(_MARK)
+_PLACEHOLDER: Any = msgspec.Raw(_MARK)
 _encode = msgspec.json.Encoder().encode
 
 
@@ -43,18 +43,18 @@ def encode_forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
     )
     if not (kinds := list(zip(*columns, strict=True))):
         return []
-    form = cache(lambda kind: _form(forecaster, issued, *kind))
+    template = cache(lambda kind: _template(forecaster, issued, *kind))
     order = [middle, *(middle + side * k for k in range(1, middle + 1) for side in (-1, 1))]
     # From the median on, the text between the numbers is the same in every template.
-    glue, end = form(kinds[0])[2 : 2 + len(order)], form(kinds[0])[-1]
-    texts = numbers.write(issued.quantiles, observed.origins.resolution, order, glue)
+    separators, end = template(kinds[0])[2 : 2 + len(order)], template(kinds[0])[-1]
+    texts = numbers.write(issued.quantiles, observed.origins.resolution, order, separators)
     chances, encoded = issued.detections.exceedance, []
     for n, (name, kind, text) in enumerate(zip(names, kinds, texts, strict=True)):
-        start, labels, *_ = form(kind)
+        start, labels, *_ = template(kind)
         pieces: list[bytes | memoryview] = [start, _encode(name), labels, text]
         if not text:
             lists = (_encode(each)[1:-1] for each in issued.quantiles[n].T[order].tolist())
-            pieces += chain.from_iterable(zip(lists, glue, strict=True))
+            pieces += chain.from_iterable(zip(lists, separators, strict=True))
         if chances is not None:
             pieces += _encode(chances[n].tolist())[1:-1], end
         encoded.append(b"".join(pieces))
@@ -74,7 +74,7 @@ def model_of(issued: Issued, source: int) -> tuple[str, int]:
     return name, int(version)
 
 
-def _form(
+def _template(
     forecaster: Forecaster, issued: Issued, line: int, source: int, warm: bool, warnings: int
 ) -> list[bytes]:
     """Return a template, as the pieces of text around its placeholders.
@@ -86,7 +86,7 @@ def _form(
     times = issued.observed.dates.time[line : line + 1 + settings.horizon].tolist()
     forecast = Forecast(
         schema_version=1,
-        series=_HOLE,
+        series=_PLACEHOLDER,
         issued_at=to_datetime(times[0]),
         step=forecaster.grid.step.iso,
         status=status_of(warm, source),
@@ -94,10 +94,12 @@ def _form(
         model_version=version,
         warnings=[name for bit, name in enumerate(WARNINGS) if warnings >> bit & 1],
         target_times=[to_datetime(time) for time in times[1:]],
-        median=[_HOLE],
-        intervals=[Interval(coverage, [_HOLE], [_HOLE]) for coverage in settings.coverages],
+        median=[_PLACEHOLDER],
+        intervals=[
+            Interval(coverage, [_PLACEHOLDER], [_PLACEHOLDER]) for coverage in settings.coverages
+        ],
         unit=settings.unit,
     )
     if settings.capacity is not None:
-        forecast.exceedance = Exceedance(settings.capacity, [_HOLE])
+        forecast.exceedance = Exceedance(settings.capacity, [_PLACEHOLDER])
     return _encode(forecast).split(_MARK)

@@ -23,12 +23,12 @@ _POWERS = 10 ** np.arange(_MOST_DIGITS + 2, dtype=np.uint64)
 
 
 def write(
-    quantiles: Floats, resolutions: Floats, order: Sequence[int], glue: Sequence[bytes]
+    quantiles: Floats, resolutions: Floats, order: Sequence[int], separators: Sequence[bytes]
 ) -> Iterator[memoryview]:
     """Return one piece of text for each origin of `quantiles` [origins, horizon, levels].
 
     For each level in `order`, the text has that level's values separated by commas, followed by the
-    matching element of `glue`. `resolutions` [origins] sets the number of decimals.
+    matching element of `separators`. `resolutions` [origins] sets the number of decimals.
 
     The text is empty if a value has more digits than expected, as one that was clipped to `min` or
     `max` may. The caller must then use a general encoder.
@@ -37,8 +37,8 @@ def write(
     >>> [bytes(text) for text in write(quantiles, np.ones(2), [1, 0], [b"|", b";"])]
     [b'12.0,1200.25|-0.5,0.025;', b'']
     """
-    pieces = np.frombuffer(b"".join(glue), np.uint8)
-    cuts = np.array([0, *accumulate(map(len, glue))])
+    pieces = np.frombuffer(b"".join(separators), np.uint8)
+    cuts = np.array([0, *accumulate(map(len, separators))])
     room = quantiles.shape[1] * len(order) * _NUMBER_BYTES + len(pieces)
     text, ends = np.empty(len(quantiles) * room, np.uint8), np.zeros(len(quantiles) + 1, np.int64)
     _write(quantiles, resolutions, np.array(order), pieces, cuts, text, ends)

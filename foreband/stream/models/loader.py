@@ -37,7 +37,7 @@ class ModelLoader:
         self._retraining = settings.retraining
         self._vetted: dict[tuple[str, int], tuple[_Files, ModelVersion | ModelError]] = {}
         """The result of checking each group and version, with the files that it had at the time."""
-        self._complaints: dict[str, str] = {}
+        self._logged_errors: dict[str, str] = {}
 
     def look(self, repository: Repository, registry: Registry) -> list[ModelEvent]:
         """Load the versions that the registry names, and check the repository for new ones.
@@ -47,21 +47,21 @@ class ModelLoader:
         """
         for group, active in self.by_group.items():
             self.by_group[group] = self._follow(repository, group, registry[active.settings.model])
-        news: list[ModelEvent] = []
+        admissions: list[ModelEvent] = []
         for model, active in {each.settings.model: each for each in self.by_group.values()}.items():
             status = registry[model]
             try:
                 versions = repository.versions(model)
             except ModelError as error:
-                if str(error) != self._complaints.get(model):
-                    self._complaints[model] = str(error)
+                if str(error) != self._logged_errors.get(model):
+                    self._logged_errors[model] = str(error)
                     log.warning("cannot read the models", extra={"cause": str(error)})
             else:
-                self._complaints.pop(model, None)
+                self._logged_errors.pop(model, None)
                 under_way = active.is_compared and bool(status.steps())
                 fault = partial(self._fault, repository, model)
-                news += admit(status, versions, fault, may_replace=not under_way)
-        return news
+                admissions += admit(status, versions, fault, may_replace=not under_way)
+        return admissions
 
     def _follow(self, repository: Repository, group: str, status: ModelStatus) -> ActiveModels:
         """Return a group's running models, updated to the roles in `status`."""

@@ -35,7 +35,7 @@ class PairedLosses:
         """The four sums of `_paired`, by (model, champion, challenger) and then by target time."""
         self._newest: dict[str, int] = {}
         """The time of each model's newest origin, in milliseconds since 1970."""
-        self._told: dict[str, tuple[int, int]] = {}
+        self._reported: dict[str, tuple[int, int]] = {}
         """The number of series and the time in each model's last `Fleet` event."""
 
     def events(
@@ -70,13 +70,13 @@ class PairedLosses:
 
     def _fleets(self, by_model: Mapping[str, Sequence[Forecaster]]) -> list[Fleet]:
         """Report each model whose series count has changed, or whose data has advanced an hour."""
-        news = []
+        reports = []
         for model, time in self._newest.items():
             series = sum(len(each.series_index.rows) for each in by_model[model])
-            count, told_at = self._told.get(model, (-1, time))
-            if series != count or time >= told_at + HOUR:
-                self._told[model] = series, time
-                news.append(
+            count, reported_at = self._reported.get(model, (-1, time))
+            if series != count or time >= reported_at + HOUR:
+                self._reported[model] = series, time
+                reports.append(
                     Fleet(
                         model=model,
                         partition=self._partition,
@@ -85,7 +85,7 @@ class PairedLosses:
                         history_steps=max(map(_history_steps, by_model[model]), default=0),
                     )
                 )
-        return news
+        return reports
 
     def _loss(self, contest: tuple[str, int, int], time: int) -> PairedLoss:
         pairs, missed, champion_loss, challenger_loss = self._sums[contest][time].tolist()

@@ -57,7 +57,9 @@ class Worst:
                 if before is not None:
                     sums[: len(before)] = before
                 self._sums[forecaster] = sums
-            _fade(sums, kept, origins.row, issued.warm, origins.scale, tallies, covered, losses)
+            _decay_and_add(
+                sums, kept, origins.row, issued.warm, origins.scale, tallies, covered, losses
+            )
 
     def ranking(self, most: int, is_held: Callable[[str], object]) -> list[Ranked]:
         """Return up to `most` series for which `is_held` is true, with the highest loss first."""
@@ -84,7 +86,7 @@ def _descending(forecaster: Forecaster, sums: Floats) -> Iterator[Ranked]:
 
 
 @kernel
-def _fade(
+def _decay_and_add(
     sums: Floats,
     kept: float,
     rows: Integers,

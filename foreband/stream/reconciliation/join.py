@@ -78,10 +78,10 @@ class Join:
         That is `arrival` itself if it is a duplicate, or is both late and older than its node's
         newest. A late part that is newer replaces that one, and may stand in at later origins.
         """
-        node, slot, spare = self.tree.index[arrival.part.series], arrival.part.slot, None
+        node, slot, obsolete = self.tree.index[arrival.part.series], arrival.part.slot, None
         if slot <= self.closed:
-            spare = self._newest.get(node)
-            if spare and spare.part.slot >= slot:
+            obsolete = self._newest.get(node)
+            if obsolete and obsolete.part.slot >= slot:
                 return arrival
             self._newest[node] = arrival
         else:
@@ -94,9 +94,9 @@ class Join:
             self._opened_at[slot] = min(self._opened_at[slot], arrival.time)
         if slot > self.reported[node]:
             self.reported[node], self._heard_at[node] = slot, arrival.time
-        return spare
+        return obsolete
 
-    def quiet_since(self) -> int | None:
+    def deadline_start(self) -> int | None:
         """Return the time from which the oldest origin's deadline runs, or None if it is complete.
 
         The deadline restarts whenever a lagging series reports a newer slot, so a series that is
@@ -115,7 +115,7 @@ class Join:
         slot = self.closed = heapq.heappop(self._slots)
         arrived = self._waiting.pop(slot)
         del self._opened_at[slot]
-        spare = [self._newest[node] for node in arrived if node in self._newest]
+        obsolete = [self._newest[node] for node in arrived if node in self._newest]
         self._newest |= arrived
         self.given_up = ~self.tree.leaf & (self.reported == NEVER)
 
@@ -147,7 +147,7 @@ class Join:
             models=[(part.model, part.version) for part in parts],
             warnings=[part.warnings for part in parts],
         )
-        return closed, spare
+        return closed, obsolete
 
     def _statuses(self, parts: list[Part], heard: Flags, result: Reconciled) -> list[Status]:
         """Return each node's status. A sum has its worst child's.

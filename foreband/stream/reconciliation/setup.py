@@ -46,8 +46,10 @@ class Trees:
                 )
             differing = (f for f in ("min", "max", "unit") if getattr(own, f) != getattr(shared, f))
             shared = shared.changed(**dict.fromkeys(differing))
-        said = settings.hierarchy_deadline
-        deadline = milliseconds(said) if said else min(MINUTE, milliseconds(shared.step) // 2)
+        configured = settings.hierarchy_deadline
+        deadline = (
+            milliseconds(configured) if configured else min(MINUTE, milliseconds(shared.step) // 2)
+        )
         return cls(hierarchy, shared, deadline)
 
     def open(self) -> Reconciliation:

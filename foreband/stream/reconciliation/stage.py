@@ -57,13 +57,13 @@ class Reconciliation:
             else:
                 join = self._join_of(part.series)
                 arrival = Arrival(part, now, join.tree.names[0])
-                if (spare := join.take(arrival)) is arrival:
+                if (obsolete := join.take(arrival)) is arrival:
                     self.dropped["repeated"] += 1
                     continue
                 self.late += part.slot <= join.closed
                 self._store.keep(arrival)
-                if spare:
-                    self._store.drop(spare)
+                if obsolete:
+                    self._store.drop(obsolete)
 
     @property
     def has_complete(self) -> bool:
@@ -131,7 +131,7 @@ class Reconciliation:
     def _is_due(self, join: Join, now: int | None) -> bool:
         if join.oldest is None:
             return False
-        since = join.quiet_since()
+        since = join.deadline_start()
         return since is None or (now is not None and now - since >= self.deadline_ms)
 
     def _close(self, is_due: Callable[[Join], bool], most: int | None) -> list[Closed]:
@@ -140,8 +140,8 @@ class Reconciliation:
         while queue:
             root = heapq.heappop(queue)[1]
             join = self._joins[root]
-            closed, spare = join.close()
-            for arrival in spare:
+            closed, obsolete = join.close()
+            for arrival in obsolete:
                 self._store.drop(arrival)
             self._store.closed(join)
             results.append(closed)

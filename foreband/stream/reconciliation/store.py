@@ -140,9 +140,9 @@ class Store:
             ours = slot <= join.closed or arrival.root == join.tree.names[0]
             if ours and arrival.part.layout == self._layout:
                 self.keep(arrival)
-                if spare := join.take(arrival):
-                    self.drop(spare)
-                    self._obsolete.add(_part_key(spare))
+                if obsolete := join.take(arrival):
+                    self.drop(obsolete)
+                    self._obsolete.add(_part_key(obsolete))
         self._changed = dict.fromkeys(outdated)
 
     def _restore_node(self, join: Join, node: int, stored: Node) -> None:

@@ -76,8 +76,8 @@ class HeldCovariates:
         self._changed: set[str] = set()
         self._changed_groups: set[str] = set()
         self._due: set[str] = set()
-        """The series that must be stored before the offsets in `_place` may be."""
-        self._place: dict[int, int] | None = None
+        """The series that must be stored before the offsets in `_checkpoint_offsets` may be."""
+        self._checkpoint_offsets: dict[int, int] | None = None
         """The offsets of the checkpoint that is being written, or None between checkpoints."""
         self._stored: set[bytes] = set()
         self._obsolete: set[bytes] = set()
@@ -130,8 +130,8 @@ class HeldCovariates:
         self.forget([series for series in used if series not in self._shard])
         self._changed.update(used)
         self.unsaved_records += len(used)
-        if self._place is None and self.unsaved_records >= CHECKPOINT_RECORDS:
-            self._place, self.unsaved_records = dict(self.offsets), 0
+        if self._checkpoint_offsets is None and self.unsaved_records >= CHECKPOINT_RECORDS:
+            self._checkpoint_offsets, self.unsaved_records = dict(self.offsets), 0
             self._due |= self._changed
             self._changed.clear()
         changes: dict[bytes, bytes | None] = dict.fromkeys(self._obsolete)
@@ -139,9 +139,9 @@ class HeldCovariates:
         for _ in range(min(len(self._due), _SERIES_AT_ONCE)):
             if (series := self._due.pop()) in self.since:
                 changes[_key(series)] = self._series_record(series)
-        if self._place is not None and not self._due:
-            changes |= self._closing_records(self._place)
-            self._place = None
+        if self._checkpoint_offsets is not None and not self._due:
+            changes |= self._closing_records(self._checkpoint_offsets)
+            self._checkpoint_offsets = None
         written = [(key, value) for key, value in changes.items() if value or key in self._stored]
         self._stored.difference_update(changes)
         self._stored.update(key for key, value in written if value)
@@ -151,7 +151,7 @@ class HeldCovariates:
         """Start a complete checkpoint at the next `changes`, after the state topic has lost it."""
         self._changed.update(self.since)
         self._changed_groups.update(self._groups.settings)
-        self._place, self.unsaved_records = None, CHECKPOINT_RECORDS
+        self._checkpoint_offsets, self.unsaved_records = None, CHECKPOINT_RECORDS
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
         """Load the checkpoint from a state partition's `records`, ignoring the other keys.
@@ -253,6 +253,6 @@ def _fingerprint(groups: Groups, input: InputSettings) -> int:
     slots = {
         name: each.model_dump(include=_SLOT_SETTINGS) for name, each in groups.settings.items()
     }
-    fields = {name: said for name, said in input if name.endswith(("_field", "_unit"))}
+    fields = {name: value for name, value in input if name.endswith(("_field", "_unit"))}
     patterns = list(groups.patterns.items())  # their order matters
     return zlib.crc32(msgspec.json.encode([slots, patterns, fields], order="sorted"))

@@ -50,7 +50,7 @@ def entries_of(issued: Issued, known: int) -> list[Entry]:
     return entries
 
 
-def is_turning_point(entry: Entry) -> bool:
+def follows_change(entry: Entry) -> bool:
     """Return whether the settings or the models changed just before this entry.
 
     A series' entries must be split there into separate calls of `replay`.
@@ -61,8 +61,8 @@ def is_turning_point(entry: Entry) -> bool:
 def replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None:
     """Apply journal entries to a forecaster, which brings its state to where it was after them.
 
-    `journal` pairs each entry with its series. Only the first entry of each series may be a turning
-    point (see `is_turning_point`). The forecasts are discarded.
+    `journal` pairs each entry with its series. Only the first entry of each series may follow a
+    change (see `follows_change`). The forecasts are discarded.
     """
     series, entries = zip(*journal, strict=True)
     starts: dict[str, Start] = {}

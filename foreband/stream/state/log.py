@@ -62,7 +62,7 @@ class StateLog:
         self._settings = {each: _as_json(each.settings) for each in shard.forecasters.values()}
         self._journals: dict[str, range] = {}
         """For each series that has a snapshot, the sequence numbers of its entries since."""
-        self._cluttered: set[str] = set()
+        self._with_old_entries: set[str] = set()
         """The series whose ring also holds entries from before the snapshot, as in formats 1 and
         2."""
         self._outdated: set[str] = set()
@@ -89,7 +89,7 @@ class StateLog:
                 # A schedule is kept for scoring, which only a snapshot can store. A revision
                 # changes no learnt state, so a small record is enough.
                 if reissued.gate or series in self._outdated or series not in self._journals:
-                    changes += self._start_afresh(series)
+                    changes += self._replace_journal(series)
                 else:
                     revision = Revision(forecaster.outlooks.revisions.dump(row))
                     changes.append((series.encode() + _REVISION, pack(revision)))
@@ -137,7 +137,7 @@ class StateLog:
             entries = deque(_since(first := _next_sequence(forecaster, series), ring))
             self._journals[series] = range(first, first + len(entries))
             if sum(map(bool, ring)) > len(entries):
-                self._cluttered.add(series)
+                self._with_old_entries.add(series)
             waiting.append(_Restoring(series, forecaster, entries))
             entry_count += 1 + len(entries)
             if entry_count >= _REPLAY_BATCH:
@@ -164,7 +164,7 @@ class StateLog:
                     _revise(each.forecaster, each.series, records)
                 stretch = stretches[each.forecaster]
                 stretch.append((each.series, each.entries.popleft()))
-                while each.entries and not journal.is_turning_point(each.entries[0]):
+                while each.entries and not journal.follows_change(each.entries[0]):
                     stretch.append((each.series, each.entries.popleft()))
             for forecaster, stretch in stretches.items():
                 journal.replay(forecaster, stretch)
@@ -213,7 +213,7 @@ class StateLog:
                 or after - held.start >= RING  # possible if an earlier release wrote them
                 or (before + stagger) // _SNAPSHOT_EVERY < (after + stagger) // _SNAPSHOT_EVERY
             ):
-                yield from self._start_afresh(series)
+                yield from self._replace_journal(series)
                 continue
             self._journals[series] = range(held.start, after + 1)
             if series in self._outdated:
@@ -225,13 +225,13 @@ class StateLog:
                 entries[i].sequence = sequence
                 yield key + _PLACES[sequence % RING], pack(entries[i])
 
-    def _start_afresh(self, series: str) -> list[Change]:
+    def _replace_journal(self, series: str) -> list[Change]:
         """Return a series' snapshot, with tombstones for the journal entries that it replaces.
 
         If they stayed in the topic, the entries would take more space than the snapshot.
         """
         key, packed = self.snapshot(series)
-        used = range(RING) if series in self._cluttered else self._journals.get(series, ())
+        used = range(RING) if series in self._with_old_entries else self._journals.get(series, ())
         self._forget(series)
         first = _next_sequence(self._shard.forecaster_of(series), series)
         self._journals[series] = range(first, first)
@@ -240,7 +240,7 @@ class StateLog:
     def _forget(self, series: str) -> None:
         self._journals.pop(series, None)
         self._dropped.pop(series, None)
-        self._cluttered.discard(series)
+        self._with_old_entries.discard(series)
         self._outdated.discard(series)
 
 

@@ -32,20 +32,20 @@ PERIODS = 63
 """The number of periods that are stored for each signal."""
 RECENT = 14
 """The number of newest periods that are tested against the rest."""
-_LEAST_REFERENCE = 14
+_MIN_REFERENCE_PERIODS = 14
 """The fewest reference periods with a known signal for which the test is run."""
-_MOST_SURPRISE = 4.0
+_MAX_Z_SCORE = 4.0
 """The limit on the size of a z-score, so that one extreme period cannot raise an alert."""
-_LEAST_DEVIATION = 0.07
+_MIN_DEVIATION = 0.07
 """A floor on the reference's standard deviation, to which it is added in quadrature."""
-_USUAL_MISSES = 0.1
+_NOMINAL_MISS_RATE = 0.1
 """The lowest share of misses that serves as a reference. Intervals that were too wide, and then
 begin to miss as often as they should, have not drifted."""
 _ALLOWANCE = 1.0
 """The test's `delta`: the rise in each period that it tolerates, in standard deviations."""
 _THRESHOLD = 5.0
 """The cumulative rise beyond the allowance at which the test fires, in standard deviations."""
-_FORGOTTEN = 0.5
+_FORGETTING_MARGIN = 0.5
 """A safety margin for `_could_fire`, larger than what River's forgetting factor can add to a
 rise."""
 
@@ -113,13 +113,13 @@ def watch(
     `rows` and `periods` are [origins]. A series has at most one finding in `cool_down` periods.
     This is a generator, so the state is fully updated only once it has been exhausted.
     """
-    surprises = np.empty((len(rows), len(SIGNALS), RECENT), np.float32)
+    z_scores = np.empty((len(rows), len(SIGNALS), RECENT), np.float32)
     suspect = np.zeros((len(rows), len(SIGNALS)), bool)
-    _sum_up(state, rows, periods, evidence, surprises, suspect)
+    _accumulate(state, rows, periods, evidence, z_scores, suspect)
     for n, signal in np.argwhere(suspect).tolist():
-        if periods[n] - state.alerted[rows[n]] >= cool_down and _has_risen(surprises[n, signal]):
+        if periods[n] - state.alerted[rows[n]] >= cool_down and _has_risen(z_scores[n, signal]):
             state.alerted[rows[n]] = periods[n]
-            yield Finding(n, SIGNALS[signal], round(float(surprises[n, signal, -3:].mean()), 2))
+            yield Finding(n, SIGNALS[signal], round(float(z_scores[n, signal, -3:].mean()), 2))
 
 
 def warm_up() -> None:
@@ -127,38 +127,38 @@ def warm_up() -> None:
     _has_risen(np.zeros(RECENT, np.float32))
 
 
-def _has_risen(surprises: Singles) -> bool:
+def _has_risen(z_scores: Singles) -> bool:
     """Return whether the Page-Hinkley test fires at the last of the z-scores [RECENT]."""
     from river.drift import PageHinkley
 
     test = PageHinkley(min_instances=1, delta=_ALLOWANCE, threshold=_THRESHOLD, mode="up")
     # The test measures a rise from its running mean. Zeros stand for the reference periods, and put
     # that mean at zero.
-    for surprise in [0.0] * (PERIODS - RECENT) + surprises.tolist():
-        test.update(surprise)
+    for z in [0.0] * (PERIODS - RECENT) + z_scores.tolist():
+        test.update(z)
     return bool(test.drift_detected)
 
 
 @kernel
-def _sum_up(
+def _accumulate(
     state: Drift,
     rows: Integers,
     periods: Integers,
     evidence: Evidence,
-    surprises: Singles,
+    z_scores: Singles,
     suspect: np.ndarray,
 ) -> None:
     """Add each origin's evidence to its period, after closing the previous one if it has ended.
 
     When a period is closed, `suspect` [origins, signals] marks the signals that are worth testing,
-    and `surprises` [origins, signals, RECENT] holds their z-scores.
+    and `z_scores` [origins, signals, RECENT] holds their recent history.
     """
     for n in range(len(rows)):
         row, sums = rows[n], state.sums[rows[n]]
         if periods[n] != state.period[row]:
             state.period[row] = periods[n]
             for signal in range(len(SIGNALS)):
-                suspect[n, signal] = _close(state, row, signal, surprises[n, signal])
+                suspect[n, signal] = _close_period(state, row, signal, z_scores[n, signal])
         _add(sums[_LOSS], evidence.model_error[n], evidence.fallback_error[n])
         _add(sums[_COVERAGE], evidence.missed[n], 1.0)
         _add(sums[_SHAPE], abs(evidence.remainder[n] - state.trend[row, 1]), 1.0)
@@ -167,18 +167,18 @@ def _sum_up(
 
 
 @routine
-def _add(sums: Floats, above: float, below: float) -> None:
+def _add(sums: Floats, numerator: float, denominator: float) -> None:
     """Add to a signal's numerator and denominator, unless either term is unknown."""
-    if np.isfinite(above) and np.isfinite(below):
-        sums[0] += above
-        sums[1] += below
+    if np.isfinite(numerator) and np.isfinite(denominator):
+        sums[0] += numerator
+        sums[1] += denominator
 
 
 @routine
-def _close(state: Drift, row: int, signal: int, surprises: Singles) -> bool:
+def _close_period(state: Drift, row: int, signal: int, z_scores: Singles) -> bool:
     """Append the finished period's signal to the history, and return whether the test could fire.
 
-    If the reference is long enough, the recent z-scores are written to `surprises` [RECENT].
+    If the reference is long enough, it also fills in `z_scores` [RECENT].
     """
     sums, history = state.sums[row, signal], state.history[row, signal]
     value = sums[0] / sums[1] if sums[1] > 0 else np.nan
@@ -194,25 +194,23 @@ def _close(state: Drift, row: int, signal: int, surprises: Singles) -> bool:
     for known in history[: PERIODS - RECENT]:
         if not np.isnan(known):
             count, total, square = count + 1, total + known, square + float(known) ** 2
-    if count < _LEAST_REFERENCE:
+    if count < _MIN_REFERENCE_PERIODS:
         return False
     mean = total / count
-    deviation = np.sqrt(max(square / count - mean**2, 0.0) + _LEAST_DEVIATION**2)
+    deviation = np.sqrt(max(square / count - mean**2, 0.0) + _MIN_DEVIATION**2)
     if signal == _COVERAGE:
-        mean = max(mean, _USUAL_MISSES**0.5)
+        mean = max(mean, _NOMINAL_MISS_RATE**0.5)
     for period in range(RECENT):
-        surprise = (history[PERIODS - RECENT + period] - mean) / deviation
-        surprises[period] = (
-            0.0 if np.isnan(surprise) else clamp(surprise, -_MOST_SURPRISE, _MOST_SURPRISE)
-        )
-    return _could_fire(surprises)
+        z = (history[PERIODS - RECENT + period] - mean) / deviation
+        z_scores[period] = 0.0 if np.isnan(z) else clamp(z, -_MAX_Z_SCORE, _MAX_Z_SCORE)
+    return _could_fire(z_scores)
 
 
 @routine
-def _could_fire(surprises: Singles) -> bool:
+def _could_fire(z_scores: Singles) -> bool:
     """Return False only if the test is sure not to fire, which saves most calls to River."""
     lowest_mean = rise = 0.0
-    for surprise in surprises:
-        lowest_mean += min(surprise, 0.0) / (PERIODS - RECENT)
-        rise += max(surprise - lowest_mean - _ALLOWANCE, 0.0)
-    return bool(surprises[-1] > _ALLOWANCE and rise > _THRESHOLD - _FORGOTTEN)
+    for z in z_scores:
+        lowest_mean += min(z, 0.0) / (PERIODS - RECENT)
+        rise += max(z - lowest_mean - _ALLOWANCE, 0.0)
+    return bool(z_scores[-1] > _ALLOWANCE and rise > _THRESHOLD - _FORGETTING_MARGIN)

@@ -18,14 +18,14 @@ _MEMORY = 30
 _PRIOR = 1
 """The number of scored spans after which the narrowing has half its effect, on a log scale."""
 _SUM_RATE = 0.1
-_OWN_RATE = 0.05
+_METERED_RATE = 0.05
 """The learning rate of the log stretch in one span, for a sum and for a node with readings."""
-_SLACK = 0.15
+_DEAD_BAND = 0.15
 """The dead band of the log stretch for a node with readings, whose stretch also decays to zero. Its
 base forecast is calibrated already, so a second calibration would mostly add noise."""
 _FOLLOW_RATE = 1.0
 """The learning rate, in one span, of the share of the median's shift that the bounds follow."""
-_STRETCHES = (-2.0, 2.0)
+_LOG_STRETCH_RANGE = (-2.0, 2.0)
 """The range of the log stretch. Limiting it lets a bound recover soon from a long one-sided run."""
 
 
@@ -79,9 +79,11 @@ def learn(
     # Intervals with almost no width, as on a solar night, say nothing about the others.
     relevance = divide(width, 0.1 * usual).clip(0, 1)[..., None]
     outward = (slope * relevance).sum(axis=1) * np.sign(levels - 0.5)
-    pace = np.where(sums, _SUM_RATE, _OWN_RATE)[:, None] / span / np.sqrt(levels * (1 - levels))
+    learning_rate = (
+        np.where(sums, _SUM_RATE, _METERED_RATE)[:, None] / span / np.sqrt(levels * (1 - levels))
+    )
     kept = 1 - (scored & ~sums)[:, None] / (_MEMORY * span)
-    state["stretch"] = (kept * state["stretch"] + pace * outward).clip(*_STRETCHES)
+    state["stretch"] = (kept * state["stretch"] + learning_rate * outward).clip(*_LOG_STRETCH_RANGE)
 
 
 def around(state: Records, median: Floats, base: Floats, sums: Flags, span: int) -> Floats:
@@ -98,7 +100,7 @@ def around(state: Records, median: Floats, base: Floats, sums: Flags, span: int)
     own, parts = state["errors"].T
     ratio = np.where(parts > 0, divide(own, parts), 1).clip(1e-3, 1)
     narrowing = ratio ** (state["scored"] / (state["scored"] + _PRIOR * span))
-    ignored = state["stretch"].clip(-_SLACK, _SLACK) * ~sums[:, None]
+    ignored = state["stretch"].clip(-_DEAD_BAND, _DEAD_BAND) * ~sums[:, None]
     scale = narrowing[:, None] * np.exp(state["stretch"] - ignored)
     moved = centre + _follow(state, sums) * (median - centre)
     return np.asarray(moved[..., None] + scale[:, None] * (base - centre[..., None]))

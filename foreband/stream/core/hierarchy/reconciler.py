@@ -15,12 +15,12 @@ from foreband.stream.core.hierarchy.rounding import decimals_of, rounded, settle
 from foreband.stream.core.hierarchy.stand_in import stand_in
 from foreband.stream.core.hierarchy.tree import Tree
 
-_UNREAD = 0.1
+_MAX_UNREAD_SHARE = 0.1
 """The largest share of a total's interval width that may belong to series without a usable reading,
 if that total is to be learnt from."""
-_LEAST_SPAN = 12
+_MIN_SPAN = 12
 """The shortest span, in steps."""
-_LEAN = 0.65
+_RECONCILIATION_DAMPING = 0.65
 """The share of a metered parent's weight that is handed to its children's bottom-up forecast.
 
 The weight that is best for the parent alone ignores the accuracy that its children lose when they
@@ -70,7 +70,7 @@ class Reconciler:
         self._deviations = -2 * NormalDist().inv_cdf(self._levels[reference_level(self._levels)])
         """The width of a normal distribution's reference interval, in standard deviations."""
         self._cycle = Sizes.of(settings).cycle
-        self._span = max(self._cycle, settings.horizon, _LEAST_SPAN)
+        self._span = max(self._cycle, settings.horizon, _MIN_SPAN)
         self._limits = (
             -np.inf if settings.min is None else settings.min,
             np.inf if settings.max is None else settings.max,
@@ -156,10 +156,10 @@ class Reconciler:
 
         columns = np.where(sound, reports.reading, expected), reports.heard & ~sound, ~sound * width
         children, lacking, unsound = tree.below(tree.summed(np.stack(columns, axis=1), sums)).T
-        known = sound & ~tree.leaf & (unsound <= _UNREAD * tree.below(width))
+        known = sound & ~tree.leaf & (unsound <= _MAX_UNREAD_SHARE * tree.below(width))
         remainder.learn(self.state, value, children, known, lacking > 0, self._cycle)
 
-        actual = np.where(read | (sums & (unread <= _UNREAD * width)), value, np.nan)
+        actual = np.where(read | (sums & (unread <= _MAX_UNREAD_SHARE * width)), value, np.nan)
         errors = tree.summed(np.abs(value[:, None] - due.base) * due.valid, sums)
         bounds.learn(self.state, due, actual, errors, sums, self._levels, limits, self._span)
         trust.learn(self.state, due, np.where(sound & ~tree.leaf, value, np.nan), self._span)
@@ -172,8 +172,9 @@ class Reconciler:
         # parent and its children is stale.
         old = self.tree.below(self.tree.summed(width * stale, sums))
         fresh = (1 - divide(old, self.tree.below(width))) * np.isfinite(noise)
-        weight, lean = fresh * weight, np.where(stale, np.isfinite(noise), fresh * _LEAN)
-        links = np.stack([gain, constant, noise, weight, confidence, lean], axis=1)
+        weight = fresh * weight
+        damping = np.where(stale, np.isfinite(noise), fresh * _RECONCILIATION_DAMPING)
+        links = np.stack([gain, constant, noise, weight, confidence, damping], axis=1)
         links[sums] = 1, 0, 0, 1, 1, 0
         return Links(*links.T[..., None])
 

@@ -12,9 +12,9 @@ from foreband.stream.core.hierarchy.state import Records
 
 _MEMORY = 7
 """The time constant of the regression, in seasonal cycles."""
-_LEAST = 12
+_MIN_READINGS = 12
 """The number of readings that the regression needs before it is used."""
-_SLOPES = (-0.5, 2.0)
+_SLOPE_RANGE = (-0.5, 2.0)
 """The range of the slope. Beyond it, the children explain too little of the parent for their total
 to be scaled up to it."""
 
@@ -32,7 +32,7 @@ def learn(
     state["estimates"] = np.where(estimated, state["estimates"] + 1, 0)
     known = known & (~estimated | (state["estimates"] > cycle))
     state["readings"] += known
-    rate = (known / state["readings"].clip(1, max(_MEMORY * cycle, 4 * _LEAST)))[:, None]
+    rate = (known / state["readings"].clip(1, max(_MEMORY * cycle, 4 * _MIN_READINGS)))[:, None]
     pair = np.stack([children, parent - children], axis=1)
     deviation = np.where(known[:, None], pair - state["means"], 0)
     state["means"] += rate * deviation
@@ -43,7 +43,7 @@ def learn(
 def fitted(state: Records) -> tuple[Floats, Floats, Floats]:
     """Return the `gain`, `constant` and `noise` of `Links`, each [nodes]."""
     (children, remainder), (spread, product, square) = state["means"].T, state["moments"].T
-    slope = divide(product, spread).clip(*_SLOPES)
+    slope = divide(product, spread).clip(*_SLOPE_RANGE)
     noise = np.maximum(square - 2 * slope * product + slope**2 * spread, 0)
-    noise[state["readings"] < _LEAST] = np.inf
+    noise[state["readings"] < _MIN_READINGS] = np.inf
     return 1 + slope, remainder - slope * children, noise

@@ -4,7 +4,7 @@ import numpy as np
 
 from foreband.arrays import Floats, Integers
 
-_WIDEST = 4.0
+_MAX_STRETCH = 4.0
 """The largest factor by which an interval is stretched, however old its forecast is."""
 
 
@@ -24,6 +24,6 @@ def stand_in(quantiles: Floats, age: Integers, cycle: int) -> Floats:
     moved = quantiles[np.arange(len(age))[:, None], index]
     widest = np.abs(quantiles - quantiles[..., middle, None]).max(axis=1, keepdims=True)
     side = np.sign(np.arange(quantiles.shape[2]) - middle)
-    stretch = np.minimum(np.sqrt(lead / horizon), _WIDEST)[..., None]
+    stretch = np.minimum(np.sqrt(lead / horizon), _MAX_STRETCH)[..., None]
     widened = moved[..., middle, None] + side * widest * stretch
     return np.asarray(np.where(beyond[..., None], widened, moved))

@@ -26,7 +26,7 @@ PRIOR = 0.9
 """The correlation of neighbouring steps that is assumed before any has been observed."""
 PRIOR_PAIRS = 20.0
 """The weight of the prior, as a number of observed pairs of steps."""
-_STRONGEST = 0.999
+_MAX_REFLECTION = 0.999
 """The limit on the size of a reflection coefficient."""
 _PRODUCT, _ENERGY, _PAIRS = range(3)
 
@@ -55,7 +55,7 @@ def reflection(moments: Floats, lag: int) -> float:
         return prior
     weight = moments[lag, _PAIRS] / (moments[lag, _PAIRS] + PRIOR_PAIRS)
     estimate = moments[lag, _PRODUCT] / moments[lag, _ENERGY]
-    return clamp(prior + weight * (estimate - prior), -_STRONGEST, _STRONGEST)
+    return clamp(prior + weight * (estimate - prior), -_MAX_REFLECTION, _MAX_REFLECTION)
 
 
 @routine

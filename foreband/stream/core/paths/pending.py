@@ -17,7 +17,7 @@ ROLLING = 4
 """The most places that a series has for rolling forecasts."""
 SCHEDULES = 5
 """The places for one gate's schedules: enough for all while readings are up to three days late."""
-_FAR = 1e6
+_MAX_STANDARDISED = 1e6
 """The limit on the size of a standardised value."""
 
 
@@ -118,7 +118,7 @@ def standardise(pending: Pending, row: int, place: int, value: float) -> float:
     if math.isnan(value):
         return np.nan
     standard = (finite(value) - pending.centre[row, place]) / pending.scale[row, place]
-    return float(np.float32(clamp(standard, -_FAR, _FAR)))
+    return float(np.float32(clamp(standard, -_MAX_STANDARDISED, _MAX_STANDARDISED)))
 
 
 @routine

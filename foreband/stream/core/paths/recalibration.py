@@ -21,7 +21,7 @@ KNOTS = 9
 """The number of evenly spaced times of day that have offsets. Those between are interpolated."""
 FIRST_RATE, LAST_RATE = 0.02, 0.005
 """The learning rate for a series' first schedule, and the floor to which it decays."""
-MARGIN = 0.1
+INITIAL_WIDENING = 0.1
 """The initial offset, as a share of each level's log-odds. It widens a new series' intervals."""
 
 
@@ -37,7 +37,7 @@ class Recalibration(NamedTuple):
 
 def initial(odds: Floats, is_schedule: bool) -> Recalibration:
     """Return the state of one new series, given the log-odds [levels] of the levels."""
-    offsets = np.tile(MARGIN * odds, (1, KNOTS * is_schedule, 1))
+    offsets = np.tile(INITIAL_WIDENING * odds, (1, KNOTS * is_schedule, 1))
     return Recalibration(offsets, np.zeros(1, np.int64))
 
 

@@ -18,7 +18,7 @@ from foreband.stream.core.paths.sorting import sort
 
 _BITS = 12
 """The number of random bits in each normal draw."""
-_GRID = 2.0**24
+_RANK_PRECISION = 2.0**24
 """The factor by which normal scores are multiplied before they are truncated for ranking."""
 
 
@@ -83,7 +83,7 @@ def draw(
     for h in range(steps):
         # Each key packs the score and the scenario's index, so a plain sort acts as an argsort.
         for m in range(count):
-            sampler.keys[m] = int(sampler.scores[h, m] * _GRID) * count + m
+            sampler.keys[m] = int(sampler.scores[h, m] * _RANK_PRECISION) * count + m
         sort(sampler.keys)
         marginals.values_at(quantiles[h], plan.odds, sampler.odds, sampler.values)
         for rank in range(count):

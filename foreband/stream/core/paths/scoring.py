@@ -10,9 +10,9 @@ from foreband.stream.core.paths import copula, marginals, pending, recalibration
 from foreband.stream.core.paths.plan import Plan, Scratch
 from foreband.stream.core.paths.state import State
 
-MOST_MISSING = 0.1
+MAX_MISSING_SHARE = 0.1
 """The largest share of its readings that a forecast may lack and still calibrate the totals."""
-_FURTHEST = 7.0
+_MAX_LOG_ODDS = 7.0
 """The limit on the size of a reading's log-odds, which is about one reading in a thousand. It
 bounds the influence of a spike."""
 
@@ -37,10 +37,10 @@ def score(
         missing += math.isnan(readings[h])
         standard[h] = pending.standardise(kept, row, place, readings[h])
         odds = marginals.odds_at(quantiles[h], plan.odds, standard[h])
-        scores[h] = odds if math.isnan(odds) else clamp(odds, -_FURTHEST, _FURTHEST)
+        scores[h] = odds if math.isnan(odds) else clamp(odds, -_MAX_LOG_ODDS, _MAX_LOG_ODDS)
     if plan.calibrate and plan.is_schedule:
         recalibration.learn(state.recalibration, row, plan, quantiles, standard)
-    if missing <= MOST_MISSING * steps:
+    if missing <= MAX_MISSING_SHARE * steps:
         _add_up(kept, row, place, plan, scores, outcomes)
         for total in range(2 if plan.calibrate and steps > 1 else 0):
             bounds = kept.totals[row, place, total]

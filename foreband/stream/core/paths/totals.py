@@ -18,9 +18,9 @@ SUM, PEAK = range(2)
 """The index of each total on the axes of length 2."""
 FIRST_RATE, LAST_RATE = 0.04, 0.015
 """The learning rate for a series' first total, and the floor to which it decays."""
-MARGIN = 0.3
+INITIAL_WIDENING = 0.3
 """The initial offset, as a share of each level's log-odds. It widens a new series' intervals."""
-REACH = 1.0
+ADDITIVE_FROM = 1.0
 """The outward offset, in log-odds, beyond which a bound also gets an additive margin.
 
 The margin is one mean absolute error for each further unit of offset. This heuristic is for
@@ -31,7 +31,7 @@ ERROR_MEMORY = 50
 _LARGEST_ERROR = 20.0
 """The limit on one error, as a multiple of the mean absolute error. Without it, one absurd reading
 would widen the totals for months."""
-_SLACK = 1e-12
+_SUM_TOLERANCE = 1e-12
 """The relative tolerance with which a total is compared, to allow for rounding in a sum."""
 
 
@@ -48,7 +48,9 @@ class Totals(NamedTuple):
 
 def initial(odds: Floats) -> Totals:
     """Return the state of one new series, given the log-odds [levels] of the levels."""
-    return Totals(np.tile(MARGIN * odds, (1, 2, 1)), np.zeros((1, 2)), np.zeros((1, 2), np.int64))
+    return Totals(
+        np.tile(INITIAL_WIDENING * odds, (1, 2, 1)), np.zeros((1, 2)), np.zeros((1, 2), np.int64)
+    )
 
 
 @routine
@@ -80,7 +82,9 @@ def forecast(
             offset = state.offsets[row, total, k] if plan.calibrate else 0.0
             bound = marginals.value_at(scratch.knots, plan.rank_odds, plan.odds[k] + offset)
             side = np.sign(plan.odds[k])
-            out[total, k] = bound + side * max(side * offset - REACH, 0.0) * state.error[row, total]
+            out[total, k] = (
+                bound + side * max(side * offset - ADDITIVE_FROM, 0.0) * state.error[row, total]
+            )
         sort(out[total])
     # On every path, the peak is at least each step, and the sum is bounded by the peak and the
     # minimum. The same must hold at every level, and enforcing it keeps the levels in order.
@@ -120,7 +124,7 @@ def learn(state: Totals, row: int, total: int, plan: Plan, bounds: Floats, outco
     """
     error = abs(outcome - bounds[len(bounds) // 2])
     # An outcome that equals the median, as on a solar night, would overstate the coverage.
-    if error <= _SLACK * abs(outcome):
+    if error <= _SUM_TOLERANCE * abs(outcome):
         return
     offsets, updates = state.offsets[row, total], state.updates[row, total]
     rate = tracking.rate(FIRST_RATE, LAST_RATE, updates)
@@ -139,7 +143,7 @@ def inside(bounds: Floats, outcome: float) -> int:
 
     Bit `k` stands for the interval whose lower bound is level `k`.
     """
-    mask, slack = 0, _SLACK * abs(outcome)
+    mask, slack = 0, _SUM_TOLERANCE * abs(outcome)
     for k in range(len(bounds) // 2):
         if bounds[k] - slack <= outcome <= bounds[len(bounds) - 1 - k] + slack:
             mask |= 1 << k

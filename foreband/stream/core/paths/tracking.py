@@ -9,13 +9,13 @@ log-odds, with a scaled step, is a heuristic.
 from foreband.arrays import Floats
 from foreband.stream.core.base.jit import clamp, routine
 
-LEAST_VARIANCE = 0.04
+MIN_VARIANCE = 0.04
 """A floor on `level * (1 - level)`, which limits how far one miss moves an extreme quantile."""
-FURTHEST = 12.0
-FURTHEST_MEDIAN = 2.0
+MAX_OFFSET = 12.0
+MAX_MEDIAN_OFFSET = 2.0
 """The limits on the offset of a bound and of the median, in log-odds. Without them, an offset would
 grow for ever while `min`, `max` or another bound holds its quantile back."""
-LEAST_GAP = 0.2
+MIN_GAP = 0.2
 """The share of the gap between two neighbouring levels' log-odds that their offsets must leave."""
 
 
@@ -44,7 +44,7 @@ def newton_step(mean_excess: float, level: float) -> float:
 
     The divisor `level * (1 - level)` is the derivative of a level with respect to its log-odds.
     """
-    return mean_excess / max(level * (1 - level), LEAST_VARIANCE)
+    return mean_excess / max(level * (1 - level), MIN_VARIANCE)
 
 
 @routine
@@ -54,8 +54,8 @@ def confine(offsets: Floats, odds: Floats) -> None:
     Where two shifted levels come too close, the one further from the median is moved outward.
     """
     middle = len(odds) // 2
-    offsets[middle] = clamp(offsets[middle], -FURTHEST_MEDIAN, FURTHEST_MEDIAN)
+    offsets[middle] = clamp(offsets[middle], -MAX_MEDIAN_OFFSET, MAX_MEDIAN_OFFSET)
     for k in range(middle + 1, len(odds)):
-        room, mirror = (1 - LEAST_GAP) * (odds[k] - odds[k - 1]), len(odds) - 1 - k
-        offsets[k] = clamp(offsets[k], offsets[k - 1] - room, FURTHEST)
-        offsets[mirror] = clamp(offsets[mirror], -FURTHEST, offsets[mirror + 1] + room)
+        room, mirror = (1 - MIN_GAP) * (odds[k] - odds[k - 1]), len(odds) - 1 - k
+        offsets[k] = clamp(offsets[k], offsets[k - 1] - room, MAX_OFFSET)
+        offsets[mirror] = clamp(offsets[mirror], -MAX_OFFSET, offsets[mirror + 1] + room)
