@@ -1,4 +1,8 @@
-"""Real Apache Kafka and Triton servers on loopback, installed on first use."""
+"""Run real Apache Kafka and Triton servers on this machine, for the demo, `stack` and the tests.
+
+The servers listen on loopback only, need no root, and are installed into the user's cache on
+first use.
+"""
 
 from foreband.local.cluster import KafkaCluster
 from foreband.local.install import ServerUnavailable

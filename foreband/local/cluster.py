@@ -1,4 +1,4 @@
-"""Several Kafka nodes as one cluster."""
+"""Run several Kafka nodes as one local cluster, so that a failover can be tried."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -11,9 +11,11 @@ from foreband.local.server import choose_ports
 
 
 class KafkaCluster:
-    """Nodes that are each a broker and a controller, with up to three replicas of everything.
+    """A cluster of `size` Kafka nodes, each of which is both a broker and a KRaft controller.
 
-    They listen on `port` and those after it, or on any free ones. Of three, one may fail.
+    The nodes keep their data under `directory`. They listen on `port` and the ports after it, or
+    on any free ports if `port` is 0. Topics get up to three replicas, so a cluster of three nodes
+    keeps serving when one fails. `properties` are Kafka's own settings, given to every node.
     """
 
     def __init__(
@@ -28,7 +30,8 @@ class KafkaCluster:
         self.nodes: list[Kafka] = []
         taken = set(ports)
         for number, own in enumerate(ports, 1):
-            # A node chooses its controller's port, unaware of those that the others will take.
+            # A node picks a free port for its controller, which may be one that is meant for
+            # another node. If so, it picks again.
             while (node := Kafka(self.directory / f"node-{number}", own)).ports[1] in taken:
                 pass
             taken.add(node.ports[1])
@@ -51,11 +54,12 @@ class KafkaCluster:
 
     @property
     def running(self) -> bool:
-        """Whether any node is. One may be stopped to see the others take over."""
+        """Tell whether any node is running. A node may be stopped to see the others take over."""
         return any(node.running for node in self.nodes)
 
     @property
     def log(self) -> Path:
+        """Return the path of the first node's log."""
         return self.nodes[0].log
 
     def start(self) -> Self:
@@ -72,10 +76,11 @@ class KafkaCluster:
         return self
 
     def stop(self) -> None:
-        """Shut down cleanly, as far as the last nodes can without a quorum."""
+        """Ask all nodes to shut down, and kill any that hang because the quorum is gone."""
         self._for_all(Kafka.stop)
 
     def kill(self) -> None:
+        """End all nodes at once, as in a crash."""
         self._for_all(Kafka.kill)
 
     def __enter__(self) -> Self:

@@ -1,6 +1,6 @@
-"""Runs a command, and sees to it that the command and its children do not outlive their owner.
+"""Run a command, and make sure that neither it nor its children outlive the process that owns it.
 
-It is a process of its own, because an owner that gets SIGKILL cannot clean up. Usage:
+The guard is a separate process, because an owner that gets SIGKILL cannot clean up. Usage:
 `guard.py OWNER_PID SHARED_MEMORY_PREFIX COMMAND...`. It prints the command's process id,
 sends the command's output to stderr, and exits when the command does.
 """
@@ -15,6 +15,12 @@ from pathlib import Path
 
 
 def guard(owner: int, shared_memory: str, command: list[str]) -> int:
+    """Run `command` until it ends, the process `owner` ends, or the guard is signalled.
+
+    Then kill the command's process group, and remove the regions in /dev/shm whose names start
+    with `shared_memory`, unless that is empty. Return the command's exit status, or 128 plus the
+    number of the signal that ended it.
+    """
     signalled: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda number, _frame: signalled.append(number))

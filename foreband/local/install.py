@@ -1,4 +1,4 @@
-"""Installs the servers from their packages into the user's cache."""
+"""Install Kafka with Maven and Triton with pip, into the user's cache."""
 
 import ctypes.util
 import os
@@ -34,7 +34,11 @@ class ServerUnavailable(ForebandError):
 
 
 def cached(name: str, build: Callable[[Path], None]) -> Path:
-    """The cache's folder `name`, filled by `build` unless an earlier call ran to its end."""
+    """Return the folder `name` in the user's cache, after having `build` fill it if necessary.
+
+    A folder whose build was interrupted is emptied and built again. Processes that ask at the same
+    time wait for a single build. Raises ServerUnavailable if the cache cannot be written.
+    """
     root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "foreband"
     folder = root / name
     complete = folder / ".complete"
@@ -55,7 +59,10 @@ def cached(name: str, build: Callable[[Path], None]) -> Path:
 
 
 def find_java() -> str:
-    """The first Java of version 17 or newer in JAVA_HOME and on the PATH."""
+    """Return the path of a Java of version 17 or newer, from JAVA_HOME or else from the PATH.
+
+    Raises ServerUnavailable if there is none.
+    """
     if os.name != "posix":
         raise ServerUnavailable("the local Kafka needs Linux or macOS")
     home = os.environ.get("JAVA_HOME")
@@ -68,12 +75,15 @@ def find_java() -> str:
 
 
 def kafka_jars() -> Path:
-    """The folder that holds Kafka's jars."""
+    """Return the folder that holds Kafka's jars, which Maven downloads on first use."""
     return cached(f"kafka-{KAFKA_VERSION}", _build_kafka) / "libs"
 
 
 def libpython_folder() -> Path:
-    """Where Triton's Python backend finds this Python's library, if Triton can run here."""
+    """Return the folder in which Triton's Python backend should look for the shared libpython.
+
+    Raises ServerUnavailable if this system or this Python cannot run Triton.
+    """
     library, release = platform.libc_ver()
     if library != "glibc" or tuple(map(int, release.split(".")[:2])) < (2, 35):
         raise ServerUnavailable("Triton needs Linux with glibc 2.35 or newer")
@@ -84,7 +94,7 @@ def libpython_folder() -> Path:
         if (folder / f"libpython{_PYTHON}.so.1.0").exists():
             return folder
     if ctypes.util.find_library(f"python{_PYTHON}"):
-        return folders[0]  # the loader finds it unaided
+        return folders[0]  # any folder will do, since the library is on the system's search path
     raise ServerUnavailable(
         f"Triton needs a shared libpython{_PYTHON}; install that package, "
         "or use a Python built with --enable-shared"
@@ -92,14 +102,18 @@ def libpython_folder() -> Path:
 
 
 def triton_venv() -> Path:
-    """A venv of this very Python that holds Triton, and the ONNX Runtime that this process has."""
+    """Return the virtual environment that holds Triton, which pip installs on first use.
+
+    It has the same Python and the same version of ONNX Runtime as this process, so that a model
+    gives the same numbers in both.
+    """
     python = f"python{_PYTHON}-{zlib.crc32(os.fsencode(sys.base_prefix)):08x}"
     name = f"triton-{PYTRITON_VERSION}-onnxruntime{version('onnxruntime')}-{python}"
     return cached(name, _build_triton)
 
 
 def triton_home(venv: Path) -> Path:
-    """The folder with Triton's `bin` and `backends`."""
+    """Return the folder inside `venv` that holds Triton's `bin` and `backends`."""
     return venv / "lib" / f"python{_PYTHON}" / "site-packages" / "pytriton" / "tritonserver"
 
 
@@ -117,7 +131,7 @@ def _build_kafka(folder: Path) -> None:
         f"<dependencies>{dependencies}</dependencies></project>"
     )
     print(f"Installing Kafka {KAFKA_VERSION} into {folder}", file=sys.stderr)
-    # -U, or Maven would remember a failed download for a day.
+    # Without -U, Maven would remember a failed download for a day.
     goal = ["-B", "-q", "-U", "dependency:copy-dependencies", "-DoutputDirectory=libs"]
     _run([maven, *goal], folder, "Maven could not fetch Kafka; is the network up?")
 

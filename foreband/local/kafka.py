@@ -1,4 +1,4 @@
-"""One Apache Kafka node: a broker and a controller."""
+"""Run one local Apache Kafka node, which is both a broker and a KRaft controller."""
 
 import secrets
 import shutil
@@ -60,7 +60,7 @@ _SCRAM = ("SCRAM-SHA-256", "SCRAM-SHA-512")
 
 @dataclass(frozen=True)
 class KafkaSecurity:
-    """What the secured listeners need: PEM files, and passwords by user name.
+    """The PEM files, and the passwords by user name, for a broker's TLS and SASL listeners.
 
     The key is unencrypted PKCS #8. The passwords are for tests: they are stored as plain text,
     and may hold no quote, comma, bracket or backslash.
@@ -73,11 +73,11 @@ class KafkaSecurity:
 
 
 class Kafka(Server):
-    """A broker that keeps its data and log in `directory`. A `port` of 0 means any free one.
+    """A broker that keeps its data and log in `directory`. A `port` of 0 means any free port.
 
-    `address` is always plain text. With `security`, `addresses` also holds listeners for SSL,
+    `address` is a plaintext listener. With `security`, `addresses` also holds listeners for SSL,
     which requires a client certificate, and for SASL_SSL and SASL_PLAINTEXT, which take PLAIN
-    and SCRAM. `properties` are Kafka's own settings, and count from the next start.
+    and SCRAM. `properties` are Kafka's own settings; a change takes effect at the next start.
     """
 
     def __init__(
@@ -100,7 +100,8 @@ class Kafka(Server):
     def tool(self, name: str, *arguments: str, timeout_seconds: float = 60) -> str:
         """Run a class of `org.apache.kafka.tools` against this broker, and return its output.
 
-        `name` is, for instance, `consumer.ConsoleConsumer` or `TopicCommand`.
+        `name` is, for instance, `consumer.ConsoleConsumer` or `TopicCommand`. Raises
+        ForebandError if the tool fails.
         """
         command = _java(f"org.apache.kafka.tools.{name}", "--bootstrap-server", self.address)
         done = subprocess.run(

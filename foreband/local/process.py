@@ -1,4 +1,4 @@
-"""A child process that writes to a log, and ends when this one does."""
+"""Start a child process that writes to a log and cannot outlive this process."""
 
 import os
 import re
@@ -22,9 +22,11 @@ _FAULTS = (
 
 
 class Process:
-    """`command`, started under a guard. Its output is appended to `log`.
+    """A running `command`, watched by `guard.py`, which kills it if this process ends first.
 
-    Regions of shared memory whose names start with `shared_memory` are removed when it ends.
+    It runs in the folder of `log`, and its stdout and stderr are appended to `log`. Regions of
+    shared memory whose names start with `shared_memory` are removed when it ends. Raises
+    ForebandError if the command cannot be started.
     """
 
     def __init__(
@@ -37,7 +39,7 @@ class Process:
         self.log = log
         with log.open("ab") as output:
             self._log_start = output.tell()
-            # In a session of its own, Ctrl-C reaches only the owner, who stops things in order.
+            # A separate session keeps Ctrl-C from the child, so the owner can stop things in order.
             self._guard = subprocess.Popen(
                 [sys.executable, "-I", "-S", _GUARD, str(os.getpid()), shared_memory, *command],
                 cwd=log.parent,
@@ -56,17 +58,21 @@ class Process:
 
     @property
     def running(self) -> bool:
+        """Tell whether the command has yet to end."""
         return self._guard.poll() is None
 
     def succeeds(self) -> bool:
-        """Wait for the end, and tell whether it was a good one."""
+        """Wait until the command ends, and tell whether its exit status was 0."""
         try:
             return self._guard.wait() == 0
         finally:
             self.stop(0)
 
     def stop(self, grace_seconds: float) -> None:
-        """Ask the process to end, and kill it and its children if it has not done so in time."""
+        """Send SIGTERM, wait up to `grace_seconds`, and then kill the process and its children.
+
+        With a grace of 0 they are killed at once.
+        """
         try:
             if self.running and grace_seconds:
                 with suppress(ProcessLookupError, subprocess.TimeoutExpired):
@@ -81,13 +87,13 @@ class Process:
                     os.killpg(self.pid, signal.SIGKILL)
 
     def output(self) -> str:
-        """What the process has written so far."""
+        """Return all that the process has written so far, without earlier entries of the log."""
         with self.log.open("rb") as file:
             file.seek(self._log_start)
             return file.read().decode(errors="replace")
 
     def cause(self) -> str:
-        """The line of the output that best says what went wrong."""
+        """Return the line of the output that best says what went wrong, for an error message."""
         lines = [line for line in self.output().splitlines() if line.strip() and "CUDA" not in line]
         faults = (match[1] for f in _FAULTS for line in lines if (match := re.search(f, line)))
         cause = next(faults, lines[-1] if lines else "it printed nothing")

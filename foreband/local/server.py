@@ -1,4 +1,4 @@
-"""What the local servers share: ports, and a life from start to stop."""
+"""The base class of the local servers, which starts and stops them, and the choice of ports."""
 
 import socket
 import time
@@ -29,17 +29,22 @@ class Server(ABC):
 
     @property
     def running(self) -> bool:
+        """Tell whether the server has been started and has not ended since."""
         return self._process is not None and self._process.running
 
     @property
     def pid(self) -> int:
-        """The id of the server's own process."""
+        """Return the process id of the server itself, rather than that of its guard."""
         if self._process is None:
             raise ForebandError(f"{type(self).__name__} has not been started")
         return self._process.pid
 
     def start(self) -> Self:
-        """Install the server if need be, start it, and return once it serves."""
+        """Install the server if necessary, start it, and return it once it is ready for clients.
+
+        Does nothing if it is already running. Raises ServerUnavailable if this machine cannot run
+        it, and ForebandError if a port is taken or the server does not get ready.
+        """
         if self.running:
             return self
         self.stop()
@@ -51,14 +56,15 @@ class Server(ABC):
         return self
 
     def stop(self) -> None:
-        """Shut down cleanly."""
+        """Ask the server to shut down, and kill it if that takes more than 15 seconds."""
         self._end(_STOP_SECONDS)
 
     def kill(self) -> None:
-        """End at once, as in a crash."""
+        """End the server at once, as in a crash."""
         self._end(0)
 
     def restart(self) -> None:
+        """Shut the server down cleanly, and start it again on the same ports and data."""
         self.stop()
         self.start()
 
@@ -97,7 +103,10 @@ class Server(ABC):
 
 
 def choose_ports(first: int, others: int) -> list[int]:
-    """`first`, or a free port if that is 0, and then so many `others` that are free."""
+    """Return the port `first`, or a free port if that is 0, followed by `others` free ports.
+
+    The ports are not reserved, so the caller should listen on them soon.
+    """
     with ExitStack() as held:
         probes = [held.enter_context(socket.create_server((HOST, 0))) for _ in range(others + 1)]
         free = [port for probe in probes if (port := probe.getsockname()[1]) != first]

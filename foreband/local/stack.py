@@ -1,4 +1,4 @@
-"""Kafka and Triton together, in the foreground."""
+"""Run Kafka and Triton together in the foreground, as `foreband stack` does."""
 
 import signal
 import sys
@@ -22,9 +22,11 @@ def run_stack(
     repository: Path | None = None,
     kafka_nodes: int = 1,
 ) -> None:
-    """Serve until SIGINT or SIGTERM, and then return. Call it from the main thread.
+    """Run Kafka and Triton until SIGINT or SIGTERM, and then return. Call it from the main thread.
 
-    Prints `ready` on stdout once both servers are. Raises a ForebandError if either one dies.
+    Data and logs are kept in `directory`, and Triton serves the models in `repository`, which is
+    `directory / "models"` by default. Prints `ready` on stdout once both servers accept clients.
+    Raises ForebandError if either one dies.
     """
     kafka: Kafka | KafkaCluster = Kafka(directory / "kafka", kafka_port)
     if kafka_nodes > 1:

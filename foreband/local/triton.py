@@ -1,4 +1,4 @@
-"""Triton Inference Server on the CPU, with its Python backend."""
+"""Run a local Triton Inference Server on the CPU, with its Python backend."""
 
 import tempfile
 import uuid
@@ -26,7 +26,10 @@ _FLAGS = (
 
 @dataclass(frozen=True)
 class TritonTls:
-    """PEM files for the gRPC port. With `ca_file`, clients need a certificate that it signed."""
+    """The PEM files that secure Triton's gRPC port.
+
+    With `ca_file`, each client must show a certificate that this authority signed.
+    """
 
     cert_file: Path
     key_file: Path
