@@ -120,7 +120,7 @@ def _build(role: str, kinds: Mapping[str, str], named: Decomposer | Compensator)
         raise ModelError(
             f"the {role} {named.kind!r} needs {error.name}; install it, or foreband[papers]"
         ) from None
-    except (msgspec.ValidationError, RuntimeError) as error:  # the latter if Numba has no cache
+    except msgspec.ValidationError as error:
         raise ModelError(f"the {role} {named.kind!r}: {one_line(error)}") from None
 
 

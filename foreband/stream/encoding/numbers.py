@@ -10,7 +10,8 @@ from itertools import accumulate
 import numpy as np
 
 from foreband.arrays import Floats, Integers
-from foreband.stream.core.base.jit import clamp, kernel, routine
+from foreband.jit import kernel, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.correction.corrector import decimals_of
 
 _MOST_DIGITS = 15

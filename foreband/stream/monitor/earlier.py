@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers
-from foreband.stream.core.base.jit import kernel
+from foreband.jit import kernel
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.monitor.live import shown_steps

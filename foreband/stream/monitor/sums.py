@@ -3,9 +3,9 @@
 import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers
+from foreband.jit import kernel
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK, WARNINGS
-from foreband.stream.core.base.jit import kernel
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.ingest.steps import Verdict
 

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers
-from foreband.stream.core.base.jit import kernel
+from foreband.jit import kernel
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 

@@ -6,7 +6,7 @@ Numba has no float16 on a CPU, so compiled code converts them with these functio
 import numpy as np
 from numpy.typing import NDArray
 
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 
 Halves = NDArray[np.uint16]
 """An array of half-precision floats, each held as its bit pattern."""

@@ -20,8 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers
+from foreband.jit import routine
 from foreband.stream.core.base.halves import Halves
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.prefetching import prefetch
 
 DEPTH = 24

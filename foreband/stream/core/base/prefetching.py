@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 
 _LINE_BYTES = 64
 _FOR_WRITING, _KEEP_NEAR, _DATA = 1, 3, 1

@@ -7,7 +7,7 @@ regressors are called signals.
 
 import numpy as np
 
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 
 
 def product_count(signals: int) -> int:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers
-from foreband.stream.core.base.jit import clamp, copy_into, kernel, routine
+from foreband.jit import kernel, routine
+from foreband.stream.core.base.numeric import clamp, copy_into
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning.outliers import FLAT_SHARE, REACH
 

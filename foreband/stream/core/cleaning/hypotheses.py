@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning.outliers import LARGEST_PLAUSIBLE
 

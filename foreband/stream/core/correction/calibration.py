@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers, Singles
+from foreband.jit import routine
 from foreband.stream.core.base import ledger
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.stream.core.base.numeric import clamp
 
 _MOST_STRETCH = 3.0
 """As a logarithm: twenty times wider or narrower."""

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Singles
+from foreband.jit import routine
 from foreband.stream.core.base import ledger, ridge
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import short_phases
 

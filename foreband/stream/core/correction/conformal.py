@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Integers, Singles
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.correction.calibration import Scored, missed
 
 NONE, TRACKER, SPLIT, CQR, ACI, PID = range(6)

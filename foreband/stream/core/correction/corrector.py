@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers, Singles
+from foreband.jit import kernel, routine
 from foreband.stream.core.base import halves, ledger
 from foreband.stream.core.base.calendar import CalendarFeatures
-from foreband.stream.core.base.jit import clamp, kernel, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.prefetching import prefetch
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Integers
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 
 _NEGLIGIBLE = 1e-4
 _TAIL = 2.0
@@ -36,7 +36,7 @@ def mix(mixture: Mixture, count: int, out: Floats) -> None:
     Each distribution function is linear between its knots, and so is their weighted sum. One walk
     along all knots inverts it exactly, however far apart the components lie.
     """
-    weights, knots, levels, passed = mixture
+    weights, knots, levels, passed = mixture.weights, mixture.knots, mixture.levels, mixture.passed
     last, total = len(levels) - 1, 0.0
     for k in range(count):
         passed[k] = 0 if weights[k] > _NEGLIGIBLE else -1

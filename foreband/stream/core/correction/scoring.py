@@ -3,9 +3,10 @@
 import numpy as np
 
 from foreband.arrays import Floats
+from foreband.jit import routine
 from foreband.stream.core.base import halves, ledger
 from foreband.stream.core.base.halves import Halves
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.correction import (
     calibration,

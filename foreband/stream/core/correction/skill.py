@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Flags, Floats
+from foreband.jit import routine
 from foreband.stream.core.base import ledger
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 
 _WITH, _WITHOUT, _READINGS = range(3)

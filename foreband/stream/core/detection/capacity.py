@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers
-from foreband.stream.core.base.jit import kernel
+from foreband.jit import kernel
 
 
 class Overload(NamedTuple):

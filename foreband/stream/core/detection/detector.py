@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers
+from foreband.jit import kernel
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.step import milliseconds
-from foreband.stream.core.base.jit import kernel
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
 from foreband.stream.core.correction.state import Scores

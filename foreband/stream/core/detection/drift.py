@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers, Singles
-from foreband.stream.core.base.jit import clamp, kernel, routine
+from foreband.jit import kernel, routine
+from foreband.stream.core.base.numeric import clamp
 
 SIGNALS = ("loss", "coverage", "shape", "level")
 """The names of the signals that are tested.

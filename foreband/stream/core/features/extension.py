@@ -3,7 +3,8 @@
 import numpy as np
 
 from foreband.arrays import Floats, Integers
-from foreband.stream.core.base.jit import clamp, kernel
+from foreband.jit import kernel
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features import fallback, seasons
 from foreband.stream.core.features.state import FeatureState

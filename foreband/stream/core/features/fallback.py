@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Singles
+from foreband.jit import kernel, routine
 from foreband.stream.core.base import halves, ledger
-from foreband.stream.core.base.jit import clamp, kernel, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import phase, short_phases
 

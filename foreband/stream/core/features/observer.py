@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Integers, Singles
+from foreband.jit import kernel, routine
 from foreband.stream.core.base import calendar, ledger
-from foreband.stream.core.base.jit import clamp, kernel, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.prefetching import prefetch
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses
@@ -140,9 +141,7 @@ def _observe(
     findings: Integers,
 ) -> None:
     """Run the loop of `observe`, in which `i` counts readings and `n` counts origins."""
-    n = len(
-        rows[:0]
-    )  # zero, but not a literal, for which numba would compile `_write_inputs` twice
+    n = 0
     for i in range(len(rows)):
         row, slot, value = rows[i], steps.slot[i], steps.value[i]
         if i + 1 < len(rows) and rows[i + 1] != row:

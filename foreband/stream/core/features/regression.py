@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers, Singles
+from foreband.jit import routine
 from foreband.stream.core.base import halves, ledger, ridge
 from foreband.stream.core.base.halves import Halves
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features import response, seasons
 from foreband.stream.core.features.origins import TARGET_FEATURES, Origins

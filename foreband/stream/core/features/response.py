@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Singles
+from foreband.jit import routine
 from foreband.stream.core.base import ridge
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 
 _RELATIVE_PENALTY = 0.01

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Singles
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 
 _SHORT_RATE = 0.15

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Singles
-from foreband.stream.core.base.jit import clamp, routine, vector_routine
+from foreband.jit import routine, vector_routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 
 _EIGENVALUE_SHIFT = 1e-4

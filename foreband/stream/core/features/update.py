@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses, outliers
 from foreband.stream.core.cleaning.hypotheses import ADDED, EARLIER, FAULT, FLAT, SCALED, Usual

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 from foreband.stream.core.base.sizes import Sizes
 
 _LONG_GAP = 3

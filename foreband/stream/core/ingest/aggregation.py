@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Floats, Integers
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 from foreband.stream.core.ingest.steps import (
     GAP,
     LAST,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
-from foreband.stream.core.base.jit import kernel
+from foreband.jit import kernel
 
 REVISION = np.dtype([("slot", "<i8"), ("available_at", "<i8"), ("value", "<f8")])
 """One published value: its slot, the time from which it is available (in ms), and the value."""

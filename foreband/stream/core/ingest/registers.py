@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 from foreband.stream.core.ingest.steps import GAP, Rules, Steps, Verdict
 
 _ROUTINE_FALLS = 2.2

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers
+from foreband.jit import kernel, routine
 from foreband.schemas.step import HOUR
 from foreband.stream.core.base.grid import Grid
-from foreband.stream.core.base.jit import kernel, routine
 from foreband.stream.core.ingest import aggregation, registers
 from foreband.stream.core.ingest.steps import GAP, ZERO, Arrivals, Rules, Steps, Verdict
 

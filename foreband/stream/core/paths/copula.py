@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Singles
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 
 ORDER = 24
 """The highest order of the autoregression, in steps."""

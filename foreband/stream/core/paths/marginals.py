@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from foreband.arrays import Floats, Singles
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 
 LARGEST = 1e300
 """The limit on the size of a value, which keeps differences and sums of values finite."""

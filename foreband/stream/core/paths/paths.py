@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers
+from foreband.jit import kernel
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.stream.core.base.jit import kernel
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
 from foreband.stream.core.detection.capacity import exceedance

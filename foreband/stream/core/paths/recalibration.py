@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Integers, Singles
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.paths import marginals, tracking
 from foreband.stream.core.paths.plan import Plan
 from foreband.stream.core.paths.sorting import sort

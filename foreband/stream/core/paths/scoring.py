@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from foreband.arrays import Floats
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.paths import copula, marginals, pending, recalibration, totals
 from foreband.stream.core.paths.plan import Plan, Scratch
 from foreband.stream.core.paths.state import State

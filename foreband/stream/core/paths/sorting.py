@@ -1,7 +1,7 @@
 """An in-place sort for compiled routines, which may not allocate as numba's own sorts do."""
 
 from foreband.arrays import Floats
-from foreband.stream.core.base.jit import routine
+from foreband.jit import routine
 
 
 @routine

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import Floats, Integers
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.paths import copula, marginals, tracking
 from foreband.stream.core.paths.plan import Plan, Scratch
 from foreband.stream.core.paths.sorting import sort

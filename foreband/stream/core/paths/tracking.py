@@ -7,7 +7,8 @@ log-odds, with a scaled step, is a heuristic.
 """
 
 from foreband.arrays import Floats
-from foreband.stream.core.base.jit import clamp, routine
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
 
 MIN_VARIANCE = 0.04
 """A floor on `level * (1 - level)`, which limits how far one miss moves an extreme quantile."""

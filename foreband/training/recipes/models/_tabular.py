@@ -108,7 +108,7 @@ class Tabular(Learner, frozen=True):
         raise NotImplementedError
 
     def fit(self, task: Task) -> Model:
-        """Return the model of `fit_once`. A subclass that also refits at each origin overrides it."""
+        """Return the model of `fit_once`. A subclass that refits at each origin overrides it."""
         return self.fit_once(task)
 
     def fit_once(self, task: Task) -> Banded:

@@ -122,6 +122,6 @@ def test_a_mixture_has_the_quantiles_of_the_summed_distributions(weight, centre,
     room, out = mixture.room(2, levels), np.empty(len(levels))
     room.weights[:] = 1 - weight, weight
     room.knots[:, 1:-1] = norm.ppf(levels), norm.ppf(levels, centre, scale)
-    mixture.mix.py_func(room, 2, out)
+    mixture.mix(room, 2, out)
     reached = (1 - weight) * norm.cdf(out) + weight * norm.cdf(out, centre, scale)
     np.testing.assert_allclose(reached, levels, atol=0.004)

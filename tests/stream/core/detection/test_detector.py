@@ -113,7 +113,7 @@ def test_river_is_spared_only_the_surprises_in_which_it_finds_nothing():
     random = np.random.default_rng(0)
     spreads, means = random.uniform(0.3, 3, (2, 10_000, 1))
     runs = np.float32(random.normal(means - 2, spreads, (10_000, drift.RECENT)).clip(-4, 4))
-    could = np.array([drift._could_fire.py_func(run) for run in runs])
+    could = np.array([drift._could_fire(run) for run in runs])
     risen = np.array([run[-1] > 1 and drift._has_risen(run) for run in runs])
     assert risen.sum() > 50 and could[risen].all()
     assert (~could & (runs[:, -1] > 1)).sum() > 50

@@ -37,7 +37,7 @@ def test_an_ssa_update_is_one_orthogonal_iteration(step):
     lagged = sliding_window_view(values, lag)
     covariance = lagged.T @ lagged / len(lagged) + 1e-4 * np.eye(lag)
     basis, triangle = np.linalg.qr(covariance @ state.basis[0].T)
-    ssa.update.py_func(state, 0, values, np.empty((lag, lag)), np.empty(lag))
+    ssa.update(state, 0, values, np.empty((lag, lag)), np.empty(lag))
     np.testing.assert_allclose(state.basis[0].T, basis * np.sign(np.diag(triangle)), atol=1e-12)
 
 
