@@ -210,7 +210,8 @@ def doubling(levels):
         (struct(x=array("null")), "no bytes"),
         (struct(x=array(struct("Empty"))), "no bytes"),
         (struct(x=array("null"), y=struct("null", z="int")), "no bytes"),
-        (struct(x=array({"type": "fixed", "name": "F", "size": 0})), "no bytes"),
+        # Newer releases of fastavro refuse this one themselves, before its cost is measured.
+        (struct(x=array({"type": "fixed", "name": "F", "size": 0})), "(no bytes|fixed size must)"),
         (struct(x={"type": "map", "values": doubling(8)}), "no bytes"),
         (struct(x=array(["int", doubling(8)])), "no bytes"),
         (doubling(60), "no bytes"),
