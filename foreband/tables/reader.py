@@ -35,7 +35,7 @@ from foreband.tables.table import Table
 from foreband.tables.time.combining import WrittenTimes, read_times
 from foreband.tables.time.grid import Grid, lay_out, to_utc
 from foreband.tables.time.stamps import read_stamps
-from foreband.tables.time.zones import both_ways, to_index
+from foreband.tables.time.zones import candidate_instants, to_index
 
 log = logging.getLogger(__name__)
 
@@ -188,7 +188,7 @@ def _available_at(column: pd.Series, date_order: str | None, timezone: str) -> I
     if filled.any():
         stamps, zone = read_stamps(column[filled], date_order), ZoneInfo(timezone)
         placed = to_utc(WrittenTimes(stamps, [], [], zone), np.zeros_like(stamps.day), timezone)
-        later = both_ways(stamps.day + stamps.clock, zone)[1]
+        later = candidate_instants(stamps.day + stamps.clock, zone)[1]
         available_at[filled] = np.where(placed.repeated, later, placed.time).astype(
             "datetime64[ms]"
         )

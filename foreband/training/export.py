@@ -47,14 +47,14 @@ def export(network: nn.Module, inputs: Mapping[str, Singles]) -> bytes:
     model.ir_version = IR_VERSION
     # Tracing drops unused inputs and may lose the answer's shape. Triton insists on both.
     del model.graph.input[:], model.graph.output[:]
-    model.graph.input.extend(map(_port, inputs, example))
-    model.graph.output.append(_port(OUTPUT, network(*example)))
+    model.graph.input.extend(map(_value_info, inputs, example))
+    model.graph.output.append(_value_info(OUTPUT, network(*example)))
     graph: bytes = model.SerializeToString()
     check_parity(network, graph, inputs)
     return graph
 
 
-def _port(name: str, example: Tensor) -> onnx.ValueInfoProto:
+def _value_info(name: str, example: Tensor) -> onnx.ValueInfoProto:
     """Declare a float input or output that has the shape of `example` and a free batch axis."""
     shape: list[str | int] = ["batch", *example.shape[1:]]
     return onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)

@@ -17,7 +17,7 @@ from foreband.tables.base import cells
 from foreband.tables.base.keys import repeats, stable_order
 from foreband.tables.formats import splitting
 from foreband.tables.time import stamps
-from foreband.tables.time.zones import both_ways, to_wall
+from foreband.tables.time.zones import candidate_instants, to_wall
 
 NOTHING = "^a^"
 """A pattern that no text matches."""
@@ -168,7 +168,7 @@ def test_asking_a_zone_once_a_day_places_every_time_as_pandas_does(zone):
     times = pd.date_range("2011-03-01", "2012-01-10", freq="30min", unit="ms")
     expected = times.tz_localize("UTC").tz_convert(zone).tz_localize(None)
     assert (to_wall(times.asi8, zone) == expected.asi8).all()
-    earlier, later, skipped = both_ways(times.asi8, zone)
+    earlier, later, skipped = candidate_instants(times.asi8, zone)
     for found, is_summer in ((earlier, True), (later, False)):
         placed = times.tz_localize(zone, np.full(len(times), is_summer), nonexistent="NaT")
         assert (skipped == placed.isna()).all()

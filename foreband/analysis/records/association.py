@@ -123,7 +123,9 @@ def meetings(members: sparse.csr_array) -> Integers:
     return np.flatnonzero(members.sum(axis=0) >= max(2, members.shape[0] / 2))
 
 
-def grown(present: sparse.csr_array, clusters: list[Integers], level: float) -> list[Integers]:
+def grow_clusters(
+    present: sparse.csr_array, clusters: list[Integers], level: float
+) -> list[Integers]:
     """Return the clusters, each with the tags that attend its meetings more often than by chance.
 
     This is a heuristic. Among thousands of tags few pairs are significant by themselves, but

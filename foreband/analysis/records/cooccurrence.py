@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import xlogy
 
-from foreband.analysis.records.association import grown, meetings, occasions_of, pair_tests
+from foreband.analysis.records.association import grow_clusters, meetings, occasions_of, pair_tests
 from foreband.analysis.records.citations import citation_sections
 from foreband.analysis.records.tagging import Period, Tagged, counted, join_names, split_tags
 from foreband.analysis.study import Chart, Section, Study
@@ -133,7 +133,7 @@ def _find_clusters(present: sparse.csr_array, graph: nx.Graph) -> list[Integers]
     """Cluster the linked tags by the Louvain method, and then grow the clusters. Largest first."""
     groups = nx.community.louvain_communities(graph, "cosine", seed=0) if len(graph) else []
     seeds = _largest_first([np.array(sorted(group)) for group in groups])
-    return _largest_first(grown(present, seeds, _FALSE_DISCOVERIES))
+    return _largest_first(grow_clusters(present, seeds, _FALSE_DISCOVERIES))
 
 
 def _sections(

@@ -36,13 +36,13 @@ def rate_gains(counts: Floats, ratio: float) -> tuple[Floats, Floats]:
     return counts * np.log(ratio) - usual * (ratio - 1), usual
 
 
-def cheapest_path(gains: Floats, entry: float) -> Mask:
+def viterbi_path(gains: Floats, entry: float) -> Mask:
     """Return a mask [tags, periods] of the burst state, found by the Viterbi algorithm.
 
     The path maximises the sum of the `gains` in its bursts, less `entry` for each burst that it
     starts. Leaving a burst costs nothing.
 
-    >>> cheapest_path(np.array([[-1, 2, -1, 2, -3, 1.0]]), 2.5).astype(int)
+    >>> viterbi_path(np.array([[-1, 2, -1, 2, -3, 1.0]]), 2.5).astype(int)
     array([[0, 1, 1, 1, 0, 0]])
     """
     # Only the burst state's lead over the other matters, so one number stands for both costs.
@@ -64,7 +64,7 @@ def find_bursts(hits: Floats, gains: Floats, usual: Floats, cost: float) -> pd.D
     the arrays, and its `first` and `last` period. `strength`, `records` and `expected` are the sums
     of `gains`, `hits` and `usual` over those periods.
     """
-    path = cheapest_path(gains, cost * np.log(hits.shape[1]))
+    path = viterbi_path(gains, cost * np.log(hits.shape[1]))
     edges = np.diff(path.astype(np.int8), axis=1, prepend=0, append=0)
     (row, first), (_, end) = np.nonzero(edges == 1), np.nonzero(edges == -1)
     found = {"row": row, "first": first, "last": end - 1}

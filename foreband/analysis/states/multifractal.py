@@ -55,27 +55,27 @@ class Spectrum:
         return float(self.dimension[self.alpha.argmin()] - self.dimension[self.alpha.argmax()])
 
 
-def about_line(segments: Floats) -> Floats:
+def detrend_linear(segments: Floats) -> Floats:
     """Subtract its least-squares line from each row of `segments` [segments, steps]."""
     time = np.arange(segments.shape[1]) - (segments.shape[1] - 1) / 2
     slopes = segments @ time / (time @ time)
     return np.asarray(segments - segments.mean(axis=1, keepdims=True) - np.outer(slopes, time))
 
 
-def about_residue(segments: Floats) -> Floats:
+def detrend_emd(segments: Floats) -> Floats:
     """Subtract its EMD residue, which is its trend, from each row of `segments` [segments, steps].
 
     A segment with too few extrema for EMD has its least-squares line subtracted instead.
     """
     modes = min(segments.shape[1].bit_length(), 16)
     swings = Emd(modes=modes).split(segments)[:, :-1].sum(axis=1)
-    return np.where(swings.any(axis=1, keepdims=True), swings, about_line(segments))
+    return np.where(swings.any(axis=1, keepdims=True), swings, detrend_linear(segments))
 
 
 def spectrum(
     returns: Floats,
     scales: list[int] | None = None,
-    detrend: Callable[[Floats], Floats] = about_residue,
+    detrend: Callable[[Floats], Floats] = detrend_emd,
     overlap: float = 0.75,
 ) -> Spectrum:
     """Return the multifractal spectrum of a series of returns.

@@ -73,14 +73,14 @@ def mediation(
 
     def work() -> "Study":
         from foreband.analysis.risk.mediation import mediation
-        from foreband.tables.base.cells import squeezed
+        from foreband.tables.base.cells import name_key
 
         drivers = [name.strip() for name in regime_var.split(",")] if regime_var else []
         names = [outcome, cause, *channel, *(control or ()), *drivers]
         # The reader names a column as it was asked for, so two spellings of one name must be
         # reduced to one.
-        spellings = {squeezed(name): name for name in reversed(names)}
-        once = [spellings[squeezed(name)] for name in names]
+        spellings = {name_key(name): name for name in reversed(names)}
+        once = [spellings[name_key(name)] for name in names]
         return mediation(
             _columns(file, clock, list(dict.fromkeys(once)), regime),
             cause=cause,

@@ -20,7 +20,7 @@ from foreband.schemas.settings import Settings
 from foreband.stream.kafka.connection import Connection
 from foreband.stream.kafka.model_topic import ModelTopic
 from foreband.stream.kafka.partitioners import Partitioner, murmur2
-from foreband.stream.kafka.schema_registry import decoder_for, patiently
+from foreband.stream.kafka.schema_registry import decode_with_retries, decoder_for
 from foreband.stream.kafka.topics import Topics, ensure_topics
 from foreband.stream.models.registry import Registry
 
@@ -88,7 +88,7 @@ async def follow(
                 continue
             if decoder and (is_framed(record.value) or is_framed(record.key or b"")):
                 unframe = partial(_unframed, decoder, topic_name)
-                text, named = await patiently(unframe, record.value, record.key)
+                text, named = await decode_with_retries(unframe, record.value, record.key)
                 if not series or (named or _series_of(record)) in series:
                     yield text
             elif not series or _series_of(record) in series:

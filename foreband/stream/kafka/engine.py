@@ -118,7 +118,7 @@ class Engine:
         Outages of Kafka are waited out. A fault that only a person can mend, such as a denied right
         or lost state, raises `ForebandError`.
         """
-        heap.collect_seldom()
+        heap.raise_gc_threshold()
         await self._off_loop(self._processor.warm_up)
         while True:
             try:
@@ -247,7 +247,7 @@ class Engine:
         self._ready_until = 0
         feed = await self._open_covariate_feed(clients, taken)
         if not pending:
-            await self._off_loop(heap.give_back)
+            await self._off_loop(heap.release_memory)
             self.health.is_restoring = False
         if with_series or not pending:
             log.info("serving", extra={"partitions": [p.source.partition for p in with_series]})

@@ -7,7 +7,7 @@ from foreband.heap import trim
 _YOUNG_OBJECTS = 50_000
 
 
-def collect_seldom() -> None:
+def raise_gc_threshold() -> None:
     """Raise the garbage collector's threshold for young objects.
 
     A batch makes tens of thousands of objects, and reference counting frees them all. At Python's
@@ -16,7 +16,7 @@ def collect_seldom() -> None:
     gc.set_threshold(_YOUNG_OBJECTS)
 
 
-def give_back() -> None:
+def release_memory() -> None:
     """Collect garbage after a restore, and return the freed memory, which glibc would keep.
 
     The surviving objects are frozen (`gc.freeze`) until the next call, so that no batch waits for

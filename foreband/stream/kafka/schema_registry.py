@@ -30,7 +30,7 @@ _RETRY_SECONDS = 1.0
 _REQUEST_SECONDS = 5.0
 _ABANDON_SECONDS = 60.0
 _NOT_FOUND_SECONDS = 30.0
-_PATIENCE_SECONDS = 30.0
+_RETRY_SECONDS = 30.0
 _MOST_SCHEMAS = 1000
 _MOST_REFERENCES = 100
 _MOST_BYTES = 2**22
@@ -55,14 +55,14 @@ def decoder_for(
     return Decoder(settings.input, settings.limits, _Cache(_Client(settings), on_failure).schema)
 
 
-async def patiently(
+async def decode_with_retries(
     decode: Callable[[bytes | None, bytes | None], _Result], value: bytes | None, key: bytes | None
 ) -> _Result:
     """Return `decode(value, key)`, retrying for 30 seconds while a schema is unavailable.
 
     After that, `SchemaUnavailable` is raised. This suits commands and jobs, which should not hang.
     """
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _RETRY_SECONDS
     while True:
         try:
             return decode(value, key)

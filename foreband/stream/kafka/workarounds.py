@@ -91,7 +91,7 @@ def _unpack_any_header(self: Any) -> Iterator[ConsumerRecord]:
         yield from unpack_records(self)
 
 
-async def _hear_refusal(self: Any, answer: bytes | None) -> Any:
+async def _acknowledge_refusal(self: Any, answer: bytes | None) -> Any:
     """Acknowledge a broker's refusal of a token, so that the broker goes on to fail the login.
 
     OAUTHBEARER (RFC 7628) requires this extra message. aiokafka takes the refusal for a success.
@@ -99,7 +99,7 @@ async def _hear_refusal(self: Any, answer: bytes | None) -> Any:
     return (b"\x01", True) if answer else await send_token(self, answer)
 
 
-async def _pass_over_hung_brokers(self: Any, cluster: Any, topics: Any) -> bool:
+async def _skip_hung_brokers(self: Any, cluster: Any, topics: Any) -> bool:
     """Update the metadata with short timeouts first, and disconnect brokers that left the cluster.
 
     Otherwise each client would wait out a request on a hung broker, and perhaps one for metadata
@@ -126,11 +126,11 @@ def _gzip_quickly(payload: bytes) -> bytes:
 vars(sys.modules[default_records.DefaultRecordBatchBuilder.__module__])["gzip_encode"] = (
     _gzip_quickly
 )
-aiokafka.client.AIOKafkaClient._metadata_update = _pass_over_hung_brokers
+aiokafka.client.AIOKafkaClient._metadata_update = _skip_hung_brokers
 fetcher.PartitionRecords._contains_abort_marker = _is_abort_marker
 fetcher.PartitionRecords._unpack_records = _unpack_any_header
 fetcher.MemoryRecords = _Fetched
-OAuthAuthenticator.step = _hear_refusal
+OAuthAuthenticator.step = _acknowledge_refusal
 # Or asking after a deleted topic would make most brokers create it, with the wrong settings.
 aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
 

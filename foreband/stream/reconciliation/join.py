@@ -130,7 +130,7 @@ class Join:
             quantiles=np.frombuffer(quantiles, "<f8").reshape(len(parts), *self._shape),
             resolution=np.array([part.resolution for part in parts]),
             reading=np.where(fresh, np.array([part.reading for part in parts], float), np.nan),
-            doubted=np.array([part.doubted for part in parts]),
+            is_suspect=np.array([part.is_suspect for part in parts]),
         )
         result = self.reconciler.step(slot, reports)
         closed = Closed(

@@ -23,7 +23,7 @@ class Part(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """The `layout_of` the settings under which the forecast was made."""
     reading: float | None
     """The reading at the origin, or None if there is no usable one."""
-    doubted: bool
+    is_suspect: bool
     """True if the reading should not be learnt from, as when it may be an outlier."""
     quantiles: bytes
     """[horizon, levels] The published quantiles, as little-endian float64."""
@@ -49,7 +49,7 @@ def parts_of(hierarchy: Hierarchy, forecaster: Forecaster, issued: Issued) -> li
     layout, quantiles = layout_of(forecaster.settings), np.asarray(issued.quantiles, "<f8")
     # A stuck meter's reading is not scored, but it still counts in the total for its parent.
     readings = np.where(origins.stuck, observed.steps.value[observed.advancing], origins.reading)
-    doubted = np.isnan(origins.outcome) & ~origins.stuck
+    is_suspect = np.isnan(origins.outcome) & ~origins.stuck
     parts = []
     for n, i in enumerate(observed.advancing.tolist()):
         if (series := observed.readings.series[i]) in hierarchy and not observed.stale[n]:
@@ -60,7 +60,7 @@ def parts_of(hierarchy: Hierarchy, forecaster: Forecaster, issued: Issued) -> li
                     int(origins.slot[n]),
                     layout,
                     None if math.isnan(reading) else reading,
-                    bool(doubted[n]),
+                    bool(is_suspect[n]),
                     quantiles[n].tobytes(),
                     float(origins.resolution[n]),
                     status_of(bool(issued.warm[n]), source),

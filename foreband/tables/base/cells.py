@@ -209,11 +209,11 @@ def column_meant(cells: pd.DataFrame, name: str) -> str:
     """Return the column that `find_column` would, or `name` itself where that would raise."""
     if name in cells.columns:
         return name
-    alike = [column for column in cells.columns if squeezed(str(column)) == squeezed(str(name))]
+    alike = [column for column in cells.columns if name_key(str(column)) == name_key(str(name))]
     return alike[0] if len(alike) == 1 else name
 
 
-def squeezed(name: str) -> str:
+def name_key(name: str) -> str:
     """Return a column name without case, spaces or underscores, for comparing names."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from foreband.schemas.errors import DataError
-from foreband.tables.base.cells import WARNING, Notes, listing, spell, squeezed
+from foreband.tables.base.cells import WARNING, Notes, listing, name_key, spell
 from foreband.tables.formats.sheets import Sheet
 
 _MINUTES_A_DAY = 1440
@@ -57,8 +57,8 @@ def read_nem12(sheet: Sheet, wanted: tuple[str, ...], notes: Notes) -> pd.DataFr
         raise DataError("the NEM12 file has no 300 record, so it holds no readings")
     notes.append(("layout", "NEM12, in market time"))
     notes.append(("units", listing(f"{name}: {each.unit}" for name, each in channels.items())))
-    if (asked := set(map(squeezed, wanted))) and asked <= set(map(squeezed, channels)):
-        channels = {name: each for name, each in channels.items() if squeezed(name) in asked}
+    if (asked := set(map(name_key, wanted))) and asked <= set(map(name_key, channels)):
+        channels = {name: each for name, each in channels.items() if name_key(name) in asked}
     counts = {len(day.values) for each in channels.values() for day in each.days.values()}
     count = int(np.gcd.reduce(list(counts)))
     minutes = _MINUTES_A_DAY // count

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from foreband.schemas.errors import DataError
-from foreband.tables.base.cells import Notes, Origins, listing, spell, spread, squeezed, words
+from foreband.tables.base.cells import Notes, Origins, listing, name_key, spell, spread, words
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.formats.frames import cells_of
 from foreband.tables.formats.sheets import Sheet
@@ -68,7 +68,7 @@ def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found
 
     cells = pd.concat(parts.values(), ignore_index=True)
     cells.index.name = Origins(list(parts), [part.index for part in parts.values()])
-    added = _path_columns(folder, list(parts), {squeezed(name) for name in cells.columns})
+    added = _path_columns(folder, list(parts), {name_key(name) for name in cells.columns})
     files = np.arange(len(parts), dtype=np.min_scalar_type(len(parts)))
     file_of_row = np.repeat(files, [len(part) for part in parts.values()])
     for name, texts in added.items():
@@ -189,7 +189,7 @@ def _path_columns(folder: Path, files: list[str], taken: set[str]) -> dict[str, 
     paths = [folder.absolute() / name for name in files]
     columns.setdefault("file", [_SUFFIXES.sub("", path.name) for path in paths])
     columns.setdefault("folder", [path.parent.name for path in paths])
-    return {name: texts for name, texts in columns.items() if squeezed(name) not in taken}
+    return {name: texts for name, texts in columns.items() if name_key(name) not in taken}
 
 
 def _merged(notes_by_file: dict[str, Notes]) -> Notes:

@@ -40,7 +40,7 @@ from foreband.tables.time.stamps import (
     read_clocks,
     with_am_and_pm,
 )
-from foreband.tables.time.zones import both_ways, zone_of_column
+from foreband.tables.time.zones import candidate_instants, zone_of_column
 
 _PERIODS_IN_A_DAY = (24, 48, 96, 144, 288)
 
@@ -166,10 +166,10 @@ def _add_clock(times: WrittenTimes, cells: pd.Series) -> WrittenTimes:
     clock, zone, is_range = read_clocks(distinct.cells, text)
     clock, zone = clock[distinct.codes], zone[distinct.codes]
     stamps = replace(times.stamps, clock=clock, zone=zone, is_range=is_range)
-    return replace(times, stamps=replace(stamps, cells=_beside(stamps.cells, cells)))
+    return replace(times, stamps=replace(stamps, cells=_joined_cells(stamps.cells, cells)))
 
 
-def _beside(dates: pd.Series, clocks: pd.Series) -> pd.Series:
+def _joined_cells(dates: pd.Series, clocks: pd.Series) -> pd.Series:
     """Join the date's and the clock's cells into one column, for error messages."""
     return joined([dates, clocks], " ", f"{dates.name},{clocks.name}")
 
@@ -195,7 +195,7 @@ def _add_count(
     number, name_words = _whole_numbers(column), words(column.name)
     is_hour = not re.fullmatch(PERIOD_NAME, name_words)
     stamps = replace(
-        times.stamps, cells=_beside(times.stamps.cells, column), zone=one_zone("", len(day))
+        times.stamps, cells=_joined_cells(times.stamps.cells, column), zone=one_zone("", len(day))
     )
     times = replace(times, columns=[*times.columns, *cells.columns[1:]])
     if is_hour and number.max() >= 100 and number.max() <= 2400 and (number % 100 < 60).all():
@@ -249,7 +249,9 @@ def _settle_clock_changes(times: WrittenTimes, length: int, groups: Codes) -> Wr
     """
     stamps = times.stamps
     day, clock = stamps.day, stamps.clock
-    day_length = both_ways(day + DAY, times.zone)[0] - both_ways(day, times.zone)[0]
+    day_length = (
+        candidate_instants(day + DAY, times.zone)[0] - candidate_instants(day, times.zone)[0]
+    )
     if (beyond := clock >= np.maximum(day_length, DAY)).any():
         problem = (
             f"lies beyond the end of its day in {times.zone}; give a --timezone where it is longer"

@@ -16,7 +16,14 @@ from foreband.tables.base.cells import WARNING, Codes, Integers, Mask, Notes, fa
 from foreband.tables.base.keys import count_repeats, paired, ranks
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.time.combining import WrittenTimes
-from foreband.tables.time.zones import Placed, both_ways, place, to_index, to_wall, written_offsets
+from foreband.tables.time.zones import (
+    Placed,
+    candidate_instants,
+    place,
+    to_index,
+    to_wall,
+    written_offsets,
+)
 
 _USUAL_STEPS = np.array(
     [n * unit for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 6, 10, 12, 15, 20, 30)]
@@ -111,7 +118,7 @@ def lay_out(
             own = Step(1, "bd")
         days, offset, off_grid = _calendar_starts(days, own, is_end)
         _check_strays(times, off_grid & filled, own, given, notes)
-        time, skipped = both_ways(days * DAY, ZoneInfo(options.timezone))[0], filler
+        time, skipped = candidate_instants(days * DAY, ZoneInfo(options.timezone))[0], filler
     notes.append(("step", f"{given or own}" + (f", offset {offset}" if offset != "0s" else "")))
     return Grid(time, skipped, filler, given or own, offset, times.zone, may_be_ends)
 
@@ -137,7 +144,9 @@ def to_utc(times: WrittenTimes, groups: Codes, timezone: str, back: int = 0) -> 
     stamps = times.stamps
     nowhere = np.zeros(len(groups), dtype=bool)
     if times.elapsed:
-        return Placed(both_ways(stamps.day, times.zone)[0] + stamps.clock, nowhere, nowhere)
+        return Placed(
+            candidate_instants(stamps.day, times.zone)[0] + stamps.clock, nowhere, nowhere
+        )
     offsets = written_offsets(stamps.cells, stamps.zone, timezone)
     bare, east = np.isnan(offsets)[stamps.zone.codes], np.nan_to_num(offsets).astype(np.int64)
     wall = stamps.day + stamps.clock

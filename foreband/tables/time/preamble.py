@@ -121,7 +121,9 @@ def _zone(text: str, label: str) -> tzinfo | None:
         return timezone(timedelta(seconds=seconds)) if is_offset else None
     if (zone := fixed_zone(text.upper())) is not None:
         return zone
-    found = [zone for match in _MENTION.finditer(text) if (zone := _meant(match)) is not None]
+    found = [
+        zone for match in _MENTION.finditer(text) if (zone := _zone_of_mention(match)) is not None
+    ]
     places = [zone for zone in found if isinstance(zone, ZoneInfo)]
     # "(UTC+01:00) Amsterdam, Berlin" is Windows' name for a zone with daylight saving.
     if not places and re.search(r"\) ?\w|(?i:dst|daylight|summer|local)", text):
@@ -129,7 +131,7 @@ def _zone(text: str, label: str) -> tzinfo | None:
     return next(iter(places or found), None) if len(set(places or found)) == 1 else None
 
 
-def _meant(match: re.Match[str]) -> tzinfo | None:
+def _zone_of_mention(match: re.Match[str]) -> tzinfo | None:
     """Return the zone that a match of `_MENTION` means, or None if it is ambiguous."""
     if (zone := fixed_zone(match[0])) is not None:
         return zone
@@ -157,4 +159,6 @@ def _mentioned(lines: Texts) -> Iterator[StatedZone]:
                 line_words = re.sub(r"\blo[ck]al\w*", "", line_words)  # it says which local time
             is_ambiguous = re.search(f"{_PLACE_OF_STATION}|{BOOKKEEPING}", line_words)
             is_ambiguous = is_ambiguous or re.match(r"[-+].*\) ?\w", text[match.start() + 3 :])
-            yield StatedZone(line, match[0], None if is_ambiguous else _meant(match), False)
+            yield StatedZone(
+                line, match[0], None if is_ambiguous else _zone_of_mention(match), False
+            )

@@ -63,7 +63,7 @@ def to_wall(time: Integers, zone: tzinfo) -> Integers:
     return wall
 
 
-def both_ways(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
+def candidate_instants(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
     """Return the earlier and the later instant that each wall-clock time may mean, and a mask.
 
     The two differ only in a repeated hour. The mask marks the times that the clock skipped.
@@ -105,7 +105,7 @@ def place(wall: Integers, zone: tzinfo, groups: Codes, flags: Mask | None = None
     `flags` may mark all of summer time, or only the second pass. Without them, the order of the
     rows within each of `groups` decides.
     """
-    earlier, later, skipped = both_ways(wall, zone)
+    earlier, later, skipped = candidate_instants(wall, zone)
     repeated = earlier != later
     if flags is not None and flags.any():
         second = ~flags if flags[~repeated].any() else flags
@@ -164,14 +164,14 @@ def written_offsets(cells: pd.Series, zones: pd.Categorical, name: str) -> np.nd
         known[str(time.tzname())] = (time.utcoffset() or timedelta()) / timedelta(milliseconds=1)
     for label in filter(None, written):
         if match := _OFFSET.fullmatch(label):
-            known[label] = _east(match)
+            known[label] = _utc_offset(match)
         elif label not in known:
             problem = f"is in {label}, which {name} does not use; give a --timezone that does"
             raise fault(cells, zones == label, problem)
     return np.array([known.get(label, np.nan) for label in written], dtype=float)
 
 
-def _east(match: re.Match[str]) -> int:
+def _utc_offset(match: re.Match[str]) -> int:
     return (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE) * (-1 if match[1] == "-" else 1)
 
 
@@ -183,7 +183,7 @@ def fixed_zone(text: str) -> tzinfo | None:
     if match := re.fullmatch(r"(?:UTC|GMT)([-+](?:\d|1[0-3])\.(?:0+|50?|75))", text):
         return timezone(timedelta(hours=float(match[1])))
     if match := _OFFSET.fullmatch(text.removeprefix("ETC/")):
-        return timezone(timedelta(milliseconds=_east(match) * (-1 if "/" in text else 1)))
+        return timezone(timedelta(milliseconds=_utc_offset(match) * (-1 if "/" in text else 1)))
     return None
 
 
@@ -218,7 +218,7 @@ def zone_of_column(name: str, given: str) -> tzinfo | None:
     if (start := re.search("(?:UTC|GMT) ?[-+]", name.upper())) and (
         match := _OFFSET.match(name.upper(), start.start())
     ):
-        return timezone(timedelta(milliseconds=_east(match)))
+        return timezone(timedelta(milliseconds=_utc_offset(match)))
     if re.search(r"\b(?:utc|gmt)\b", name_words):
         return ZoneInfo("UTC")
     if given == "UTC" and (vague := re.search(r"\b(?:[ecmp][sd]t|ae[sd]t|jst)\b", name_words)):

@@ -6,7 +6,7 @@ The package uses these terms throughout:
     steps          the features of each target: candidates, calendar and covariates
     candidates     simple forecasts of a target, such as the fallback's or yesterday's value
     departures     the other candidates less the fallback's forecast
-    decoder_input  `steps`, with squashed departures in place of the other candidates
+    decoder_input  `steps`, with clipped departures in place of the other candidates
 """
 
 import math
@@ -29,7 +29,7 @@ _BINS = 120
 """The most bins into which the older part of the window is averaged."""
 
 
-def squash(values: Tensor) -> Tensor:
+def soft_clip(values: Tensor) -> Tensor:
     """Limit standardised values softly to (-6, 6), so that a spike cannot swamp a layer."""
     sixth = values / 6
     return values / torch.sqrt(1 + sixth * sixth)
@@ -57,7 +57,7 @@ def batch_last(values: Tensor) -> Tensor:
 
 def join_decoder_input(fallback: Tensor, departures: Tensor, *others: Tensor) -> Tensor:
     """Concatenate the decoders' input from parts that are each [horizon, features, batch]."""
-    return torch.cat([squash(fallback), squash(2 * departures), *others], dim=1)
+    return torch.cat([soft_clip(fallback), soft_clip(2 * departures), *others], dim=1)
 
 
 class FeatureParts(NamedTuple):
@@ -213,7 +213,7 @@ class Features(nn.Module):
         lagged = values[self.lags]
         calendar = calendar * self.calendar_mask[:, None]
         mean_change = self.newest.t() @ (values[1:] - values[:-1]).abs()
-        history = squash(values)
+        history = soft_clip(values)
         summary = [
             history[-self.recent :],
             self.older.t() @ history[: -self.recent] if self.has_older else history[:0],
@@ -222,7 +222,7 @@ class Features(nn.Module):
             1 - self.coarse.t() @ observed,
             1 - observed[-3:],
             parts[:, :, -8:].flatten(1).t(),
-            self.ahead.t() @ squash(fallback.flatten(0, 1)),
+            self.ahead.t() @ soft_clip(fallback.flatten(0, 1)),
             calendar[0],
         ]
         last = values[self.last]

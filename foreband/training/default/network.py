@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from foreband.training.default.features import squash
+from foreband.training.default.features import soft_clip
 from foreband.training.default.fitting import Dropout, Member
 
 
@@ -85,8 +85,8 @@ class EncoderDecoder(Member):
         departures = steps[..., 1 : self.candidates] - fallback
         log_spread = steps[..., self.candidates : self.candidates + 1]
         decoder_input = [
-            squash(fallback),
-            squash(2 * departures),
+            soft_clip(fallback),
+            soft_clip(2 * departures),
             steps[..., self.candidates : self.dates.start],
             # Noise lets it learn the season, but not memorise the date of one heat wave.
             self.date_noise(steps[..., self.dates]),

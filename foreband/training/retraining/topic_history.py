@@ -19,7 +19,7 @@ from foreband.schemas.settings import Limits, Settings
 from foreband.stream.groups import Groups
 from foreband.stream.kafka import feeds
 from foreband.stream.kafka.clients import connected
-from foreband.stream.kafka.schema_registry import decoder_for, patiently
+from foreband.stream.kafka.schema_registry import decode_with_retries, decoder_for
 from foreband.stream.kafka.sources import Sources
 from foreband.tables import Table
 
@@ -138,7 +138,7 @@ async def read_history(
     partitions: dict[int, _Partition] = defaultdict(lambda: _Partition(everything.limits))
     async for record in _records(everything, "readings"):
         with suppress(RecordError):  # the worker has sent it to the dead letters
-            readings = await patiently(decoder.readings, record.value, record.key)
+            readings = await decode_with_retries(decoder.readings, record.value, record.key)
             partitions[record.partition].name(readings)
             for reading in readings:
                 if first <= reading.time < end and groups.group_of(reading.series) in ours:
@@ -146,7 +146,7 @@ async def read_history(
     if settings.covariates:
         async for record in _records(everything, "covariates"):
             with suppress(RecordError):
-                covariates = await patiently(decoder.covariates, record.value, record.key)
+                covariates = await decode_with_retries(decoder.covariates, record.value, record.key)
                 if covariates.time >= first and (covariates.series or covariates.group in ours):
                     sample.add_covariates(covariates)
     return sample.table()

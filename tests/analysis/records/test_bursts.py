@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from foreband.analysis import bursts
-from foreband.analysis.records.kleinberg import cheapest_path
+from foreband.analysis.records.kleinberg import viterbi_path
 from foreband.schemas.errors import DataError, SettingsError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -43,7 +43,7 @@ def test_viterbi_finds_the_cheapest_of_all_paths():
     gains = np.random.default_rng(0).normal(0, 2, (40, 8))
     paths = np.array(list(itertools.product([0, 1], repeat=8)))
     costs = 1.5 * (np.diff(paths, prepend=0) == 1).sum(axis=1) - gains @ paths.T
-    np.testing.assert_array_equal(cheapest_path(gains, 1.5), paths[costs.argmin(axis=1)])
+    np.testing.assert_array_equal(viterbi_path(gains, 1.5), paths[costs.argmin(axis=1)])
 
 
 def test_a_fleet_that_alerts_at_once_is_a_surge_and_a_peak_and_no_feeders_burst():

@@ -5,7 +5,7 @@ from scipy import sparse
 from sklearn.metrics import silhouette_samples
 
 from foreband.analysis import cooccurrence
-from foreband.analysis.records.association import grown, pair_tests
+from foreband.analysis.records.association import grow_clusters, pair_tests
 from foreband.analysis.records.cooccurrence import silhouettes
 from foreband.schemas.errors import DataError, SettingsError
 
@@ -61,7 +61,7 @@ def test_a_cluster_takes_in_the_tags_and_clusters_that_come_to_its_meetings():
     present = np.random.default_rng(0).random((200, 300)) < 0.05
     present[:10, :6] = present[10:20, 6:9] = True
     seeds = [np.array(pair) for pair in ([0, 1], [6, 7], [2, 3])]
-    found = grown(sparse.csr_array(present.astype(int)), seeds, 0.05)
+    found = grow_clusters(sparse.csr_array(present.astype(int)), seeds, 0.05)
     assert [each.tolist() for each in found] == [[0, 1, 2, 3, 4, 5], [6, 7, 8]]
 
 

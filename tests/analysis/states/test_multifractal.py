@@ -6,8 +6,8 @@ import pytest
 from foreband.analysis.states.multifractal import (
     ORDERS,
     Spectrum,
-    about_line,
-    about_residue,
+    detrend_emd,
+    detrend_linear,
     spectrum,
 )
 
@@ -26,7 +26,7 @@ def cascade_hurst(q):
     return 1 / q - np.log2(0.75**q + 0.25**q) / q
 
 
-@pytest.mark.parametrize("detrend", [about_line, about_residue])
+@pytest.mark.parametrize("detrend", [detrend_linear, detrend_emd])
 def test_white_noise_has_one_exponent_of_a_half(detrend):
     found = spectrum(np.random.default_rng(0).normal(size=2**15), SCALES, detrend)
     assert found.hurst[TWO] == pytest.approx(0.5, abs=0.05)
@@ -36,7 +36,7 @@ def test_white_noise_has_one_exponent_of_a_half(detrend):
 
 def test_a_binomial_cascade_has_its_exact_spectrum():
     # Only disjoint segments line up with the cascade's own cells, where the formula is exact.
-    found = spectrum(cascade(), [512, 1024, 2048, 4096], about_line, overlap=0)
+    found = spectrum(cascade(), [512, 1024, 2048, 4096], detrend_linear, overlap=0)
     assert found.hurst[TWO] == pytest.approx(0.839, abs=0.005)
     assert found.hurst == pytest.approx(cascade_hurst(ORDERS), abs=0.005)
     weights = np.array([0.75**ORDERS, 0.25**ORDERS])
@@ -62,7 +62,7 @@ def test_asymmetry_is_f_at_the_least_alpha_less_f_at_the_greatest():
 def test_emd_removes_a_curve_and_falls_back_to_a_line():
     time = np.linspace(-1, 1, 200)
     wave, curve = np.sin(60 * time), 2 * np.exp(time)
-    left = about_residue(np.array([wave + curve, curve]))
+    left = detrend_emd(np.array([wave + curve, curve]))
     assert left[0, 20:-20] == pytest.approx(wave[20:-20], abs=0.1)
     assert left[1] == pytest.approx(curve - np.polyval(np.polyfit(time, curve, 1), time))
 

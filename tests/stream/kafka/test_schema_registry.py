@@ -10,7 +10,7 @@ import pytest
 from foreband.schemas.errors import RecordError, SchemaUnavailable, SettingsError
 from foreband.schemas.settings import Settings
 from foreband.stream.kafka import schema_registry
-from foreband.stream.kafka.schema_registry import decoder_for, patiently
+from foreband.stream.kafka.schema_registry import decode_with_retries, decoder_for
 from tests.certificates import make_certificates
 from tests.schemas.decoding.records import FRAME, record
 from tests.system.harness import until
@@ -37,7 +37,7 @@ def reader(server, on_failure=lambda cause: None, **said):
 
 
 def eventually(readings, value=VALUE):
-    return asyncio.run(patiently(readings, value, None))[0].value
+    return asyncio.run(decode_with_retries(readings, value, None))[0].value
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_a_forbidden_schema_does_not_hold_up_another():
 
 def test_a_timeout_and_the_end_of_a_commands_patience(monkeypatch):
     monkeypatch.setattr(schema_registry, "_REQUEST_SECONDS", 0.05)
-    monkeypatch.setattr(schema_registry, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(schema_registry, "_RETRY_SECONDS", 0)
     released = threading.Event()
     with WebServer(lambda _: released.wait() and None) as server:
         with pytest.raises(SchemaUnavailable, match="no answer in time"):

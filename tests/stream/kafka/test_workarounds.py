@@ -23,12 +23,12 @@ RELIED_ON = {
         [fetcher.PartitionRecords, fetcher.Fetcher._proc_fetch_request, _DefaultRecordBatchPy],
         "16131f6ff171",
     ),
-    "_hear_refusal": (
+    "_acknowledge_refusal": (
         [workarounds.send_token, AIOKafkaConnection._do_sasl_handshake],
         "146cbc0193a5",
     ),
     "MetadataRequest": ([workarounds.update_metadata], "06dc51ed3e0d"),
-    "_pass_over_hung_brokers": ([AIOKafkaClient], "e5e5f4239536"),
+    "_skip_hung_brokers": ([AIOKafkaClient], "e5e5f4239536"),
     "wait_for_polls": ([fetcher.Fetcher.__init__, fetcher.FetchResult], "9f306d4744ab"),
     "committed": ([group_coordinator.GroupCoordinator], "3cc75f875a23"),
     "stop_at_denial": ([transaction_manager.TransactionManager, sender.Sender], "8447e6ca3590"),

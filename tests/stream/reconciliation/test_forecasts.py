@@ -99,7 +99,7 @@ def test_a_leaf_that_joins_is_not_counted_twice():
 
 def test_a_doubted_reading_does_not_reach_the_remainder():
     steps, _ = traffic(40)
-    steps[30][0] = msgspec.structs.replace(steps[30][0], reading=1e9, doubted=True)
+    steps[30][0] = msgspec.structs.replace(steps[30][0], reading=1e9, is_suspect=True)
     assert not of(run(stage(), steps)[-1], "east", "remainder").any()
 
 

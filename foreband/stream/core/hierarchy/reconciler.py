@@ -44,7 +44,7 @@ class Reports(NamedTuple):
     """The typical size of the series' changes, which sets the digits that are published."""
     reading: Floats
     """The reading at this origin, or NaN if there is none."""
-    doubted: Flags
+    is_suspect: Flags
     """True if the reading may be an outlier."""
 
 
@@ -150,7 +150,7 @@ class Reconciler:
         """
         tree, due = self.tree, self.ring.due(slot, self.state["since"])
         read = reports.heard & ~np.isnan(reports.reading)
-        sound = read & ~reports.doubted
+        sound = read & ~reports.is_suspect
         value = tree.summed(np.where(read, reports.reading, expected), sums)
         unread = tree.summed(np.where(read, 0, width), sums)
 
