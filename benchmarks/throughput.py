@@ -24,12 +24,6 @@ from tests.system.harness import until
 
 CEILING = "from benchmarks.ceiling import run; run({!r})"
 PER_MESSAGE = "from benchmarks.per_message import serve; serve({!r})"
-TELLING = """
-import os
-os.environ["NUMBA_DEBUG_CACHE"] = "1"
-from foreband.cli.main import main
-main()
-"""
 STAGES = ("decode", "observe", "inference", "issue", "commit")
 WRITTEN = ("state", "forecasts")
 
@@ -197,19 +191,16 @@ def long_run(bench):
 
 
 def restart(bench):
-    """Numba says what it loads and what it compiles and saves, when asked to."""
+    """A worker that starts again finds every kernel in the cache."""
     stack = bench.foreband(100, journals=True)
     stack.work_off(100)
     stack.service.workers[0].terminate()
     began = time.monotonic()
-    worker = stack.service.worker(TELLING).ready()
+    worker = stack.service.worker().ready()
     figures = {"seconds to ready": time.monotonic() - began}
     stack.work_off(100)
     worker.terminate()
-    said = worker.process.output()
-    bench.report(
-        "restart", figures | {word: said.count(f"data {word}") for word in ("loaded", "saved")}
-    )
+    bench.report("restart", figures | {"compiled": "compiling" in worker.process.output()})
 
 
 PARTS = {

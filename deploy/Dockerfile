@@ -11,18 +11,22 @@ ARG EXTRAS=""
 COPY . /source
 RUN --mount=type=cache,target=/root/.cache/pip \
     python -m venv /opt/foreband && /opt/foreband/bin/pip install "/source${EXTRAS:+[$EXTRAS]}"
+RUN sh /source/deploy/compile-kernels.sh /opt/foreband/share
 
 FROM worker-packages AS retrainer-packages
 ARG EXTRAS=""
 RUN --mount=type=cache,target=/root/.cache/pip \
     /opt/foreband/bin/pip install "/source[train${EXTRAS:+,$EXTRAS}]"
+# This compiles again only if an extra has changed the version of numpy or Numba.
+RUN sh /source/deploy/compile-kernels.sh /opt/foreband/share
 
 FROM python AS runtime
 # A new named volume takes its owner from the folder that it covers.
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /tmp foreband \
     && install -d -o foreband -g foreband /models /cache
-# Numba compiles for the processor that it runs on, so kernels are cached at the first start.
-ENV XDG_CACHE_HOME=/cache FOREBAND_REPOSITORY=/models FOREBAND_HOST=0.0.0.0 FOREBAND_PORT=6066
+# The kernels of the build are in /opt/foreband/share. Any other is compiled into /cache.
+ENV XDG_DATA_DIRS=/opt/foreband/share XDG_CACHE_HOME=/cache
+ENV FOREBAND_REPOSITORY=/models FOREBAND_HOST=0.0.0.0 FOREBAND_PORT=6066
 USER 10001:10001
 WORKDIR /tmp
 EXPOSE 6066

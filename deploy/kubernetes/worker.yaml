@@ -3,7 +3,7 @@ kind: Deployment
 metadata:
   name: foreband-worker
 spec:
-  # KEDA sets the replicas. An old worker stays until a new one has compiled and restored.
+  # KEDA sets the replicas. An old worker stays until a new one has restored its state.
   strategy:
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   selector:

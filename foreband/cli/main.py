@@ -55,6 +55,7 @@ for command in (
     models.retrainer,
 ):
     app.command()(with_flags(command))
+app.command("compile")(service.compile_kernels)
 app.add_typer(analyze, name="analyze")
 app.add_typer(models.models, name="models")
 
@@ -66,6 +67,7 @@ _EXTRAS = {
 
 
 def main() -> None:
+    """Run the command line, and end with one line on stderr for an error that a user can mend."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,4 +1,4 @@
-"""Text for a terminal."""
+"""Prints text, tables and progress bars safely on a terminal."""
 
 import textwrap
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ def printable(text: str) -> str:
 
 
 def print_table(table: "pd.DataFrame") -> None:
+    """Print a frame with its numbers rounded for reading, and its texts made `printable`."""
     from foreband.tables.output.display import readable
 
     def spelt(cell: object) -> object:
@@ -32,18 +33,28 @@ def print_table(table: "pd.DataFrame") -> None:
 
 
 def wrapped(text: str) -> str:
+    """Return `text` made `printable`, and broken into lines that fit a terminal."""
     return textwrap.fill(printable(text), _COLUMNS, break_on_hyphens=False)
 
 
 @contextmanager
 def progress_bar(task: str) -> Iterator[Callable[[float], None]]:
-    """A bar on stderr, and the function that moves it on by a share of the whole."""
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress, TimeElapsedColumn
+    """Draw a bar for `task` on stderr, and yield a function that advances it by a share of 1.
 
-    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
+    While kernels are being compiled, the bar says that instead of naming its task.
+    """
+    from rich.console import Console
+    from rich.progress import Progress, ProgressColumn, Task, TimeElapsedColumn
+    from rich.text import Text
+
+    from foreband.jit import is_compiling
+
+    class Activity(ProgressColumn):
+        def render(self, _: Task) -> Text:
+            return Text("compiling, the first time only" if is_compiling() else task)
+
+    columns = Activity(), *Progress.get_default_columns()[1:3], TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress:
-        bar = progress.add_task(escape(task), total=1)
+        bar = progress.add_task(task, total=1)
         yield lambda share: progress.advance(bar, share)
         progress.update(bar, completed=1)

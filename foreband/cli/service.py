@@ -51,6 +51,21 @@ def pipe(
     raise Exit(run_pipe(settings, state, strict))
 
 
+def compile_kernels() -> None:
+    """Compile all numerical kernels now, so that no later start has to.
+
+    They go into foreband/kernels under XDG_CACHE_HOME, which is ~/.cache by default.
+
+    \b
+    foreband compile
+    """
+    from foreband.jit import cache_folder
+    from foreband.stream import trial
+
+    trial.compile_kernels()
+    print(f"The kernels are ready. Their cache is {cache_folder()}")
+
+
 def stack(
     directory: Annotated[Path, flag("For the servers' data and logs.", "DIR", "--dir")],
     kafka_port: Annotated[int, flag("Default 9092.", "PORT")] = 9092,

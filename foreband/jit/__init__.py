@@ -14,7 +14,8 @@ call. That is why pyproject.toml holds Numba to one minor version.
 9.0
 """
 
+from foreband.jit.cache import cache_folder
 from foreband.jit.kernels import is_compiling, kernel
 from foreband.jit.routines import routine, vector_routine
 
-__all__ = ["is_compiling", "kernel", "routine", "vector_routine"]
+__all__ = ["cache_folder", "is_compiling", "kernel", "routine", "vector_routine"]

@@ -35,7 +35,7 @@ def _compiler() -> str:
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
     options = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
     parts = [repr((versions, options))]
-    for name in ("kernels.py", "references.py", "routines.py"):
+    for name in ("kernels.py", "libraries.py", "references.py", "routines.py"):
         source = Path(__file__).with_name(name).read_bytes()
         parts += _instructions(compile(source, name, "exec", optimize=2))  # without docstrings
     return "\n".join(parts)

@@ -12,6 +12,7 @@ from numba.core.compiler import Compiler, CompileResult
 from numba.core.registry import CPUDispatcher
 
 from foreband.jit.cache import KernelCache, cache_folder
+from foreband.jit.libraries import KernelLibrary
 from foreband.jit.references import by_reference
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -52,6 +53,8 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
 
 class _KernelCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
+        self.state.library = KernelLibrary(self.state.targetctx.codegen(), function.__name__)
+        self.state.library.enable_object_caching()
         with _compiling(function.__name__):
             return super().compile_extra(function)
 

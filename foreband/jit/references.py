@@ -10,6 +10,7 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed, lower_getattr_generic
+from numba.core.registry import cpu_target
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, models, register_model, unbox
 
@@ -34,6 +35,14 @@ def by_reference(kind: Any) -> Any:
 class _Pointer(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Reference) -> None:
         super().__init__(manager, kind, cgutils.voidptr_t)
+
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        # Knowing that all of the tuple may be read, LLVM loads its fields once, before a loop.
+        context = cpu_target.target_context
+        size = context.get_abi_sizeof(context.get_value_type(self.fe_type.target))
+        value.attributes.dereferenceable, value.attributes.align = size, 8
+        value.attributes.add("noalias")
+        return value
 
 
 class _FieldTypes(AttributeTemplate):  # type: ignore[misc]

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 from numba import types
 from numba.core import compiler
-from numba.core.codegen import JITCodeLibrary
 from numba.core.cpu_options import FastMathOptions
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
+
+from foreband.jit.libraries import RoutineLibrary
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -27,16 +28,6 @@ def routine(function: _Function) -> _Function:
 def vector_routine(function: _Function) -> _Function:
     """Make a `routine` whose sums may be reordered, so that they can use vector instructions."""
     return _register(function, fastmath=("contract", "reassoc"))
-
-
-class _Unoptimised(JITCodeLibrary):  # type: ignore[misc]
-    """A routine's LLVM code. Only the kernel that links it optimises it and makes machine code."""
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
 
 
 class _Flags(compiler.Flags):  # type: ignore[misc]
@@ -60,7 +51,7 @@ def _register(function: _Function, fastmath: tuple[str, ...]) -> _Function:
         flags.nrt, flags.error_model = False, "numpy"
         flags.fastmath = FastMathOptions(set(fastmath))
         typing, target = cpu_target.typing_context, cpu_target.target_context
-        library = _Unoptimised(target.codegen(), function.__name__)
+        library = RoutineLibrary(target.codegen(), function.__name__)
         return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
     class Call(AbstractTemplate):  # type: ignore[misc]

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import msgspec
 
+from foreband import jit
 from foreband.inference import Repository, open_backend
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.decoding.stream import Records
@@ -221,6 +222,7 @@ def run_pipe(settings: Settings, state: Path | None, strict: bool = False) -> in
     tally = _Tally()
     with ExitStack() as stack:
         stopping = stack.enter_context(_stop_signals())
+        stack.enter_context(_compiler_notices_as_json())
         pipe = stack.enter_context(closing(Pipe(settings)))
         file = (
             stack.enter_context(StateFile(state, pipe.shard, pipe.reconciliation))
@@ -293,6 +295,23 @@ def _write_lines(descriptor: int, lines: Iterable[bytes]) -> None:
             raise
         except OSError as error:
             raise ForebandError(f"cannot write the output: {error.strerror}") from None
+
+
+@contextmanager
+def _compiler_notices_as_json() -> Iterator[None]:
+    """Write what the compiler says as JSON lines, since programs read the alerts on stderr."""
+
+    def write_notice(record: logging.LogRecord) -> bool:
+        notice = {"kind": "notice", "level": "warning", "message": record.getMessage()}
+        _write_lines(sys.stderr.fileno(), [msgspec.json.encode(notice)])
+        return False
+
+    compiler_log = logging.getLogger(jit.__name__)
+    compiler_log.addFilter(write_notice)
+    try:
+        yield
+    finally:
+        compiler_log.removeFilter(write_notice)
 
 
 @contextmanager

@@ -7,15 +7,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.errors import ForebandError, InferenceError, RecordError, SchemaUnavailable
-from foreband.schemas.messages import DEFAULT_GROUP, Reading
+from foreband.schemas.messages import Reading
 from foreband.schemas.settings import Settings
-from foreband.schemas.step import DAY
 from foreband.stream.core.batches import ModelOutput
-from foreband.stream.core.detection import drift
 from foreband.stream.groups import Groups
 from foreband.stream.kafka import second_stage
 from foreband.stream.kafka.checkpoint import Checkpoint
@@ -26,10 +22,10 @@ from foreband.stream.kafka.placements import split_alert
 from foreband.stream.kafka.sources import Sources
 from foreband.stream.kafka.topics import CHANGELOGS, Topics
 from foreband.stream.models.active import ActiveModels
-from foreband.stream.monitor import Monitor
 from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.shard import Batch
 from foreband.stream.state.records import pack
+from foreband.stream.trial import run_trial
 
 INTERNAL = "internal"
 """This is the kind of dead letter for a record that triggered a bug in Foreband."""
@@ -88,28 +84,8 @@ class Processor:
 
     def warm_up(self) -> None:
         """Compile the kernels on a trial series, and lower `most` if a series' state is large."""
-        drift.warm_up()
-        for settings in self.groups.settings.values():
-            groups = Groups({DEFAULT_GROUP: settings})
-            for name in settings.covariates:
-                groups.stores[DEFAULT_GROUP].add(None, name, 0, 0, 0.0)
-            state = PartitionState(groups, self.settings.input)
-            times = state.shard.forecaster_of("trial").grid.start(np.arange(3)).tolist()
-            batch = state.shard.observe([Reading("trial", at, 1.0) for at in times], times[-1])
-            shape = (
-                len(batch.observed[DEFAULT_GROUP].wanted),
-                settings.horizon,
-                len(settings.levels),
-            )
-            answer = ModelOutput("trial:1", np.zeros(shape, np.float32))
-            output = state.shard.issue(batch, {DEFAULT_GROUP: [answer]})
-            Monitor(groups, self.settings).record(state.shard, output)
-            arrays = state.shard.forecaster_of("trial").dump("trial")
-            # A model adds about as much state again as the fallback has.
-            size = 2 * sum(len(data) for part in arrays.values() for data in part.values())
-            size += max(len(each.forecast) for each in output.forecasts)  # with its scenarios
-            self.most = max(1, min(self.most, _MOST_BYTES // size))
-            state.shard.issue(state.shard.tick(times[-1] + 400 * DAY, is_last=True), {})
+        largest = max(map(run_trial, self.groups.settings.values()))
+        self.most = max(1, min(self.most, _MOST_BYTES // largest))
 
     def decode(self, partitions: Sequence[Partition], topics: Topics, now: int) -> list[Checkpoint]:
         """Decode a batch from the front of the backlogs, and return a checkpoint for each.

@@ -1,0 +1,55 @@
+"""Trial runs on a made-up series, which compile the kernels before a real reading waits on them."""
+
+import numpy as np
+
+from foreband.inference import decomposers
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.manifest import Compensator, Decomposer
+from foreband.schemas.messages import DEFAULT_GROUP, Reading
+from foreband.schemas.settings import Settings
+from foreband.schemas.step import DAY
+from foreband.stream.core.batches import ModelOutput
+from foreband.stream.core.correction.residual_history import KEPT
+from foreband.stream.core.detection import drift
+from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.groups import Groups
+from foreband.stream.monitor import Monitor
+from foreband.stream.shard import Shard
+
+_SERIES = "trial"
+_EVERY_FEATURE = ForecastSettings().changed(
+    horizon=48, gate="10:00", known=("weather",), totals=True, scenarios=2, capacity=1.0
+)
+
+
+def run_trial(settings: ForecastSettings) -> int:
+    """Run every kernel that a group with these settings needs.
+
+    Returns about how many bytes one reading can make a worker write: a forecast and a snapshot.
+    """
+    drift.warm_up()
+    groups = Groups({DEFAULT_GROUP: settings})
+    for name in settings.covariates:
+        groups.stores[DEFAULT_GROUP].add(None, name, 0, 0, 0.0)
+    shard = Shard(groups)
+    times = groups.grids[DEFAULT_GROUP].start(np.arange(3)).tolist()
+    batch = shard.observe([Reading(_SERIES, at, 1.0) for at in times], times[-1])
+    shape = len(batch.observed[DEFAULT_GROUP].wanted), settings.horizon, len(settings.levels)
+    answer = ModelOutput("trial:1", np.zeros(shape, np.float32))
+    output = shard.issue(batch, {DEFAULT_GROUP: [answer]})
+    Monitor(groups, Settings()).record(shard, output)
+    arrays = shard.forecaster_of(_SERIES).dump(_SERIES)
+    shard.issue(shard.tick(times[-1] + 400 * DAY, is_last=True), {})
+    # A model adds about as much state again as the fallback has.
+    state = 2 * sum(len(data) for part in arrays.values() for data in part.values())
+    return state + max(len(each.forecast) for each in output.forecasts)
+
+
+def compile_kernels() -> None:
+    """Compile, or load from the cache, every kernel that a worker may need with any settings."""
+    run_trial(_EVERY_FEATURE)
+    shapes = Forecaster(ForecastSettings()).input_shapes
+    for kind in decomposers.KINDS.keys() - {"stl"}:  # which has no kernel, and needs an extra
+        decomposers.prepared_shapes([Decomposer("parts of a trial", kind)], shapes)
+    for kind in decomposers.COMPENSATORS:
+        decomposers.compensator_of(Compensator(kind))(np.sin(np.arange(float(KEPT))), 1)
