@@ -17,8 +17,10 @@ def explain(
     file: FileFlags,
     forecast: ForecastFlags,
     model: Model = None,
-    version: Annotated[int | None, flag("Of the model (default the newest).", "N")] = None,
-    series: Annotated[str | None, flag("Default: the first by name.", "NAME")] = None,
+    version: Annotated[int | None, flag("The model's version (default the newest).", "N")] = None,
+    series: Annotated[
+        str | None, flag("The series to explain (default the first by name).", "NAME")
+    ] = None,
     at: Annotated[str | None, flag("The forecast's origin (default the newest).", "TIME")] = None,
     ahead: Annotated[int, flag("Steps from the origin to the target (default 1).", "N")] = 1,
     report: Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")] = None,

@@ -32,7 +32,10 @@ def flag(help: str, metavar: str | None = None, *names: str) -> Any:
     return Option(*names, help=help, metavar=metavar, show_default=False)
 
 
-Config = Annotated[Path | None, flag("Settings in TOML. Variables and flags override it.", "FILE")]
+Config = Annotated[
+    Path | None,
+    flag("A TOML file of settings. Environment variables and flags override it.", "FILE"),
+]
 Model = Annotated[str | None, flag("The model, which is named after its recipe.", "RECIPE")]
 GroupName = Annotated[str | None, flag("Use the settings of this group.", "NAME")]
 Repository = Annotated[Path | None, flag("The model repository.", "DIR")]
@@ -43,14 +46,20 @@ class GridFlags:
     """The flags for the settings file, the time grid and the covariates."""
 
     config: Config = None
-    step: Annotated[str | None, flag("Such as 15min, 1h, 1d, 1bd (trading day), 1mo.", "STEP")] = (
-        None
-    )
-    timezone: Annotated[str | None, flag("Of the calendar, and of times with none.", "ZONE")] = None
-    known: Annotated[list[str] | None, flag("A covariate known ahead. Repeatable.", "COLUMN")] = (
-        None
-    )
-    past: Annotated[list[str] | None, flag("A covariate known only so far.", "COLUMN")] = None
+    step: Annotated[
+        str | None,
+        flag("The time between readings, such as 15min, 1h, 1d, 1bd (weekdays) or 1mo.", "STEP"),
+    ] = None
+    timezone: Annotated[
+        str | None, flag("The time zone of the calendar, and of times that state none.", "ZONE")
+    ] = None
+    known: Annotated[
+        list[str] | None, flag("A covariate whose future values are known. Repeatable.", "COLUMN")
+    ] = None
+    past: Annotated[
+        list[str] | None,
+        flag("A covariate that is known only up to the present. Repeatable.", "COLUMN"),
+    ] = None
 
     def settings(self, *others: Any, **more: Any) -> "Settings":
         """Load the settings from the file, the environment and the flags, each overriding the last.
@@ -70,7 +79,9 @@ class GridFlags:
         )
 
 
-Device = Annotated[str | None, flag("Train on: cpu (default), auto, cuda or cuda:N.", "NAME")]
+Device = Annotated[
+    str | None, flag("The device to train on: cpu (default), auto, cuda or cuda:N.", "NAME")
+]
 Every = Annotated[str | None, flag("Also retrain this often, such as 7d.", "TIME")]
 
 
@@ -83,20 +94,46 @@ def given(**flags: Any) -> dict[str, Any]:
 class ForecastFlags(GridFlags):
     """The flags that define a forecast, such as its horizon, its intervals and its limits."""
 
-    horizon: Annotated[int | None, flag("Steps to forecast (default 24).", "N")] = None
-    coverages: Annotated[
-        list[float] | None, flag("Of an interval, such as 0.9. Repeatable.", "SHARE", "--coverage")
-    ] = None
-    country: Annotated[str | None, flag("For holidays, such as FR or AU-VIC.", "CODE")] = None
-    min: Annotated[float | None, flag("A physical lower limit.", "VALUE")] = None
-    max: Annotated[float | None, flag("A physical upper limit.", "VALUE")] = None
-    calibrator: Annotated[str | None, flag("tracker, split, cqr, aci, pid or none.", "NAME")] = None
-    cumulative: Annotated[bool | None, flag("Readings are a register.", None, "--cumulative")] = (
+    horizon: Annotated[int | None, flag("The number of steps to forecast (default 24).", "N")] = (
         None
     )
-    absent: Annotated[str | None, flag("What a step with no reading is.", "gap|zero|hold")] = None
+    coverages: Annotated[
+        list[float] | None,
+        flag("The coverage of an interval, such as 0.9. Repeatable.", "SHARE", "--coverage"),
+    ] = None
+    country: Annotated[
+        str | None, flag("Use this country's public holidays, such as FR or AU-VIC.", "CODE")
+    ] = None
+    min: Annotated[float | None, flag("A physical limit that no forecast goes below.", "VALUE")] = (
+        None
+    )
+    max: Annotated[float | None, flag("A physical limit that no forecast goes above.", "VALUE")] = (
+        None
+    )
+    calibrator: Annotated[
+        str | None,
+        flag(
+            "The calibration method: tracker (default), split, cqr, aci, pid or none.",
+            "NAME",
+        ),
+    ] = None
+    cumulative: Annotated[
+        bool | None, flag("Each reading is a meter's running total.", None, "--cumulative")
+    ] = None
+    absent: Annotated[
+        str | None,
+        flag(
+            "Treat a step with no reading as unknown (default), 0 or the last value.",
+            "gap|zero|hold",
+        ),
+    ] = None
     cleaning: Annotated[
-        bool | None, flag("Keep outliers out (the default).", None, "--cleaning/--no-cleaning")
+        bool | None,
+        flag(
+            "Hide outliers and stuck readings from the model (the default).",
+            None,
+            "--cleaning/--no-cleaning",
+        ),
     ] = None
     repository: Repository = None
 
@@ -106,11 +143,17 @@ class OperatorFlags:
     """The flags for what grid operators add: schedules, totals, scenarios and a hierarchy."""
 
     gate: Annotated[
-        list[str] | None, flag("Local time at which to schedule the next day. Repeatable.", "HH:MM")
+        list[str] | None, flag("Forecast the next day at this local time. Repeatable.", "HH:MM")
     ] = None
-    totals: Annotated[bool | None, flag("Add the sum and the peak.", None, "--totals")] = None
-    scenarios: Annotated[int | None, flag("Add so many whole paths.", "N")] = None
-    hierarchy: Annotated[Path | None, flag("Rows of parent,child, to reconcile.", "FILE")] = None
+    totals: Annotated[
+        bool | None, flag("Also forecast the sum and the peak over the targets.", None, "--totals")
+    ] = None
+    scenarios: Annotated[int | None, flag("Add this many sample paths to each forecast.", "N")] = (
+        None
+    )
+    hierarchy: Annotated[
+        Path | None, flag("Make forecasts add up, by this file of parent,child rows.", "FILE")
+    ] = None
 
 
 @dataclass
@@ -122,45 +165,75 @@ class StreamFlags(OperatorFlags):
         flag("Forecast at each step while a meter is late.", None, "--reissue-when-late"),
     ] = None
     reissue_on_change: Annotated[
-        float | None, flag("Revise once covariates move it by this share of its width.", "SHARE")
+        float | None,
+        flag("Revise a forecast if new covariates move it by this share of its interval.", "SHARE"),
     ] = None
     model: Model = None
     triton: Annotated[
-        str | None, flag("Triton's gRPC ports; else in process.", "HOST:PORT,...")
+        str | None,
+        flag("Triton's gRPC addresses. Without them, models run in this process.", "HOST:PORT,..."),
     ] = None
-    unit: Annotated[str | None, flag("Copied into each forecast, such as MW.", "TEXT")] = None
-    aggregate: Annotated[str | None, flag("For fast readings: mean, sum, last or hold.", "HOW")] = (
+    unit: Annotated[str | None, flag("A unit to copy into each forecast, such as MW.", "TEXT")] = (
         None
     )
+    aggregate: Annotated[
+        str | None, flag("Combine the readings within a step by mean, sum, last or hold.", "HOW")
+    ] = None
 
 
-TimeUnit = Annotated[str | None, flag("Of times given as numbers: s, ms, us or ns.", "UNIT")]
+TimeUnit = Annotated[
+    str | None, flag("The unit of times that are numbers: s, ms, us or ns.", "UNIT")
+]
 
 
 @dataclass
 class KafkaFlags:
     """The flags that say where the brokers are, and how the topics are named."""
 
-    brokers: Annotated[str | None, flag("Kafka (default 127.0.0.1:9092).", "HOST:PORT")] = None
-    prefix: Annotated[str | None, flag("Of the topics' names (default foreband).", "NAME")] = None
+    brokers: Annotated[
+        str | None, flag("The Kafka brokers' addresses (default 127.0.0.1:9092).", "HOST:PORT")
+    ] = None
+    prefix: Annotated[
+        str | None, flag("The prefix of the topics' names (default foreband).", "NAME")
+    ] = None
 
 
 @dataclass
 class FileFlags:
     """The input file, and the flags that say how to read it."""
 
-    file: Annotated[Path, Argument(metavar="FILE", help="CSV, gzip, Parquet, xlsx or a folder.")]
-    target: Annotated[list[str] | None, flag("A series. Repeatable; default all.", "COLUMN")] = None
-    time: Annotated[
-        str | None, flag("One column, DATE,CLOCK or YEAR,MONTH,DAY,HOUR.", "COLUMN")
+    file: Annotated[
+        Path,
+        Argument(metavar="FILE", help="A CSV, gzip, Parquet or xlsx file, or a folder of them."),
+    ]
+    target: Annotated[
+        list[str] | None, flag("A column to use as a series (default all). Repeatable.", "COLUMN")
     ] = None
-    series_column: Annotated[str | None, flag("Names the series in a long table.", "COLUMN")] = None
-    label: Annotated[str | None, flag("Which end of a step its time names.", "start|end")] = None
-    date_order: Annotated[str | None, flag("Where dates are ambiguous.", "dmy|mdy|ymd")] = None
-    decimal: Annotated[str | None, flag("Where numbers are ambiguous.", ".|,")] = None
-    missing: Annotated[list[str] | None, flag("A cell that means no value.", "TEXT")] = None
-    encoding: Annotated[str | None, flag("Such as cp1252.", "NAME")] = None
-    sheet: Annotated[str | None, flag("Of a workbook.", "NAME")] = None
+    time: Annotated[
+        str | None,
+        flag("The time column, or several, as DATE,CLOCK or YEAR,MONTH,DAY,HOUR.", "COLUMN"),
+    ] = None
+    series_column: Annotated[
+        str | None, flag("The column that names each row's series, in a long table.", "COLUMN")
+    ] = None
+    label: Annotated[
+        str | None,
+        flag("Say whether a row's time is the start or the end of its step.", "start|end"),
+    ] = None
+    date_order: Annotated[
+        str | None, flag("The order of day, month and year, if dates are ambiguous.", "dmy|mdy|ymd")
+    ] = None
+    decimal: Annotated[str | None, flag("The decimal mark, if numbers are ambiguous.", ".|,")] = (
+        None
+    )
+    missing: Annotated[
+        list[str] | None,
+        flag("A text that marks a missing value, such as -9999. Repeatable.", "TEXT"),
+    ] = None
+    encoding: Annotated[
+        str | None, flag("The text encoding, such as cp1252. By default it is detected.", "NAME")
+    ] = None
+    sheet: Annotated[str | None, flag("The sheet to read from an xlsx workbook.", "NAME")] = None
 
     def read(self, settings: "ForecastSettings") -> "Table":
         """Read the file with these flags and `settings`, or raise `DataError`."""

@@ -63,8 +63,13 @@ def retrainer(
     history: HistoryFlags,
     every: Every = None,
     device: Device = None,
-    share: Annotated[float | None, flag("Of series that must drift (0.2).", "SHARE")] = None,
-    port: Annotated[int | None, flag("Of the probes and metrics (default 6067).", "PORT")] = None,
+    share: Annotated[
+        float | None,
+        flag("Retrain once this share of the series has drifted (default 0.2).", "SHARE"),
+    ] = None,
+    port: Annotated[
+        int | None, flag("The port for the health probes and metrics (default 6067).", "PORT")
+    ] = None,
     host: Annotated[str | None, flag("The address to bind (default 127.0.0.1).", "HOST")] = None,
     time_unit: TimeUnit = None,
 ) -> None:
@@ -121,7 +126,9 @@ def list_versions(flags: ModelFlags) -> None:
 @with_flags
 def promote(
     flags: ModelFlags,
-    version: Annotated[int | None, typer.Argument(help="Default: the challenger.")] = None,
+    version: Annotated[
+        int | None, typer.Argument(help="The version to promote (default the challenger).")
+    ] = None,
 ) -> None:
     """Make a version the champion now, without the gate.
 

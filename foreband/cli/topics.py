@@ -34,11 +34,13 @@ def replay(
     file: FileFlags,
     grid: GridFlags,
     kafka: KafkaFlags,
-    rate: Annotated[float | None, flag("Readings a second; default no limit.", "N")] = None,
+    rate: Annotated[
+        float | None, flag("Send at most this many readings a second (default no limit).", "N")
+    ] = None,
     stdout: Annotated[bool, flag("Print JSON lines, for `pipe`.", None, "--stdout")] = False,
     partitioner: Annotated[
         Partitioner,
-        flag("As the live producer's: Java (the default), librdkafka, or Sarama and Telegraf."),
+        flag("Match the live producer: Java (the default), librdkafka, or Sarama and Telegraf."),
     ] = Partitioner.murmur2,
 ) -> None:
     """Publish a file as covariates and readings.
@@ -70,10 +72,12 @@ def replay(
 def tail(
     kafka: KafkaFlags,
     config: Config = None,
-    topic: Annotated[Topic, flag("Default forecasts.")] = Topic.forecasts,
-    series: Annotated[list[str] | None, flag("Only this series. Repeatable.", "NAME")] = None,
-    from_start: Annotated[bool, flag("Not only what is new.", None, "--from-start")] = False,
-    count: Annotated[int | None, flag("Stop after so many.", "N")] = None,
+    topic: Annotated[Topic, flag("The topic to print (default forecasts).")] = Topic.forecasts,
+    series: Annotated[list[str] | None, flag("Print only this series. Repeatable.", "NAME")] = None,
+    from_start: Annotated[
+        bool, flag("Print the stored messages too, not only new ones.", None, "--from-start")
+    ] = False,
+    count: Annotated[int | None, flag("Stop after this many messages.", "N")] = None,
 ) -> None:
     """Print committed forecasts, or another topic, as JSON lines.
 

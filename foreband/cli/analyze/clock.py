@@ -13,8 +13,12 @@ if TYPE_CHECKING:
 class ClockFlags:
     """The flags that set the step and the time zone of a study's series."""
 
-    step: Annotated[str | None, flag("Such as 1h, 1d, 1bd (trading day), 1mo.", "STEP")] = None
-    timezone: Annotated[str | None, flag("Of the calendar, and of times with none.", "ZONE")] = None
+    step: Annotated[
+        str | None, flag("The time between rows, such as 1h, 1d, 1bd (weekdays) or 1mo.", "STEP")
+    ] = None
+    timezone: Annotated[
+        str | None, flag("The time zone of the calendar, and of times that state none.", "ZONE")
+    ] = None
 
     def read(self, file: FileFlags) -> tuple["pd.DataFrame", str]:
         """Return the file as a table by local time, with a column for each series, and its step."""

@@ -25,7 +25,9 @@ def tail_risk(
         bool, flag("The column holds returns, not prices.", None, "--returns")
     ] = False,
     level: Annotated[float, flag("The probability of each tail (default 0.05).", "SHARE")] = 0.05,
-    test_from: Annotated[str | None, flag("Default: the last quarter is tested.", "TIME")] = None,
+    test_from: Annotated[
+        str | None, flag("Test from this time on. By default the last 25% is tested.", "TIME")
+    ] = None,
 ) -> None:
     """Forecast both tails of one series' returns with CAViaR, and backtest them.
 
@@ -48,17 +50,28 @@ def mediation(
     file: FileFlags,
     clock: ClockFlags,
     output: OutputFlags,
-    cause: Annotated[str, flag("Whose effect is split.", "COLUMN")],
-    channel: Annotated[list[str], flag("What it may pass through. Repeatable.", "COLUMN")],
-    outcome: Annotated[str, flag("What it acts on.", "COLUMN")],
-    control: Annotated[Columns, flag("Held fixed in every fit. Repeatable.", "COLUMN")] = None,
-    lags: Annotated[int, flag("Of the outcome and the channel (default 1).", "N")] = 1,
-    growth: Annotated[Columns, flag("Use its log change. Repeatable.", "COLUMN")] = None,
+    cause: Annotated[str, flag("The column whose effect is split.", "COLUMN")],
+    channel: Annotated[
+        list[str], flag("A column through which the effect may pass. Repeatable.", "COLUMN")
+    ],
+    outcome: Annotated[str, flag("The column on which the cause acts.", "COLUMN")],
+    control: Annotated[
+        Columns, flag("A column that every regression holds fixed. Repeatable.", "COLUMN")
+    ] = None,
+    lags: Annotated[
+        int, flag("The number of lags of the outcome and channel to hold fixed (default 1).", "N")
+    ] = 1,
+    growth: Annotated[
+        Columns, flag("Use this column's log change in its place. Repeatable.", "COLUMN")
+    ] = None,
     risk_level: Annotated[
-        float | None, flag("Use the tail risk of cause and channels, such as 0.05.", "SHARE")
+        float | None,
+        flag(
+            "Use the value at risk of the cause and channels at this level, such as 0.05.", "SHARE"
+        ),
     ] = None,
     regime: Annotated[
-        str | None, flag("Repeat the study for each of its labels.", "COLUMN")
+        str | None, flag("Repeat the study for each label in this column.", "COLUMN")
     ] = None,
     regime_var: Annotated[
         str | None, flag("Find the regimes by a VAR on these columns.", "PRICE,DEMAND,MONEY")

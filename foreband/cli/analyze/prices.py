@@ -16,13 +16,22 @@ if TYPE_CHECKING:
 def overnight(
     file: FileFlags,
     output: OutputFlags,
-    timezone: Annotated[str | None, flag("Of the exchange, where dates have one.", "ZONE")] = None,
-    factors: Annotated[Path | None, flag("Daily returns: market, smb, hml, mom.", "FILE")] = None,
-    portfolios: Annotated[int, flag("In each monthly sort (default 5).", "N")] = 5,
-    open_hours: Annotated[
-        float | None, flag("From open to close. Adds the difference per hour.", "HOURS")
+    timezone: Annotated[
+        str | None, flag("The exchange's time zone, if the dates state a zone.", "ZONE")
     ] = None,
-    min_price: Annotated[float | None, flag("Leave out what is cheaper.", "PRICE")] = None,
+    factors: Annotated[
+        Path | None,
+        flag("A file of daily factor returns: market, and any of smb, hml and mom.", "FILE"),
+    ] = None,
+    portfolios: Annotated[
+        int, flag("The number of portfolios in each monthly sort (default 5).", "N")
+    ] = 5,
+    open_hours: Annotated[
+        float | None, flag("The hours from open to close, to compare returns per hour.", "HOURS")
+    ] = None,
+    min_price: Annotated[
+        float | None, flag("Leave out an instrument while its price is below this.", "PRICE")
+    ] = None,
 ) -> None:
     """Split daily returns into overnight and intraday, and test which part signals foretell.
 

@@ -45,16 +45,32 @@ class RecordFlags:
 
     file: Annotated[Path, Argument(metavar="FILE", help="Saved alerts, CSV, Parquet or xlsx.")]
     kind: Annotated[
-        list[str] | None, flag("Of alerts, or all. Repeatable; default drift.", "KIND")
+        list[str] | None,
+        flag("The kind of alert to use, or all (default drift). Repeatable.", "KIND"),
     ] = None
-    tags: Annotated[str | None, flag("Default: series, tags or keywords.", "COLUMN")] = None
-    separator: Annotated[str | None, flag("Between a cell's tags (default ;).", "TEXT")] = None
-    time: Annotated[str | None, flag("Holds times, dates or years.", "COLUMN")] = None
-    timezone: Annotated[str, flag("Of the calendar, and of times with none.", "ZONE")] = "UTC"
-    date_order: Annotated[str | None, flag("Where dates are ambiguous.", "dmy|mdy|ymd")] = None
-    missing: Annotated[list[str] | None, flag("A cell that means no value.", "TEXT")] = None
-    encoding: Annotated[str | None, flag("Such as cp1252.", "NAME")] = None
-    sheet: Annotated[str | None, flag("Of a workbook.", "NAME")] = None
+    tags: Annotated[
+        str | None, flag("The column of tags (default series, tags or keywords).", "COLUMN")
+    ] = None
+    separator: Annotated[
+        str | None, flag("The text between two tags in a cell (default ;).", "TEXT")
+    ] = None
+    time: Annotated[str | None, flag("The column that holds times, dates or years.", "COLUMN")] = (
+        None
+    )
+    timezone: Annotated[
+        str, flag("The time zone of the calendar, and of times that state none.", "ZONE")
+    ] = "UTC"
+    date_order: Annotated[
+        str | None, flag("The order of day, month and year, if dates are ambiguous.", "dmy|mdy|ymd")
+    ] = None
+    missing: Annotated[
+        list[str] | None,
+        flag("A text that marks a missing value, such as -9999. Repeatable.", "TEXT"),
+    ] = None
+    encoding: Annotated[
+        str | None, flag("The text encoding, such as cp1252. By default it is detected.", "NAME")
+    ] = None
+    sheet: Annotated[str | None, flag("The sheet to read from an xlsx workbook.", "NAME")] = None
 
     def read(self) -> _Records:
         """Read the file as saved alerts if it holds JSON lines, and otherwise as a table.
@@ -90,9 +106,15 @@ class RecordFlags:
 def bursts(
     records: RecordFlags,
     output: OutputFlags,
-    period: Annotated[str | None, flag("To count in, such as 1d, 1w or 1y.", "LENGTH")] = None,
-    ratio: Annotated[float, flag("A burst's rate over the usual (default 2).", "N")] = 2.0,
-    cost: Annotated[float, flag("Of starting a burst; more finds fewer (default 1).", "N")] = 1.0,
+    period: Annotated[
+        str | None, flag("Count records in periods of this length, such as 1d, 1w or 1y.", "LENGTH")
+    ] = None,
+    ratio: Annotated[
+        float, flag("A burst's rate, as a multiple of the usual rate (default 2).", "N")
+    ] = 2.0,
+    cost: Annotated[
+        float, flag("The penalty for starting a burst (default 1). A higher one finds fewer.", "N")
+    ] = 1.0,
 ) -> None:
     """Find when alerts, or any dated and tagged records, come in bursts.
 
@@ -113,13 +135,22 @@ def cooccurrence(
     records: RecordFlags,
     output: OutputFlags,
     within: Annotated[
-        str | None, flag("Records this close are together (drift: 7d).", "LENGTH")
+        str | None,
+        flag("Records this close in time occur together (default 7d for drift alerts).", "LENGTH"),
     ] = None,
-    min_count: Annotated[int, flag("Pair no tag that is rarer (default 2).", "N")] = 2,
-    terms: Annotated[str | None, flag("Its words label the clusters.", "COLUMN")] = None,
-    citations: Annotated[str | None, flag("Adds the h-index and the like.", "COLUMN")] = None,
+    min_count: Annotated[
+        int, flag("Pair only tags that occur at least this often (default 2).", "N")
+    ] = 2,
+    terms: Annotated[
+        str | None, flag("Label the clusters with terms from this column.", "COLUMN")
+    ] = None,
+    citations: Annotated[
+        str | None,
+        flag("A column of citation counts, which adds tables such as the h-index.", "COLUMN"),
+    ] = None,
     reference_year: Annotated[
-        int | None, flag("For citations a year. Default: the last year + 1.", "YEAR")
+        int | None,
+        flag("Count ages up to this year (default: the year after the last record).", "YEAR"),
     ] = None,
 ) -> None:
     """Find which series drift together, or which tags of any records come together.

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 class BarFlags:
     """The flags that name the columns of a price bar, other than the close."""
 
-    open: Annotated[str | None, flag("Opening prices.", "COLUMN")] = None
-    high: Annotated[str | None, flag("Highest prices.", "COLUMN")] = None
-    low: Annotated[str | None, flag("Lowest prices.", "COLUMN")] = None
-    volume: Annotated[str | None, flag("Traded volume.", "COLUMN")] = None
-    settlement: Annotated[str | None, flag("Settlement prices.", "COLUMN")] = None
+    open: Annotated[str | None, flag("The column of opening prices.", "COLUMN")] = None
+    high: Annotated[str | None, flag("The column of highest prices.", "COLUMN")] = None
+    low: Annotated[str | None, flag("The column of lowest prices.", "COLUMN")] = None
+    volume: Annotated[str | None, flag("The column of traded volume.", "COLUMN")] = None
+    settlement: Annotated[str | None, flag("The column of settlement prices.", "COLUMN")] = None
 
     def read(self, file: FileFlags, clock: ClockFlags) -> "pd.DataFrame":
         """Read the one `--target` as `close`, and each other column under its flag's name."""
@@ -46,14 +46,22 @@ def risk_state(
     bars: BarFlags,
     output: OutputFlags,
     window: Annotated[
-        int | None, flag("Returns in a spectrum. Default: a day's own, or 110 of daily rows.", "N")
+        int | None,
+        flag("The number of returns in a spectrum (default: a day's own, or 110 daily ones).", "N"),
     ] = None,
     ahead: Annotated[int, flag("Days from a prediction to its target (default 1).", "N")] = 1,
-    test_from: Annotated[str | None, flag("Default: the later half is tested.", "TIME")] = None,
+    test_from: Annotated[
+        str | None, flag("Test from this day on. By default the later half is tested.", "TIME")
+    ] = None,
     refit: Annotated[int, flag("Days between fits (default 250).", "N")] = 250,
-    evening: Annotated[str | None, flag("Later rows count for the next day.", "HH:MM")] = None,
+    evening: Annotated[
+        str | None, flag("Rows from this time of day on count for the next trading day.", "HH:MM")
+    ] = None,
     differences: Annotated[
-        bool, flag("In place of log returns, for prices of 0 or less.", None, "--differences")
+        bool,
+        flag(
+            "Use differences, not log returns, to allow prices of 0 or less.", None, "--differences"
+        ),
     ] = False,
 ) -> None:
     """Label days normal or risk by their multifractal spectra, and predict the labels.
@@ -84,16 +92,26 @@ def factor_index(
     file: FileFlags,
     clock: ClockFlags,
     output: OutputFlags,
-    reverse: Annotated[list[str] | None, flag("Lower is better. Repeatable.", "COLUMN")] = None,
-    anchor: Annotated[
-        list[str] | None, flag("Fixes a factor's place and sign. Repeatable.", "COLUMN")
+    reverse: Annotated[
+        list[str] | None, flag("An indicator for which lower is better. Repeatable.", "COLUMN")
     ] = None,
-    factors: Annotated[int | None, flag("Default: those with eigenvalues above 1.", "N")] = None,
+    anchor: Annotated[
+        list[str] | None,
+        flag("An indicator that fixes a factor's order and sign. Repeatable.", "COLUMN"),
+    ] = None,
+    factors: Annotated[
+        int | None, flag("The number of factors (default: those with eigenvalues above 1).", "N")
+    ] = None,
     normalize: Annotated[
-        bool, flag("Kaiser's normalisation (default on).", None, "--normalize/--no-normalize")
+        bool,
+        flag(
+            "Rotate with Kaiser's normalisation (the default).", None, "--normalize/--no-normalize"
+        ),
     ] = True,
     at: Annotated[str | None, flag("Use only this cross-section of a panel.", "TIME")] = None,
-    fit_until: Annotated[str | None, flag("Later rows are scored, not fitted.", "TIME")] = None,
+    fit_until: Annotated[
+        str | None, flag("Fit the factors up to this time, and only score later rows.", "TIME")
+    ] = None,
 ) -> None:
     """Rank countries, sites or times by one index of many correlated indicators.
 
