@@ -1,4 +1,11 @@
-"""Streaming forecasts with calibrated intervals. Only the names in `__all__` are public."""
+"""Foreband makes streaming forecasts with calibrated prediction intervals.
+
+`forecast` forecasts the series in a pandas frame, and `backtest` measures how well that would have
+worked in the past. Both raise `ForebandError` for unusable data or settings.
+
+Offline studies are in `foreband.analysis`, and `foreband.inference` can publish a model from your
+own job. docs/architecture.md says which names are public.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

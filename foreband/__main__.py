@@ -1,3 +1,5 @@
+"""Runs the `foreband` command as `python -m foreband`."""
+
 from foreband.cli.main import main
 
 if __name__ == "__main__":

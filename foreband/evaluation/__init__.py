@@ -1,1 +1,1 @@
-"""Judging a model on history: the backtest, its baselines, and explanations."""
+"""Evaluates models on history, by backtests and by explanations of single forecasts."""

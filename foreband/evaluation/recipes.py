@@ -1,4 +1,8 @@
-"""The models that a command was asked for. PyTorch is imported only if one needs training."""
+"""Finds and trains the recipes that a command was given.
+
+PyTorch is slow to import and is an optional extra, so it is imported only if a model needs
+training.
+"""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,7 +15,11 @@ from foreband.training.recipe import Recipe, Tracker
 
 
 def recipe_of(given: str | Recipe, device: str) -> Recipe | None:
-    """The recipe with this name or file. The fallback has none."""
+    """Return the recipe with the `given` name or TOML file, set to train on `device`.
+
+    Returns None for "fallback", which needs no training. A `Recipe` is returned as it is. Raises
+    `SettingsError` if the recipe cannot be found, or PyTorch is not installed.
+    """
     if isinstance(given, Recipe):
         return given
     if given == FALLBACK:
@@ -29,6 +37,11 @@ def recipe_of(given: str | Recipe, device: str) -> Recipe | None:
 def trained(
     recipe: Recipe, history: History, repository: Path, seed: int, track: Tracker
 ) -> ModelVersion:
+    """Train `recipe` on `history`, publish it to the folder `repository`, and return the version.
+
+    `track` shows the progress. Raises `DataError` if the history cannot be trained on, as when it
+    is too short.
+    """
     from foreband.training.train import train
 
     with track(f"training {recipe.name}") as progress:

@@ -1,1 +1,1 @@
-"""What each series is expected to do after the end of a table: `foreband forecast`."""
+"""The `forecast` command's work: forecast each series beyond the end of a table."""

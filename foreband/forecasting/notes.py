@@ -1,4 +1,7 @@
-"""What a reader of the next forecasts must be told, in sentences."""
+"""Writes the notes that tell a user of `foreband forecast` why a forecast may be unreliable.
+
+Each helper gives notes as pairs of a heading and a text.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -22,12 +25,17 @@ _WARNINGS: dict[WarningKind, str] = {
     "covariate": "A covariate is missing, frozen or implausible, and the model left it out.",
     "model_outperformed": "The model kept losing to the fallback.",
 }
+"""The explanation of each warning that a forecast can carry."""
 
 
 def notes_on(
     messages: Mapping[str, Forecast], newest: Newest, settings: ForecastSettings, has_model: bool
 ) -> list[str]:
-    """Each note is given once, and names the series that it concerns."""
+    """Return the notes on the forecasts in `messages`, which are keyed by series.
+
+    Each note is given once, and names the series that it concerns. `has_model` is true if a trained
+    model was meant to answer, so that a forecast from the fallback deserves a note.
+    """
     concerned: dict[tuple[str, str], list[str]] = defaultdict(list)
     end = max(each.issued_at for each in messages.values())
     for name, message in messages.items():
@@ -46,6 +54,7 @@ def notes_on(
 
 
 def _on_status(message: Forecast, has_model: bool) -> Iterator[tuple[str, str]]:
+    """Yield notes if the forecast is warming up, is from the fallback, or lacks a reading."""
     if message.status == "warming_up":
         yield "Warming up", "There are too few readings so far, so do not rely on the intervals."
     if has_model and message.model == FALLBACK:
@@ -61,7 +70,10 @@ def _on_status(message: Forecast, has_model: bool) -> Iterator[tuple[str, str]]:
 def _on_reach(
     message: Forecast, settings: ForecastSettings, end: datetime
 ) -> Iterator[tuple[str, str]]:
-    """`end` is the newest reading of any series."""
+    """Yield notes if the series ends early, or its schedule reaches beyond the horizon.
+
+    `end` is the time of the newest reading of any series.
+    """
     if message.issued_at < end:
         yield (
             "Ends early",
@@ -79,6 +91,7 @@ def _on_reach(
 
 
 def _on_covariate(name: str, count: int, message: Forecast) -> tuple[str, str]:
+    """Return the note that the known covariate `name` has no value for `count` targets."""
     return (
         "Covariate lacking",
         f"{name!r} has no value yet for {count} of the {len(message.target_times)} targets. Add "

@@ -14,6 +14,7 @@ from statsmodels.regression.linear_model import OLS
 from foreband.arrays import Floats
 
 SIGNIFICANCE = 0.05
+"""The p-value below which a coefficient counts as different from zero."""
 
 
 class Estimate(NamedTuple):
@@ -29,7 +30,7 @@ class Estimate(NamedTuple):
 
     @property
     def is_significant(self) -> bool:
-        """Whether the estimate differs from zero at the 5% level."""
+        """True if the estimate differs from zero at the 5% level."""
         return self.p_value < SIGNIFICANCE
 
 

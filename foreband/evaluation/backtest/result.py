@@ -1,4 +1,4 @@
-"""What a backtest found."""
+"""Holds the result of a backtest, and makes its tables when they are first asked for."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,15 +26,52 @@ from foreband.tables.output.files import write_frames
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`verdict`, `scores`, `series`, `forecasts`, `totals` and `levels` are the public part."""
+    """The result of `foreband.backtest`: how well the forecasts of the test period did.
+
+    The public attributes are these, and each documents its own columns:
+
+    - `verdict` sums up the result in plain sentences.
+    - `scores` compares each model with the naive forecasts.
+    - `series` scores each series separately.
+    - `forecasts` holds every forecast, beside the actual value.
+    - `totals` holds the forecast sums and peaks, if `totals=True` was given.
+    - `levels` scores each level of a `hierarchy`, if one was given.
+
+    The others serve the command and its report, and may change. If several models were tested, only
+    `scores` and `forecasts` cover them all, and the rest describe the first. "The interval" is the
+    one whose nominal coverage is nearest to 90%.
+
+    Example:
+        A daily ramp with noise is easy to forecast better than by repeating the last value.
+
+        >>> import numpy as np
+        >>> import foreband
+        >>> hours = pd.date_range("2026-01-01", periods=1000, freq="h")
+        >>> noise = np.random.default_rng(0).normal(size=1000)
+        >>> frame = pd.DataFrame({"load": 100 + hours.hour + noise}, index=hours)
+        >>> result = foreband.backtest(frame, model="fallback", horizon=6, coverages=[0.9])
+        >>> list(result.scores.index)
+        ['fallback', 'seasonal naive', 'persistence']
+        >>> result.scores["MAE"].idxmin()
+        'fallback'
+        >>> list(result.series.columns)
+        ['vs naive', 'loss', 'MAE', 'coverage', 'width']
+        >>> list(result.forecasts.columns)
+        ['series', 'issued_at', 'target_time', 'horizon', 'actual', 'q0.05', 'q0.5', 'q0.95']
+        >>> result.verdict[0].startswith("The fallback beats the best naive forecast")
+        True
+    """
 
     settings: ForecastSettings
+    """The settings of the test, including a step that was inferred from the data."""
     tally: Tally
+    """The sums over all shards, from which the scores are made."""
     excerpts: Excerpts
+    """The forecasts that the report draws."""
     events: list[ModelEvent]
-    """With retraining: the jobs and the changes of role, as the models topic would have them."""
+    """The retraining jobs and changes of role, as on the models topic. It needs retraining."""
     reconciled: Reconciled | None
-    """With a hierarchy: of the first recipe."""
+    """The first recipe's results after reconciliation, or None without a hierarchy."""
     _forecasts: Forecasts | None
     _arrays: Compared | None
 
@@ -43,7 +80,7 @@ class Backtest:
 
     @property
     def summary(self) -> str:
-        """What was tested, and what would mislead."""
+        """A paragraph that says what was tested, and warns of anything that could mislead."""
         settings, tally = self.settings, self.tally
         issued = pd.to_datetime(tally.issued.index, unit="ms", utc=True)
         issued = issued.tz_convert(settings.timezone)
@@ -69,16 +106,51 @@ class Backtest:
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:
-        """A row for each series, origin and horizon. Several recipes add a `model` column."""
+        """Every tested forecast, with a row for each series, origin and target.
+
+        series       The name of the series.
+        issued_at    The origin, which is the time of the newest reading used, in UTC.
+        gate         The time at which a schedule was issued, in UTC. It needs `gate`.
+        target_time  The time that is forecast, in UTC.
+        horizon      The number of steps from the origin to the target.
+        actual       The value in the data, or NaN if there is none.
+        q0.05, ...   The quantile at each level, in the series' units. `q0.5` is the median.
+        level        The series' level in a `hierarchy`, if one was given. It is missing for a
+                     series outside the hierarchy. The others' quantiles are reconciled.
+        model        The name of the model, if several were tested.
+
+        The whole table is read into memory. For a large fleet, pass `out` to `foreband.backtest`,
+        which writes it a part at a time.
+        """
         return pd.concat(self._kept.frames(), ignore_index=True)
 
     def write_forecasts(self, path: Path) -> None:
-        """Write `forecasts` a part at a time."""
+        """Write `forecasts` to a CSV or Parquet file, without holding all of it in memory."""
         write_frames(self._kept.frames(), path)
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row for each recipe and naive forecast, with a test of the first recipe against it."""
+        """The scores over all series and horizons, with a row for each model and naive forecast.
+
+        loss            Twice the mean pinball loss over the mean absolute actual value, averaged
+                        over series. This is the weighted quantile loss, and lower is better.
+        MAE, RMSE       The median's mean absolute and root mean squared error, in the data's units.
+        MAPE            Its mean absolute error in percent, without actual values of zero.
+        PICP            The share of actual values inside the interval, which is its coverage.
+        PINAW           The interval's mean width over the range of its series' actual values.
+        interval score  The width plus a penalty for each miss (Winkler 1972). Lower is better.
+        AIS             The interval score times -2 (1 - nominal coverage). Higher is better.
+        DS, ties        The share of medians that move in the right direction from the last reading,
+                        and the share left out because the median or the actual value did not move.
+        DM, p           The Diebold-Mariano statistic and p-value of the first row's loss against
+                        this row's. DM is negative if the first row is better.
+        DQ, DQ p        The dynamic quantile test at the first target. A small p-value means that
+                        misses are predictable, or come at the wrong rate.
+
+        A test is NaN if there were too few forecasts for it. With retraining, each trained model
+        also has a row "NAME, not retrained". With a hierarchy, these scores are from before
+        reconciliation.
+        """
         losses = self.tally.losses.sort_index().to_numpy().T
         tests = [
             scores.diebold_mariano(losses[0] - each, overlap(self.settings)) for each in losses
@@ -90,24 +162,36 @@ class Backtest:
 
     @cached_property
     def verdict(self) -> list[str]:
-        """Plain sentences on the first recipe: its skill, its intervals, and what to try."""
+        """Plain sentences that judge the first model.
+
+        The first compares it with the better naive forecast, and the second judges its interval. A
+        third says what to try, if anything looks wrong. If nothing could be scored, a single
+        sentence says so.
+        """
         return Verdict(self.tally, self.scores, self.settings).sentences()
 
     @cached_property
     def series(self) -> pd.DataFrame:
-        """The first recipe's scores for each series, worst first."""
+        """The first model's scores, indexed by series, with the highest `vs naive` first.
+
+        vs naive  The loss over that of the series' better naive forecast. Below 1 is better.
+        loss      The weighted quantile loss, as in `scores`.
+        MAE       The median's mean absolute error, in the series' units.
+        coverage  The share of actual values inside the interval.
+        width     The interval's mean width, in the series' units.
+        """
         return series_scores(self.tally.series)
 
     @property
     def headline(self) -> pd.DataFrame:
-        """The four scores that people read first."""
+        """The first table that the command prints: each model's loss, MAE, coverage and width."""
         known = self.tally.series["known"].sum() or float("nan")
         table = self.scores[["loss", "MAE", "PICP"]].rename(columns={"PICP": "coverage"})
         return _in_percent(table.assign(width=pd.Series(self.tally.widths) / known))
 
     @property
     def legend(self) -> str:
-        """What the columns of `headline` mean."""
+        """A paragraph that explains the columns of `headline`."""
         return (
             "Loss scores the whole forecast, as a share of the mean reading. MAE is the median's "
             "mean error. Lower is better for both. Coverage and width are of the "
@@ -116,34 +200,55 @@ class Backtest:
 
     @property
     def worst(self) -> pd.DataFrame:
-        """The first rows of `series`, or none if there is only one series."""
+        """The first rows of `series` for printing, or no rows if there is only one series."""
         return _in_percent(self.series.head(WORST if len(self.series) > 1 else 0))
 
     @cached_property
     def misses(self) -> pd.DataFrame:
-        """The dynamic-quantile test of each forecast, at its first target and its last."""
+        """Each model's miss rates and dynamic quantile test, at the first and the last target."""
         return misses_of(self.tally.misses, self.settings)
 
     @cached_property
     def stages(self) -> pd.DataFrame:
-        """The first recipe's scores after each stage."""
+        """The first recipe's scores after each stage, from the fallback to the calibrated model."""
         return _table(self.tally.stages)
 
     @cached_property
     def totals(self) -> pd.DataFrame:
-        """With `totals`: a row for the sum and one for the peak of each forecast."""
+        """The first model's forecasts of the sum and the peak over each forecast's targets.
+
+        It is empty without the setting `totals`. The rows of all sums come before those of the
+        peaks.
+
+        series, issued_at, gate  These are as in `forecasts`.
+        total                    The kind of total, which is "sum" or "peak".
+        actual                   The total in the data, or NaN if any target has no value.
+        q0.05, ...               The total's quantile at each level.
+        """
         if not self.settings.totals:
             return pd.DataFrame()
         return pd.concat(self._kept.total_frames(), ignore_index=True)
 
     @cached_property
     def levels(self) -> pd.DataFrame:
-        """With a hierarchy: how the first recipe's reconciled forecasts did at each level."""
+        """The scores of the first model's reconciled forecasts, indexed by level of the hierarchy.
+
+        Level 0 is the top. The table is empty without a hierarchy.
+
+        series     The number of series at the level.
+        loss       The weighted quantile loss after reconciliation.
+        base loss  The loss before it, or NaN if no series at the level has readings of its own.
+        change     The relative change in loss, on the forecasts that have both. -0.01 is 1% better.
+        coverage   The share of actual values inside the interval, without those on `min` or `max`.
+        """
         return self.reconciled.levels if self.reconciled else pd.DataFrame()
 
     @cached_property
     def further_scores(self) -> dict[str, pd.DataFrame]:
-        """By heading: the first recipe's scores for whatever else the settings asked for."""
+        """The first recipe's tables for totals, whole paths and a hierarchy, by heading.
+
+        A table is left out if the settings did not ask for it.
+        """
         found = {"Totals": total_scores(self.tally.totals)} if self.settings.totals else {}
         found["Dependence between steps"] = path_scores_of(self.tally.paths)
         found["Reconciled, by level"] = self.levels
@@ -151,21 +256,27 @@ class Backtest:
 
     @property
     def arrays(self) -> Compared:
-        """Every stage and naive forecast. Only a backtest of one shard has them."""
+        """Every stage and naive forecast, as arrays.
+
+        Raises `AttributeError` unless the backtest had only one shard.
+        """
         if self._arrays is None:
             raise AttributeError("only a backtest of one shard keeps arrays; pass sharded=False")
         return self._arrays
 
     @property
     def first(self) -> Replay:
+        """The first recipe's replay, from `arrays`."""
         return self.arrays.first
 
     @property
     def naive(self) -> dict[str, Floats]:
+        """Each baseline's quantiles [origins, targets, levels] by name, from `arrays`."""
         return self.arrays.naive
 
     @property
     def actual(self) -> Floats:
+        """The actual values [origins, targets], from `arrays`."""
         return self.arrays.actual
 
     @property
@@ -176,8 +287,10 @@ class Backtest:
 
 
 def _in_percent(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with its `coverage` as text, such as "90.3%"."""
     return table.assign(coverage=table["coverage"].map("{:.1%}".format, na_action="ignore"))
 
 
 def _table(sums: dict[str, scores.Sums]) -> pd.DataFrame:
+    """Turn score sums into a table, with a row for each name."""
     return pd.DataFrame(list(map(scores.scores_of, sums.values())), index=list(sums))

@@ -1,4 +1,8 @@
-"""Shards on a Dask cluster. Its workers need Foreband, and no disk in common with anyone."""
+"""Runs a backtest's shards on a Dask cluster.
+
+The workers need the same release of Foreband. They need no shared disk, since the data and the
+models' graphs are sent to them.
+"""
 
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -16,12 +20,12 @@ from foreband.schemas.errors import ForebandError, SettingsError
 from foreband.training.recipe import Progress
 
 _WORKER_SECONDS = 60
-"""How long a cluster may take to bring up its first worker."""
+"""The longest wait for the first worker of a cluster."""
 
 
 @dataclass(frozen=True)
-class _Parcel:
-    """A job with its models' graphs, by recipe."""
+class _JobWithGraphs:
+    """A job, with the content of each model's ONNX file by recipe, to be sent to the workers."""
 
     job: Job
     graphs: dict[str, bytes]
@@ -29,7 +33,11 @@ class _Parcel:
 
 @contextmanager
 def connected(address: str) -> Iterator["Cluster"]:
-    """Raises SettingsError unless the scheduler answers, and its workers have this release."""
+    """Connect to the Dask scheduler at `address`, and disconnect when the block ends.
+
+    Raises `SettingsError` if Dask is not installed, the scheduler cannot be reached or has no
+    workers, or a worker lacks this release of Foreband.
+    """
     try:
         from distributed import Client
     except ModuleNotFoundError:
@@ -46,21 +54,26 @@ def connected(address: str) -> Iterator["Cluster"]:
 
 
 class Cluster:
-    """A `Pool` with as many threads as the workers have."""
+    """A `Pool` that runs a shard on each thread of the workers of a Dask `client`."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
 
     def run(self, job: Job, tasks: Iterable[Task], progress: Progress) -> Outcomes:
+        """Yield the outcome of each task, in the order of the tasks.
+
+        `progress` is told each task's share of the job once it is done. Raises `ForebandError` if
+        the cluster fails, or if a shard keeps killing its workers.
+        """
         from distributed import KilledWorker
 
         client = self._client
         graphs = {name: (m.path / GRAPH).read_bytes() for name, m in job.models.items() if m}
         # As a task, it is sent once, and the scheduler can give it to a worker that comes later.
-        parcel = client.submit(_Parcel, job, graphs, pure=False)
+        sent = client.submit(_JobWithGraphs, job, graphs, pure=False)
 
         def submit(task: Task) -> Any:
-            return client.submit(_run_remotely, parcel, task, pure=False)
+            return client.submit(_run_remotely, sent, task, pure=False)
 
         try:
             for task, future in submitted(submit, tasks, lambda: sum(client.nthreads().values())):
@@ -76,6 +89,7 @@ class Cluster:
 
 
 def _check_workers(client: Any, address: str) -> None:
+    """Wait for a worker, and raise `SettingsError` unless all have this release of Foreband."""
     try:
         client.wait_for_workers(1, timeout=_WORKER_SECONDS)
     except TimeoutError:
@@ -91,12 +105,13 @@ def _release() -> str:
     return metadata.version("foreband")
 
 
-def _run_remotely(parcel: _Parcel, task: Task) -> Outcome:
+def _run_remotely(sent: _JobWithGraphs, task: Task) -> Outcome:
+    """Run one task on a worker, with the models' graphs written to a temporary folder."""
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
-        models = dict(parcel.job.models)
-        for name, model in parcel.job.models.items():
+        models = dict(sent.job.models)
+        for name, model in sent.job.models.items():
             if model:
                 (folder := Path(scratch, model.name)).mkdir()
-                (folder / GRAPH).write_bytes(parcel.graphs[name])
+                (folder / GRAPH).write_bytes(sent.graphs[name])
                 models[name] = replace(model, path=folder)
-        return run_task(replace(parcel.job, models=models), task, backend)
+        return run_task(replace(sent.job, models=models), task, backend)

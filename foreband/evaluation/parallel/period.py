@@ -1,4 +1,7 @@
-"""What every shard must know of the whole backtest's times, so that all are tested alike."""
+"""Describes the times of a whole backtest, so that every shard is tested on the same period.
+
+A shard sees only its own series, which may begin later or end earlier than the others.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,33 +16,40 @@ from foreband.training.data.history import History
 
 @dataclass(frozen=True)
 class Period:
-    """Times are milliseconds since 1970."""
+    """The bounds of a backtest. All times are in milliseconds since 1970."""
 
     train_from: int | None
+    """The time before which readings are left out, or None to use all."""
     test_from: int
+    """The time at which training ends and the test begins."""
     test_to: int | None
+    """The time from which readings are not replayed, or None to replay all."""
     newest: int
-    """The time of the last reading of any series. Gates go on until then."""
+    """The time of the last reading of any series. Schedules are issued until it arrives."""
     delay: int
-    """By which readings are late for a gate."""
+    """The milliseconds by which each reading arrives late, which matters only for gates."""
 
     def history(self, table: Table, settings: ForecastSettings) -> History:
+        """Return the part of `table` that is replayed, from `train_from` up to `test_to`."""
         return History(table, settings, self.train_from, self.test_to)
 
 
 class Opening(NamedTuple):
-    """How the test begins."""
+    """The first forecasts of the test period."""
 
     moment: int
-    """Of the first forecasts: their slot, or the time of their gate."""
+    """The slot of their origin or, for schedules, the time of their gate in milliseconds."""
     slot: int
-    """The newest origin among those. The naive forecasts learn their errors up to here."""
+    """The newest of their origins. The naive forecasts' errors are measured before this slot."""
     targets: int
-    """The fewest of any forecast from then on. A schedule has fewer on a short day."""
+    """The fewest targets of any tested forecast. A schedule has fewer on a short day."""
 
 
 def opening_of(history: History, period: Period) -> Opening | None:
-    """Found by ingest alone, ahead of the replay. None if the history has nothing to test."""
+    """Return the first forecasts that a replay of `history` will test, or None if there are none.
+
+    This only puts the readings on the grid, so it is far cheaper than the replay.
+    """
     settings = history.settings
     if not settings.gate:
         slots = history.steps().query("not is_absent")["slot"].to_numpy()
@@ -56,5 +66,5 @@ def opening_of(history: History, period: Period) -> Opening | None:
 
 
 def earliest(openings: Iterable[Opening | None]) -> Opening | None:
-    """The opening of several shards together."""
+    """Return the opening of several shards together, or None if none has anything to test."""
     return min(filter(None, openings), key=lambda each: (each.moment, -each.slot), default=None)

@@ -1,4 +1,4 @@
-"""A table cut into shards of series, each small enough to be replayed and scored in memory."""
+"""Splits a table into shards of whole series, each small enough to replay and score in memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,25 +12,33 @@ from foreband.tables import Table
 from foreband.training.data.history import History, as_milliseconds
 
 SHARD_SIZE = 2**18
-"""The readings or the scored targets of a shard, whichever are more. Its last series goes over."""
+"""The intended size of a shard. A series counts as its number of readings or of scored targets,
+whichever is higher. No series is split, so a shard's last one may take it over this size.
+"""
 
 
 @dataclass(frozen=True)
 class Shard:
+    """Some of the series of a table, which can be replayed without the others."""
+
     table: Table
-    """All rows of its series, and the covariates that they see."""
+    """All readings of its series, with their own covariates and those that all series share."""
     names: list[str]
+    """The names of its series, in order of their first reading."""
     start: int
-    """The place of the first of `names` among all series."""
+    """The index of the first of `names` in `Shards.names`."""
     arrivals: Integers
-    """The place in the whole history of each of its readings that is replayed."""
+    """[replayed readings] The index of each in the whole history, by which the forecasts of all
+    shards can be put back in order.
+    """
 
 
 class Shards:
-    """The series of a history, in order of their first reading. A shard is made when it is needed.
+    """The shards of a history, each of which is built only when iteration reaches it.
 
-    The cut depends on the data alone, so no result depends on what runs the shards. Unless
-    `sharded`, there is only one.
+    Series are taken in order of their first reading. The split depends only on the data and the
+    settings, so no result depends on the number of threads or workers. `test_from` is the start of
+    the test, in milliseconds since 1970. If `sharded` is false, one shard holds everything.
     """
 
     def __init__(self, history: History, test_from: int, sharded: bool = True) -> None:
@@ -43,6 +51,7 @@ class Shards:
         replayed = codes[self._first_row :][: self._length]
         order = pd.unique(replayed)
         self.names: list[str] = names.take(order).tolist()
+        """The names of all series that are replayed, in order of their first reading."""
 
         # A step is the target of each gate once, or else of a whole horizon of origins.
         targets = len(settings.gate) or settings.horizon
@@ -51,8 +60,8 @@ class Shards:
         places = (sizes.cumsum() - sizes) // SHARD_SIZE * sharded
         _, self._starts, shard_of = np.unique(places, return_index=True, return_inverse=True)
         by_name = pd.Series(shard_of, self.names)
-        self._readings.deal(by_name)
-        self._covariates.deal(by_name)
+        self._readings.assign(by_name)
+        self._covariates.assign(by_name)
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -73,21 +82,26 @@ class Shards:
 
 
 class _Rows:
-    """The rows of a frame, by the shard of their `series`. A row with none is in every shard."""
+    """An index of the rows of a frame, by the shard of their `series`.
+
+    A row with no series, such as a shared covariate, belongs to every shard.
+    """
 
     _UNUSED, _SHARED = -2, -1
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
         self._by_shard: dict[int, Integers] = {}
-        # To take a few rows from Arrow's text can cost as much as to take them all.
+        # Text is kept as codes, since taking a few rows of an Arrow string column can cost as much
+        # as taking them all.
         self.texts: dict[str, tuple[np.ndarray, Any]] = {}
-        """For each column of text, a code for each row, and the distinct values."""
+        """A code for each row and the distinct values, for each column of text."""
         for name in {"series", "name"} & set(frame):
             codes, distinct = pd.factorize(frame[name])
             self.texts[name] = codes.astype(np.int32), distinct
 
-    def deal(self, shard_by_name: pd.Series) -> None:
+    def assign(self, shard_by_name: pd.Series) -> None:
+        """Assign each row to its series' shard. A series that is not listed is in no shard."""
         codes, names = self.texts["series"]
         known = shard_by_name.reindex(names.tolist(), fill_value=self._UNUSED).to_numpy()
         shards = np.append(known, self._SHARED).astype(np.int32)[codes]
@@ -96,11 +110,12 @@ class _Rows:
         self._by_shard = dict(zip(numbers.tolist(), np.split(rows, starts)[1:], strict=True))
 
     def of(self, shard: int) -> Integers:
-        """The shard's rows, in the frame's order."""
+        """Return the positions of a shard's rows in the frame, ascending."""
         parts = [self._by_shard.get(each, np.empty(0, np.int64)) for each in (self._SHARED, shard)]
         return np.sort(np.concatenate(parts))
 
     def take(self, rows: Integers) -> pd.DataFrame:
+        """Return a new frame of the rows at these positions."""
         columns = {name: cells.array for name, cells in self._frame.items()}
         taken = {
             name: cells.take(rows) for name, cells in columns.items() if name not in self.texts

@@ -1,4 +1,4 @@
-"""Shards on this machine's cores.
+"""Runs a backtest's shards on threads of this process.
 
 Threads are enough, since the core's kernels, ONNX Runtime and numpy release the GIL. They start at
 once, share the compiled code and the model, and need no `__main__` guard in the caller's script.
@@ -26,6 +26,11 @@ class Threads:
         self._count = count
 
     def run(self, job: Job, tasks: Iterable[Task], progress: Progress) -> Outcomes:
+        """Yield the outcome of each task, in the order of the tasks.
+
+        `progress` is called from the threads, with each share of the job that has been done.
+        """
+
         def work(task: Task, progress: Progress) -> Outcome:
             return run_task(job, task, backend, progress)
 
@@ -39,20 +44,25 @@ def in_threads(
     count: int | None,
     progress: Progress,
 ) -> Generator[_Result, None, None]:
-    """The result of each task, in order. Without a `count`, there is a thread for each core."""
+    """Call `work` for each task on `count` threads, and yield the results in order.
+
+    If `count` is None, there is a thread for each core. `work` should call the progress function
+    that it is given often: once a task has failed or the generator is closed, that call cancels the
+    work.
+    """
     threads, stopped = count or _cores(), threading.Event()
     if threads == 1:
         yield from (work(task, progress) for task in tasks)
         return
 
-    def go_on(share: float) -> None:
-        # A thread cannot be interrupted, so it looks after each batch.
+    def report_or_cancel(share: float) -> None:
+        # A thread cannot be interrupted, so it checks for a stop after each batch.
         if stopped.is_set():
             raise CancelledError
         progress(share)
 
     def submit(task: _Task) -> Future[_Result]:
-        return executor.submit(work, task, go_on)
+        return executor.submit(work, task, report_or_cancel)
 
     executor = ThreadPoolExecutor(threads, "shard")
     try:
@@ -64,6 +74,7 @@ def in_threads(
 
 
 def _cores() -> int:
+    """Return the number of cores that this process may use."""
     try:
         from joblib import cpu_count  # unlike that of os, it heeds a container's quota
     except ModuleNotFoundError:  # it comes with the extra `train`

@@ -1,4 +1,4 @@
-"""Arrays that grow by lines, and move to a temporary file once they are large."""
+"""Stores arrays that grow by rows, in memory at first and later in a temporary file."""
 
 import os
 import tempfile
@@ -13,14 +13,16 @@ from foreband.arrays import Integers
 from foreband.schemas.errors import DataError
 
 Columns = dict[str, np.ndarray]
-"""Arrays of one length, by name."""
+"""Arrays by name, whose first axes have the same length."""
 
 _IN_MEMORY = 2**26
-"""Bytes."""
+"""The size in bytes above which a spool moves to a file."""
 
 
 class Spool:
-    """Lines of one layout, as plain numbers. The file has no name, so nothing is left behind.
+    """An append-only table of numeric arrays, whose rows can be read back in any order.
+
+    Its temporary file has no name, so nothing is left behind even if the process is killed.
 
     >>> spool = Spool()
     >>> spool.append({"slot": np.arange(3), "path": np.eye(3)})
@@ -38,7 +40,7 @@ class Spool:
         return self._count
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # So that a result can be copied, or returned from another process. A file can be neither.
+        # An open file cannot be copied or returned from another process, so its rows go instead.
         return Spool, (), self.read(np.arange(len(self)))
 
     def __setstate__(self, columns: Columns) -> None:
@@ -46,6 +48,10 @@ class Spool:
             self.append(columns)
 
     def append(self, columns: Mapping[str, np.ndarray]) -> None:
+        """Add rows to the end. The first call fixes the names, types and trailing shapes.
+
+        Raises `DataError` if the temporary file cannot be written, as when its disk is full.
+        """
         if not self._layout.names:
             self._layout = np.dtype([(name, x.dtype, x.shape[1:]) for name, x in columns.items()])
         records = np.empty(len(next(iter(columns.values()))), self._layout)
@@ -63,7 +69,10 @@ class Spool:
         self._count += len(records)
 
     def read(self, lines: Integers) -> Columns:
-        """These lines, in this order. Neighbours in the file are read together."""
+        """Return the rows with the indices `lines`, in that order.
+
+        Consecutive rows are fetched with a single read.
+        """
         ascending, places = np.unique(lines, return_inverse=True)
         records = np.empty(len(ascending), self._layout)
         starts = np.flatnonzero(np.diff(ascending, prepend=-2) > 1).tolist()

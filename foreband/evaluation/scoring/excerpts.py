@@ -1,4 +1,4 @@
-"""The few forecasts that a report draws."""
+"""Selects the few forecasts that a backtest's report draws, so that the rest need not be kept."""
 
 from dataclasses import dataclass
 
@@ -10,26 +10,37 @@ from foreband.evaluation.scoring.compared import Compared
 from foreband.evaluation.scoring.series_scores import WORST
 
 _FAN_SERIES = 12
+"""The most series that get a fan chart, besides the worst ones."""
 _FAN_STEPS = 3000
-_MOST_TOTALS = 120
+"""The approximate number of steps that one fan chart covers at most."""
+_MAX_TOTALS = 120
+"""The most forecasts in the chart of sums or peaks."""
 
 
 @dataclass(frozen=True, eq=False)
 class Excerpts:
-    """Of the first recipe. Each is of one series, and has the `actual` among its extras."""
+    """The first recipe's forecasts for the charts of a report.
+
+    Each `Replay` holds one series, and has the actual values in `extras["actual"]`.
+    """
 
     fans: list[Replay]
-    """For each of the first series, its last forecasts that do not overlap."""
+    """The newest forecasts of each of the first series, chosen so that they do not overlap."""
     worst: list[tuple[float, str, Replay]]
-    """The same for the worst series, each after minus its ratio and its name, by which it sorts."""
+    """The same for the worst series, as (-ratio, name, forecasts), which sorts the worst first. The
+    ratio is the series' loss over that of its better naive forecast.
+    """
     totals: Replay
-    """The same for the first series, over a longer time."""
+    """The first series' forecasts over a longer time, for the charts of sums and peaks."""
     scenarios: Replay | None
-    """One forecast that has scenarios."""
+    """One forecast that has scenarios, or None if none has."""
 
     @classmethod
     def of(cls, compared: Compared, ratios: pd.Series) -> "Excerpts":
-        """`ratios` has each series' loss over the naive one, worst first."""
+        """Select the excerpts of one shard.
+
+        `ratios` has each series' loss over that of its better naive forecast, worst first.
+        """
         settings, run = compared.settings, compared.first.published(actual=compared.actual)
 
         def fan(index: int) -> Replay:
@@ -44,7 +55,7 @@ class Excerpts:
             for name, ratio in ratios.dropna().head(WORST).items()
         ]
         own = np.flatnonzero(run.series == run.series[0])
-        totals = run.take(own[:: len(settings.gate) or settings.horizon][-_MOST_TOTALS:])
+        totals = run.take(own[:: len(settings.gate) or settings.horizon][-_MAX_TOTALS:])
         if len(run.extras.get("scenarios", ())):
             drawn = np.flatnonzero(run.extras["drawn"])
             own = drawn[run.series[drawn] == run.series[drawn[0]]]
@@ -52,6 +63,7 @@ class Excerpts:
         return cls(fans, worst, totals, scenarios)
 
     def __add__(self, later: "Excerpts") -> "Excerpts":
+        """Return the excerpts of this shard and a `later` one together."""
         fans = (self.fans + later.fans)[:_FAN_SERIES]
         worst = sorted(self.worst + later.worst)[:WORST]
         return Excerpts(fans, worst, self.totals, self.scenarios or later.scenarios)

@@ -1,4 +1,8 @@
-"""How a replay's totals, chances of overload and scenarios did."""
+"""Scores a replay's totals, probabilities of overload and scenarios.
+
+These depend on how the steps of a forecast move together, so each is compared with what the steps'
+own quantiles would give. `actual` is always [origins, targets], in the series' units.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +15,10 @@ from foreband.stream.core.detection.capacity import exceedance
 
 
 def actual_totals(run: Replay, actual: Floats) -> dict[str, Floats]:
-    """[origins] The `sum` and the `peak` of each forecast's readings, or NaN if one is missing."""
+    """Return the actual `sum` and `peak` [origins] over each forecast's targets.
+
+    Both are NaN for a forecast that lacks any actual value.
+    """
     is_target = run.leads > 0
     return {
         "sum": np.where(is_target, actual, 0).sum(axis=1),
@@ -20,7 +27,11 @@ def actual_totals(run: Replay, actual: Floats) -> dict[str, Floats]:
 
 
 def total_sums(run: Replay, actual: Floats, settings: ForecastSettings) -> dict[str, scores.Sums]:
-    """For `sum` and `peak`, and for what adding up the steps' quantiles would give."""
+    """Return the score sums of the forecast `sum` and `peak`, and of a baseline for each.
+
+    The baselines, `sum of bounds` and `peak of bounds`, take the sum or the maximum of the steps'
+    quantiles at each level. That would be right only if all steps erred together.
+    """
     levels, is_target = np.array(settings.levels), run.leads[..., None] > 0
     stepwise = {
         "sum": np.where(is_target, run.quantiles, 0).sum(axis=1),
@@ -39,12 +50,18 @@ def total_sums(run: Replay, actual: Floats, settings: ForecastSettings) -> dict[
 
 
 def total_scores(sums: dict[str, scores.Sums]) -> pd.DataFrame:
+    """Turn `total_sums` into a table, with a row of scores for each total and baseline."""
     rows = {label: scores.scores_of(each) for label, each in sums.items()}
     return pd.DataFrame(rows).T[["loss", "MAE", "PICP", "PINAW"]]
 
 
 def path_sums(run: Replay, actual: Floats, settings: ForecastSettings) -> dict[str, Floats]:
-    """For each score: its total with the dependence between steps, that without, and the count."""
+    """Return, for each score of whole paths, its total, its baseline's total and the count.
+
+    With a `capacity`, there is the Brier score of an overload at any step. Its baseline is the
+    highest probability of any single step. With scenarios, there are the energy score and the
+    variogram score. Their baseline is the same scenarios, shuffled independently at each step.
+    """
     pairs: dict[str, list[Floats]] = {}
     if "any" in run.extras and settings.capacity is not None:
         peak = actual_totals(run, actual)["peak"]
@@ -62,7 +79,10 @@ def path_sums(run: Replay, actual: Floats, settings: ForecastSettings) -> dict[s
 
 
 def path_scores_of(sums: dict[str, Floats]) -> pd.DataFrame:
-    """Scores that rest on the dependence between steps, with it and without. Lower is better."""
+    """Turn `path_sums` into a table of mean scores, for which lower is better.
+
+    The column `whole paths` has the forecast, and `step by step` has its baseline.
+    """
     rows = {name: each[:2] / each[2] for name, each in sums.items() if each[2]}
     return pd.DataFrame(list(rows.values()), list(rows), ["whole paths", "step by step"])
 
@@ -70,6 +90,10 @@ def path_scores_of(sums: dict[str, Floats]) -> pd.DataFrame:
 def _scenario_scores(
     scenarios: Floats, actual: Floats, is_target: Flags
 ) -> dict[str, list[Floats]]:
+    """Return each score [complete origins] of `scenarios` [origins, paths, targets].
+
+    Each is given twice: for the scenarios as they are, and shuffled at each step.
+    """
     # A short day ends in zeros, in its scenarios and its readings alike.
     actual, scenarios = np.where(is_target, actual, 0), np.where(is_target[:, None], scenarios, 0)
     known = np.isfinite(actual).all(axis=1)

@@ -1,4 +1,4 @@
-"""How each series did, from sums that shards add to."""
+"""Scores each series of a backtest separately, from sums that can be joined across shards."""
 
 from collections.abc import Mapping
 
@@ -10,41 +10,54 @@ from foreband.evaluation.scoring.baselines import NAIVE
 from foreband.evaluation.scoring.compared import Compared
 
 WORST = 5
-"""How many series are listed and drawn as the worst."""
-_NEAR = 0.02
-"""Of the mean reading: a median so near a limit is on it. Also the least share that must rest."""
+"""The number of series that are listed and drawn as the worst."""
+_NEAR_LIMIT_SHARE = 0.02
+"""A median counts as on a limit if it is within this share of its series' mean distance from the
+lower limit. More than this share of the series' readings must also lie on a limit.
+"""
 
 
-def _resting(compared: Compared) -> tuple[Flags, Flags]:
-    """[origins, horizon] The readings that lie on zero or a limit, and those forecast to.
+def _on_limit(compared: Compared) -> tuple[Flags, Flags]:
+    """Return masks [origins, targets] of the readings on a limit, and of those forecast to be.
 
-    A solar night is all but sure to be held, and would hide the misses of the day. Only by the
-    forecast can such targets be left out fairly: of rare bursts, a true interval holds few.
+    Without a `min`, zero counts as the lower limit. A solar park's nights are almost always inside
+    the interval, and would hide the misses of its days. Such targets are left out by their forecast
+    and not by their reading, which would be unfair: even a correct interval holds few of the
+    non-zero readings of a series that is rarely above zero.
     """
     settings, actual, series = compared.settings, compared.actual, compared.first.series
     limits = [settings.min or 0.0, *([] if settings.max is None else [settings.max])]
-    is_resting, median = np.isin(actual, limits), compared.interval(compared.first.quantiles)[1]
+    is_on_limit, median = np.isin(actual, limits), compared.interval(compared.first.quantiles)[1]
 
     def mean(values: Floats | Flags) -> Floats:
         known = np.bincount(series, np.isfinite(actual).sum(axis=1)).clip(1)
         return np.asarray((np.bincount(series, np.nansum(values, axis=1)) / known)[series, None])
 
     distance = np.min([np.abs(median - limit) for limit in limits], axis=0)
-    is_near = distance <= _NEAR * mean(np.abs(actual - limits[0]))
-    return is_resting, is_near & (mean(is_resting) > _NEAR) & np.isfinite(actual)
+    is_near = distance <= _NEAR_LIMIT_SHARE * mean(np.abs(actual - limits[0]))
+    return is_on_limit, is_near & (mean(is_on_limit) > _NEAR_LIMIT_SHARE) & np.isfinite(actual)
 
 
 def target_flags(compared: Compared) -> dict[str, Flags]:
-    """[origins, horizon] of the first recipe. `active` targets are not forecast to rest."""
+    """Return masks [origins, targets] that classify the first recipe's targets, by name.
+
+    known              The actual value is known.
+    known inside       It is also inside the interval nearest to 90%.
+    active             It is known, and was not forecast to be zero or on a limit.
+    active inside      It is active, and inside the interval.
+    active resting     It is active, but turned out to be zero or on a limit.
+    negative readings  The actual value is below zero.
+    negative bounds    It is known, and the interval's lower bound is below zero.
+    """
     (lower, _, upper), actual = compared.interval(compared.first.quantiles), compared.actual
-    is_resting, is_idle = _resting(compared)
+    is_on_limit, is_forecast_on_limit = _on_limit(compared)
     known, inside = np.isfinite(actual), (lower <= actual) & (actual <= upper)
     return {
         "known": known,
         "known inside": inside,
-        "active": known & ~is_idle,
-        "active inside": inside & ~is_idle,
-        "active resting": is_resting & ~is_idle,
+        "active": known & ~is_forecast_on_limit,
+        "active inside": inside & ~is_forecast_on_limit,
+        "active resting": is_on_limit & ~is_forecast_on_limit,
         "negative readings": actual < 0,
         "negative bounds": known & (lower < 0),
     }
@@ -53,7 +66,13 @@ def target_flags(compared: Compared) -> dict[str, Flags]:
 def series_sums(
     compared: Compared, losses: Mapping[str, Floats], flags: Mapping[str, Flags]
 ) -> pd.DataFrame:
-    """A row for each series, of the first recipe. `losses` are [origins, horizon], by forecast."""
+    """Return a table of sums over the first recipe's targets, with a row for each series.
+
+    `losses` has each forecast's pinball losses [origins, targets], starting with the first
+    recipe's. The columns sum its `loss`, each naive forecast's loss, the absolute actual value
+    (`size`), the median's absolute `error`, the interval's `width`, and each of the `flags` from
+    `target_flags`.
+    """
     run, actual = compared.first, compared.actual
     lower, median, upper = compared.interval(run.quantiles)
     cells = {
@@ -69,7 +88,7 @@ def series_sums(
 
 
 def series_scores(sums: pd.DataFrame) -> pd.DataFrame:
-    """Worst first, by `vs naive`: the loss over that of the series' better naive forecast."""
+    """Turn `series_sums` into the table that `Backtest.series` describes, worst series first."""
 
     def over(total: pd.Series, count: pd.Series) -> pd.Series:
         return total / count.where(count > 0)

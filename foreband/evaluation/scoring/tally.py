@@ -1,4 +1,4 @@
-"""Everything that a backtest's tables and plots rest on, as sums that shards add to."""
+"""Reduces a shard's forecasts to the sums from which a backtest's tables and charts are made."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -18,40 +18,62 @@ from foreband.schemas.messages import FALLBACK
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Its size grows with the test period and the series, and not with the number of forecasts."""
+    """The sums and counts of a backtest, which can be added across shards with `+`.
+
+    Its size grows with the length of the test plus the number of series, and not with their
+    product. "The interval" is the one nearest to 90%. A field that is not keyed by forecast
+    describes the first recipe.
+    """
 
     names: list[str]
-    """The series that were tested."""
+    """The names of the series that were tested."""
     issued: pd.Series
-    """The number of forecasts, by their time or that of their gate, in milliseconds."""
+    """The number of forecasts, indexed by their origin's or gate's time in milliseconds since 1970.
+    """
     scores: dict[str, Sums]
-    """By recipe or naive forecast."""
+    """The score sums of each recipe and baseline, by name."""
     widths: dict[str, float]
-    """Likewise: the summed width of the interval nearest to 90%, in the series' units."""
+    """The summed width of the interval of each recipe and baseline, in the series' units."""
     series: pd.DataFrame
-    """See `series_sums`."""
+    """The sums for each series, from `series_sums`."""
     counts: pd.DataFrame
-    """The sums of `target_flags`, with the rows of `issued`."""
+    """The number of targets with each of the `target_flags`, indexed like `issued`."""
     stages: dict[str, Sums]
+    """The score sums after each stage of the forecast, keyed like `Replay.stages`."""
     losses: pd.DataFrame
-    """The relative losses of all series, with the rows of `issued` and a column for each score."""
+    """Each issue time's relative loss, summed over series, with a column for each key of `scores`.
+    The Diebold-Mariano test compares these columns.
+    """
     misses: dict[tuple[int, str], Floats]
+    """The `miss_sums`, by the target's number and the name of the recipe or baseline."""
     totals: dict[str, Sums]
+    """The `total_sums`. There are none without the setting `totals`."""
     paths: dict[str, Floats]
+    """The `path_sums`. There are none unless overloads or scenarios were forecast."""
     coverage: dict[str, dict[str, pd.DataFrame]]
-    """By what it is grouped by, then by recipe: the targets `inside` the interval, of `all`."""
+    """The number of targets `inside` the interval, and of `all` targets, by grouping and then by
+    recipe. The groupings are the horizon, and the local hour and month of the target. Readings on
+    `min` or `max` are left out, since a bound on a limit cannot miss them.
+    """
     below: dict[str, Floats]
-    """[levels + 1] By forecast: the targets below each quantile, then all targets."""
+    """[levels + 1] The number of targets below each quantile, and then of all targets, by recipe
+    and for `before calibration`. The reliability diagram draws them. Readings on a limit are left
+    out.
+    """
     extended: int
-    """Schedules that reach beyond the horizon."""
+    """The number of schedules that reach beyond the horizon."""
     beyond_limits: int
-    """Origins whose reading does."""
+    """The number of origins whose reading is below `min` or above `max`."""
     naive_widths: int
-    """Targets at which the interval of persistence has a width."""
+    """The number of targets at which the interval of persistence has a width above zero."""
 
     @classmethod
     def of(cls, compared: Compared, targets: int) -> "Tally":
-        """`targets` is the fewest of any forecast in the backtest. Misses are tested there."""
+        """Reduce one shard to its sums.
+
+        `targets` is the fewest targets of any forecast in the whole backtest. Misses are tested at
+        the first target and at that one.
+        """
         settings, run, actual = compared.settings, compared.first, compared.actual
         moments = run.extras.get("gate", run.times[:, 0])
         sums, losses, widths, by_target = {}, {}, {}, {}
@@ -97,15 +119,17 @@ class Tally:
 
     @property
     def recipes(self) -> list[str]:
+        """The names of the recipes in their given order, without the baselines."""
         return list(self.coverage["horizon"])
 
     def __add__(self, other: "Tally") -> "Tally":
-        """The two must share no series."""
+        """Return the tally of two shards together, which must share no series."""
         names = [field.name for field in fields(self)]
         return Tally(*(_added(getattr(self, name), getattr(other, name)) for name in names))
 
 
 def _added(ours: Any, theirs: Any) -> Any:
+    """Add two values of one field: dicts by key, tables by index, and lists by joining them."""
     if isinstance(ours, dict):
         return {key: _added(value, theirs[key]) for key, value in ours.items()}
     if isinstance(ours, pd.Series | pd.DataFrame):
@@ -114,7 +138,7 @@ def _added(ours: Any, theirs: Any) -> Any:
 
 
 def _sums(quantiles: Floats, compared: Compared) -> tuple[Sums, Floats]:
-    """Also the losses [origins, horizon], which are the costly part."""
+    """Return a forecast's score sums, and its pinball losses [origins, targets] for reuse."""
     levels, actual = np.array(compared.settings.levels), compared.actual
     losses = scores.pinball(quantiles, actual, levels)
     sums = scores.score_sums(quantiles, losses, actual, compared.first.series, levels)
@@ -123,6 +147,7 @@ def _sums(quantiles: Floats, compared: Compared) -> tuple[Sums, Floats]:
 
 
 def _coverage(compared: Compared, actual: Floats) -> dict[str, dict[str, pd.DataFrame]]:
+    """Return `Tally.coverage`, counting only the targets whose `actual` is not NaN."""
     settings, run, known = compared.settings, compared.first, ~np.isnan(actual)
     places, times = pd.factorize(run.times[:, 1:][known])
     local = local_times(times, settings)
@@ -141,6 +166,7 @@ def _coverage(compared: Compared, actual: Floats) -> dict[str, dict[str, pd.Data
 
 
 def _below(compared: Compared, actual: Floats) -> dict[str, Floats]:
+    """Return `Tally.below`, counting only the targets whose `actual` is not NaN."""
     forecasts = {name: run.quantiles for name, run in compared.runs.items()}
     if "model" in compared.first.stages and next(iter(compared.runs)) != FALLBACK:
         forecasts["before calibration"] = compared.first.stages["model"]

@@ -1,4 +1,9 @@
-"""Which series are due a schedule or a revision. The caller says what time it is."""
+"""Finds the series that are due a schedule or a revision, which `reissue` then makes.
+
+A gate is a time of day at which the next day's schedule is issued. It can pass by the wall clock,
+or within a history that is being replayed. The core has no clock, so the caller passes the time.
+All times are in milliseconds since 1970.
+"""
 
 from collections.abc import Sequence
 
@@ -10,14 +15,19 @@ from foreband.stream.core import reissue
 from foreband.stream.core.base.gates import Gate
 from foreband.stream.core.forecaster import Forecaster
 
-_MOST_MISSED = 7
-"""Days. Of the gates that a series has missed, older ones are of no use to anyone."""
-_QUIET_MS, _PATIENCE_MS = 5_000, 60_000
-"""Revised covariates are acted on once no more have come for a moment, or at the latest after."""
+_MAX_MISSED_DAYS = 7
+"""The most days of missed gates for which schedules are still issued. Older ones are skipped."""
+_DEBOUNCE_MS, _MAX_DEBOUNCE_MS = 5_000, 60_000
+"""Changes of covariates are debounced: they are acted on once none has come for the first of these
+times, and at the latest the second time after the first change.
+"""
 
 
 def by_clock(forecaster: Forecaster, now: int) -> dict[int, Gate]:
-    """By row: the first gate that has passed by `now` without a schedule."""
+    """Return, by row, the oldest gate that has passed by `now` and has had no schedule yet.
+
+    A series that is up to date, or has never had a forecast, is left out.
+    """
     if not (gates := forecaster.outlooks.gates):
         return {}
     rows, marks = _forecast_rows(forecaster), forecaster.outlooks.marks.state
@@ -29,27 +39,32 @@ def by_clock(forecaster: Forecaster, now: int) -> dict[int, Gate]:
 def before_readings(
     forecaster: Forecaster, series: Sequence[str], times: Integers, arrivals: Sequence[int]
 ) -> tuple[int, dict[int, Gate]]:
-    """How many readings may be taken before a gate, and by row the gates that come before any.
+    """Return how many of the waiting readings may be observed before a schedule must be issued.
 
-    A reading must wait for a gate that passed before it arrived. While history is replayed, it must
-    wait for one that passed before it can have been sent.
+    A schedule must not use a reading that came after its gate. So a reading waits for any gate that
+    passed before it arrived. In a replayed history, it waits for any that passed before it can have
+    been sent.
+
+    `series`, `times` and `arrivals` give each reading's series, timestamp and time of arrival, in
+    order. The second result is empty unless the count is 0. It then holds the gates to issue first,
+    by row.
     """
     if not (gates := forecaster.outlooks.gates):
         return len(series), {}
     marks, latest = forecaster.outlooks.marks.state, forecaster.outlooks.latest.state
-    free, due, met = len(series), dict[int, Gate](), dict[str, tuple[int, int]]()
+    allowed, due, gates_seen = len(series), dict[int, Gate](), dict[str, tuple[int, int]]()
     sent = gates.complete_at(times).tolist()
     for n, (name, arrived) in enumerate(zip(series, arrivals, strict=True)):
-        row, is_first = forecaster.series_index.rows.get(name), name not in met
-        if sent[n] > arrived + DAY:  # a wrong stamp proves nothing
+        row, is_first = forecaster.series_index.rows.get(name), name not in gates_seen
+        if sent[n] > arrived + DAY:  # a timestamp far in the future must not trigger gates
             continue
         passed = gates.before(min(sent[n], arrived + 1)).time, gates.before(arrived + 1).time
         if row is None or latest.slot[row] == NEVER or marks.since[row] == NEVER:
             # It has nothing to schedule from yet, but may have after this reading.
-            if met.setdefault(name, passed) != passed:
-                free = min(free, n)
+            if gates_seen.setdefault(name, passed) != passed:
+                allowed = min(allowed, n)
             continue
-        met[name] = passed
+        gates_seen[name] = passed
         until = min(passed[0], int(marks.since[row])) + 1
         if gates.before(until).time > marks.in_history[row]:
             gate = _next(forecaster, marks.in_history[row], until)
@@ -57,25 +72,35 @@ def before_readings(
             gate = _next(forecaster, marks.by_clock[row], arrived + 1)
         else:
             continue
-        free = min(free, n)
+        allowed = min(allowed, n)
         if is_first:
             due[row] = gate
-    return free, {} if free else due
+    return allowed, {} if allowed else due
 
 
 class Revising:
-    """Finds the series whose rolling forecast may have gone stale."""
+    """Finds the series whose rolling forecast may need a revision.
+
+    That is so if a reading is overdue (`reissue_when_late`), or if known covariates have changed
+    (`reissue_on_change`).
+    """
 
     def __init__(self, forecaster: Forecaster) -> None:
         self._forecaster = forecaster
         self._revised: set[str | None] = set()
+        """The series whose covariates changed, still being debounced. None means all series."""
         self._first_at = self._last_at = NEVER
         self._waiting: set[str] = set()
+        """The series whose changes are due, but that `rows` has not yet returned."""
         if forecaster.settings.reissue_on_change is not None and forecaster.settings.known:
-            forecaster.store.revised = {None}  # any may have come while nobody was running
+            forecaster.store.revised = {None}  # any may have changed while no worker ran
 
     def rows(self, now: int, most: int | None, at_once: bool = False) -> Integers:
-        """Up to `most`, leaving the rest for the next call."""
+        """Return the rows of up to `most` series that are due at `now`, or of all if it is None.
+
+        The rest are left for the next call. With `at_once`, changes of covariates are not
+        debounced, which suits the end of the input.
+        """
         forecaster, store, index = (
             self._forecaster,
             self._forecaster.store,
@@ -87,7 +112,7 @@ class Revising:
             self._first_at, self._last_at = self._first_at if self._revised else now, now
             self._revised |= store.revised
             store.revised.clear()
-        if at_once or now >= min(self._last_at + _QUIET_MS, self._first_at + _PATIENCE_MS):
+        if at_once or now >= min(self._last_at + _DEBOUNCE_MS, self._first_at + _MAX_DEBOUNCE_MS):
             self._waiting.update(
                 index.rows if None in self._revised else filter(None, self._revised)
             )
@@ -104,12 +129,13 @@ class Revising:
 
 
 def _next(forecaster: Forecaster, after: int, before: int) -> Gate:
+    """Return the oldest gate strictly between two times that is still recent enough to issue."""
     assert forecaster.outlooks.gates
-    most = _MOST_MISSED * len(forecaster.settings.gate)
+    most = _MAX_MISSED_DAYS * len(forecaster.settings.gate)
     return forecaster.outlooks.gates.between(int(after), int(before), most)[0]
 
 
 def _forecast_rows(forecaster: Forecaster) -> Integers:
-    """The series that have a forecast to start from."""
+    """Return the rows of the series that have a latest forecast to start from."""
     rows = np.fromiter(forecaster.series_index.rows.values(), np.int64)
     return np.compress(forecaster.outlooks.latest.state.slot[rows] != NEVER, rows)

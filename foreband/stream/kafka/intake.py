@@ -1,4 +1,4 @@
-"""Fetching records into the partitions' backlogs, and tracking which partitions are caught up."""
+"""Fetches records into the partitions' backlogs, and tracks which partitions are caught up."""
 
 import time
 from collections.abc import Sequence
@@ -11,7 +11,8 @@ from foreband.stream.kafka.partition import Partition
 class Intake:
     """The fetcher for a set of assigned partitions.
 
-    The group's consumer, `member`, must already be at each partition's offset.
+    The group's consumer, `member`, must already be at each partition's offset. `session_seconds` is
+    the group's session timeout, by which an unanswered fetch is judged.
     """
 
     def __init__(
@@ -20,19 +21,21 @@ class Intake:
         self._member, self._session_seconds = member, session_seconds
         self._partitions = {partition.source: partition for partition in partitions}
         self._quiet_seconds = dict.fromkeys(self._partitions, 0.0)
-        """The time spent polling each partition since its last answer, without that of batches."""
+        """The time spent polling since each partition's last answer. Time spent on processing
+        batches does not count, so that a slow batch is not taken for a dead broker.
+        """
         self._answered_at = {
             source: self._member.last_poll_timestamp(source) for source in self._partitions
         }
 
     @property
     def has_work(self) -> bool:
-        """Whether any backlog holds records that can be decoded."""
+        """True if any backlog holds records, and is not waiting for a schema to decode them."""
         return any(each.backlog and not each.awaits_schema for each in self._partitions.values())
 
     @property
     def is_unanswered(self) -> bool:
-        """Whether some partition has had no answer to a fetch for a session timeout."""
+        """True if some partition has had no answer to a fetch for a session timeout."""
         return max(self._quiet_seconds.values(), default=0) > self._session_seconds
 
     async def poll(self, most: int) -> None:
@@ -55,8 +58,8 @@ class Intake:
         # If every partition is quiet, the consumer has probably died. If only some are, a leader
         # may hang, and Kafka is given longer to replace it.
         quiet = sorted(self._quiet_seconds.values()) or [0]
-        patience = 3 * self._session_seconds
-        if quiet[0] > patience or quiet[-1] > max(patience, feeds.STALL_SECONDS):
+        timeout = 3 * self._session_seconds
+        if quiet[0] > timeout or quiet[-1] > max(timeout, feeds.STALL_SECONDS):
             raise TimeoutError(f"a fetch has not been answered for {quiet[-1]:.0f} s")
 
     async def caught_up(self) -> tuple[dict[Partition, int], dict[int, int]]:
