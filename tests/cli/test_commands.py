@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import tomllib
@@ -29,11 +30,10 @@ def file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "command", app.registered_commands, ids=lambda each: each.callback.__name__
+    "name", [each.name or each.callback.__name__ for each in app.registered_commands]
 )
-def test_help_has_an_example(command):
-    name = command.callback.__name__
-    assert f"\n  foreband {name} " in run(name, "--help").stdout
+def test_help_has_an_example(name):
+    assert re.search(rf"\n  foreband {name}\s", run(name, "--help").stdout)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from statsmodels.tsa.api import VAR
 
-from foreband.training.recipes.models.cnn_lstm import Convolved
+from foreband.training.recipes.models.cnn_lstm import CnnLstmEncoder
 from foreband.training.recipes.models.var import Var, aic, first_minimum, regress
 from foreband.training.recipes.residuals import point
 from tests.training.recipes import signals
@@ -105,5 +105,5 @@ def test_the_network_learns_what_is_not_linear():
 
 @pytest.mark.parametrize(("channels", "count"), [(2, 223_585), (7, 223_905)])
 def test_at_the_papers_sizes_the_network_has_its_count_of_weights(channels, count):
-    encoder, last_layer = Convolved(channels, filters=32, hidden=200, dropout=0.2), 33
+    encoder, last_layer = CnnLstmEncoder(channels, filters=32, hidden=200, dropout=0.2), 33
     assert sum(each.numel() for each in encoder.parameters()) + last_layer == count
