@@ -15,6 +15,7 @@ import foreband
 from benchmarks.tasks import Task
 from foreband.analysis import low_high
 from foreband.evaluation.backtest.run import run_backtest
+from foreband.evaluation.replay.feed import Feed
 from foreband.evaluation.replay.run import replay_parts
 from foreband.inference import OnnxBackend, Repository
 from foreband.methods import scores
@@ -193,7 +194,8 @@ def serving_seconds(table, settings, bounds, folder):
     with closing(OnnxBackend()) as backend:
         active = ActiveModels(settings, backend, Repository(folder).open(settings.model, 1))
         history = History(table, settings, start, bounds[2])
-        list(replay_parts(history, active, times[-TIMED], steer=stamp))
+        feed = Feed({"timed": history}, {"timed": active})
+        list(replay_parts(feed, times[-TIMED], selectors={"timed": stamp}))
     return np.median(np.diff(stamps))
 
 

@@ -37,7 +37,12 @@ Config = Annotated[
     flag("A TOML file of settings. Environment variables and flags override it.", "FILE"),
 ]
 Model = Annotated[str | None, flag("The model, which is named after its recipe.", "RECIPE")]
-GroupName = Annotated[str | None, flag("Use the settings of this group.", "NAME")]
+OnlyGroup = Annotated[str | None, flag("Take only the series of this group.", "NAME")]
+Seed = Annotated[int, flag("The same seed gives the same model (default 0).", "N")]
+TrainFrom = Annotated[str | None, flag("Leave out earlier rows.", "TIME")]
+Delay = Annotated[str | None, flag("With --gate: how late readings arrive.", "DURATION")]
+Report = Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")]
+Jobs = Annotated[int | None, flag("Threads to replay on. Default: one a core.", "N")]
 Repository = Annotated[Path | None, flag("The model repository.", "DIR")]
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from foreband.cli import explain, files, models, service, topics, training
+from foreband.cli import backtest, explain, files, forecast, models, service, topics, training
 from foreband.cli.analyze import analyze
 from foreband.cli.flags import with_flags
 from foreband.schemas.errors import ForebandError
@@ -42,20 +42,20 @@ def _options(
 
 for command in (
     service.demo,
-    training.forecast,
-    training.backtest,
+    forecast.forecast,
+    backtest.backtest,
     training.train,
     explain.explain,
     files.inspect,
     service.serve,
     service.pipe,
     service.stack,
+    service.compile,
     topics.replay,
     topics.tail,
     models.retrainer,
 ):
     app.command()(with_flags(command))
-app.command("compile")(service.compile_kernels)
 app.add_typer(analyze, name="analyze")
 app.add_typer(models.models, name="models")
 

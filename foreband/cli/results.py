@@ -1,6 +1,8 @@
-"""A backtest or a forecast, as a terminal shows it."""
+"""Prints the result of a backtest or a forecast on a terminal."""
 
 import sys
+from collections.abc import Iterator, Mapping
+from typing import TextIO, TypeVar
 
 import numpy as np
 
@@ -8,19 +10,28 @@ from foreband.arrays import Floats
 from foreband.cli.printing import print_table, printable, wrapped
 from foreband.evaluation.backtest.result import Backtest
 from foreband.evaluation.scoring.misses import DQ_COLUMNS
-from foreband.forecasting.result import Upcoming
+from foreband.forecasting.result import ForecastResult
 from foreband.quantiles import reference_level
 from foreband.stream.models.formatting import describe
 
+_Result = TypeVar("_Result")
 _MOST_ROWS = 48
 _MOST_SERIES = 12
 _SKETCHED = 72
-"""Targets, at a character each."""
+"""The number of targets in a backtest's sketch, at one character each."""
 _BARS = "▁▂▃▄▅▆▇█"
 
 
-def print_forecast(result: Upcoming) -> None:
-    """Every step if there are few, and else evenly spaced ones of the first series."""
+def each_group(results: Mapping[str, _Result], stream: TextIO) -> Iterator[_Result]:
+    """Yield each group's result, after printing the group's name if there are several."""
+    for number, (group, result) in enumerate(results.items()):
+        if len(results) > 1:
+            print("\n" * bool(number) + f"Group {group}", file=stream, flush=True)
+        yield result
+
+
+def print_forecast(result: ForecastResult) -> None:
+    """Print every step if there are few, and otherwise evenly spaced ones of the first series."""
     frame, names = result.forecasts, list(result.messages)[:_MOST_SERIES]
     own = frame[frame["series"].isin(names)]
     stride = -(-len(own) // _MOST_ROWS)
@@ -35,6 +46,7 @@ def print_forecast(result: Upcoming) -> None:
 
 
 def print_backtest(result: Backtest, all_scores: bool) -> None:
+    """Print the verdict, the main scores and a sketch, and say on stderr what was tested."""
     print(*map(wrapped, result.verdict), "", sep="\n")
     print_table(result.headline)
     print(wrapped(result.legend))
@@ -59,7 +71,7 @@ def print_backtest(result: Backtest, all_scores: bool) -> None:
 
 
 def _sketch(result: Backtest) -> None:
-    """The first series' last forecasts, laid end to end."""
+    """Draw the first series' last readings and medians as lines of bar characters."""
     run, levels = result.excerpts.fans[0], np.array(result.settings.levels)
     is_target, index = run.leads > 0, reference_level(levels)
     actual, quantiles = run.extras["actual"][is_target], run.quantiles[is_target]

@@ -9,7 +9,7 @@ from foreband.cli.flags import ForecastFlags, KafkaFlags, Repository, StreamFlag
 from foreband.cli.printing import progress_bar
 from foreband.schemas.errors import SettingsError
 
-Port = Annotated[int | None, flag("Of the live page and the metrics (default 6066).", "PORT")]
+Port = Annotated[int | None, flag("The port of the live page and metrics (default 6066).", "PORT")]
 
 
 def serve(
@@ -51,7 +51,7 @@ def pipe(
     raise Exit(run_pipe(settings, state, strict))
 
 
-def compile_kernels() -> None:
+def compile() -> None:
     """Compile all numerical kernels now, so that no later start has to.
 
     They go into foreband/kernels under XDG_CACHE_HOME, which is ~/.cache by default.
@@ -67,11 +67,11 @@ def compile_kernels() -> None:
 
 
 def stack(
-    directory: Annotated[Path, flag("For the servers' data and logs.", "DIR", "--dir")],
-    kafka_port: Annotated[int, flag("Default 9092.", "PORT")] = 9092,
-    triton_port: Annotated[int, flag("For gRPC. Default 8001.", "PORT")] = 8001,
+    directory: Annotated[Path, flag("The folder for the servers' data and logs.", "DIR", "--dir")],
+    kafka_port: Annotated[int, flag("Kafka's port (default 9092).", "PORT")] = 9092,
+    triton_port: Annotated[int, flag("Triton's gRPC port (default 8001).", "PORT")] = 8001,
     repository: Repository = None,
-    kafka_nodes: Annotated[int, flag("Brokers, on the ports that follow. Default 1.", "N")] = 1,
+    kafka_nodes: Annotated[int, flag("Brokers on consecutive ports (default 1).", "N")] = 1,
 ) -> None:
     """Run real Kafka and Triton on loopback, and print `ready`.
 

@@ -148,13 +148,13 @@ class _Retraining:
         self._simulation = Simulation(history, first, settings.retraining, scratch)
         self._pipe = pipe
 
-    def steer(self, output: Output) -> list[ModelEvent]:
+    def select_models(self, output: Output) -> list[ModelEvent]:
         """Advance the retraining by one output of the pipe, and return the new model events.
 
         It blocks while a job trains.
         """
         active, known = self._pipe.active_models, len(self._simulation.events)
-        active[DEFAULT_GROUP] = self._simulation.steer(
+        active[DEFAULT_GROUP] = self._simulation.select_models(
             active[DEFAULT_GROUP],
             self._pipe.shard.forecasters[DEFAULT_GROUP],
             output.issued[DEFAULT_GROUP],
@@ -187,7 +187,7 @@ async def embedded(
                     for alert in output.alerts:
                         subscriber.on_alert(alert)
                     if retraining:
-                        for event in await asyncio.to_thread(retraining.steer, output):
+                        for event in await asyncio.to_thread(retraining.select_models, output):
                             subscriber.on_event(event)
 
         await runner.setup()

@@ -1,17 +1,21 @@
-"""The arguments that a backtest and a forecast share, checked before any work is done."""
+"""Checks the arguments that a backtest and a forecast share, before any work is done."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.hierarchy import Hierarchy, read_hierarchy
+from foreband.schemas.hierarchy import read_hierarchy
 from foreband.schemas.step import milliseconds
 from foreband.stream.core.base.gates import horizon_needed
+from foreband.stream.reconciliation.setup import Trees, shared_settings
 
 
 def check_pool(jobs: int | None, scheduler: str | None) -> None:
+    """Raise SettingsError unless `--jobs` and `--scheduler` are each valid, and not both given."""
     if jobs is not None and not (isinstance(jobs, int | np.integer) and jobs >= 1):
         raise SettingsError(f"--jobs must be a whole number from 1 on, not {jobs!r}")
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
@@ -21,7 +25,7 @@ def check_pool(jobs: int | None, scheduler: str | None) -> None:
 
 
 def lateness_of(settings: ForecastSettings, delay: str | None) -> int:
-    """In milliseconds. Raises SettingsError unless the horizon reaches that much further."""
+    """Return `--delay` in milliseconds, or raise SettingsError if the horizon is too short."""
     try:
         lateness = milliseconds(delay or "0s")
     except ValueError as error:
@@ -36,13 +40,34 @@ def lateness_of(settings: ForecastSettings, delay: str | None) -> int:
     return lateness
 
 
+def delays_of(groups: Mapping[str, ForecastSettings], delay: str | None) -> dict[str, str | None]:
+    """Return each group's `--delay`, which those without gates do not get unless none has gates."""
+    has_gates = any(settings.gate for settings in groups.values())
+    return {group: delay if each.gate or not has_gates else None for group, each in groups.items()}
+
+
+class GroupedHierarchy(NamedTuple):
+    """A hierarchy, and the groups that must be replayed together to reconcile it."""
+
+    trees: Trees
+    groups: list[str]
+
+
 def hierarchy_of(
-    path: Path | None, settings: ForecastSettings, names: list[str]
-) -> Hierarchy | None:
+    path: Path | None, settings: Mapping[str, ForecastSettings], names: Mapping[str, list[str]]
+) -> GroupedHierarchy | None:
+    """Read `--hierarchy`, given each group's settings and the names of its series.
+
+    Raises SettingsError if a leaf is not among the series, or if its groups have gates or do not
+    fit together.
+    """
     if path is None:
         return None
-    if settings.gate:
-        raise SettingsError("schedules are not reconciled, so use --gate and --hierarchy apart")
     hierarchy = read_hierarchy(path)
-    hierarchy.require(names)
-    return hierarchy
+    group_of = {name: group for group, own in names.items() for name in own}
+    groups = [group for group, own in names.items() if any(name in hierarchy for name in own)]
+    if any(settings[group].gate for group in groups or settings):
+        raise SettingsError("schedules are not reconciled, so use --gate and --hierarchy apart")
+    hierarchy.require(group_of)
+    shared = shared_settings(hierarchy, lambda name: settings[group_of[name]])
+    return GroupedHierarchy(Trees(hierarchy, shared, deadline_ms=0), groups)

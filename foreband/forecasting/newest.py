@@ -1,105 +1,101 @@
-"""A history through the core, keeping only each series' last message."""
+"""Replays a history to its end, and keeps only each series' last message."""
 
-from collections import deque
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 import pandas as pd
 
-from foreband.evaluation.replay.run import answers_to, gates_until, schedules_at
-from foreband.schemas.hierarchy import Hierarchy, ReconciledForecast
+from foreband.evaluation.replay.feed import Feed, TimedGates
+from foreband.schemas.hierarchy import ReconciledForecast
 from foreband.schemas.messages import Forecast, Schedule, to_milliseconds
-from foreband.stream.core.base.gates import Gate
-from foreband.stream.core.batches import Issued
+from foreband.stream.core.batches import Observed
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.encoding.forecasts import encode_forecasts
-from foreband.stream.encoding.outlooks import encode_reissued, with_outlook
 from foreband.stream.encoding.reconciled import encode_reconciled
 from foreband.stream.models.active import ActiveModels
-from foreband.stream.reconciliation import Closed, Reconciliation, parts_of
+from foreband.stream.reconciliation import Closed
+from foreband.stream.reconciliation.setup import Trees
 from foreband.training.data.history import History
 from foreband.training.recipe import Progress
 
 _RECENT_HORIZONS = 4
 _LEAST_RECENT = 36
+"""A chart shows the readings of the last few horizons, but at least this many."""
 
 
 class Newest(NamedTuple):
-    """Each is by series."""
+    """What is kept from the end of a replay. Each dictionary is by series."""
 
     messages: dict[str, Forecast]
     """The last forecast, or with gates the last schedule."""
     reconciled: dict[str, ReconciledForecast]
+    """The last reconciled forecast of each series in a hierarchy."""
     lacking: dict[str, dict[str, int]]
-    """For each known covariate that has any: the targets at which it had no value."""
+    """The number of targets at which a known covariate had no value, for each that lacked any."""
     recent: dict[str, pd.Series]
-    """The last readings, by their times in milliseconds."""
+    """The last readings, indexed by their times in milliseconds since 1970."""
 
 
 def replay_to_end(
-    history: History,
-    active: ActiveModels,
-    gate: Gate | None,
-    delay: int,
-    hierarchy: Hierarchy | None,
+    histories: Mapping[str, History],
+    models: Mapping[str, ActiveModels],
+    gates: TimedGates,
+    trees: Trees | None,
     progress: Progress,
 ) -> Newest:
-    """The messages come from the service's own encoders, so they are the ones it would publish.
+    """Replay some groups through one shard, and return the messages that it would publish last.
 
-    Every gate up to `gate` is issued, since schedules are calibrated on the earlier ones. Readings
-    are `delay` milliseconds late for them.
+    With `gates`, those are the schedules of the last gate. The earlier gates are issued too, since
+    a schedule is calibrated on those before it.
     """
-    settings, forecaster, taken = history.settings, history.forecaster(), 0
-    steps = history.steps()
-    last_slots = steps.groupby("series")["slot"].max().to_dict()
-    gates = deque(gates_until(history, delay, gate.time) if gate else ())
-    stage = None if hierarchy is None else Reconciliation(hierarchy, settings, deadline_ms=0)
-    messages: dict[str, Forecast] = {}
+    feed = Feed(histories, models)
+    shard, steps = feed.shard, {group: history.steps() for group, history in histories.items()}
+    last_slots = {
+        name: slot
+        for own in steps.values()
+        for name, slot in own.groupby("series")["slot"].max().items()
+    }
+    stage = trees.open() if trees else None
+    texts: dict[str, bytes] = {}
     closed: dict[str, Closed] = {}
     # The newest readings get a batch of their own, since a batch is encoded whole or not at all.
-    cuts = [int(np.searchsorted(history.time, history.time[-1])), *(count for count, _ in gates)]
-    for readings in history.batches(cuts=cuts):
-        observed = forecaster.observe(readings)
-        names = [readings.series[i] for i in observed.advancing.tolist()]
-        slots = observed.origins.slot.tolist()
-        lines = [n for n, name in enumerate(names) if not gate and slots[n] == last_slots[name]]
-        # As in a restore, totals and scenarios that nobody will see are learnt from but not drawn.
-        issued = forecaster.issue(observed, answers_to(active, observed), replay=not lines)
-        messages |= {each.series: each for each in _rolling(forecaster, issued, lines)}
-        if stage is not None and (parts := parts_of(stage.hierarchy, forecaster, issued)):
-            stage.take(parts, now=0)
-            # History has no clock. A series is missing once another has reported a later step.
-            origins = stage.close_all(before=max(part.slot for part in parts))
-            closed |= {each.names[0]: each for each in origins}
-        taken += len(readings.series)
-        while gates and gates[0][0] == taken:
-            schedules = schedules_at(forecaster, active, gates.popleft()[1])
-            if schedules and not gates:
-                for name, _, text in encode_reissued(forecaster, schedules, late=False):
-                    messages[name] = msgspec.json.decode(text, type=Schedule)
-        progress(len(readings.series) / len(history))
-    if stage is not None:
+    cuts = [int(history.time[-1]) for history in histories.values()]
+    for batch in feed.batches(progress, gates, cuts=cuts):
+        if gates:
+            is_last = any(asked.now == gates[-1][1].time for asked in batch.asked.values())
+        else:
+            is_last = any(_ends_a_series(each, last_slots) for each in batch.observed.values())
+        answers = feed.answers(batch)
+        output = (
+            shard.issue(batch, answers) if is_last else shard.forecast(batch, answers, replay=True)
+        )
+        texts |= {each.series: each.forecast for each in output.forecasts + output.schedules}
+        if trees and stage is not None and (parts := trees.parts(shard, output)):
+            closed |= {each.names[0]: each for each in stage.replay(parts)}
+
+    decode = msgspec.json.Decoder(Schedule if gates else Forecast).decode
+    newest = Newest({name: decode(text) for name, text in texts.items()}, {}, {}, {})
+    if trees and stage is not None:
         closed |= {each.names[0]: each for each in stage.close_all()}
-    reconciled = {
-        name: msgspec.json.decode(text, type=ReconciledForecast)
-        for each in closed.values()
-        for name, text in encode_reconciled(each, settings)
-    }
-    lacking = {name: _lacking(forecaster, each) for name, each in messages.items()}
-    return Newest(messages, reconciled, lacking, _recent(steps, forecaster))
+        for each in closed.values():
+            for name, text in encode_reconciled(each, trees.settings):
+                newest.reconciled[name] = msgspec.json.decode(text, type=ReconciledForecast)
+    for group, forecaster in shard.forecasters.items():
+        newest.recent.update(_recent(steps[group], forecaster))
+        for name in forecaster.series_index.rows.keys() & newest.messages.keys():
+            newest.lacking[name] = _lacking(forecaster, newest.messages[name])
+    return newest
 
 
-def _rolling(forecaster: Forecaster, issued: Issued, lines: list[int]) -> list[Forecast]:
-    if not lines:
-        return []
-    texts = encode_forecasts(forecaster, issued)
-    if issued.outlook:
-        texts = with_outlook(forecaster, texts, issued.outlook, issued.observed.origins.resolution)
-    return [msgspec.json.decode(texts[line], type=Forecast) for line in lines]
+def _ends_a_series(observed: Observed, last_slots: Mapping[str, int]) -> bool:
+    """Return whether a batch holds the last origin of any series."""
+    origins = zip(observed.advancing.tolist(), observed.origins.slot.tolist(), strict=True)
+    return any(slot == last_slots[observed.readings.series[i]] for i, slot in origins)
 
 
 def _lacking(forecaster: Forecaster, message: Forecast) -> dict[str, int]:
+    """Count the targets of a message at which each known covariate had no value in time."""
     if not (known := forecaster.settings.known):
         return {}
     first, count = to_milliseconds(message.target_times[0]), len(message.target_times)
@@ -111,6 +107,7 @@ def _lacking(forecaster: Forecaster, message: Forecast) -> dict[str, int]:
 
 
 def _recent(steps: pd.DataFrame, forecaster: Forecaster) -> dict[str, pd.Series]:
+    """Return each series' last readings, with NaN at a step that has none."""
     count = max(_RECENT_HORIZONS * forecaster.settings.horizon, _LEAST_RECENT)
     found = {}
     for name, own in steps.groupby("series").tail(count).groupby("series"):

@@ -1,4 +1,4 @@
-"""The next forecast of each series, as frames."""
+"""The result of `foreband.forecast`, which gives each series' next forecast as frames."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,29 +21,35 @@ from foreband.tables.base.cells import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Upcoming:
-    """`forecasts`, `totals`, `status` and `notes` are the public part."""
+class ForecastResult:
+    """The next forecast of each series in one group.
+
+    `forecasts`, `totals`, `status` and `notes` are public, and the rest is internal.
+    """
 
     settings: ForecastSettings
     newest: Newest
     trained_to: str | None
-    """The time of the model's newest training row. None if only the fallback was asked for."""
+    """The time of the model's newest training row, or None if there is no model."""
+    lacks_model: bool
+    """True if the repository has a model for another group, but none for this one."""
     left_out: list[str]
     """The series that have no reading."""
     has_future_rows: bool
+    """True if the table has rows after the last reading of some series."""
 
     def __repr__(self) -> str:
         return f"<Forecast: {' '.join([self.summary, *self.notes])}>"
 
     @cached_property
     def messages(self) -> dict[str, Forecast]:
-        """By series: those of a hierarchy from the top down and reconciled, then the others."""
+        """Each series' message: first a hierarchy's, reconciled and top down, then the others."""
         own, reconciled = self.newest.messages, self.newest.reconciled
         return {**reconciled, **{name: own[name] for name in sorted(own.keys() - reconciled)}}
 
     @property
     def summary(self) -> str:
-        """What was forecast, and by what."""
+        """A sentence that says what was forecast, and by which model."""
         settings, first = self.settings, next(iter(self.messages.values()))
         what = f"The next {'step' if settings.horizon == 1 else f'{settings.horizon} steps'}"
         what += f" of {settings.step}"
@@ -60,8 +66,13 @@ class Upcoming:
 
     @cached_property
     def notes(self) -> list[str]:
-        """Sentences on whatever makes a forecast less than it seems. Often there are none."""
+        """Sentences that say why a forecast may not be trusted. Often there are none."""
         notes = notes_on(self.messages, self.newest, self.settings, self.trained_to is not None)
+        if self.lacks_model:
+            notes.append(
+                f"The repository has no usable model {self.settings.model!r}, so the fallback "
+                "answered. Make one with `foreband train --group`."
+            )
         if self.left_out:
             notes.append(f"No forecast, for want of readings: {listing(self.left_out, 5)}.")
         if self.has_future_rows and not self.settings.known:
@@ -73,14 +84,18 @@ class Upcoming:
 
     @cached_property
     def status(self) -> pd.DataFrame:
-        """A row for each series, with those fields of its message that are not the forecast."""
+        """Each series' `issued_at`, `status`, `model`, `model_version` and `warnings`."""
         fields = "series", "issued_at", "status", "model", "model_version", "warnings"
         rows = [[getattr(each, name) for name in fields] for each in self.messages.values()]
         return pd.DataFrame(rows, columns=fields).set_index("series")
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:
-        """A row for each series and target, in the columns of a backtest. `actual` is NaN."""
+        """A row for each series and target time, with the same columns as a backtest's.
+
+        Those are `series`, `issued_at`, `target_time` (both in UTC), `horizon` (in steps), `actual`
+        (NaN here), and a column for each quantile, such as `q0.5`, in the series' units.
+        """
         messages, grid = list(self.messages.values()), Grid(self.settings)
         counts = [len(each.target_times) for each in messages]
         origins = {name: each.repeat(counts) for name, each in _origins(messages).items()}
@@ -100,7 +115,10 @@ class Upcoming:
 
     @cached_property
     def totals(self) -> pd.DataFrame:
-        """With `totals`: a row for each series' sum and one for its peak, never reconciled."""
+        """A row for each series' sum over its targets and one for its peak, never reconciled.
+
+        The frame is empty unless the setting `totals` is on.
+        """
         if not self.settings.totals:
             return pd.DataFrame()
         messages = [each for _, each in sorted(self.newest.messages.items())]
@@ -112,7 +130,7 @@ class Upcoming:
         return pd.concat(frames, ignore_index=True)
 
     def brief(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Rows of `forecasts` or `totals` for people: the median and the interval nearest 90%."""
+        """Shorten rows of `forecasts` or `totals` to the median and the interval nearest 90%."""
         settings, levels = self.settings, self.settings.levels
         index = reference_level(np.array(levels))
         share = f"{100 * reference_coverage(settings):.4g}%"
@@ -129,7 +147,7 @@ class Upcoming:
 
 
 def quantiles_of(forecast: Forecast | Total) -> np.ndarray:
-    """[targets, levels] of a forecast, or [levels] of a total."""
+    """Return the quantiles [targets, levels] of a forecast, or [levels] of a total."""
     lower = [each.lower for each in forecast.intervals][::-1]
     return np.array([*lower, forecast.median, *(each.upper for each in forecast.intervals)]).T
 

@@ -1,32 +1,34 @@
-"""Train or take a model, replay a table, and keep what the service would publish last."""
+"""Runs `forecast`: trains or loads a model, replays a table, and keeps the last forecasts."""
 
 import sys
 import tempfile
 from collections import ChainMap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import closing, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from foreband.evaluation.checks import check_pool, hierarchy_of, lateness_of
+from foreband.evaluation.checks import check_pool, delays_of, hierarchy_of, lateness_of
+from foreband.evaluation.grouping import GroupTable, naming, tracking
 from foreband.evaluation.parallel.shards import Shard, Shards
 from foreband.evaluation.parallel.threads import in_threads
 from foreband.evaluation.recipes import recipe_of, trained
+from foreband.evaluation.replay.feed import gates_until
 from foreband.forecasting.newest import Newest, replay_to_end
-from foreband.forecasting.result import Upcoming
+from foreband.forecasting.result import ForecastResult
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.errors import DataError, ModelError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import model_name
-from foreband.schemas.messages import FALLBACK
-from foreband.schemas.settings import Settings
+from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
 from foreband.schemas.step import DAY
 from foreband.stream.core.base.gates import Gate, Gates, horizon_needed
 from foreband.stream.core.base.grid import Grid
-from foreband.stream.groups import Groups
+from foreband.stream.groups import Groups, completed
 from foreband.stream.models.active import ActiveModels
 from foreband.tables import Table
 from foreband.training.data.history import History
@@ -35,30 +37,42 @@ from foreband.training.recipe import Progress, Tracker
 _LONGEST_HORIZON = 1008
 
 
-def settings_for(
-    said: ForecastSettings, model: str | None, repository: Path | None
-) -> ForecastSettings:
-    """What was `said`, completed as `pipe` does from the model in a `repository`.
+@dataclass(frozen=True)
+class _Group:
+    """One group's history, with the gate whose schedule is wanted, if it has gates."""
 
-    The table is read with these, since a model names its covariates, its step and its zone.
+    history: History
+    gate: Gate | None
+    lateness: int
+    """The milliseconds by which readings arrive late for a gate."""
+
+
+def with_models(
+    groups: Groups, model: str | None, repository: Path | None, only: str | None = None
+) -> Groups:
+    """Complete the settings of each group, or of `only` one, from its model in a `repository`.
+
+    `pipe` does the same. A file is read with the result, since a model fixes its covariates, its
+    step and its zone. `model` names the model of `only`, or else of the default group. Raises
+    ModelError if none of the groups has a model there.
     """
     if repository is None or model == FALLBACK:
-        return said
-    said = said.changed(model=model_name(model)) if model else said
-    if not Repository(repository).versions(said.model):
+        return groups
+    named, stored = only or DEFAULT_GROUP, Repository(repository)
+    settings = {only: groups.settings[only]} if only else dict(groups.settings)
+    if model:
+        settings[named] = settings[named].changed(model=model_name(model))
+    if not any(stored.versions(each.model) for each in settings.values()):
         raise ModelError(
-            f"there is no model {said.model!r} in {repository}; make one with `foreband train`, "
-            "or leave out --repository to train one for this forecast alone"
+            f"there is no model {settings[named].model!r} in {repository}; make one with "
+            "`foreband train`, or leave out --repository to train one for this forecast alone"
         )
-    (completed,) = Groups.of(
-        Settings(**said.forecast_fields(), repository=repository)
-    ).settings.values()
-    return completed
+    settings = {name: completed(each, stored) for name, each in settings.items()}
+    return Groups(groups.settings | settings, groups.patterns)
 
 
-def run_forecast(
-    table: Table,
-    settings: ForecastSettings,
+def forecast_groups(
+    groups: Mapping[str, GroupTable],
     model: str | None = None,
     train_from: int | None = None,
     *,
@@ -69,64 +83,114 @@ def run_forecast(
     hierarchy: Path | None = None,
     jobs: int | None = None,
     track: Tracker = lambda task: nullcontext(lambda share: None),
-) -> Upcoming:
-    """`settings` are those of `settings_for`, and `train_from` is in milliseconds.
+) -> dict[str, ForecastResult]:
+    """Forecast each group that has readings from `train_from` on, in milliseconds since 1970.
 
-    With a `repository` its newest version answers, and nothing is trained. With gates, the result
-    is the schedule of the first gate by which all readings have arrived, each after a `delay`.
+    Each group gets a newly trained model of the recipe `model`. With a `repository` it gets the
+    newest version of its own model instead, and the settings must be those of `with_models`. With
+    gates, the result is the schedule of the first gate by which all readings have arrived, each
+    after a `delay`.
     """
     check_pool(jobs, None)
-    is_stored = repository is not None and model != FALLBACK
-    recipe = None if is_stored else recipe_of(model or "default", device)
-    known = _up_to_last_readings(table)
-    history = History(known, settings, train_from)
-    if not len(history):
-        raise DataError(
-            f"there is no reading{'' if train_from is None else ' from --train-from on'}"
-        )
-    settings, gate = history.settings, None
-    if settings.gate:
-        settings, gate = _next_gate(history, delay)
-    lateness = lateness_of(settings, delay)
-    settings = settings.changed(model=recipe.name) if recipe else settings
-    history = History(known, settings, train_from)
-    shards = Shards(history, int(history.time[-1]) + 1, sharded=hierarchy is None)
-    trees = hierarchy_of(hierarchy, settings, shards.names)
+    stored = Repository(repository) if repository and model != FALLBACK else None
+    recipe = None if stored else recipe_of(model or "default", device)
+    planned = _plan(groups, recipe.name if recipe else None, train_from, delay)
+    names = {group: each.history.names for group, each in planned.items()}
+    settings = {group: each.history.settings for group, each in planned.items()}
+    tied = hierarchy_of(hierarchy, settings, names)
 
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
-        active = ActiveModels(settings, backend)
-        if recipe:
-            active = replace(active, champion=trained(recipe, history, Path(scratch), seed, track))
-        elif repository and is_stored:
-            active = ActiveModels.newest(settings, backend, Repository(repository))
-            if active.champion is None:
-                raise ModelError(f"no version of {settings.model!r} in {repository} can be used")
+        models = {group: ActiveModels.newest(settings[group], backend, stored) for group in planned}
+        if stored and not any(active.champion for active in models.values()):
+            name = next(iter(settings.values())).model
+            raise ModelError(f"no version of {name!r} in {repository} can be used")
+        for group, each in planned.items() if recipe else ():
+            assert recipe
+            with naming(group, groups):
+                own_track = tracking(group, groups, track)
+                version = trained(recipe, each.history, Path(scratch, group), seed, own_track)
+            models[group] = replace(models[group], champion=version)
+        newest: dict[str, Newest] = {}
+        if tied:
+            histories = {group: planned[group].history for group in tied.groups}
+            with track("replaying the history") as progress:
+                whole = replay_to_end(histories, models, (), tied.trees, progress)
+            newest = _divided(whole, {group: names[group] for group in tied.groups})
+        for group in [group for group in planned if group not in newest]:
+            with tracking(group, groups, track)("replaying the history") as progress:
+                newest[group] = _replay(planned[group], models[group], train_from, jobs, progress)
 
-        def replay(shard: Shard, progress: Progress) -> Newest:
-            own = History(shard.table, settings, train_from)
-            weight = len(own) / len(history)
-            return replay_to_end(
-                own, active, gate, lateness, trees, lambda share: progress(share * weight)
-            )
-
-        with track("replaying the history") as progress:
-            threads = 1 if len(shards) == 1 else jobs
-            newest = _joined(in_threads(replay, shards, threads, progress))
-    if not newest.messages:
-        raise DataError(
-            f"no reading completes a step of {settings.step} with offset {settings.offset}"
+    results = {}
+    for group, each in planned.items():
+        table, champion = groups[group].table, models[group].champion
+        with naming(group, groups):
+            if not newest[group].messages:
+                step, offset = settings[group].step, settings[group].offset
+                raise DataError(f"no reading completes a step of {step} with offset {offset}")
+        results[group] = ForecastResult(
+            settings[group],
+            newest[group],
+            trained_to=champion.manifest.data_to if champion else None,
+            lacks_model=bool(stored and not champion),
+            left_out=sorted(set(table.names) - set(newest[group].recent)),
+            has_future_rows=len(each.history.table.readings) < len(table.readings),
         )
-    return Upcoming(
-        settings,
-        newest,
-        trained_to=active.champion.manifest.data_to if active.champion else None,
-        left_out=sorted(set(table.readings["series"].unique()) - set(newest.recent)),
-        has_future_rows=len(known.readings) < len(table.readings),
-    )
+    return results
+
+
+def _plan(
+    groups: Mapping[str, GroupTable], recipe: str | None, train_from: int | None, delay: str | None
+) -> dict[str, _Group]:
+    """Find the history and the gate of each group that has a reading."""
+    planned, delays = {}, delays_of({group: each.settings for group, each in groups.items()}, delay)
+    for group, (table, settings) in groups.items():
+        if len(history := History(_up_to_last_readings(table), settings, train_from)):
+            with naming(group, groups):
+                settings, gate = history.settings, None
+                if settings.gate:
+                    settings, gate = _next_gate(history, delays[group])
+                lateness = lateness_of(settings, delays[group])
+            settings = settings.changed(model=recipe) if recipe else settings
+            planned[group] = _Group(History(history.table, settings, train_from), gate, lateness)
+    if not planned:
+        since = "" if train_from is None else " from --train-from on"
+        raise DataError(f"there is no reading{since}")
+    return planned
+
+
+def _replay(
+    group: _Group, active: ActiveModels, start: int | None, jobs: int | None, progress: Progress
+) -> Newest:
+    """Replay one group from the time `start` on, in shards of series on `jobs` threads."""
+    history, shards = group.history, Shards(group.history, int(group.history.time[-1]) + 1)
+
+    def replay_shard(shard: Shard, progress: Progress) -> Newest:
+        own = History(shard.table, history.settings, start)
+        gates = gates_until(own, group.lateness, group.gate.time) if group.gate else ()
+        weight = len(own) / len(history)
+        return replay_to_end(
+            {DEFAULT_GROUP: own},
+            {DEFAULT_GROUP: active},
+            gates,
+            None,
+            lambda share: progress(share * weight),
+        )
+
+    return _joined(in_threads(replay_shard, shards, 1 if len(shards) == 1 else jobs, progress))
+
+
+def _divided(whole: Newest, names: Mapping[str, list[str]]) -> dict[str, Newest]:
+    """Give each group its own series. A hierarchy's parents that have no meter go to the first."""
+    group_of, first = {name: group for group in names for name in names[group]}, next(iter(names))
+
+    def own(by_series: Any, group: str) -> Any:
+        return {name: by_series[name] for name in by_series if group_of.get(name, first) == group}
+
+    return {group: Newest(*(own(field, group) for field in whole)) for group in names}
 
 
 def _up_to_last_readings(table: Table) -> Table:
-    """Without the blanks after each series' last value. Those rows only bring covariates."""
+    """Drop the blank readings after each series' last value, whose rows only bring covariates."""
     readings = table.readings
     codes, names = pd.factorize(readings["series"])
     rows, last = np.arange(len(codes)), np.full(len(names), -1)
@@ -137,7 +201,10 @@ def _up_to_last_readings(table: Table) -> Table:
 
 
 def _next_gate(history: History, delay: str | None) -> tuple[ForecastSettings, Gate]:
-    """The gate, and the settings with a horizon that reaches its day's end if none was given."""
+    """Return the settings, and the first gate by which all readings have arrived.
+
+    Unless the user set the horizon, it is made long enough to reach the end of that gate's day.
+    """
     settings = history.settings
     is_free = "horizon" not in settings.model_fields_set
     longest = settings.changed(horizon=_LONGEST_HORIZON) if is_free else settings

@@ -1,5 +1,6 @@
 """The HTML report of `foreband backtest`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -18,9 +19,16 @@ _MOST_MONTHS = 36
 """The most months for which coverage is drawn by month. Beyond that it is drawn by year."""
 
 
-def write_report(result: Backtest, path: Path) -> None:
-    """Write a backtest's verdict, fan chart, coverage, reliability and scores to `path`."""
-    page, coverage = Page("Backtest"), reference_coverage(result.settings)
+def write_report(results: Mapping[str, Backtest], path: Path) -> None:
+    """Write each group's verdict, fan chart, coverage, reliability and scores to `path`."""
+    page = Page("Backtest")
+    for result in page.each_group(results):
+        _add_group(result, page)
+    page.write(path)
+
+
+def _add_group(result: Backtest, page: Page) -> None:
+    coverage = reference_coverage(result.settings)
     page.lead(result.verdict)
     page.table(result.headline)
     page.note(result.legend)
@@ -48,7 +56,6 @@ def write_report(result: Backtest, path: Path) -> None:
     if len(result.stages) > 1:
         _stages(result, page)
     _all_scores(result, page, coverage)
-    page.write(path)
 
 
 def _all_scores(result: Backtest, page: Page, coverage: float) -> None:

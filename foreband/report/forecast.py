@@ -1,11 +1,12 @@
 """The HTML report of `foreband forecast`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from foreband.forecasting.result import Upcoming, quantiles_of
+from foreband.forecasting.result import ForecastResult, quantiles_of
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.page import Page
 from foreband.schemas.messages import to_milliseconds
@@ -13,9 +14,17 @@ from foreband.schemas.messages import to_milliseconds
 _MOST_SERIES = 50
 
 
-def write_report(result: Upcoming, path: Path) -> None:
-    """Write a fan chart and a table of the forecasts to `path`, for the first 50 series."""
-    page, names = Page("Forecast", result.summary), list(result.messages)[:_MOST_SERIES]
+def write_report(results: Mapping[str, ForecastResult], path: Path) -> None:
+    """Write each group's fan chart and forecasts to `path`, for its first 50 series."""
+    page = Page("Forecast")
+    for result in page.each_group(results):
+        _add_group(result, page)
+    page.write(path)
+
+
+def _add_group(result: ForecastResult, page: Page) -> None:
+    names = list(result.messages)[:_MOST_SERIES]
+    page.note(result.summary)
     page.lead(result.notes)
     page.plots(fan_chart([_fan(result, name) for name in names], result.settings))
     page.note(
@@ -33,10 +42,9 @@ def write_report(result: Upcoming, path: Path) -> None:
         rows = result.brief(result.forecasts[result.forecasts["series"] == name])
         with page.folded(name, is_open=len(names) == 1):
             page.table(rows.droplevel(0))
-    page.write(path)
 
 
-def _fan(result: Upcoming, name: str) -> Fan:
+def _fan(result: ForecastResult, name: str) -> Fan:
     message = result.messages[name]
     # In a hierarchy, a parent with no meter of its own has a forecast but no readings.
     recent = result.newest.recent.get(name, pd.Series(index=pd.Index([], "int64"), dtype=float))

@@ -1,9 +1,10 @@
 """The builder of a report: headings, notes, tables and plots in one self-contained HTML file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 import plotly.graph_objects as go
@@ -15,6 +16,7 @@ from foreband.tables.output.files import writing
 BLUE, ORANGE, GREY, INK = "#2563eb", "#ea580c", "#64748b", "#0f172a"
 COLOURS = (BLUE, ORANGE, "#16a34a", "#9333ea", "#0891b2")
 
+_Result = TypeVar("_Result")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #0f172a; background: #fff;
   max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
@@ -76,6 +78,13 @@ class Page:
         self._title = escape(title)
         self._parts = [f"<h1>{self._title}</h1>"]
         self.note(note)
+
+    def each_group(self, results: Mapping[str, _Result]) -> Iterator[_Result]:
+        """Yield each group's result, after adding the group's name if there are several."""
+        for group, result in results.items():
+            if len(results) > 1:
+                self._parts.append(f"<h1>Group {escape(group)}</h1>")
+            yield result
 
     def section(self, heading: str, note: str = "") -> None:
         """Start a section with a heading, and with a note under it if one is given."""

@@ -1,4 +1,4 @@
-"""Which group each series belongs to, and the settings and covariates of each group."""
+"""Assigns each series to a group, and holds each group's settings and covariates."""
 
 import fnmatch
 import re
@@ -19,15 +19,22 @@ from foreband.stream.core.ingest.covariates import CovariateStore
 
 
 class Groups:
-    """The groups of a deployment, with a store of published covariates for each."""
+    """The groups of a deployment, each with its settings and its store of published covariates.
+
+    `patterns` gives the shell-style patterns, such as `pv-*`, by which each group claims its
+    series. Without `stores`, each group gets an empty one.
+    """
 
     def __init__(
         self,
         settings: Mapping[str, ForecastSettings],
         patterns: Mapping[str, Sequence[str]] | None = None,
+        stores: Mapping[str, CovariateStore] | None = None,
     ) -> None:
         self.settings, self.patterns = dict(settings), dict(patterns or {})
-        self.stores = {name: CovariateStore(group.covariates) for name, group in settings.items()}
+        self.stores = dict(
+            stores or {name: CovariateStore(group.covariates) for name, group in settings.items()}
+        )
         self.grids = {name: Grid(group) for name, group in settings.items()}
         self._matchers = {
             name: re.compile("|".join(map(fnmatch.translate, globs))).match
@@ -36,26 +43,27 @@ class Groups:
         self._snap = lru_cache(2**12)(self._snap_once)  # a fleet's records share their times
 
     @classmethod
-    def of(cls, settings: Settings) -> "Groups":
-        """The groups in `settings`, each completed from the manifest of its newest model."""
+    def of(cls, settings: Settings, from_models: bool = True) -> "Groups":
+        """Return the groups in `settings`, by default completed from their newest models."""
         groups = {name: settings.group(name) for name in (DEFAULT_GROUP, *settings.groups)}
-        if settings.repository:
+        if from_models and settings.repository:
             repository = Repository(settings.repository)
-            groups = {name: _completed(group, repository) for name, group in groups.items()}
+            groups = {name: completed(group, repository) for name, group in groups.items()}
         return cls(groups, {name: group.series for name, group in settings.groups.items()})
 
     def apart(self) -> "Groups":
-        """The same groups, with empty stores of their own."""
+        """Return the same groups, with empty stores of their own."""
         return Groups(self.settings, self.patterns)
 
     def group_of(self, series: str) -> str:
+        """Return the first group with a pattern that matches `series`, or the default group."""
         for name, matches in self._matchers.items():
             if matches(series):
                 return name
         return DEFAULT_GROUP
 
     def place(self, record: Covariates) -> tuple[str, int]:
-        """The group and the slot of a record. Raises RecordError if it has none."""
+        """Return the group and the slot of a covariate record, or raise RecordError."""
         group = record.group if record.series is None else self.group_of(record.series)
         if group not in self.settings:
             raise RecordError("bad_name", "group", f"there is no group {group[:40]!r}")
@@ -76,7 +84,8 @@ class Groups:
         return int(slots[0]), bool(on_grid[0])
 
 
-def _completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:
+def completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:
+    """Fill in what the user left unset from the newest version of the model that can be opened."""
     for version in reversed(repository.versions(settings.model)):
         try:
             return settings.for_model(repository.open(settings.model, version).manifest)

@@ -23,7 +23,7 @@ from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
 from foreband.schemas.settings import Settings
 from foreband.stream.encoding.reconciled import encode_reconciled
 from foreband.stream.groups import Groups
-from foreband.stream.models.active import ActiveModels
+from foreband.stream.models.active import ActiveModels, answer_batches
 from foreband.stream.models.loader import missing_models
 from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.shard import Batch, Output, Shard
@@ -32,14 +32,14 @@ from foreband.stream.state.file import StateFile
 log = logging.getLogger(__name__)
 
 CHECKPOINT_SECONDS = 10.0
-"""Between saves of the state file, unless saving is so slow that it would take a tenth of that."""
+"""The time between saves of the state file. It grows if saving would take over a tenth of it."""
 _TICK_SECONDS = 1.0
 _CHUNK_BYTES = 65_536
 
 
 @dataclass
 class Result:
-    """What some lines, or a tick, brought about."""
+    """The messages that some lines of input, or a tick of the clock, gave rise to."""
 
     outputs: list[Output] = field(default_factory=list)
     dead_letters: list[DeadLetter] = field(default_factory=list)
@@ -47,22 +47,25 @@ class Result:
 
     @property
     def forecasts(self) -> list[bytes]:
-        """As JSON, in the order of their readings."""
+        """The rolling forecasts as JSON, in the order of their readings."""
         return [each.forecast for output in self.outputs for each in output.forecasts]
 
     @property
     def messages(self) -> list[bytes]:
-        """The forecasts with the schedules in their places among them, then those reconciled."""
+        """The forecasts with the schedules in their places among them, then reconciled ones."""
         own = [each.forecast for out in self.outputs for each in (*out.schedules, *out.forecasts)]
         return own + self.reconciled
 
     @property
     def alerts(self) -> list[Alert]:
+        """The alerts, in the order in which they were raised."""
         return [alert for output in self.outputs for alert in output.alerts]
 
 
 class Pipe:
-    """One shard, with its decoder and its models. `now` is in milliseconds since 1970.
+    """Turns lines of JSON into messages, with one shard, a decoder and each group's models.
+
+    Every method takes the wall clock as `now`, in milliseconds since 1970.
 
     >>> pipe = Pipe(Settings(horizon=2))
     >>> line = b'{"series": "a", "time": "2026-03-01T12:00:00Z", "value": 7}'
@@ -117,13 +120,14 @@ class Pipe:
         return self._reconcile(Result([self._issue(batch)] if batch.questions else []), now)
 
     def finish(self, now: int) -> Result:
-        """The input has ended. Issue what is due, without waiting for more."""
+        """Issue whatever is still due once the input has ended, without waiting for more."""
         result = Result()
         while (batch := self.shard.tick(now, is_last=True)).questions:
             result.outputs.append(self._issue(batch))
         return self._reconcile(result, now, is_last=True)
 
     def close(self) -> None:
+        """Release the models, or the connection to Triton."""
         self._backend.close()
 
     def _reconcile(self, result: Result, now: int, is_last: bool = False) -> Result:
@@ -141,7 +145,7 @@ class Pipe:
         return self._decoder.line(line) if line.strip() else []
 
     def _step(self, waiting: list[tuple[Reading, int, bytes]], now: int, result: Result) -> None:
-        """Answer the waiting readings, which leaves none."""
+        """Forecast from all `waiting` readings, stopping for each gate, and empty the list."""
         while waiting:
             readings = [reading for reading, _, _ in waiting]
             count, batch = self.shard.until_gate(readings, [now] * len(readings), now)
@@ -155,13 +159,15 @@ class Pipe:
             del waiting[:count]
 
     def _issue(self, batch: Batch) -> Output:
-        answers = {}
-        for group, observed in batch.questions.items():
-            (answers[group],), failures = self.active_models[group].answer([observed])
-            if failures and group not in self._failing:
-                log.warning("the fallback serves until the model answers: %s", failures[0])
+        """Ask the models, end the batch's step, and warn when a model begins to fail."""
+        (answers,), failures = answer_batches(self.active_models, [batch])
+        first_failures = dict(reversed(failures))
+        for group, question in batch.questions.items():
+            if group in first_failures and group not in self._failing:
+                cause = first_failures[group]
+                log.warning("the fallback serves until the model answers: %s", cause)
                 self._failing.add(group)
-            elif not failures and observed.wanted.any():
+            elif group not in first_failures and question.wanted.any():
                 self._failing.discard(group)
         return self.shard.issue(batch, answers)
 
@@ -181,11 +187,11 @@ def _dead_letter(number: int, line: bytes, error: RecordError) -> DeadLetter:
 
 @dataclass
 class _Tally:
-    """What became of the input."""
+    """Counts the records of the input and those refused, for the last line on stderr."""
 
     records: int = 0
     refused: Counter[str] = field(default_factory=Counter)
-    """By the kind of dead letter."""
+    """The number of refused records, by the kind of dead letter."""
     has_forecast: bool = False
     has_ended: bool = False
 
@@ -196,7 +202,7 @@ class _Tally:
         self.has_forecast |= any(output.forecasts for output in result.outputs)
 
     def summary(self, strict: bool) -> list[bytes]:
-        """A line of JSON like all others on stderr, or none if all went well."""
+        """Return a line of JSON that counts the refusals, or no line if all went well."""
         refused = self.refused.total()
         if not refused and (self.records or not self.has_ended):
             return []
@@ -316,7 +322,7 @@ def _compiler_notices_as_json() -> Iterator[None]:
 
 @contextmanager
 def _stop_signals() -> Iterator[list[int]]:
-    """A list that the first SIGTERM or SIGINT fills. A second one ends the process at once."""
+    """Yield a list that gets the first SIGTERM or SIGINT. A second ends the process at once."""
     received: list[int] = []
 
     def note(number: int, _frame: object) -> None:

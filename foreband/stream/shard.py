@@ -1,4 +1,9 @@
-"""A shard: the series of one partition, or of one `pipe`. Messages in, messages out, no I/O."""
+"""The `Shard`, which drives the core through groups and gates for every command.
+
+`serve` has a shard for each partition, and `pipe` has one. `forecast` and `backtest` feed a history
+to one, on a simulated clock. Those callers bring the readings, the time and the models' answers.
+Everything that decides a forecast or a schedule happens here, so they all agree.
+"""
 
 import math
 from collections import Counter
@@ -22,30 +27,36 @@ from foreband.stream.encoding.refusals import refusals
 from foreband.stream.groups import Groups
 
 _PUNCTUAL_MS = 60_000
+"""A schedule that is issued later than this after its gate is marked as late."""
+
+Answers = Mapping[str, Sequence[ModelOutput]]
+"""The outputs of each group's models for one batch, by the group's name."""
 
 
 @dataclass
 class Batch:
-    """Readings after the first half of a step. `Shard.issue` must follow before another begins."""
+    """The first half of a step, which waits for the models. Each dictionary is by group."""
 
     observed: dict[str, Observed] = field(default_factory=dict)
-    """By group."""
-    positions: dict[str, list[int]] = field(default_factory=dict)
-    """For each group, where its readings stood in the input."""
+    """The readings that the series have learnt from, with the model inputs that they gave."""
+    positions: dict[str, Sequence[int]] = field(default_factory=dict)
+    """The index of each of those readings in the input, or -1 for a notice of silence."""
     refused: list[tuple[int, RecordError]] = field(default_factory=list)
-    """Positions in the input."""
+    """The index in the input of each reading that was refused, with the reason."""
     asked: dict[str, reissue.Asked] = field(default_factory=dict)
-    """By group: schedules or revisions, in place of readings."""
+    """The schedules or revisions that are due. A group has either these or readings."""
 
     @property
     def questions(self) -> Mapping[str, Observed | reissue.Asked]:
-        """By group: what its models are to answer."""
+        """The inputs that each group's models are to answer."""
         return {**self.observed, **self.asked}
 
 
 class Published(NamedTuple):
+    """One forecast or schedule, encoded as the JSON of its message."""
+
     position: int
-    """Of the reading that brought it about, in the input."""
+    """The index in the input of the reading that gave rise to it, or -1 if the clock did."""
     series: str
     forecast: bytes
     revision: int = 0
@@ -53,17 +64,28 @@ class Published(NamedTuple):
 
 @dataclass
 class Output:
-    forecasts: list[Published] = field(default_factory=list)
-    alerts: list[Alert] = field(default_factory=list)
+    """The result of a step, as arrays and as messages. `Shard.forecast` makes only the arrays."""
+
     issued: dict[str, Issued] = field(default_factory=dict)
-    """By group: the same as arrays, with the scores of earlier forecasts."""
-    schedules: list[Published] = field(default_factory=list)
+    """Each group's rolling forecasts as arrays, with the scores of its earlier forecasts."""
     reissued: list[tuple[str, reissue.Reissued, bool]] = field(default_factory=list)
     """Schedules and revisions as arrays, each with its group and whether it is late."""
+    forecasts: list[Published] = field(default_factory=list)
+    """The rolling forecasts in the order of their readings, and then any revisions."""
+    schedules: list[Published] = field(default_factory=list)
+    alerts: list[Alert] = field(default_factory=list)
 
 
 class Shard:
-    """Routes readings to a forecaster for each group. Times are milliseconds since 1970."""
+    """A set of series, with a `Forecaster` for each group. It has no I/O and no clock.
+
+    A step has two halves, and the caller runs the models between them. The first half is `observe`
+    for readings, or `tick` for the passing of time, and gives a `Batch`. The second is `issue`, or
+    `forecast` if no messages are needed. It must come before the next step begins. Where there are
+    gates, call `until_gate` before `observe`, unless `tick` is called exactly at each gate.
+
+    Times are milliseconds since 1970.
+    """
 
     def __init__(self, groups: Groups) -> None:
         self.groups = groups
@@ -74,7 +96,7 @@ class Shard:
         self.has_gates = any(settings.gate for settings in groups.settings.values())
         self._revising = {name: due.Revising(each) for name, each in self.forecasters.items()}
         self._first_now: int | None = None
-        """Gates before this passed while the shard was not being served."""
+        """The first time that the shard was told. Earlier gates passed while it was not served."""
 
     def __len__(self) -> int:
         return sum(len(forecaster.series_index.rows) for forecaster in self.forecasters.values())
@@ -83,19 +105,21 @@ class Shard:
         return series in self.forecaster_of(series).series_index.rows
 
     def forecaster_of(self, series: str) -> Forecaster:
+        """Return the forecaster of the group that a series belongs to."""
         return self.forecasters[self.groups.group_of(series)]
 
     def expect(self, series: Iterable[str]) -> None:
-        """Say which series are about to be restored."""
+        """Say which series are about to be restored, so that their arrays are allocated once."""
         for group, count in Counter(map(self.groups.group_of, series)).items():
             self.forecasters[group].expected = count
 
     def until_gate(
         self, readings: Sequence[Reading], arrivals: Sequence[int], now: int
     ) -> tuple[int, Batch]:
-        """How many readings may be observed next. If none, the schedules that must come first.
+        """Return how many of `readings` may be observed before a gate is due.
 
-        `arrivals` says when each reading came, which is before `now` if it had to wait.
+        If that is none, the batch holds the schedules that must be issued first, and otherwise it
+        is empty. `arrivals` says when each reading came, which is before `now` if it had to wait.
         """
         self._first_now = self._first_now or now
         free, batch = len(readings), Batch()
@@ -113,8 +137,9 @@ class Shard:
         return free, Batch() if free else batch
 
     def observe(self, readings: Sequence[Reading], now: int, room: float = math.inf) -> Batch:
-        """The first half. At most `room` new series are taken on."""
+        """Begin a step by passing each reading to its group. At most `room` new series are made."""
         batch = Batch()
+        positions: dict[str, list[int]] = {}
         admitted: set[str] = set()
         for position, reading in enumerate(readings):
             series = reading.series
@@ -125,62 +150,85 @@ class Shard:
                     batch.refused.append((position, RecordError("over_limit", "series", cause)))
                     continue
                 admitted.add(series)
-            batch.positions.setdefault(group, []).append(position)
-        for group, positions in batch.positions.items():
+            positions.setdefault(group, []).append(position)
+        for group, own in positions.items():
             forecaster = self.forecasters[group]
-            arrays = _as_arrays(
-                [readings[i] for i in positions], forecaster.settings.covariates, now
-            )
-            observed = batch.observed[group] = forecaster.observe(arrays)
-            batch.refused += [(positions[i], why) for i, why in refusals(forecaster, observed)]
+            arrays = _as_arrays([readings[i] for i in own], forecaster.settings.covariates, now)
+            observed = self._observe(batch, group, arrays, own)
+            batch.refused += [(own[i], why) for i, why in refusals(forecaster, observed)]
         return batch
 
-    def tick(self, now: int, most: int | None = None, is_last: bool = False) -> Batch:
-        """The first half for the passing of time: gates, or else silent series, or else revisions.
+    def observe_arrays(self, by_group: Mapping[str, Readings]) -> Batch:
+        """Begin a step with readings that are already arrays, and sorted into their groups."""
+        batch = Batch()
+        for group, readings in by_group.items():
+            self._observe(batch, group, readings, range(len(readings.series)))
+        return batch
 
-        It takes at most `most` series of each group, and leaves the rest to the next tick. The
-        tick that `is_last` neither finds silence nor waits for more covariates.
-        """
+    def schedules_due(self, now: int, most: int | None = None) -> Batch:
+        """Begin a step with the schedules whose gates have passed, up to `most` for each group."""
         self._first_now = self._first_now or now
         batch = Batch()
         for group, forecaster in self.forecasters.items():
-            if gates := due.by_clock(forecaster, now):
-                self._ask_for_schedules(batch, group, dict(islice(gates.items(), most)), now)
+            gates = due.by_clock(forecaster, now)
+            self._ask_for_schedules(batch, group, dict(islice(gates.items(), most)), now)
+        return batch
+
+    def tick(self, now: int, most: int | None = None, is_last: bool = False) -> Batch:
+        """Begin a step with what the clock has made due: schedules, silent series or revisions.
+
+        Each group gets only the first of those three that it has, for at most `most` series. The
+        rest wait for the next tick. A tick that `is_last` finds no silence, and does not wait for
+        more covariates before it revises.
+        """
+        batch = self.schedules_due(now, most)
+        for group, forecaster in self.forecasters.items():
+            if group in batch.asked:
                 continue
             silences = silence.silences(forecaster, now)
             if silences.series and not is_last:
                 silences = Readings._make(
                     part if part is None else part[:most] for part in silences
                 )
-                batch.observed[group] = forecaster.observe(silences)
-                batch.positions[group] = [-1] * len(silences.series)
+                self._observe(batch, group, silences, [-1] * len(silences.series))
             elif len(rows := self._revising[group].rows(now, most, is_last)):
                 batch.asked[group] = reissue.ask(forecaster, rows, now)
         return batch
 
-    def issue(self, batch: Batch, answers: Mapping[str, Sequence[ModelOutput]]) -> Output:
-        """The second half. A model that is not among a group's `answers` is no longer active."""
+    def forecast(self, batch: Batch, answers: Answers, *, replay: bool = False) -> Output:
+        """End a step, and return its forecasts as arrays.
+
+        A model that is not among its group's `answers` is no longer active, and its state is
+        dropped. With `replay`, rolling forecasts get no totals or scenarios, which saves time.
+        """
         output = Output()
         for group, observed in batch.observed.items():
-            forecaster, positions = self.forecasters[group], batch.positions[group]
-            forecaster.keep_models([answer.key for answer in answers.get(group, ())])
-            issued = output.issued[group] = forecaster.issue(observed, answers.get(group, ()))
-            output.forecasts += _published(forecaster, issued, positions)
-            output.alerts += alerts_of(group, forecaster, issued)
-        if len(batch.observed) > 1:
-            output.forecasts.sort()
+            forecaster, own = self.forecasters[group], answers.get(group, ())
+            forecaster.keep_models([answer.key for answer in own])
+            output.issued[group] = forecaster.issue(observed, own, replay=replay)
         for group, asked in batch.asked.items():
+            punctual_from = max(self._first_now or 0, asked.now - _PUNCTUAL_MS)
+            for each in reissue.issue(self.forecasters[group], asked, answers.get(group, ())):
+                is_late = each.gate is not None and each.gate.time < punctual_from
+                output.reissued.append((group, each, is_late))
+        return output
+
+    def issue(self, batch: Batch, answers: Answers) -> Output:
+        """End a step as `forecast` does, and also encode its messages, except for stale ones."""
+        output = self.forecast(batch, answers)
+        for group, issued in output.issued.items():
+            output.forecasts += _published(self.forecasters[group], issued, batch.positions[group])
+            output.alerts += alerts_of(group, self.forecasters[group], issued)
+        if len(output.issued) > 1:
+            output.forecasts.sort()
+        for group, each, is_late in output.reissued:
             forecaster = self.forecasters[group]
-            for each in reissue.issue(forecaster, asked, answers.get(group, ())):
-                punctual_from = max(self._first_now or 0, asked.now - _PUNCTUAL_MS)
-                late = each.gate is not None and each.gate.time < punctual_from
-                output.reissued.append((group, each, late))
-                if each.gate and forecaster.is_stale(each.gate.time, asked.now):
-                    continue
-                (output.schedules if each.gate else output.forecasts).extend(
-                    Published(-1, series, message, revision)
-                    for series, revision, message in encode_reissued(forecaster, each, late)
-                )
+            if each.gate and forecaster.is_stale(each.gate.time, batch.asked[group].now):
+                continue
+            (output.schedules if each.gate else output.forecasts).extend(
+                Published(-1, series, message, revision)
+                for series, revision, message in encode_reissued(forecaster, each, is_late)
+            )
         return output
 
     def expire(self, now: int, most: int = 1000) -> list[str]:
@@ -192,15 +240,24 @@ class Shard:
                 expired.append(series)
         return expired
 
+    def _observe(
+        self, batch: Batch, group: str, readings: Readings, positions: Sequence[int]
+    ) -> Observed:
+        batch.positions[group] = positions
+        observed = batch.observed[group] = self.forecasters[group].observe(readings)
+        return observed
+
     def _ask_for_schedules(
         self, batch: Batch, group: str, gates: Mapping[int, Gate], now: int
     ) -> None:
+        """Add to `batch` the schedule of each row in `gates`, at that row's gate."""
         if gates:
             rows = np.array(list(gates), np.int64)
             batch.asked[group] = reissue.ask(self.forecasters[group], rows, now, [*gates.values()])
 
 
 def _published(forecaster: Forecaster, issued: Issued, positions: Sequence[int]) -> list[Published]:
+    """Encode the rolling forecasts of one group that are not stale."""
     observed = issued.observed
     if observed.stale.all():
         return []
@@ -216,6 +273,7 @@ def _published(forecaster: Forecaster, issued: Issued, positions: Sequence[int])
 
 
 def _as_arrays(readings: Sequence[Reading], names: Sequence[str], now: int) -> Readings:
+    """Turn messages into the core's arrays, with a column for each of the covariates `names`."""
     covariates = None
     if names:
         given = [reading.covariates or {} for reading in readings]

@@ -1,7 +1,8 @@
 """The `Table` that the reader returns, and its tidy form with one column for each series."""
 
 import csv
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,20 @@ class Table:
     """
     notes: list[tuple[str, str]]
     """Pairs of a label and a text, which say how the table was read."""
+
+    @property
+    def names(self) -> list[str]:
+        """The series, in order of their first rows."""
+        return list(self.readings["series"].unique())
+
+    def of_series(self, names: Collection[str]) -> "Table":
+        """Return the table of some series, with their own covariates and the shared ones."""
+        if (is_kept := self.readings["series"].isin(names)).all():
+            return self
+        owners = self.covariates["series"]
+        covariates = self.covariates[owners.isna() | owners.isin(names)].reset_index(drop=True)
+        readings = self.readings[is_kept].reset_index(drop=True)
+        return replace(self, readings=readings, covariates=covariates)
 
     def tidy(self) -> pd.DataFrame:
         """Return a wide frame: `timestamp`, then a column for each series and each covariate.

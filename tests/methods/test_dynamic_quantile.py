@@ -77,7 +77,7 @@ def test_a_backtest_rejects_fixed_widths_under_garch_and_reports_it(tmp_path):
     misses = result.misses.loc[3, "persistence"]
     covered = result.scores["PICP"]["persistence"]
     assert misses["below"] + misses["above"] == pytest.approx(1 - covered, abs=0.02)
-    write_report(result, tmp_path / "report.html")
+    write_report({"default": result}, tmp_path / "report.html")
     assert "<th>DQ p</th>" in (tmp_path / "report.html").read_text()
 
 

@@ -1,4 +1,4 @@
-"""A backtest's forecasts, kept out of memory, and turned into frames a part at a time."""
+"""Keeps a backtest's forecasts on disk, and turns them into frames a part at a time."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,22 +14,29 @@ from foreband.schemas.forecast_settings import ForecastSettings
 
 
 class Forecasts:
-    """What is added must have the `actual` among its extras and, if reconciled, the `level`."""
+    """The forecasts of one group of a backtest.
+
+    Each replay that is added must have the `actual` readings among its extras, and a reconciled one
+    must also have each forecast's `level`.
+    """
 
     def __init__(self, settings: ForecastSettings) -> None:
         self._settings = settings
         self.base: dict[str, StoredReplay] = defaultdict(StoredReplay)
+        """Each recipe's forecasts before any reconciliation."""
         self.reconciled: dict[str, StoredReplay] = defaultdict(StoredReplay)
-        """Both are by recipe."""
+        """Each recipe's reconciled forecasts, if this is the hierarchy's first group."""
+        self.in_hierarchy: list[str] = []
+        """The series whose reconciled forecasts are given in place of their own."""
 
     def frames(self) -> Iterator[pd.DataFrame]:
-        """A row for each series, origin and horizon. Several recipes add a `model` column."""
+        """Yield a row for each series, origin and target. Several recipes add a `model` column."""
         for name in self.base:
             for frame in self._frames_of(name):
                 yield frame.assign(model=name) if len(self.base) > 1 else frame
 
     def total_frames(self) -> Iterator[pd.DataFrame]:
-        """A row for the sum of each of the first recipe's forecasts, then one for its peak."""
+        """Yield a row for the sum of each of the first recipe's forecasts, then for each peak."""
         for name in ("sum", "peak"):
             for run in next(iter(self.base.values())).parts():
                 actual = actual_totals(run, run.extras["actual"])[name]
@@ -37,13 +44,13 @@ class Forecasts:
                 yield pd.DataFrame(columns | quantile_columns(run.extras[name], self._settings))
 
     def _frames_of(self, recipe: str) -> Iterator[pd.DataFrame]:
-        if not (reconciled := self.reconciled.get(recipe)):
+        if not self.in_hierarchy:
             yield from map(self._frame, self.base[recipe].parts())
             return
-        for run in reconciled.parts():
+        for run in self.reconciled[recipe].parts() if self.reconciled else ():
             levels = run.extras["level"].repeat(self._settings.horizon)
             yield self._frame(run).assign(level=pd.array(levels, "Int64"))
-        for run in self.base[recipe].parts(without=reconciled.names):
+        for run in self.base[recipe].parts(without=self.in_hierarchy):
             yield self._frame(run).assign(level=pd.NA).astype({"level": "Int64"})
 
     def _frame(self, run: Replay) -> pd.DataFrame:
@@ -57,7 +64,7 @@ class Forecasts:
 
 
 def quantile_columns(quantiles: np.ndarray, settings: ForecastSettings) -> dict[str, Any]:
-    """`q0.025` and the like, from [..., levels]."""
+    """Flatten quantiles [..., levels] into a column for each level, named like `q0.025`."""
     levels = enumerate(settings.levels)
     return {f"q{level:g}": quantiles[..., index].ravel() for index, level in levels}
 

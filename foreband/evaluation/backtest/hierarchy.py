@@ -1,4 +1,4 @@
-"""A backtest's forecasts through reconciliation, and their scores by level."""
+"""Reconciles a backtest's forecasts, and scores them at each level of the hierarchy."""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
@@ -15,35 +15,36 @@ from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import Hierarchy
 from foreband.stream.core.base.grid import Grid
-from foreband.stream.core.batches import Issued
-from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.hierarchy.tree import Tree
-from foreband.stream.reconciliation import Closed, Part, Reconciliation, parts_of
+from foreband.stream.reconciliation import Closed, Part
+from foreband.stream.reconciliation.setup import Trees
+from foreband.stream.shard import Output, Shard
 
 
 @dataclass(frozen=True)
 class ReconciledReplay:
-    """A line for each reconciled forecast. Quantiles are [origins, horizon, levels]."""
+    """The reconciled forecasts of a replay, as arrays whose first axis, [origins], counts them."""
 
     hierarchy: Hierarchy
     series: Integers
-    """Indices into `names`."""
+    """[origins] The index in `names` of each forecast's series."""
     names: list[str]
     levels: Integers
-    """[names] 0 is the top."""
+    """[names] The depth of each series in its tree, where 0 is the top."""
     sums: Flags
-    """[names] The parents that have no meter."""
+    """[names] True for a parent that has no meter, and so is the sum of its children."""
     slot: Integers
     times: Integers
     """[origins, 1 + horizon] `issued_at`, then the target times, in milliseconds."""
     quantiles: Floats
+    """[origins, horizon, levels] The reconciled quantiles, in the series' units."""
     base: Floats
-    """NaN for a sum, and for a series that was stood in for."""
+    """The same before reconciliation, or NaN where the series made no forecast of its own."""
 
     def actuals(self, steps: pd.DataFrame) -> Floats:
-        """[origins, horizon] What came true, from the `series`, `slot` and `value` of `steps`.
+        """Return the readings [origins, horizon] that came true at the targets.
 
-        `History.steps` gives those. A sum is NaN wherever one of its children is.
+        `steps` is as from `History.steps`. A sum is NaN wherever one of its children is.
         """
         first, horizon = self.slot.min() + 1, self.quantiles.shape[1]
         values = np.full((len(self.names), self.slot.max() + horizon + 1 - first), np.nan)
@@ -74,31 +75,33 @@ class HierarchyReplay:
     ) -> None:
         self._hierarchy, self._keep_from, self._metered = hierarchy, keep_from, set(known)
         self._grid, self._horizon = Grid(settings), settings.horizon
-        self._reconciliation = Reconciliation(hierarchy, settings, deadline_ms=0)
+        self._trees = Trees(hierarchy, settings, deadline_ms=0)
+        self._reconciliation = self._trees.open()
         self._index = {name: row for row, name in enumerate(hierarchy.names)}
         self._kept = Spool()
         self._origins: list[tuple[int, int, int]] = []
-        """For each origin of each tree that is kept: its first series, its slot, and its lines."""
+        """The first series, the slot and the number of forecasts of each kept origin of a tree."""
 
-    def add(self, forecaster: Forecaster, issued: Issued) -> None:
-        self.add_parts(parts_of(self._hierarchy, forecaster, issued))
+    def add(self, shard: Shard, output: Output) -> None:
+        """Reconcile the forecasts of one step of a shard."""
+        self.add_parts(self._trees.parts(shard, output))
 
     def add_parts(self, parts: Collection[Part]) -> None:
+        """Reconcile some forecasts, none of which is older than those added before."""
         if parts:
             self._metered.update(part.series for part in parts)
-            self._reconciliation.take(parts, now=0)
-            # History has no clock. A series is missing once another has reported a later step.
-            self._keep(self._reconciliation.close_all(before=max(part.slot for part in parts)))
+            self._keep(self._reconciliation.replay(parts))
 
     def finish(self) -> ReconciledReplay:
+        """Reconcile the last origins, and return all forecasts that were kept."""
         return self._take(self._close())
 
     def finish_in_parts(self) -> Iterator[ReconciledReplay]:
-        """As `finish`, for more forecasts than fit in memory."""
+        """Do as `finish` does, but yield the forecasts in parts that fit in memory."""
         return map(self._take, in_parts(self._close(), self._horizon))
 
     def example(self) -> ReconciledReplay:
-        """Once it has finished: all forecasts of the middle origin of the first tree."""
+        """Return all forecasts of the first tree's middle origin. Call it after finishing."""
         series, slots, counts = np.array(self._origins).T
         own = slots[series == series.min()]
         return self._take(np.flatnonzero(slots.repeat(counts) == own[len(own) // 2]))
@@ -144,7 +147,7 @@ class HierarchyReplay:
 def sums_by_series(
     run: ReconciledReplay, actual: Floats, settings: ForecastSettings
 ) -> pd.DataFrame:
-    """What the scores rest on, with a row for each index into `names`. Parts can be added."""
+    """Return the sums behind the scores, a row for each series. Those of parts can be added."""
     levels = np.array(settings.levels)
     index, has_base = reference_level(levels), ~np.isnan(run.base[:, 0, 0])
     inside = (run.quantiles[..., index] <= actual) & (actual <= run.quantiles[..., -1 - index])
@@ -164,7 +167,7 @@ def sums_by_series(
 
 
 def scores_by_level(sums: pd.DataFrame, levels: Integers) -> pd.DataFrame:
-    """A row for each of the series' `levels`: `series`, `loss`, `base loss`, `change`, `coverage`.
+    """Return a row for each level, with `series`, `loss`, `base loss`, `change` and `coverage`.
 
     `loss` is over all of the level's forecasts. `base loss` is over those that have a base
     forecast, and `change` (-0.01 is 1% better) compares the two on those alone. `coverage` is of
@@ -177,7 +180,7 @@ def scores_by_level(sums: pd.DataFrame, levels: Integers) -> pd.DataFrame:
 def scores_by_series(
     run: ReconciledReplay, actual: Floats, settings: ForecastSettings
 ) -> pd.DataFrame:
-    """As `scores_by_level`, with a row for each name."""
+    """Return the scores of `scores_by_level`, but with a row for each series."""
     table = scores_by_level(sums_by_series(run, actual, settings), np.arange(len(run.names)))
     return table.drop(columns="series").rename(index=dict(enumerate(run.names))).rename_axis(None)
 

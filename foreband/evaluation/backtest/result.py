@@ -1,8 +1,8 @@
 """Holds the result of a backtest, and makes its tables when they are first asked for."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import pandas as pd
 
@@ -21,7 +21,6 @@ from foreband.methods import scores
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import ModelEvent
 from foreband.tables.base.cells import listing
-from foreband.tables.output.files import write_frames
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,9 +123,9 @@ class Backtest:
         """
         return pd.concat(self._kept.frames(), ignore_index=True)
 
-    def write_forecasts(self, path: Path) -> None:
-        """Write `forecasts` to a CSV or Parquet file, without holding all of it in memory."""
-        write_frames(self._kept.frames(), path)
+    def forecast_parts(self) -> Iterator[pd.DataFrame]:
+        """Yield the rows of `forecasts` in parts, without holding them all in memory."""
+        return self._kept.frames()
 
     @cached_property
     def scores(self) -> pd.DataFrame:

@@ -1,22 +1,24 @@
-"""Train on one period and replay the next, beside naive forecasts."""
+"""Runs a backtest: trains on one period, replays the next, and scores it beside naive forecasts."""
 
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from foreband.evaluation.backtest.forecasts import Forecasts
 from foreband.evaluation.backtest.result import Backtest
-from foreband.evaluation.backtest.together import replay_together
-from foreband.evaluation.checks import check_pool, hierarchy_of, lateness_of
+from foreband.evaluation.backtest.together import TestedGroup, Together, replay_together
+from foreband.evaluation.checks import check_pool, delays_of, hierarchy_of, lateness_of
+from foreband.evaluation.grouping import GroupTable, naming, tracking
 from foreband.evaluation.parallel.cluster import connected
 from foreband.evaluation.parallel.job import Job, Outcome, Pool, Task
 from foreband.evaluation.parallel.period import Period, earliest, opening_of
-from foreband.evaluation.parallel.shards import Shard, Shards
+from foreband.evaluation.parallel.shards import Shards
 from foreband.evaluation.parallel.threads import Threads
 from foreband.evaluation.recipes import recipe_of, trained
 from foreband.evaluation.replay.run import nothing_to_test
@@ -24,7 +26,7 @@ from foreband.evaluation.replay.stored import StoredReplay
 from foreband.inference import ModelVersion
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.messages import FALLBACK
+from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
 from foreband.schemas.settings import RetrainingSettings
 from foreband.tables import Table
 from foreband.training.data.history import History
@@ -34,8 +36,15 @@ _TEST_SHARE = 0.25
 
 
 def run_backtest(
-    table: Table,
-    settings: ForecastSettings,
+    table: Table, settings: ForecastSettings, *arguments: Any, **options: Any
+) -> Backtest:
+    """Backtest series that share their settings. The other arguments are `backtest_groups`'."""
+    groups = {DEFAULT_GROUP: GroupTable(table, settings)}
+    return backtest_groups(groups, *arguments, **options)[DEFAULT_GROUP]
+
+
+def backtest_groups(
+    groups: Mapping[str, GroupTable],
     recipes: Sequence[str | Recipe] = ("default",),
     train_from: int | None = None,
     test_from: int | None = None,
@@ -52,62 +61,128 @@ def run_backtest(
     keep_forecasts: bool = True,
     sharded: bool = True,
     track: Tracker = lambda task: nullcontext(lambda share: None),
-) -> Backtest:
-    """Times are in milliseconds. Without `test_from`, the last quarter is the test period.
+) -> dict[str, Backtest]:
+    """Backtest each group that has something to test, with its own settings and its own models.
 
-    Each recipe learns from the rows before `test_from`. Then all rows from `train_from` on are
-    replayed, exactly as `pipe` would take them. The recipe `fallback` needs no training.
-    With `retraining`, the loop runs through the test period, and each recipe is also scored
-    without it. With gates, readings arrive after a `delay`, and the schedules alone are scored.
+    Each recipe learns from the rows before `test_from`, which by default leaves the last quarter
+    for the test. Then all rows from `train_from` on are replayed, as `pipe` would take them. These
+    times are milliseconds since 1970. The recipe `fallback` needs no training.
+
+    With `retraining`, the retrainer runs through the test period, and each recipe is also scored
+    without it. With gates, readings arrive after a `delay`, and only the schedules are scored.
 
     Shards of series are replayed on `jobs` threads, or on the Dask cluster of a `scheduler`.
-    Unless `sharded`, there is only one, and the result has all its arrays.
+    Unless `sharded`, each group is one shard, and its result keeps all its arrays.
     """
-    found = [recipe_of(each, device) for each in recipes]
-    if retraining and not any(found):
+    chosen = [recipe_of(each, device) for each in recipes]
+    found = {recipe.name if recipe else FALLBACK: recipe for recipe in chosen}
+    if retraining and not any(chosen):
         raise SettingsError("--retrain needs a recipe, and the fallback is none")
     check_pool(jobs, scheduler)
-    history = History(table, settings, train_from, test_to)
-    settings, period = history.settings, _period(history, train_from, test_from, test_to, delay)
-    shards = Shards(history, period.test_from, sharded)
-    trees = hierarchy_of(hierarchy, settings, shards.names)
-    openings = [opening_of(period.history(shard.table, settings), period) for shard in shards]
-    if not (opening := earliest(openings)):
-        raise nothing_to_test(settings)
-    forecasts = Forecasts(settings) if keep_forecasts else None
-
+    tested = _plan(groups, train_from, test_from, test_to, delay, sharded, keep_forecasts)
+    tied = hierarchy_of(
+        hierarchy,
+        {group: each.job.settings for group, each in tested.items()},
+        {group: each.shards.names for group, each in tested.items()},
+    )
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        pool: Pool = Threads(1 if len(shards) == 1 else jobs)
-        if scheduler is not None:
-            pool = stack.enter_context(connected(scheduler))  # now, and not after the training
-        models: dict[str, ModelVersion | None] = {}
-        for recipe in found:
-            name, model = recipe.name if recipe else FALLBACK, None
-            if recipe:
-                rows = History(table, settings.changed(model=name), train_from, period.test_from)
-                model = trained(recipe, rows, repository or scratch, seed, track)
-            models[name] = model
-        retrained = [name for name, model in models.items() if retraining and model]
-        job = Job(settings, period, opening, models, retrained, keep_forecasts, len(shards) == 1)
-        tied = replay_together(job, history, shards, trees, retraining, scratch, forecasts, track)
-        tasks = _tasks(compress(shards, openings), tied.replays, len(history))
-        with (
-            track(f"{'scoring' if tied.replays else 'replaying'} {', '.join(models)}") as progress,
-            closing(pool.run(job, tasks, progress)) as outcomes,
-        ):
-            tally, excerpts, _, arrays = _summed(outcomes, shards.names, forecasts)
-    return Backtest(settings, tally, excerpts, tied.events, tied.reconciled, forecasts, arrays)
+        # Connecting comes first, so that a wrong address does not waste the training.
+        cluster = None if scheduler is None else stack.enter_context(connected(scheduler))
+        for group, each in tested.items():
+            with naming(group, groups):
+                own_track = tracking(group, groups, track)
+                models = _train(found, group, each, repository or scratch, seed, own_track)
+            retrained = [name for name, model in models.items() if retraining and model]
+            each.job = replace(each.job, models=models, retrained=retrained)
+        together = replay_together(tested, tied, retraining, scratch, track)
+        results = {}
+        for group, each in tested.items():
+            pool = cluster or Threads(1 if len(each.shards) == 1 else jobs)
+            results[group] = _score(each, together[group], pool, tracking(group, groups, track))
+    return results
 
 
-def _tasks(shards: Iterable[Shard], tied: dict[str, StoredReplay], readings: int) -> Iterator[Task]:
-    for shard in shards:
-        replayed = {name: run for name, whole in tied.items() if (run := whole.of(shard.names))}
-        yield Task(shard, len(shard.arrivals) / readings, replayed)
+def _plan(
+    groups: Mapping[str, GroupTable],
+    train_from: int | None,
+    test_from: int | None,
+    test_to: int | None,
+    delay: str | None,
+    sharded: bool,
+    keep_forecasts: bool,
+) -> dict[str, TestedGroup]:
+    """Fix the test period, and cut into shards each group that issues a forecast in it."""
+    histories = {group: History(*each, train_from, test_to) for group, each in groups.items()}
+    if not (histories := {group: each for group, each in histories.items() if len(each)}):
+        raise DataError("there is no reading from --train-from up to --test-to")
+    times = np.concatenate([history.time for history in histories.values()])
+    if test_from is None:
+        test_from = int(np.quantile(times, 1 - _TEST_SHARE, method="higher"))
+    newest, tested = int(times.max()), {}
+    del times
+    delays = delays_of({group: each.settings for group, each in histories.items()}, delay)
+    for group, history in histories.items():
+        with naming(group, groups):
+            settings, lateness = history.settings, lateness_of(history.settings, delays[group])
+            period = Period(train_from, test_from, test_to, int(history.time[-1]), lateness)
+            shards = Shards(history, test_from, sharded)
+            openings = [opening_of(period.history(each.table, settings), period) for each in shards]
+        if test_from <= period.newest and (opening := earliest(openings)):
+            job = Job(settings, period, opening, {}, [], keep_forecasts, len(shards) == 1)
+            forecasts = Forecasts(settings) if keep_forecasts else None
+            tested[group] = TestedGroup(history, shards, [*map(bool, openings)], job, forecasts)
+    if test_from > newest:
+        raise DataError("there is no reading from --test-from up to --test-to")
+    if not tested:
+        raise nothing_to_test(next(iter(histories.values())).settings)
+    return tested
+
+
+def _train(
+    recipes: Mapping[str, Recipe | None],
+    group: str,
+    tested: TestedGroup,
+    repository: Path,
+    seed: int,
+    track: Tracker,
+) -> dict[str, ModelVersion | None]:
+    """Train each recipe on a group's rows before the test period. The fallback gets None."""
+    settings, period = tested.job.settings, tested.job.period
+    models: dict[str, ModelVersion | None] = dict.fromkeys(recipes)
+    for name, recipe in recipes.items():
+        if recipe:
+            # In the repository, one group's model must not become a version of another's.
+            model = name if group == DEFAULT_GROUP else settings.model
+            if group != DEFAULT_GROUP and sum(map(bool, recipes.values())) > 1:
+                model += f"-{name}"
+            rows = tested.history.table, settings.changed(model=model)
+            history = History(*rows, period.train_from, period.test_from)
+            models[name] = trained(recipe, history, repository, seed, track)
+    return models
+
+
+def _score(tested: TestedGroup, together: Together, pool: Pool, track: Tracker) -> Backtest:
+    """Replay whatever of a group has not been replayed `together`, and score all of it."""
+    job, forecasts = tested.job, tested.forecasts
+    task = f"{'scoring' if together.replays else 'replaying'} {', '.join(job.models)}"
+    with (
+        track(task) as progress,
+        closing(pool.run(job, _tasks(tested, together.replays), progress)) as outcomes,
+    ):
+        tally, excerpts, _, arrays = _summed(outcomes, tested.shards.names, forecasts)
+    events, reconciled = together.events, together.reconciled
+    return Backtest(job.settings, tally, excerpts, events, reconciled, forecasts, arrays)
+
+
+def _tasks(tested: TestedGroup, replays: Mapping[str, StoredReplay]) -> Iterator[Task]:
+    for shard in compress(tested.shards, tested.has_forecasts):
+        own = {name: run for name, whole in replays.items() if (run := whole.of(shard.names))}
+        yield Task(shard, len(shard.arrivals) / len(tested.history), own)
 
 
 def _summed(outcomes: Iterable[Outcome], names: list[str], forecasts: Forecasts | None) -> Outcome:
-    """Each shard's forecasts go into `forecasts`, and only sums are held on to."""
+    """Add up the shards' scores. Their forecasts go into `forecasts`, and so out of memory."""
     total = None
     for tally, excerpts, runs, arrays in outcomes:
         for name, run in runs.items():
@@ -118,20 +193,3 @@ def _summed(outcomes: Iterable[Outcome], names: list[str], forecasts: Forecasts 
         total = Outcome(tally, excerpts, {}, arrays)
     assert total
     return total
-
-
-def _period(
-    history: History,
-    train_from: int | None,
-    test_from: int | None,
-    test_to: int | None,
-    delay: str | None,
-) -> Period:
-    if not len(history):
-        raise DataError("there is no reading from --train-from up to --test-to")
-    lateness, newest = lateness_of(history.settings, delay), int(history.time.max())
-    if test_from is None:
-        test_from = int(np.quantile(history.time, 1 - _TEST_SHARE, method="higher"))
-    if test_from > newest:
-        raise DataError("there is no reading from --test-from up to --test-to")
-    return Period(train_from, test_from, test_to, newest, lateness)

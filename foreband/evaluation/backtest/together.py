@@ -1,12 +1,13 @@
-"""Replays that take all series together, since retraining or a hierarchy ties them.
+"""Replays that cannot be cut into shards, since retraining or a hierarchy ties their series.
 
 Their forecasts go to disk as they come, and are then scored shard by shard like any others.
 """
 
+from collections.abc import Iterable, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,81 +20,153 @@ from foreband.evaluation.backtest.hierarchy import (
     scores_by_level,
     sums_by_series,
 )
+from foreband.evaluation.checks import GroupedHierarchy
+from foreband.evaluation.grouping import tracking
 from foreband.evaluation.parallel.job import Job
 from foreband.evaluation.parallel.shards import Shards
+from foreband.evaluation.replay.feed import Feed, gates_of
 from foreband.evaluation.replay.run import Replay, replay_parts
 from foreband.evaluation.replay.stored import StoredReplay
 from foreband.evaluation.scoring.compared import exact_steps
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.hierarchy import Hierarchy
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import RetrainingSettings
 from foreband.stream.models.active import ActiveModels
+from foreband.stream.reconciliation.setup import Trees
 from foreband.training.data.history import History
 from foreband.training.recipe import Tracker
+
+if TYPE_CHECKING:
+    from foreband.training.retraining.simulation import Simulation
+
+
+@dataclass
+class TestedGroup:
+    """One group of a backtest, cut into shards."""
+
+    history: History
+    shards: Shards
+    has_forecasts: list[bool]
+    """For each shard, whether any of its series is forecast in the test period."""
+    job: Job
+    forecasts: Forecasts | None
+    """The place where the group's forecasts are kept, unless only scores are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
 class Reconciled:
+    """The scores of a hierarchy's reconciled forecasts, and one origin for the report to draw."""
+
     levels: pd.DataFrame
-    """The scores by level."""
+    """The result of `scores_by_level`."""
     example: ReconciledReplay
-    """The forecasts of one origin."""
     actual: Floats
-    """[lines, horizon] What came true of those."""
+    """[forecasts, horizon] The readings that came true for the `example`."""
 
 
-class Together(NamedTuple):
-    replays: dict[str, StoredReplay]
-    """By recipe. Those that nothing ties are left to the shards."""
-    events: list[ModelEvent]
-    reconciled: Reconciled | None
-    """Of the first recipe."""
+@dataclass
+class Together:
+    """One group's results from the replays of all series together."""
+
+    replays: dict[str, StoredReplay] = field(default_factory=dict)
+    """The forecasts of each recipe that was replayed so. Any other is left to the shards."""
+    events: list[ModelEvent] = field(default_factory=list)
+    """The retraining jobs and the changes of champion."""
+    reconciled: Reconciled | None = None
+    """The first recipe's reconciled forecasts, which belong to the hierarchy's first group."""
 
 
 def replay_together(
-    job: Job,
-    history: History,
-    shards: Shards,
-    trees: Hierarchy | None,
+    tested: Mapping[str, TestedGroup],
+    hierarchy: GroupedHierarchy | None,
     retraining: RetrainingSettings | None,
     scratch: Path,
-    forecasts: Forecasts | None,
     track: Tracker,
-) -> Together:
-    """Reconciled forecasts are added to `forecasts`. Retrained versions go under `scratch`."""
-    settings, period, first = job.settings, job.period, next(iter(job.models))
-    replays, events, reconciled = {}, [], []
-    steps = _steps_from(job.opening.slot, shards, settings) if trees else None
-    for name, model in job.models.items():
-        stage = trees and HierarchyReplay(trees, settings, period.test_from, shards.names)
-        loop = None
-        if retraining and model:
-            from foreband.training.retraining.simulation import Simulation  # needs PyTorch
+) -> dict[str, Together]:
+    """Replay the groups of a hierarchy as one, and with `retraining` each other group as a whole.
 
-            loop = Simulation(history, model, retraining, Repository(scratch / ".loop"))
-        if not (stage or loop):
+    Reconciled forecasts are added to the groups' `forecasts`. New versions go under `scratch`.
+    """
+    results = {group: Together() for group in tested}
+    if hierarchy:
+        groups = {group: tested[group] for group in hierarchy.groups}
+        _replay(groups, hierarchy.trees, retraining, scratch, track, results)
+    for group, each in tested.items():
+        if not (hierarchy and group in hierarchy.groups):
+            own_track = tracking(group, tested, track)
+            _replay({group: each}, None, retraining, scratch, own_track, results)
+    return results
+
+
+def _replay(
+    groups: Mapping[str, TestedGroup],
+    trees: Trees | None,
+    retraining: RetrainingSettings | None,
+    scratch: Path,
+    track: Tracker,
+    results: Mapping[str, Together],
+) -> None:
+    """Replay some groups through one shard, once for each recipe, and fill in their `results`."""
+    first_group, first = next(iter(groups.items()))
+    period, histories = first.job.period, {group: each.history for group, each in groups.items()}
+    names = [name for each in groups.values() for name in each.shards.names]
+    steps = _test_steps(groups.values()) if trees else None
+    for number, recipe in enumerate(first.job.models):
+        stage = trees and HierarchyReplay(trees.hierarchy, trees.settings, period.test_from, names)
+        loops = _retrainers(groups, recipe, retraining, scratch) if retraining else {}
+        if not (stage or loops):
             continue
-        replays[name] = whole = StoredReplay()
-        task = f"replaying {name}{' with retraining' if loop else ''}"
+        task = f"replaying {recipe}{' with retraining' if loops else ''}"
         with track(task) as progress, closing(OnnxBackend()) as backend:
-            active = ActiveModels(settings, backend, model)
-            steer, hear = loop.steer if loop else None, stage.add if stage else None
-            for part in replay_parts(
-                history, active, period.test_from, progress, steer, period.delay, hear
+            models = {
+                group: ActiveModels(each.job.settings, backend, each.job.models[recipe])
+                for group, each in groups.items()
+            }
+            for group, part in replay_parts(
+                Feed(histories, models),
+                period.test_from,
+                progress,
+                gates_of(first.history, period.delay),  # a hierarchy's groups have none
+                period.delay,
+                {group: loop.select_models for group, loop in loops.items()},
+                stage.add if stage else None,
             ):
-                whole.add(part if name == first else part.published())
-        events += loop.events if loop else []
-        if stage:
-            keep = forecasts.reconciled[name] if forecasts else None
-            reconciled.append(_finish(stage, steps, settings, keep))
-    return Together(replays, events, reconciled[0] if reconciled else None)
+                stored = results[group].replays.setdefault(recipe, StoredReplay())
+                stored.add(part.published() if number else part)
+        for group, loop in loops.items():
+            results[group].events += loop.events
+        if trees and stage:
+            keep = first.forecasts.reconciled[recipe] if first.forecasts else None
+            reconciled = _finish(stage, steps, trees.settings, keep)
+            results[first_group].reconciled = results[first_group].reconciled or reconciled
+    for each in groups.values():
+        if trees and each.forecasts:
+            each.forecasts.in_hierarchy = list(trees.hierarchy.names)
 
 
-def _steps_from(slot: int, shards: Shards, settings: ForecastSettings) -> pd.DataFrame:
-    """The exact steps of all series from `slot` on, in order of their slots."""
-    parts = (exact_steps(shard.table, settings)[["series", "slot", "value"]] for shard in shards)
+def _retrainers(
+    groups: Mapping[str, TestedGroup], recipe: str, retraining: RetrainingSettings, scratch: Path
+) -> "dict[str, Simulation]":
+    """Return a simulated retrainer for each group's model of a recipe. The fallback has none."""
+    from foreband.training.retraining.simulation import Simulation  # which imports torch
+
+    return {
+        group: Simulation(each.history, model, retraining, Repository(scratch / f".{group}"))
+        for group, each in groups.items()
+        if (model := each.job.models[recipe])
+    }
+
+
+def _test_steps(groups: Iterable[TestedGroup]) -> pd.DataFrame:
+    """Return the exact steps of all series from the test's first origin on, in order of slots."""
+    groups = list(groups)
+    slot = min(each.job.opening.slot for each in groups)
+    parts = (
+        exact_steps(shard.table, each.job.settings)[["series", "slot", "value"]]
+        for each in groups
+        for shard in each.shards
+    )
     return pd.concat(part[part["slot"] >= slot] for part in parts).sort_values("slot")
 
 

@@ -1,4 +1,4 @@
-"""The work on one shard: replay it, and score it. It is the same in a thread and on Dask."""
+"""Replays and scores one shard of a backtest's series, in a thread or on a Dask worker."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
@@ -10,7 +10,7 @@ import pandas as pd
 
 from foreband.evaluation.parallel.period import Opening, Period
 from foreband.evaluation.parallel.shards import Shard
-from foreband.evaluation.replay.run import Replay, joined, replay_parts
+from foreband.evaluation.replay.run import Replay, replay
 from foreband.evaluation.scoring.baselines import baselines
 from foreband.evaluation.scoring.compared import Compared, actual_paths, exact_steps
 from foreband.evaluation.scoring.excerpts import Excerpts
@@ -27,33 +27,39 @@ _Future = TypeVar("_Future")
 
 @dataclass(frozen=True)
 class Job:
-    """What all shards have in common."""
+    """The settings, periods and models that all shards of one group have in common."""
 
     settings: ForecastSettings
     period: Period
     opening: Opening
     models: dict[str, ModelVersion | None]
-    """By recipe. The fallback has none."""
+    """The trained model of each recipe by its name, which is None for the fallback."""
     retrained: list[str]
     """The recipes that are also scored without their retraining."""
     keeps_forecasts: bool
+    """True if each `Outcome` is to bring its forecasts, and not only their scores."""
     keeps_arrays: bool
+    """True if each `Outcome` is also to bring every stage and the naive forecasts."""
 
 
 @dataclass(frozen=True)
 class Task:
+    """One shard of series to be replayed and scored."""
+
     shard: Shard
     share: float
-    """Of the whole job."""
+    """The shard's share of the job's readings, for the progress bar."""
     replayed: Mapping[str, Replay] = field(default_factory=dict)
-    """By recipe, its part of a replay that took all series together."""
+    """The shard's forecasts from each recipe that has already been replayed with all series."""
 
 
 class Outcome(NamedTuple):
+    """The scores of one shard, with whichever forecasts the job keeps."""
+
     tally: Tally
     excerpts: Excerpts
     forecasts: dict[str, Replay]
-    """If they are kept, by recipe, with the `actual`. `series` counts among all series."""
+    """Each recipe's forecasts with their `actual` values. `series` indexes all the job's series."""
     arrays: Compared | None
 
 
@@ -61,14 +67,16 @@ Outcomes = Generator[Outcome, None, None]
 
 
 class Pool(Protocol):
+    """Something that runs tasks side by side, such as threads or a Dask cluster."""
+
     def run(self, job: Job, tasks: Iterable[Task], progress: Progress) -> Outcomes:
-        """In the order of the tasks, so that sums are the same whichever finishes first."""
+        """Yield the outcomes in the tasks' order, so that no sum depends on which ends first."""
 
 
 def submitted(
     submit: Callable[[_Task], _Future], tasks: Iterable[_Task], workers: Callable[[], int]
 ) -> Iterator[tuple[_Task, _Future]]:
-    """The tasks' futures in order, with enough ahead to keep the workers busy, and no more."""
+    """Submit tasks just early enough to keep the workers busy, and yield their futures in order."""
     waiting: deque[tuple[_Task, _Future]] = deque()
     for task in tasks:
         waiting.append((task, submit(task)))
@@ -81,7 +89,7 @@ def submitted(
 def run_task(
     job: Job, task: Task, backend: Backend, progress: Progress = lambda share: None
 ) -> Outcome:
-    """`progress` is told shares of the whole job."""
+    """Replay and score one shard. `progress` is advanced by shares of the whole job."""
     compared = _compare(job, task, backend, progress)
     forecasts = {}
     for name, run in compared.runs.items() if job.keeps_forecasts else ():
@@ -94,20 +102,20 @@ def run_task(
 
 
 def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Compared:
+    """Return the forecasts of every recipe and naive method, with the readings that came true."""
     shard, period = task.shard, job.period
     history = period.history(shard.table, job.settings)
     replays = len(job.models) - len(task.replayed) + len(job.retrained)
 
     def replayed(model: ModelVersion | None) -> Replay:
-        parts = replay_parts(
+        run = replay(
             history,
             ActiveModels(history.settings, backend, model),
             period.test_from,
+            period.delay,
+            period.newest,
             lambda share: progress(share * task.share / replays),
-            delay=period.delay,
-            until=period.newest,
         )
-        run = joined(parts, job.settings)
         if "arrival" in run.extras:
             run.extras["arrival"] = shard.arrivals[run.extras["arrival"]]
         return run
@@ -127,6 +135,6 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
 
 
 def _aligned(run: Replay, names: list[str]) -> Replay:
-    """With the shard's own numbers for the series, and a gate's schedules in that order."""
+    """Number a replay's series as in `names`, and sort each gate's schedules in that order."""
     run = replace(run, series=pd.Index(names).get_indexer(run.names)[run.series], names=names)
     return run.take(np.lexsort((run.series, run.extras["gate"]))) if "gate" in run.extras else run

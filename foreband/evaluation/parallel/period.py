@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from foreband.evaluation.replay.run import gates_of
+from foreband.evaluation.replay.feed import gates_of
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.stream.core.base.grid import Grid
 from foreband.tables import Table

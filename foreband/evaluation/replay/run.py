@@ -1,62 +1,74 @@
-"""History through the core and a model, as the service would have run it."""
+"""Replays a history through the core and a model, and keeps its forecasts as arrays."""
 
-import sys
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from foreband.arrays import NEVER, Floats, Integers
+from foreband.arrays import Floats, Integers
+from foreband.evaluation.replay.feed import Feed, TimedGates, gates_of
 from foreband.evaluation.replay.spool import Columns
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.messages import FALLBACK
-from foreband.stream.core import reissue
-from foreband.stream.core.base.gates import Gate, Gates
-from foreband.stream.core.batches import Issued, ModelOutput, Observed
+from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
+from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.paths.paths import Outlook
+from foreband.stream.core.reissue import Reissued
 from foreband.stream.models.active import ActiveModels
+from foreband.stream.shard import Output, Shard
 from foreband.training.data.history import History
 from foreband.training.recipe import Progress
 
-Steer = Callable[[ActiveModels, Forecaster, Issued], ActiveModels]
-Hear = Callable[[Forecaster, Issued], None]
+ModelSelector = Callable[[ActiveModels, Forecaster, Issued], ActiveModels]
+"""A function that sees one step of a group, and returns the group's models for the next step."""
+StepCallback = Callable[[Shard, Output], None]
+"""A function that sees the result of every step."""
 _STAGES = ("fallback", "model", "compensated", "calibrated")
 
 
 @dataclass(frozen=True)
 class Replay:
-    """A line for each forecast. Quantiles are [origins, targets, levels], in the series' units."""
+    """The forecasts of a replay, as arrays whose first axis, [origins], counts the forecasts."""
 
     series: Integers
-    """Indices into `names`."""
+    """[origins] The index in `names` of each forecast's series."""
     names: list[str]
     slot: Integers
+    """[origins] The slot of the newest reading that each forecast has seen."""
     times: Integers
-    """[origins, 1 + targets] `issued_at`, then the target times, in milliseconds."""
+    """[origins, 1 + targets] `issued_at` and then the target times, in milliseconds since 1970."""
     stages: dict[str, Floats]
-    """The quantiles of `fallback`, `model`, `compensated` and `calibrated`. The last were
-    published. Where the model did not answer, all are the fallback's. Schedules have only those."""
+    """The quantiles [origins, targets, levels] after each stage, in the series' units.
+
+    The stages are `fallback`, `model`, `compensated` and `calibrated`, which is what was published.
+    Where the model did not answer, all four are the fallback's. Schedules have only `calibrated`.
+    """
     extras: Columns = field(default_factory=dict)
-    """Of rolling forecasts: the `arrival`, which is the place of their reading in the history.
-    Of schedules: the `gate` in milliseconds, the `lead` of the first target, and the `steps`.
-    If asked for: `sum` and `peak` [origins, levels], `any`, and `scenarios` [some, paths, targets]
-    of the origins that are `drawn`."""
+    """Further arrays by name, each [origins] unless it says otherwise.
+
+    Rolling forecasts have `arrival`, the index of their reading in the history. Schedules have the
+    `gate` in milliseconds, the `lead` of the first target in steps, and the day's number of
+    `steps`. If the settings ask for them, there are also `sum` and `peak` [origins, levels], the
+    chance `any` of exceeding the capacity, and `scenarios` [some origins, paths, targets] for the
+    origins that are marked as `drawn`.
+    """
 
     @classmethod
     def of(cls, columns: Columns, names: list[str]) -> "Replay":
+        """Build a replay from its `columns`."""
         rest = dict(columns)
         stages = {name: rest.pop(name) for name in _STAGES if name in rest}
         return cls(rest.pop("series"), names, rest.pop("slot"), rest.pop("times"), stages, rest)
 
     @property
     def columns(self) -> Columns:
+        """All the arrays by name."""
         own = {"series": self.series, "slot": self.slot, "times": self.times}
         return own | self.stages | self.extras
 
     def take(self, lines: Integers) -> "Replay":
+        """Return the forecasts at the indices `lines`, in that order."""
         columns = self.columns
         scenarios = columns.pop("scenarios", None)
         taken = {name: each[lines] for name, each in columns.items()}
@@ -65,17 +77,18 @@ class Replay:
         return Replay.of(taken, self.names)
 
     def published(self, **extras: np.ndarray) -> "Replay":
-        """With further `extras`, and without the earlier stages, which are most of its size."""
+        """Return a copy with further `extras`, and without the earlier stages, which are large."""
         stages = {"calibrated": self.quantiles}
         return replace(self, stages=stages, extras=self.extras | extras)
 
     @property
     def quantiles(self) -> Floats:
+        """[origins, targets, levels] The quantiles that were published."""
         return self.stages["calibrated"]
 
     @property
     def leads(self) -> Integers:
-        """[origins, targets] In steps after the origin, and 0 beyond the end of a short day."""
+        """[origins, targets] The steps after the origin, or 0 beyond the end of a short day."""
         ahead = np.arange(self.quantiles.shape[1])
         if "gate" not in self.extras:
             return np.broadcast_to(ahead + 1, self.quantiles.shape[:2])
@@ -83,117 +96,81 @@ class Replay:
 
     @property
     def turn(self) -> Integers:
-        """[origins] Counts the moments at which forecasts were issued: steps, or else gates."""
+        """[origins] The number of the step, or else of the gate, at which each was issued."""
         gates = self.extras.get("gate")
         return self.slot if gates is None else np.unique(gates, return_inverse=True)[1]
 
 
-def replay(history: History, active: ActiveModels, keep_from: int, delay: int = 0) -> Replay:
-    """All of `replay_parts`, in memory."""
-    return joined(replay_parts(history, active, keep_from, delay=delay), history.settings)
-
-
-def joined(parts: Iterable[Replay], settings: ForecastSettings) -> Replay:
-    columns, names = [], []
-    for part in parts:
-        columns.append(part.columns)
-        names = part.names
-    if not columns:
-        raise nothing_to_test(settings)
-    # Taking each column out of its parts frees them as the whole grows.
-    whole = {name: np.concatenate([each.pop(name) for each in columns]) for name in [*columns[0]]}
-    return Replay.of(whole, names)
-
-
-def replay_parts(
+def replay(
     history: History,
     active: ActiveModels,
     keep_from: int,
-    progress: Progress = lambda share: None,
-    steer: Steer | None = None,
     delay: int = 0,
-    hear: Hear | None = None,
     until: int | None = None,
-) -> Iterator[Replay]:
-    """Run all of `history`, and give the forecasts issued at or after `keep_from`, by the batch.
+    progress: Progress = lambda share: None,
+) -> Replay:
+    """Replay one group, and return the forecasts that were issued at or after `keep_from`.
 
-    From then on, `steer` is shown each step and gives the active models for the next. `hear` is
-    shown every step. With gates, readings arrive `delay` milliseconds after their interval has
-    ended, and the schedules alone are kept. The gates go on until a reading for the time `until`
-    has arrived, which by default is the history's last. The parts share one list of names.
+    With gates these are the schedules alone; see `gates_of` for `delay` and `until`. All three
+    are in milliseconds. Raises DataError if there is no such forecast.
     """
-    forecaster, taken = history.forecaster(), 0
-    names = forecaster.series_index.names
-    gates = deque(gates_of(history, delay, until))
-    cuts = [count for count, _ in gates]
-    for readings in history.batches(stepwise_from=keep_from if steer else None, cuts=cuts):
-        observed = forecaster.observe(readings)
-        answers = answers_to(active, observed)
-        forecaster.keep_models([answer.key for answer in answers])
-        issued = forecaster.issue(observed, answers)
-        if hear:
-            hear(forecaster, issued)
-        kept = observed.dates.time[observed.dates.origin] >= keep_from
-        if kept.any() and not history.settings.gate:
-            arrival = {"arrival": taken + observed.advancing[kept]}
-            yield Replay.of(_rolling(forecaster, issued, kept) | arrival, names)
-        if kept.any() and steer:
-            active = steer(active, forecaster, issued)
-        taken += len(readings.series)
-        while gates and gates[0][0] == taken:
-            gate = gates.popleft()[1]
-            schedules = _schedules(forecaster, active, gate)
-            # Before that, the model has learnt from readings that had yet to arrive.
-            if schedules and gate.time - delay >= keep_from:
-                yield Replay.of(schedules, names)
-        progress(len(readings.series) / len(history))
+    feed = Feed({DEFAULT_GROUP: history}, {DEFAULT_GROUP: active})
+    gates = gates_of(history, delay, until)
+    parts = [part.columns for _, part in replay_parts(feed, keep_from, progress, gates, delay)]
+    if not parts:
+        raise nothing_to_test(history.settings)
+    # Taking each column out of its parts frees them as the whole grows.
+    whole = {name: np.concatenate([each.pop(name) for each in parts]) for name in [*parts[0]]}
+    return Replay.of(whole, feed.shard.forecasters[DEFAULT_GROUP].series_index.names)
+
+
+def replay_parts(
+    feed: Feed,
+    keep_from: int,
+    progress: Progress = lambda share: None,
+    gates: TimedGates = (),
+    delay: int = 0,
+    selectors: Mapping[str, ModelSelector] | None = None,
+    on_step: StepCallback | None = None,
+) -> Iterator[tuple[str, Replay]]:
+    """Run a whole feed, and yield what `replay` returns a batch at a time, each with its group.
+
+    From `keep_from` on, `selectors` choose their groups' models after each step. The parts of a
+    group share one list of names.
+    """
+    shard, taken = feed.shard, dict.fromkeys(feed.models, 0)
+    for batch in feed.batches(progress, gates, stepwise_from=keep_from if selectors else None):
+        output = shard.forecast(batch, feed.answers(batch))
+        if on_step:
+            on_step(shard, output)
+        for group, issued in output.issued.items():
+            forecaster, observed = shard.forecasters[group], issued.observed
+            kept = observed.dates.time[observed.dates.origin] >= keep_from
+            if kept.any() and not forecaster.settings.gate:
+                columns = _rolling(forecaster, issued, kept)
+                columns["arrival"] = taken[group] + observed.advancing[kept]
+                yield group, Replay.of(columns, forecaster.series_index.names)
+            if kept.any() and selectors:
+                feed.models[group] = selectors[group](feed.models[group], forecaster, issued)
+            taken[group] += len(observed.rows)
+        for group, schedules, _ in output.reissued:
+            # At an earlier gate, the model had learnt from readings that had yet to arrive.
+            if schedules.gate and schedules.gate.time - delay >= keep_from:
+                forecaster = shard.forecasters[group]
+                names = forecaster.series_index.names
+                yield group, Replay.of(_schedules(forecaster, schedules), names)
 
 
 def nothing_to_test(settings: ForecastSettings) -> DataError:
+    """Return the error for a test period in which no forecast is issued."""
     what = "gate" if settings.gate else "reading"
     return DataError(f"there is no {what} in the test period; see --test-from and --test-to")
 
 
-def gates_of(history: History, delay: int, until: int | None) -> list[tuple[int, Gate]]:
-    """Each gate between the first arrival and the last, after how many readings it comes."""
-    if not history.settings.gate:
-        return []
-    newest = history.time[-1:] if until is None else np.array([until])
-    return gates_until(history, delay, int(Gates(history.settings).complete_at(newest)[0]) + delay)
-
-
-def gates_until(history: History, delay: int, last: int) -> list[tuple[int, Gate]]:
-    """As `gates_of`, up to and including the moment `last`."""
-    gates = Gates(history.settings)
-    arrivals = gates.complete_at(history.time) + delay
-    passed = gates.between(int(arrivals[0]) - 1, last + 1, sys.maxsize)
-    return [(int(np.searchsorted(arrivals, gate.time, "right")), gate) for gate in passed]
-
-
-def answers_to(active: ActiveModels, question: Observed | reissue.Asked) -> Sequence[ModelOutput]:
-    (answers,), failures = active.answer([question])
-    if failures:
-        raise failures[0]
-    return answers
-
-
-def schedules_at(
-    forecaster: Forecaster, active: ActiveModels, gate: Gate
-) -> reissue.Reissued | None:
-    """Issue the schedule of every series that has had a forecast, if any has."""
-    latest = forecaster.outlooks.latest.state
-    rows = np.fromiter(forecaster.series_index.rows.values(), np.int64)
-    if not len(rows := rows[latest.slot[rows] != NEVER]):
-        return None
-    asked = reissue.ask(forecaster, rows, gate.time, [gate] * len(rows))
-    (issued,) = reissue.issue(forecaster, asked, answers_to(active, asked))
-    return issued
-
-
-def _schedules(forecaster: Forecaster, active: ActiveModels, gate: Gate) -> Columns:
-    latest, gates = forecaster.outlooks.latest.state, forecaster.outlooks.gates
-    if not (gates and (issued := schedules_at(forecaster, active, gate))):
-        return {}
+def _schedules(forecaster: Forecaster, issued: Reissued) -> Columns:
+    """Return the columns of one gate's schedules, padded to the length of the longest day."""
+    latest, gates, gate = forecaster.outlooks.latest.state, forecaster.outlooks.gates, issued.gate
+    assert gates and gate
     rows = issued.rows
     targets = np.tile(gate.first + np.arange(gates.longest_day), (len(rows), 1))
     padding = [(0, 0), (0, gates.longest_day - gate.steps), (0, 0)]
@@ -212,6 +189,7 @@ def _schedules(forecaster: Forecaster, active: ActiveModels, gate: Gate) -> Colu
 
 
 def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> Columns:
+    """Return the columns of the rolling forecasts that are `kept`."""
     origins, dates, horizon = (
         issued.observed.origins,
         issued.observed.dates,
@@ -225,6 +203,7 @@ def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> Column
 
 
 def _outlook(outlook: Outlook | None, kept: np.ndarray, drawn: np.ndarray) -> Columns:
+    """Return the totals of the `kept` origins, and the scenarios of those that are `drawn` too."""
     if outlook is None:
         return {}
     totals = {"sum": outlook.sum, "peak": outlook.peak, "any": outlook.any}
@@ -235,6 +214,7 @@ def _outlook(outlook: Outlook | None, kept: np.ndarray, drawn: np.ndarray) -> Co
 
 
 def _stages(forecaster: Forecaster, issued: Issued) -> dict[str, Floats]:
+    """Rebuild the quantiles after each stage, of which the core keeps only the last."""
     origins, limits = issued.observed.origins, (forecaster.plan.minimum, forecaster.plan.maximum)
     fallback = issued.results[FALLBACK].quantiles
     model, compensated = fallback.copy(), fallback.copy()

@@ -21,9 +21,8 @@ from foreband.stream.kafka.partition import Partition
 from foreband.stream.kafka.placements import split_alert
 from foreband.stream.kafka.sources import Sources
 from foreband.stream.kafka.topics import CHANGELOGS, Topics
-from foreband.stream.models.active import ActiveModels
+from foreband.stream.models.active import ActiveModels, answer_batches
 from foreband.stream.reconciliation.setup import Trees
-from foreband.stream.shard import Batch
 from foreband.stream.state.records import pack
 from foreband.stream.trial import run_trial
 
@@ -57,7 +56,7 @@ class BatchStats:
 
 
 class Processor:
-    """The driver of a worker's shards, which computes one batch at a time across partitions.
+    """Feeds a worker's shards, one batch at a time across all its partitions.
 
     A batch of records takes `decode` and then `process`. The passing of time takes `tick`. Both
     give one checkpoint for each partition, and call each model once for all of them. Times are
@@ -259,9 +258,8 @@ class Processor:
                     if series not in trial.shard:
                         trial.log.restore(stored[series])
                     batch = trial.shard.observe([reading], now)
-                    trial.log.changes(
-                        trial.shard.issue(batch, _answer(self._active_models, [batch], [])[0])
-                    )
+                    (answers,), _ = answer_batches(self._active_models, [batch])
+                    trial.log.changes(trial.shard.issue(batch, answers))
                     if series in trial.shard:
                         stored[series] = dict([trial.log.snapshot(series)])
             except Exception as error:
@@ -304,7 +302,8 @@ class Processor:
         healthy, active_models = list(_with_state(checkpoints)), dict(self._active_models)
         with self.stats.stage("inference"):
             batches = [checkpoint.batch for checkpoint, _ in healthy]
-            answers = _answer(active_models, batches, self.stats.failures)
+            answers, failures = answer_batches(active_models, batches)
+            self.stats.failures += failures
         with self.stats.stage("issue"):
             for (checkpoint, state), answered in zip(healthy, answers, strict=True):
                 with _contained(checkpoint):
@@ -339,25 +338,6 @@ class Processor:
             batch = active_models, state.shard.forecasters, output.issued
             for event in partition.paired_losses.events(*batch):
                 outbox.model_event(event)
-
-
-def _answer(
-    active_models: Mapping[str, ActiveModels],
-    batches: Sequence[Batch],
-    failures: list[tuple[str, InferenceError]],
-) -> list[dict[str, list[ModelOutput]]]:
-    """Call each model once for all the batches, and return each batch's answers by group.
-
-    Failed calls are appended to `failures`.
-    """
-    answers: list[dict[str, list[ModelOutput]]] = [{} for _ in batches]
-    for group, active in active_models.items():
-        asking = [i for i, batch in enumerate(batches) if group in batch.questions]
-        answered, failed = active.answer([batches[i].questions[group] for i in asking])
-        failures += [(group, error) for error in failed]
-        for i, answer in zip(asking, answered, strict=True):
-            answers[i][group] = answer
-    return answers
 
 
 def _with_state(checkpoints: list[Checkpoint]) -> Iterator[tuple[Checkpoint, PartitionState]]:

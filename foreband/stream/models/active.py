@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -20,17 +20,18 @@ from foreband.stream.core.batches import ModelOutput, Observed
 from foreband.stream.core.correction.residual_history import KEPT, ErrorForecaster
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.reissue import Asked
+from foreband.stream.shard import Batch
 
 log = logging.getLogger(__name__)
 
 
 def model_key(model: ModelVersion) -> str:
-    """The name under which the core keeps what it learns about a version."""
+    """Return the name under which the core keeps what it learns about a version."""
     return f"{model.name}:{model.version}"
 
 
 def learnt_until(model: ModelVersion) -> int | None:
-    """The newest time in a version's training data, in milliseconds, if its manifest says."""
+    """Return the newest time in a version's training data, in milliseconds, if it is known."""
     with suppress(ValueError):
         time = datetime.fromisoformat(model.manifest.data_to)
         return to_milliseconds(time if time.tzinfo else time.replace(tzinfo=UTC))
@@ -39,22 +40,26 @@ def learnt_until(model: ModelVersion) -> int | None:
 
 @dataclass(frozen=True)
 class ActiveModels:
-    """One group's models. It is replaced whole, so a batch never sees half a change."""
+    """The model versions that answer for one group, and the backend that runs them.
+
+    The champion's forecasts are published. The challenger runs in shadow, and is only scored. The
+    object is replaced whole when either changes, so a batch never sees half a change.
+    """
 
     settings: ForecastSettings
     backend: Backend
     champion: ModelVersion | None = None
     challenger: ModelVersion | None = None
     is_compared: bool = True
-    """The gate still wants their paired losses."""
+    """True while the promotion test still needs the two versions' paired losses."""
     seconds: float = math.inf
-    """How long a model's decomposers may take for one batch. Origins left over fall back."""
+    """The time that a model's decomposers may take for a batch. The fallback takes what is left."""
 
     @classmethod
     def newest(
         cls, settings: ForecastSettings, backend: Backend, repository: Repository | None
     ) -> "ActiveModels":
-        """The newest version that is fit to serve, if there is one."""
+        """Take the newest version that is fit to serve as the champion, if there is one."""
         active = cls(settings, backend)
         if repository is not None:
             for version in reversed(repository.versions(settings.model)):
@@ -66,13 +71,14 @@ class ActiveModels:
 
     @property
     def models(self) -> list[ModelVersion]:
+        """The champion and the challenger, as far as they exist."""
         return [model for model in (self.champion, self.challenger) if model]
 
     def vet(self, repository: Repository, version: int) -> ModelVersion:
         """Open and load a version. Raises ModelError if it is corrupt or made for other settings.
 
-        A server that is down or refuses it is no verdict on the version, which then answers once
-        the server takes it. Nor is an UnavailableError, after which it should be vetted again.
+        If Triton is down or refuses the version, it is still returned, and answers once Triton has
+        loaded it. After an UnavailableError the version may be sound, so vet it again later.
         """
         model = repository.open(self.settings.model, version)
         try:
@@ -84,9 +90,8 @@ class ActiveModels:
         try:
             shapes |= prepared_shapes(model.manifest.prepare, shapes)
             if error_forecaster := _compensator(model):
-                error_forecaster(
-                    np.sin(np.arange(float(KEPT))), 1
-                )  # compiles it before a batch waits on it
+                # This compiles it before a batch waits on it.
+                error_forecaster(np.sin(np.arange(float(KEPT))), 1)
         except ModelError as error:
             raise type(error)(f"{model}: {error}") from None
         if not model.manifest.inputs.items() <= shapes.items():
@@ -150,7 +155,7 @@ class ActiveModels:
         return prepared
 
     def _at_our_levels(self, model: ModelVersion, quantiles: Singles) -> Singles:
-        """Read off other coverages than the model was trained for, linearly in the logit."""
+        """Interpolate a model's quantiles at the settings' levels, linearly in the logit."""
         if model.manifest.levels == self.settings.levels:
             return quantiles
         theirs, ours = (
@@ -160,6 +165,24 @@ class ActiveModels:
         left = np.clip(np.searchsorted(theirs, ours) - 1, 0, len(theirs) - 2)
         share = ((ours - theirs[left]) / (theirs[left + 1] - theirs[left])).astype(np.float32)
         return np.asarray(quantiles[..., left] * (1 - share) + quantiles[..., left + 1] * share)
+
+
+def answer_batches(
+    active_models: Mapping[str, ActiveModels], batches: Sequence[Batch]
+) -> tuple[list[dict[str, list[ModelOutput]]], list[tuple[str, InferenceError]]]:
+    """Call each group's models once for all the batches of some shards.
+
+    Returns each batch's answers by group, and the calls that failed, each with its group.
+    """
+    answers: list[dict[str, list[ModelOutput]]] = [{} for _ in batches]
+    failures: list[tuple[str, InferenceError]] = []
+    for group, active in active_models.items():
+        asking = [i for i, batch in enumerate(batches) if group in batch.questions]
+        answered, failed = active.answer([batches[i].questions[group] for i in asking])
+        failures += [(group, error) for error in failed]
+        for i, answer in zip(asking, answered, strict=True):
+            answers[i][group] = answer
+    return answers, failures
 
 
 def _compensator(model: ModelVersion) -> ErrorForecaster | None:

@@ -1,5 +1,6 @@
 """Sets up reconciliation from a deployment's settings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from foreband.schemas.errors import SettingsError
@@ -26,26 +27,12 @@ class Trees:
     def of(cls, settings: Settings, groups: Groups) -> "Trees | None":
         """Read the hierarchy that the settings name, or return None if they name none.
 
-        Raises `SettingsError` if the file is invalid, or if its leaves differ in step, offset,
-        horizon or coverages. A `min`, `max` or `unit` on which they differ is left unset.
+        Raises `SettingsError` if the file is invalid, or as `shared_settings` does.
         """
         if settings.hierarchy is None:
             return None
         hierarchy = read_hierarchy(settings.hierarchy)
-        leaves = {
-            groups.group_of(name): name for name in hierarchy.names if hierarchy.is_leaf(name)
-        }
-        (first, name), *_ = leaves.items()
-        shared = groups.settings[first]
-        for group, other in leaves.items():
-            own = groups.settings[group]
-            if layout_of(own) != layout_of(shared):
-                raise SettingsError(
-                    f"{hierarchy.source}, line {hierarchy.line_of(other)}: {other!r} must have the "
-                    f"step, offset, horizon and coverages of {name!r}, but its group has others"
-                )
-            differing = (f for f in ("min", "max", "unit") if getattr(own, f) != getattr(shared, f))
-            shared = shared.changed(**dict.fromkeys(differing))
+        shared = shared_settings(hierarchy, lambda name: groups.settings[groups.group_of(name)])
         configured = settings.hierarchy_deadline
         deadline = (
             milliseconds(configured) if configured else min(MINUTE, milliseconds(shared.step) // 2)
@@ -63,3 +50,24 @@ class Trees:
             for group, issued in output.issued.items()
             for part in parts_of(self.hierarchy, shard.forecasters[group], issued)
         ]
+
+
+def shared_settings(
+    hierarchy: Hierarchy, settings_of: Callable[[str], ForecastSettings]
+) -> ForecastSettings:
+    """Return the settings of the reconciled forecasts, given those of each leaf's group.
+
+    Raises `SettingsError` if the leaves differ in step, offset, horizon or coverages. A `min`,
+    `max` or `unit` on which they differ is left unset.
+    """
+    leaves = {settings_of(name): name for name in hierarchy.names if hierarchy.is_leaf(name)}
+    (shared, name), *_ = leaves.items()
+    for own, other in leaves.items():
+        if layout_of(own) != layout_of(shared):
+            raise SettingsError(
+                f"{hierarchy.source}, line {hierarchy.line_of(other)}: {other!r} must have the "
+                f"step, offset, horizon and coverages of {name!r}, but its group has others"
+            )
+        differing = (f for f in ("min", "max", "unit") if getattr(own, f) != getattr(shared, f))
+        shared = shared.changed(**dict.fromkeys(differing))
+    return shared

@@ -6,7 +6,7 @@ It does no I/O and reads no clock. Times are wall-clock milliseconds since 1970.
 import heapq
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -85,6 +85,14 @@ class Reconciliation:
     def close_all(self, before: int = -NEVER) -> list[Closed]:
         """Reconcile and return every open origin before the slot `before`, ignoring deadlines."""
         return self._close(lambda join: join.oldest is not None and join.oldest < before, None)
+
+    def replay(self, parts: Collection[Part]) -> list[Closed]:
+        """Take parts from a history, in order of time, and return the origins that they close.
+
+        A history has no clock, so a series is missing once another has reported a later step.
+        """
+        self.take(parts, now=0)
+        return self.close_all(before=max(part.slot for part in parts))
 
     def unheard(self) -> list[str]:
         """Return the leaves that have never reported, in the order of the hierarchy's file.

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -70,6 +71,20 @@ def write_frames(parts: Iterable[pd.DataFrame], path: Path) -> None:
     """
     with writing(path):
         (_write_csv if ".csv" in path.name.lower() else _write_parquet)(parts, path)
+
+
+def with_same_columns(sources: Iterable[Iterator[pd.DataFrame]]) -> Iterator[pd.DataFrame]:
+    """Yield the frames of each source in turn, with a blank column for any that only others have.
+
+    The frames of any one source must have the same columns and types.
+    """
+    begun = [(first, rest) for rest in sources if (first := next(rest, None)) is not None]
+    types = {name: kind for first, _ in begun for name, kind in first.dtypes.items()}
+    for first, rest in begun:
+        for frame in chain([first], rest):
+            lacking = {name: kind for name, kind in types.items() if name not in frame}
+            blanks = {name: pd.Series(None, frame.index, kind) for name, kind in lacking.items()}
+            yield frame.assign(**blanks)[list(types)]
 
 
 def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> None:

@@ -1,4 +1,4 @@
-"""A table as the stream that the service would have seen."""
+"""The `History`, which presents a table as the stream that the service would have seen."""
 
 import copy
 from collections.abc import Iterable, Iterator
@@ -23,17 +23,21 @@ from foreband.tables import Table, parse_time
 
 _BATCH = 2048
 _AT_ONCE = 500_000
-"""Rows of a table that may be turned into Python objects or a wide frame together."""
+"""The most rows of a table that may be turned into Python objects or a wide frame at once."""
 
 
 def as_milliseconds(times: pd.Series) -> Integers:
-    """UTC times as milliseconds since 1970, with `NEVER` for a missing one."""
+    """Return UTC times as milliseconds since 1970, with `NEVER` for a missing one."""
     numbers = times.dt.tz_convert(None).to_numpy("datetime64[ms]").astype(np.int64)
     return np.where(times.isna(), NEVER, numbers)
 
 
 def parse_bounds(settings: ForecastSettings, *times: str | datetime | None) -> list[int | None]:
-    """The limits of periods, in milliseconds. Those with no zone are in the settings' zone."""
+    """Parse the limits of consecutive periods, such as `--train-from` and `--test-from`.
+
+    Returns milliseconds since 1970, or None where a limit is None. A time with no zone is in the
+    settings' zone. Raises DataError unless the times ascend.
+    """
     bounds = [
         None if time is None else to_milliseconds(parse_time(str(time), settings.timezone))
         for time in times
@@ -81,12 +85,21 @@ class History:
         """The series of each reading. The list is made anew each time."""
         return self._series(slice(None))
 
+    @property
+    def names(self) -> list[str]:
+        """The series, in order of their first readings."""
+        return list(self._names)
+
     def _series(self, part: slice) -> list[str]:
         names: list[str] = self._names[self._codes[part]].tolist()
         return names
 
     def forecaster(self) -> Forecaster:
-        """A fresh core that has been told the table's covariates. It joins them as-of."""
+        """Return a fresh core that has the table's covariates, and has seen no reading."""
+        return Forecaster(self.settings, self.covariate_store())
+
+    def covariate_store(self) -> CovariateStore:
+        """Return all of the table's covariates. The core takes each only once it was available."""
         store = CovariateStore(self.settings.covariates, capacity=None)
         for first in range(0, len(self.table.covariates), _AT_ONCE):
             covariates = self.table.covariates.iloc[first : first + _AT_ONCE]
@@ -100,13 +113,13 @@ class History:
                 strict=True,
             ):
                 store.add(series if isinstance(series, str) else None, *revision)
-        return Forecaster(self.settings, store)
+        return store
 
     def steps(self) -> pd.DataFrame:
-        """The `value` of each `series` in each `slot`, spikes and all, as ingest makes it.
+        """Return the `value` of each `series` in each `slot`, after ingest and before cleaning.
 
-        So a register gives its rise. A step that is not `exact` is an estimate, and one that
-        `is_absent` had no reading, and has the value that the settings give it.
+        So a register gives its rise, and spikes are still there. A step that is not `exact` is an
+        estimate. One that `is_absent` had no reading, and has the value that the settings give it.
         """
         rows, names = self._codes.astype(np.int64), self._names
         readings, rules = Readings.of(self.series, self.time, self.value), Rules.of(self.settings)
@@ -130,7 +143,7 @@ class History:
         )
 
     def absent_steps(self) -> Iterator[pd.DataFrame]:
-        """The `steps` that had no reading, for a few series at a time."""
+        """Yield the rows of `steps` that had no reading, for a few series at a time."""
         groups = (np.bincount(self._codes).cumsum() // _AT_ONCE).astype(np.int32)[self._codes]
         for group in np.unique(groups):
             part, chosen = copy.copy(self), groups == group
@@ -138,13 +151,23 @@ class History:
             part._codes = self._codes[chosen]
             yield part.steps().query("is_absent")
 
-    def batches(
-        self, size: int = _BATCH, stepwise_from: int | None = None, cuts: Iterable[int] = ()
-    ) -> Iterator[Readings]:
-        """From `stepwise_from` on, a batch holds one time alone. One begins at each of `cuts`."""
-        bulk = len(self) if stepwise_from is None else np.searchsorted(self.time, stepwise_from)
-        steps = bulk + np.unique(self.time[bulk:], return_index=True)[1]
-        for part in starmap(
-            slice, pairwise(sorted({*range(0, bulk, size), *steps, *cuts, len(self)}))
-        ):
-            yield Readings.of(self._series(part), self.time[part], self.value[part])
+    def readings(self, part: slice, now: int = -NEVER) -> Readings:
+        """Return a stretch of the readings as a batch that arrives at the time `now`."""
+        return Readings.of(self._series(part), self.time[part], self.value[part], now=now)
+
+    def batches(self, size: int = _BATCH) -> Iterator[Readings]:
+        """Yield all readings in order of time, `size` at a time."""
+        return map(self.readings, starmap(slice, pairwise(batch_starts(self.time, size))))
+
+
+def batch_starts(
+    times: Integers, size: int = _BATCH, stepwise_from: int | None = None, cuts: Iterable[int] = ()
+) -> list[int]:
+    """Return the index at which each batch of readings begins, and last the number of readings.
+
+    `times` must ascend. A batch has at most `size` readings, but from the time `stepwise_from` on
+    it has all those of one time. A batch also begins at each index in `cuts`.
+    """
+    bulk = len(times) if stepwise_from is None else np.searchsorted(times, stepwise_from)
+    steps = bulk + np.unique(times[bulk:], return_index=True)[1]
+    return sorted({*range(0, bulk, size), *steps.tolist(), *cuts, len(times)})

@@ -1,4 +1,4 @@
-"""The retraining loop offline: the service's policy, with a list in place of the models topic."""
+"""Simulates retraining offline, with the service's policy and a list for the models topic."""
 
 import shutil
 from collections.abc import Iterable
@@ -23,7 +23,11 @@ from foreband.training.retraining.trigger import Trigger
 
 
 class Simulation:
-    """Starts from the champion `first`, and publishes into `scratch`. A job takes no time."""
+    """The retrainer's trigger, job and promotion test, run on one group's history.
+
+    It starts from the champion `first`, and publishes new versions into `scratch`. A job takes no
+    time on the history's clock.
+    """
 
     def __init__(
         self,
@@ -33,7 +37,7 @@ class Simulation:
         scratch: Repository,
     ) -> None:
         self.events: list[ModelEvent] = []
-        """The jobs and the changes of role."""
+        """The jobs, promotions and rejections so far."""
         self._history, self._retraining, self._repository = history, retraining, scratch
         self._status_of, self._paired_losses = (
             ModelStatus(first.name),
@@ -45,7 +49,9 @@ class Simulation:
         self._versions = {first.version: first}
         self._admit()
 
-    def steer(self, active: ActiveModels, forecaster: Forecaster, issued: Issued) -> ActiveModels:
+    def select_models(
+        self, active: ActiveModels, forecaster: Forecaster, issued: Issued
+    ) -> ActiveModels:
         """Take one step's results, and return the active models for the next."""
         status, group = self._status_of, DEFAULT_GROUP
         active_models = {group: replace(active, settings=self._settings)}

@@ -31,7 +31,8 @@ def replayed(steps, size):
     for start in range(0, len(steps), size):
         batch = steps[start : start + size]
         readings = Readings.of(batch["series"].tolist(), batch["slot"] * HOUR, batch["value"])
-        replay.add(forecaster, forecaster.issue(forecaster.observe(readings)))
+        issued = forecaster.issue(forecaster.observe(readings))
+        replay.add_parts(parts_of(hierarchy(), forecaster, issued))
     return replay.finish()
 
 

@@ -39,7 +39,8 @@ def test_the_extra_is_named_in_one_line_before_any_work(
     words = [command, tmp_path / "load.csv", "--model", recipe, "--repository", tmp_path]
     monkeypatch.setattr(sys, "argv", ["foreband", *map(str, words)])
     monkeypatch.setattr(
-        "foreband.cli.training.progress_bar", lambda name: pytest.fail(f"it began {name}")
+        f"foreband.cli.{'training' if command == 'train' else command}.progress_bar",
+        lambda name: pytest.fail(f"it began {name}"),
     )
     with pytest.raises(SystemExit, match=r'^error: this needs \S+; run pip install "\.\[papers'):
         main()

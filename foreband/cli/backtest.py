@@ -1,0 +1,81 @@
+"""The `backtest` command."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from foreband.cli.flags import (
+    Delay,
+    Device,
+    Every,
+    FileFlags,
+    ForecastFlags,
+    Jobs,
+    OnlyGroup,
+    OperatorFlags,
+    Report,
+    Seed,
+    TrainFrom,
+    flag,
+    given,
+)
+from foreband.cli.printing import progress_bar
+
+
+def backtest(
+    file: FileFlags,
+    forecast: ForecastFlags,
+    operator: OperatorFlags,
+    delay: Delay = None,
+    model: Annotated[
+        list[str] | None, flag("A name or .toml file, or fallback. Repeatable.", "RECIPE")
+    ] = None,
+    group: OnlyGroup = None,
+    train_from: TrainFrom = None,
+    test_from: Annotated[str | None, flag("Default: the last quarter is tested.", "TIME")] = None,
+    test_to: Annotated[str | None, flag("Leave out rows from this time on.", "TIME")] = None,
+    out: Annotated[Path | None, flag("Write every forecast, as Parquet or CSV.", "FILE")] = None,
+    report: Report = None,
+    all_scores: Annotated[
+        bool, flag("Print every score and test too.", None, "--all-scores")
+    ] = False,
+    retrain: Annotated[bool, flag("Retrain as the service would.", None, "--retrain")] = False,
+    every: Every = None,
+    seed: Seed = 0,
+    device: Device = None,
+    jobs: Jobs = None,
+    scheduler: Annotated[str | None, flag("Replay on this Dask cluster.", "ADDRESS")] = None,
+) -> None:
+    """Train on one period, replay the next, and score it beside naive forecasts.
+
+    \b
+    foreband backtest export.csv --target demand --test-from 2025-01-01 --report report.html
+    """
+    from foreband.cli.results import each_group, print_backtest
+    from foreband.evaluation.backtest.run import backtest_groups
+    from foreband.evaluation.grouping import tables_by_group
+    from foreband.report.outputs import check_outputs, write_backtest
+    from foreband.stream.groups import Groups
+    from foreband.training.data.history import parse_bounds
+
+    check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
+    everything = forecast.settings(operator, retraining=given(every=every, device=device))
+    bounds = parse_bounds(everything.group(group), train_from, test_from, test_to)
+    results = backtest_groups(
+        tables_by_group(Groups.of(everything, from_models=False), file.read, group),
+        model or ["default"],
+        *bounds,
+        repository=everything.repository,
+        seed=seed,
+        retraining=everything.retraining if retrain or every else None,
+        device=everything.retraining.device,
+        delay=delay,
+        hierarchy=everything.hierarchy,
+        jobs=jobs,
+        scheduler=scheduler,
+        keep_forecasts=out is not None,
+        track=progress_bar,
+    )
+    write_backtest(results, out, report)
+    for result in each_group(results, sys.stdout):
+        print_backtest(result, all_scores)

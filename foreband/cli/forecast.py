@@ -1,0 +1,84 @@
+"""The `forecast` command."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from foreband.cli.flags import (
+    Delay,
+    Device,
+    FileFlags,
+    ForecastFlags,
+    Jobs,
+    OnlyGroup,
+    OperatorFlags,
+    Report,
+    Seed,
+    TrainFrom,
+    flag,
+    given,
+)
+from foreband.cli.printing import progress_bar, wrapped
+from foreband.schemas.messages import DEFAULT_GROUP
+
+
+def forecast(
+    file: FileFlags,
+    forecast: ForecastFlags,
+    operator: OperatorFlags,
+    model: Annotated[str | None, flag("A name or .toml file, or fallback.", "RECIPE")] = None,
+    out: Annotated[Path | None, flag("Write the forecasts, as Parquet or CSV.", "FILE")] = None,
+    report: Report = None,
+    json: Annotated[bool, flag("Print the messages, as `pipe` does.", None, "--json")] = False,
+    delay: Delay = None,
+    group: OnlyGroup = None,
+    train_from: TrainFrom = None,
+    seed: Seed = 0,
+    device: Device = None,
+    jobs: Jobs = None,
+) -> None:
+    """Forecast each series from the end of a file.
+
+    It trains a model first, unless --repository has one or --model is fallback.
+
+    \b
+    foreband forecast load.csv --target demand --horizon 24 --out next.csv
+    """
+    import msgspec
+
+    from foreband.cli.results import each_group, print_forecast
+    from foreband.evaluation.grouping import tables_by_group
+    from foreband.forecasting.run import forecast_groups, with_models
+    from foreband.report.outputs import check_outputs, write_forecast
+    from foreband.stream.groups import Groups
+    from foreband.training.data.history import parse_bounds
+
+    check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
+    everything = forecast.settings(operator, retraining=given(device=device))
+    everything.group(group)  # raises for an unknown one
+    groups = Groups.of(everything, from_models=False)
+    groups = with_models(groups, model, everything.repository, group)
+    bounds = parse_bounds(groups.settings[group or DEFAULT_GROUP], train_from)
+    results = forecast_groups(
+        tables_by_group(groups, file.read, group),
+        model,
+        *bounds,
+        repository=everything.repository,
+        seed=seed,
+        device=everything.retraining.device,
+        delay=delay,
+        hierarchy=everything.hierarchy,
+        jobs=jobs,
+        track=progress_bar,
+    )
+    write_forecast(results, out, report)
+    for result in each_group(results, sys.stderr if json else sys.stdout):
+        print(wrapped(result.summary), file=sys.stderr)
+        if json:
+            messages = [*result.newest.messages.values(), *result.newest.reconciled.values()]
+            sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(messages))
+        else:
+            print_forecast(result)
+        sys.stdout.flush()
+        for note in result.notes:
+            print(wrapped(note), file=sys.stderr)
