@@ -70,7 +70,9 @@ def replay_to_end(
         output = (
             shard.issue(batch, answers) if is_last else shard.forecast(batch, answers, replay=True)
         )
-        texts |= {each.series: each.forecast for each in output.forecasts + output.schedules}
+        for _, series, text, _ in output.forecasts + output.schedules:
+            texts.pop(series, None)  # so that the last messages are in the order of publication
+            texts[series] = text
         if trees and stage is not None and (parts := trees.parts(shard, output)):
             closed |= {each.names[0]: each for each in stage.replay(parts)}
 
