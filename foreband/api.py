@@ -96,11 +96,11 @@ def backtest(
 
     >>> hours = pd.date_range("2026-01-01", periods=2000, freq="h")
     >>> frame = pd.DataFrame({"load": 100 + hours.hour}, index=hours)
-    >>> result = backtest(frame, horizon=6, model="fallback", test_from="2026-03-01")
+    >>> result = backtest(frame, horizon=6, model="fallback")
     >>> result.scores["MAE"].round(1).to_dict()
     {'fallback': 0.0, 'seasonal naive': 0.0, 'persistence': 3.6}
-    >>> result.forecasts.loc[0, ["series", "horizon", "actual"]].tolist()
-    ['load', np.int64(1), np.float64(101.0)]
+    >>> result.forecasts["horizon"].head(7).tolist()
+    [1, 2, 3, 4, 5, 6, 1]
     """
     if not _tuple(model):
         raise SettingsError("model needs at least one recipe, or 'fallback'")
