@@ -13,13 +13,19 @@ from typing import TYPE_CHECKING, Any
 from foreband.schemas.errors import ForebandError
 
 if TYPE_CHECKING:
-    from foreband.api import backtest, forecast
+    from foreband.api.backtesting import backtest
+    from foreband.api.forecasting import forecast
 
 __all__ = ["ForebandError", "backtest", "forecast"]
 
+_MODULES = {
+    "backtest": "api.backtesting",
+    "forecast": "api.forecasting",
+}
+
 
 def __getattr__(name: str) -> Any:
-    # On demand, because every command imports this package and few need pandas.
-    if name in ("backtest", "forecast"):
-        return getattr(import_module("foreband.api"), name)
+    """Import a public name on first use, since every command imports this and few need pandas."""
+    if name in _MODULES:
+        return getattr(import_module(f"foreband.{_MODULES[name]}"), name)
     raise AttributeError(f"module 'foreband' has no attribute {name!r}")

@@ -17,6 +17,8 @@ from foreband.schemas.errors import SettingsError
 
 
 class Server(StrEnum):
+    """The kinds of Triton server for which a version's config.pbtxt can be written."""
+
     local = "local"
     gpu = "gpu"
 

@@ -1,4 +1,4 @@
-"""When LLVM optimises: once for each kernel, after all its routines have been linked into it.
+"""Makes LLVM optimise once for each kernel, after all its routines have been linked into it.
 
 By default Numba optimises each function, then each module, and then all of it again in each caller.
 """

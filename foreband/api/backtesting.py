@@ -1,0 +1,111 @@
+"""The function `foreband.backtest`."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from foreband.api.arguments import Names, path_of, read_frame, settings_of, tuple_of
+from foreband.evaluation.backtest.result import Backtest
+from foreband.evaluation.backtest.run import backtest_groups
+from foreband.evaluation.grouping import GroupTable
+from foreband.report.outputs import check_outputs, write_backtest
+from foreband.schemas.errors import SettingsError
+from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.schemas.settings import RetrainingSettings
+from foreband.training.data.history import parse_bounds
+
+
+def backtest(
+    frame: pd.DataFrame,
+    *,
+    target: Names = (),
+    time: str | None = None,
+    series_column: str | None = None,
+    label: Literal["start", "end"] | None = None,
+    known: Names = (),
+    past: Names = (),
+    model: Names = "default",
+    train_from: str | datetime | None = None,
+    test_from: str | datetime | None = None,
+    test_to: str | datetime | None = None,
+    retrain: bool = False,
+    delay: str | None = None,
+    hierarchy: str | Path | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    report: str | Path | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> Backtest:
+    """Train on one period, forecast the next step by step, and score those forecasts.
+
+    This is a rolling-origin evaluation, as `foreband backtest` does on a file. It replays the
+    readings through the same code as the service, and compares the result with naive forecasts.
+
+    Args:
+        frame: The readings, with their times in a column or in the index. It may be wide, with a
+            column for each series, or long, with a column that names the series.
+        target: The column or columns to forecast. By default it is every column of numbers that is
+            not a covariate.
+        time: The column that holds the times, if it is not found by itself.
+        series_column: The column that names the series in a long frame.
+        label: Whether a time is the "start" or the "end" of its step. By default it is the start,
+            unless the frame shows otherwise.
+        known: The columns of covariates whose future values are known in advance, such as a
+            weather forecast.
+        past: The columns of covariates that are known only up to the latest reading.
+        model: A recipe's name or .toml file, or "fallback", which needs no training. Give a list to
+            compare several. The verdict is about the first.
+        train_from: The time before which rows are left out. Like the next two, it is in the
+            setting `timezone` unless it names a zone.
+        test_from: The time at which training ends and the test begins. By default the last quarter
+            of the readings is the test.
+        test_to: The time from which rows are left out.
+        retrain: If True, retrain during the test as the service would, and also score each recipe
+            without that.
+        delay: With the setting `gate`, how long after its step a reading arrives, such as "2h".
+        hierarchy: A CSV file of `parent,child` rows, whose forecasts are reconciled to add up.
+        seed: The seed of the training. The same seed gives the same model.
+        out: A Parquet or CSV file for all forecasts, which need not fit in memory.
+        report: An HTML file for the charts and tables. This needs the extra `report`.
+        jobs: The number of threads that replay the series. By default there is one for each core.
+        scheduler: The address of a Dask scheduler, whose workers replay the series instead.
+        **settings: Any forecast setting of docs/settings.md, such as `horizon`, `timezone`,
+            `country` or `min`.
+
+    Returns:
+        A `Backtest`, with the `verdict` in sentences and the DataFrames `scores`, `series`,
+        `forecasts`, `totals` and `levels`.
+
+    Raises:
+        ForebandError: If the frame cannot be read, or an argument is wrong.
+
+    >>> hours = pd.date_range("2026-01-01", periods=2000, freq="h")
+    >>> frame = pd.DataFrame({"load": 100 + hours.hour}, index=hours)
+    >>> result = backtest(frame, horizon=6, model="fallback")
+    >>> result.scores["MAE"].round(1).to_dict()
+    {'fallback': 0.0, 'seasonal naive': 0.0, 'persistence': 3.6}
+    >>> result.forecasts["horizon"].head(7).tolist()
+    [1, 2, 3, 4, 5, 6, 1]
+    """
+    if not tuple_of(model):
+        raise SettingsError("model needs at least one recipe, or 'fallback'")
+    check_outputs(*map(path_of, (out, report, hierarchy)))
+    user_settings = settings_of(known, past, settings)
+    table = read_frame(frame, user_settings, target, time, series_column, label)
+    results = backtest_groups(
+        {DEFAULT_GROUP: GroupTable(table, user_settings)},
+        tuple_of(model),
+        *parse_bounds(user_settings, train_from, test_from, test_to),
+        seed=seed,
+        retraining=RetrainingSettings() if retrain else None,
+        delay=delay,
+        hierarchy=path_of(hierarchy),
+        jobs=jobs,
+        scheduler=scheduler,
+    )
+    write_backtest(results, path_of(out), path_of(report))
+    return results[DEFAULT_GROUP]

@@ -1,0 +1,106 @@
+"""The function `foreband.forecast`."""
+
+import logging
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from foreband.api.arguments import Names, path_of, read_frame, settings_of
+from foreband.evaluation.grouping import GroupTable
+from foreband.forecasting.result import ForecastResult
+from foreband.forecasting.run import forecast_groups, with_models
+from foreband.report.outputs import check_outputs, write_forecast
+from foreband.schemas.errors import SettingsError
+from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.stream.groups import Groups
+from foreband.training.data.history import parse_bounds
+
+log = logging.getLogger("foreband.api")
+
+
+def forecast(
+    frame: pd.DataFrame,
+    *,
+    target: Names = (),
+    time: str | None = None,
+    series_column: str | None = None,
+    label: Literal["start", "end"] | None = None,
+    known: Names = (),
+    past: Names = (),
+    model: str | None = None,
+    repository: str | Path | None = None,
+    train_from: str | datetime | None = None,
+    delay: str | None = None,
+    hierarchy: str | Path | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    report: str | Path | None = None,
+    jobs: int | None = None,
+    **settings: Any,
+) -> ForecastResult:
+    """Forecast each series from its last reading, as `foreband forecast` does for a file.
+
+    It trains a model on all the readings, replays them to calibrate the intervals, and returns the
+    forecast that the service would publish next.
+
+    Args:
+        frame: The readings, with their times in a column or in the index. It may be wide, with a
+            column for each series, or long, with a column that names the series.
+        target: The column or columns to forecast. By default it is every column of numbers that is
+            not a covariate.
+        time: The column that holds the times, if it is not found by itself.
+        series_column: The column that names the series in a long frame.
+        label: Whether a time is the "start" or the "end" of its step. By default it is the start,
+            unless the frame shows otherwise.
+        known: The columns of covariates whose future values are known in advance, such as a
+            weather forecast. Give those values in rows after the last reading, with a blank target.
+        past: The columns of covariates that are known only up to the latest reading.
+        model: A recipe's name or .toml file, or "fallback", which needs no training. By default it
+            is the recipe "default". With a `repository`, it is the name of a model there.
+        repository: A folder of models from `foreband train`. Its newest version is used, and
+            nothing is trained.
+        train_from: The time before which rows are left out. It is in the setting `timezone` unless
+            it names a zone.
+        delay: With the setting `gate`, how long after its step a reading arrives, such as "2h".
+        hierarchy: A CSV file of `parent,child` rows, whose forecasts are reconciled to add up.
+        seed: The seed of the training. The same seed gives the same model.
+        out: A Parquet or CSV file for the forecasts.
+        report: An HTML file for the charts and tables. This needs the extra `report`.
+        jobs: The number of threads that replay the series. By default there is one for each core.
+        **settings: Any forecast setting of docs/settings.md, such as `horizon`, `timezone`,
+            `country` or `min`.
+
+    Returns:
+        A `ForecastResult`, with the DataFrames `forecasts`, `status` and `totals`. Its `notes` say
+        why a forecast may not be trusted, and are also logged as warnings.
+
+    Raises:
+        ForebandError: If the frame cannot be read, or an argument is wrong.
+
+    >>> hours = pd.date_range("2026-01-01", periods=2000, freq="h")
+    >>> frame = pd.DataFrame({"load": 100 + hours.hour}, index=hours)
+    >>> forecast(frame, horizon=3, model="fallback").forecasts["q0.5"].round().tolist()
+    [108.0, 109.0, 110.0]
+    """
+    if not isinstance(model, str | None):
+        raise SettingsError("model takes one recipe, or 'fallback'; compare several in a backtest")
+    check_outputs(*map(path_of, (out, report, hierarchy)))
+    groups = Groups({DEFAULT_GROUP: settings_of(known, past, settings)})
+    completed = with_models(groups, model, path_of(repository)).settings[DEFAULT_GROUP]
+    table = read_frame(frame, completed, target, time, series_column, label)
+    results = forecast_groups(
+        {DEFAULT_GROUP: GroupTable(table, completed)},
+        model,
+        *parse_bounds(completed, train_from),
+        repository=path_of(repository),
+        seed=seed,
+        delay=delay,
+        hierarchy=path_of(hierarchy),
+        jobs=jobs,
+    )
+    for note in results[DEFAULT_GROUP].notes:
+        log.warning("%s", note)
+    write_forecast(results, path_of(out), path_of(report))
+    return results[DEFAULT_GROUP]
