@@ -1,6 +1,6 @@
 """Converts the arguments that the functions of the Python API share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,8 +10,10 @@ from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.tables import ReadOptions, Table, from_frame
 from foreband.training.data import nixtla
+from foreband.training.recipe import Estimator
 
 Names = str | Sequence[str]
+Models = str | Estimator | Sequence[str | Estimator]
 
 
 def path_of(name: str | Path | None) -> Path | None:
@@ -51,6 +53,15 @@ def read_frame(
     )
     columns = [*frame.index.names, *(frame if frame.ndim == 2 else [frame.name])]
     return from_frame(frame, nixtla.completed(options, columns))
+
+
+def models_of(models: Models | None) -> tuple[str | Estimator, ...]:
+    """Return one model, several or none as a tuple."""
+    if models is None:
+        return ()
+    if isinstance(models, str | Estimator) or not isinstance(models, Iterable):
+        return (models,)
+    return tuple(models)
 
 
 def tuple_of(names: Names | None) -> tuple[str, ...]:

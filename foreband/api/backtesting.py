@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from foreband.api.arguments import Names, path_of, read_frame, settings_of, tuple_of
+from foreband.api.arguments import Models, Names, models_of, path_of, read_frame, settings_of
 from foreband.evaluation.backtest.result import Backtest
 from foreband.evaluation.backtest.run import backtest_groups
 from foreband.evaluation.grouping import GroupTable
@@ -26,7 +26,7 @@ def backtest(
     label: Literal["start", "end"] | None = None,
     known: Names = (),
     past: Names = (),
-    model: Names = "default",
+    model: Models = "default",
     train_from: str | datetime | None = None,
     test_from: str | datetime | None = None,
     test_to: str | datetime | None = None,
@@ -57,8 +57,9 @@ def backtest(
         known: The columns of covariates whose future values are known in advance, such as a
             weather forecast.
         past: The columns of covariates that are known only up to the latest reading.
-        model: A recipe's name or .toml file, or "fallback", which needs no training. Give a list to
-            compare several. The verdict is about the first.
+        model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, or "fallback",
+            which needs no training. Give a list to compare several. The verdict is about the
+            first.
         train_from: The time before which rows are left out. Like the next two, it is in the
             setting `timezone` unless it names a zone.
         test_from: The time at which training ends and the test begins. By default the last quarter
@@ -91,14 +92,14 @@ def backtest(
     >>> result.forecasts["horizon"].head(7).tolist()
     [1, 2, 3, 4, 5, 6, 1]
     """
-    if not tuple_of(model):
+    if not models_of(model):
         raise SettingsError("model needs at least one recipe, or 'fallback'")
     check_outputs(*map(path_of, (out, report, hierarchy)))
     user_settings = settings_of(known, past, settings)
     table = read_frame(frame, user_settings, target, time, series_column, label)
     results = backtest_groups(
         {DEFAULT_GROUP: GroupTable(table, user_settings)},
-        tuple_of(model),
+        models_of(model),
         *parse_bounds(user_settings, train_from, test_from, test_to),
         seed=seed,
         retraining=RetrainingSettings() if retrain else None,

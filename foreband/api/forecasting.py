@@ -16,6 +16,7 @@ from foreband.schemas.errors import SettingsError
 from foreband.schemas.messages import DEFAULT_GROUP
 from foreband.stream.groups import Groups
 from foreband.training.data.history import parse_bounds
+from foreband.training.recipe import Estimator
 
 log = logging.getLogger("foreband.api")
 
@@ -29,7 +30,7 @@ def forecast(
     label: Literal["start", "end"] | None = None,
     known: Names = (),
     past: Names = (),
-    model: str | None = None,
+    model: str | Estimator | None = None,
     repository: str | Path | None = None,
     train_from: str | datetime | None = None,
     delay: str | None = None,
@@ -57,8 +58,9 @@ def forecast(
         known: The columns of covariates whose future values are known in advance, such as a
             weather forecast. Give those values in rows after the last reading, with a blank target.
         past: The columns of covariates that are known only up to the latest reading.
-        model: A recipe's name or .toml file, or "fallback", which needs no training. By default it
-            is the recipe "default". With a `repository`, it is the name of a model there.
+        model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, or "fallback",
+            which needs no training. By default it is the recipe "default". With a `repository`, it
+            is the name of a model there.
         repository: A folder of models from `foreband train`. Its newest version is used, and
             nothing is trained.
         train_from: The time before which rows are left out. It is in the setting `timezone` unless
@@ -84,7 +86,7 @@ def forecast(
     >>> forecast(frame, horizon=3, model="fallback").forecasts["q0.5"].round().tolist()
     [108.0, 109.0, 110.0]
     """
-    if not isinstance(model, str | None):
+    if not isinstance(model, str | Estimator | None):
         raise SettingsError("model takes one recipe, or 'fallback'; compare several in a backtest")
     check_outputs(*map(path_of, (out, report, hierarchy)))
     groups = Groups({DEFAULT_GROUP: settings_of(known, past, settings)})

@@ -4,6 +4,8 @@ PyTorch is slow to import and is an optional extra, so it is imported only if a 
 training.
 """
 
+from collections.abc import Iterable
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,18 +13,19 @@ from foreband.inference import ModelVersion, Repository
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.messages import FALLBACK
 from foreband.training.data.history import History
-from foreband.training.recipe import Recipe, Tracker
+from foreband.training.recipe import Estimator, Recipe, Tracker
 
 
-def recipe_of(given: str | Recipe, device: str) -> Recipe | None:
+def recipe_of(given: str | Recipe | Estimator, device: str) -> Recipe | None:
     """Return the recipe with the `given` name or TOML file, set to train on `device`.
 
-    Returns None for "fallback", which needs no training. A `Recipe` is returned as it is. Raises
-    `SettingsError` if the recipe cannot be found, or PyTorch is not installed.
+    Returns None for "fallback", which needs no training. A `Recipe` is returned as it is, and a
+    scikit-learn regressor becomes a recipe that is named after its class. Raises `SettingsError`
+    if the recipe cannot be found or used, or PyTorch is not installed.
     """
     if isinstance(given, Recipe):
         return given
-    if given == FALLBACK:
+    if isinstance(given, str) and given == FALLBACK:
         return None
     if find_spec("torch") is None:
         raise SettingsError(
@@ -32,6 +35,27 @@ def recipe_of(given: str | Recipe, device: str) -> Recipe | None:
     from foreband.training.recipes.assembly import find_recipe
 
     return on_device(find_recipe(given), device)
+
+
+def recipes_of(given: Iterable[str | Recipe | Estimator], device: str) -> dict[str, Recipe | None]:
+    """Return the result of `recipe_of` for each of `given`, by name and in order.
+
+    Regressors of one class are told apart by a number, as in `Ridge` and `Ridge-2`.
+    """
+    found: dict[str, Recipe | None] = {}
+    for each in given:
+        if (recipe := recipe_of(each, device)) is None:
+            found[FALLBACK] = None
+            continue
+        name, count = recipe.name, 1
+        is_repeat = name in found and isinstance(each, str | Recipe)
+        if is_repeat and (earlier := found[name]) and earlier.spec == recipe.spec:
+            continue
+        while name in found:
+            count += 1
+            name = f"{recipe.name}-{count}"
+        found[name] = replace(recipe, name=name)
+    return found
 
 
 def trained(

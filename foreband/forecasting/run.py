@@ -21,7 +21,7 @@ from foreband.evaluation.replay.feed import gates_until
 from foreband.forecasting.newest import Newest, replay_to_end
 from foreband.forecasting.result import ForecastResult
 from foreband.inference import OnnxBackend, Repository
-from foreband.schemas.errors import DataError, ModelError
+from foreband.schemas.errors import DataError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import model_name
 from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
@@ -32,7 +32,7 @@ from foreband.stream.groups import Groups, completed
 from foreband.stream.models.active import ActiveModels
 from foreband.tables import Table
 from foreband.training.data.history import History
-from foreband.training.recipe import Progress, Tracker
+from foreband.training.recipe import Estimator, Progress, Tracker
 
 _LONGEST_HORIZON = 1008
 
@@ -48,7 +48,7 @@ class _Group:
 
 
 def with_models(
-    groups: Groups, model: str | None, repository: Path | None, only: str | None = None
+    groups: Groups, model: str | Estimator | None, repository: Path | None, only: str | None = None
 ) -> Groups:
     """Complete the settings of each group, or of `only` one, from its model in a `repository`.
 
@@ -58,6 +58,8 @@ def with_models(
     """
     if repository is None or model == FALLBACK:
         return groups
+    if not isinstance(model, str | None):
+        raise SettingsError("with a repository, model takes the name of a model there")
     named, stored = only or DEFAULT_GROUP, Repository(repository)
     settings = {only: groups.settings[only]} if only else dict(groups.settings)
     if model:
@@ -73,7 +75,7 @@ def with_models(
 
 def forecast_groups(
     groups: Mapping[str, GroupTable],
-    model: str | None = None,
+    model: str | Estimator | None = None,
     train_from: int | None = None,
     *,
     repository: Path | None = None,
@@ -93,7 +95,7 @@ def forecast_groups(
     """
     check_pool(jobs, None)
     stored = Repository(repository) if repository and model != FALLBACK else None
-    recipe = None if stored else recipe_of(model or "default", device)
+    recipe = None if stored else recipe_of("default" if model is None else model, device)
     planned = _plan(groups, recipe.name if recipe else None, train_from, delay)
     names = {group: each.history.names for group, each in planned.items()}
     settings = {group: each.history.settings for group, each in planned.items()}

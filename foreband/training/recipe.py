@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from foreband.arrays import Singles
 from foreband.schemas.manifest import Compensator, Decomposer
@@ -13,6 +13,20 @@ Progress = Callable[[float], None]
 """A callback that takes the share of the work done since its last call. The shares sum to 1."""
 Tracker = Callable[[str], AbstractContextManager[Progress]]
 """A function that opens a progress display for the task that it is given the name of."""
+
+
+@runtime_checkable
+class Estimator(Protocol):
+    """A regressor with scikit-learn's interface, which can be given in place of a recipe.
+
+    Never test one for truth or iterate over it: a forest or a pipeline acts as a sequence.
+    """
+
+    def fit(self, values: Any, target: Any, /) -> Any:
+        """Learn `target` [lines] from `values` [lines, columns]."""
+
+    def predict(self, values: Any, /) -> Any:
+        """Return a point [lines] for each line of `values` [lines, columns]."""
 
 
 @dataclass(frozen=True)

@@ -20,17 +20,17 @@ from foreband.evaluation.parallel.job import Job, Outcome, Pool, Task
 from foreband.evaluation.parallel.period import Period, earliest, opening_of
 from foreband.evaluation.parallel.shards import Shards
 from foreband.evaluation.parallel.threads import Threads
-from foreband.evaluation.recipes import recipe_of, trained
+from foreband.evaluation.recipes import recipes_of, trained
 from foreband.evaluation.replay.run import nothing_to_test
 from foreband.evaluation.replay.stored import StoredReplay
 from foreband.inference import ModelVersion
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
+from foreband.schemas.messages import DEFAULT_GROUP
 from foreband.schemas.settings import RetrainingSettings
 from foreband.tables import Table
 from foreband.training.data.history import History
-from foreband.training.recipe import Recipe, Tracker
+from foreband.training.recipe import Estimator, Recipe, Tracker
 
 _TEST_SHARE = 0.25
 
@@ -45,7 +45,7 @@ def run_backtest(
 
 def backtest_groups(
     groups: Mapping[str, GroupTable],
-    recipes: Sequence[str | Recipe] = ("default",),
+    recipes: Sequence[str | Recipe | Estimator] = ("default",),
     train_from: int | None = None,
     test_from: int | None = None,
     test_to: int | None = None,
@@ -74,9 +74,8 @@ def backtest_groups(
     Shards of series are replayed on `jobs` threads, or on the Dask cluster of a `scheduler`.
     Unless `sharded`, each group is one shard, and its result keeps all its arrays.
     """
-    chosen = [recipe_of(each, device) for each in recipes]
-    found = {recipe.name if recipe else FALLBACK: recipe for recipe in chosen}
-    if retraining and not any(chosen):
+    found = recipes_of(recipes, device)
+    if retraining and not any(found.values()):
         raise SettingsError("--retrain needs a recipe, and the fallback is none")
     check_pool(jobs, scheduler)
     tested = _plan(groups, train_from, test_from, test_to, delay, sharded, keep_forecasts)

@@ -15,7 +15,7 @@ from foreband.schemas.manifest import Compensator, Decomposer, model_name
 from foreband.training.data.examples import Examples
 from foreband.training.default import default_recipe
 from foreband.training.export import export
-from foreband.training.recipe import Fitted, Progress, Recipe
+from foreband.training.recipe import Estimator, Fitted, Progress, Recipe
 from foreband.training.recipes import decomposers
 from foreband.training.recipes.feature_builder import FeatureBuilder, Inputs
 from foreband.training.recipes.parts import (
@@ -52,11 +52,13 @@ class _Tables(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     compensator: Spec | None = None
 
 
-def find_recipe(recipe: str) -> Recipe:
+def find_recipe(recipe: str | Estimator) -> Recipe:
     """Load a built-in recipe by name, or a `.toml` file by path. A file's stem is its name.
 
     Raises SettingsError if it cannot be found or is not valid.
     """
+    if not isinstance(recipe, str):
+        raise SettingsError("model takes the name of a recipe")
     return assemble(model_name(recipe), read_spec(recipe))
 
 
