@@ -1,14 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-all fetch lint docs
 
 demo: .venv/.train.compiled
 	@exec $(BIN)/foreband demo $(ARGS)
 
-# Two processes share the cores already, and the libraries' own threads would only spin.
+# Three processes keep two cores busy, since tests often wait for a server. The libraries' own
+# threads would only spin. Files run in the order that tests/conftest.py gives them.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
 test: .venv/.dev.compiled
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: .venv/.dev.compiled
+	$(PYTEST) --fresh-processes $(ARGS)
+
+# The tests fetch each server when they first need it. This fetches them all now.
+fetch: .venv/.dev
+	$(BIN)/python -m tests.install
 
 lint: .venv/.dev docs
 	$(BIN)/ruff check .
@@ -26,7 +36,7 @@ docs: .venv/.dev
 	$(BIN)/pip install --editable ".[$*]"
 	touch $@
 
-.venv/.%.compiled: .venv/.%
-	@echo "Compiling the core, which takes a minute or two the first time"
-	@echo '{"series": "a", "time": "2026-01-01T00:00Z", "value": 1}' | $(BIN)/foreband pipe >/dev/null
+# Without this, every process of a test run would compile the same kernels at once.
+.venv/.%.compiled: .venv/.% $(shell find foreband -name '*.py')
+	$(BIN)/foreband compile
 	touch $@

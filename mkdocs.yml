@@ -63,3 +63,4 @@ nav:
   - Internals:
       - architecture.md
       - state.md
+      - testing.md

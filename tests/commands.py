@@ -1,7 +1,8 @@
 """Running `foreband` as a user does."""
 
-import subprocess
 import sys
+
+from tests.processes import run_python
 
 
 def command(*arguments):
@@ -10,9 +11,7 @@ def command(*arguments):
 
 def run(*arguments, stdin="", fails=False):
     """The finished process. A failure must be one clear line, and a success must not fail."""
-    done = subprocess.run(
-        command(*arguments), input=stdin, capture_output=True, text=True, timeout=900
-    )
+    done = run_python(command(*arguments)[1:], stdin)
     assert "Traceback" not in done.stderr, done.stderr
     assert bool(done.returncode) == fails, done.stderr
     return done

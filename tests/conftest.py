@@ -1,12 +1,46 @@
-"""Real servers, shared by the whole test run."""
+"""Real servers, shared by the whole test run, and what keeps the run short."""
 
+import gc
+import sys
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 import pytest
 
 from foreband.local import Kafka, ServerUnavailable, Triton
+from tests import shared
+from tests.processes import forking
 from tests.required import NOT_TESTED, missing
+
+_SERVER_FIXTURES = {"kafka", "triton", "start", "start_for_module"}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--fresh-processes",
+        action="store_true",
+        help="start each worker and command in a new interpreter, instead of forking it",
+    )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector away from the million objects that the imports make."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """Run the files that use servers first. They are the longest, and short files balance best.
+
+    It also keeps tests that only compute from slowing a worker that has a timeout to meet.
+    """
+    early = {item.path for item in items if _SERVER_FIXTURES.intersection(item.fixturenames)}
+    items.sort(key=lambda item: item.path not in early)
 
 
 def pytest_unconfigure(config):
@@ -19,6 +53,20 @@ def pytest_unconfigure(config):
         terminal.write_line(f"{reason} (tests skipped: {count})", red=True, bold=True)
     if counts:
         terminal.write_line("This run proves nothing about those.", red=True, bold=True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _processes(request):
+    # Elsewhere the system's own libraries are not safe to use after a fork.
+    can_fork = sys.platform == "linux" and not request.config.getoption("--fresh-processes")
+    with forking() if can_fork else nullcontext():
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_folder(request, tmp_path_factory):
+    own = tmp_path_factory.getbasetemp()
+    shared.root = own.parent if hasattr(request.config, "workerinput") else own
 
 
 def _start(server):

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import yaml
 
-from tests.required import program
+from foreband.local import ServerUnavailable
+from tests.install import prometheus_path
+from tests.required import missing
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -13,7 +15,10 @@ DEPLOY = ROOT / "deploy"
 
 def prometheus_program(name):
     """`prometheus` or `promtool`. Without it a test is skipped, but in CI it fails."""
-    return program(name, package="prometheus")
+    try:
+        return prometheus_path(name)
+    except ServerUnavailable as error:
+        missing(name, error)
 
 
 def run(*command, **options):

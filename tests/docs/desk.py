@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ import pandas as pd
 from foreband.schemas.step import DAY
 from foreband.stream.encoding.alerts import alert
 from tests.docs.shown import code_in
+from tests.processes import is_forking, run_python
 from tests.stream.piping import START, load
 
 
@@ -98,14 +100,17 @@ def environment(**settings):
 
 def type_in(line, folder, **settings):
     """What a line prints. It must succeed, with no traceback and no library's warning."""
-    done = subprocess.run(
-        ["bash", "-o", "pipefail", "-c", line],
-        cwd=folder,
-        env=environment(**settings),
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
+    if is_forking() and re.fullmatch(r"""foreband [\w .,:/=%+'"-]*""", line):  # it needs no shell
+        done = run_python(["-m", *shlex.split(line)], "", folder, environment(**settings))
+    else:
+        done = subprocess.run(
+            ["bash", "-o", "pipefail", "-c", line],
+            cwd=folder,
+            env=environment(**settings),
+            capture_output=True,
+            text=True,
+            timeout=900,
+        )
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr and "Warning" not in done.stderr, done.stderr
     return done.stdout

@@ -28,6 +28,7 @@ def folder(trained, tmp_path):
     return shutil.copytree(trained, tmp_path / "desk")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", OFFLINE)
 def test_a_command_gives_its_result(line, folder):
     words = shlex.split(line)

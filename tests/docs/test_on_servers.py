@@ -101,12 +101,14 @@ def test_the_readme_leads_to_forecasts_from_the_model(desk):
     assert (newest["status"], newest["model"]) == ("ok", "default")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", shown("foreband stack")[1:])
 def test_a_stack_gets_ready(line, tmp_path, desk):
     with Desk(tmp_path).running(line) as stack:
         until(lambda: has_printed(stack, "ready\n"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", shown("foreband serve")[1:] + shown("foreband retrainer"))
 def test_a_service_gets_ready(line, desk):
     (port,) = choose_ports(0, 0)
@@ -114,6 +116,7 @@ def test_a_service_gets_ready(line, desk):
         until(lambda: is_ready(service, port))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", shown("foreband replay")[1:])
 def test_a_replay_publishes(line, desk):
     assert type_in(f"{desk.moved(line)} 2>&1", desk.folder, **desk.said, prefix="other").startswith(
@@ -121,6 +124,7 @@ def test_a_replay_publishes(line, desk):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", shown("foreband tail")[1:])
 def test_a_tail_prints_what_comes(line, desk):
     hours, file = count(), desk.folder / (line.partition("> ")[2] or "printed")
@@ -142,12 +146,14 @@ def test_a_tail_prints_what_comes(line, desk):
     assert json.loads(file.read_text().splitlines()[0])["schema_version"] == 1, tail.output()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", shown("curl"))
 def test_a_forecast_can_be_fetched(line, desk):
     desk.send([reading("north/feeder 7", 0)])
     until(lambda: label(0) in desk.type_in(line), 60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", shown("foreband models"))
 def test_versions_can_be_listed_and_changed(line, desk):
     repository = Repository(desk.folder / "models")

@@ -64,7 +64,7 @@ def test_a_progress_bar_says_when_it_waits_for_the_compiler(
     assert capsys.readouterr().err.startswith(shown)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_with_the_kernels_of_an_image_nothing_compiles(tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = Path(__file__).parents[2] / "deploy/compile-kernels.sh"

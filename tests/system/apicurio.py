@@ -17,13 +17,17 @@ class Apicurio(Server):
         self.url = f"http://{self.address}/apis/ccompat/v6"
 
     def _launch(self):
-        jar = cached(_NAME, _install) / f"{_NAME}-runner.jar"
+        jar = apicurio_jar()
         java = [find_java(), "-Xmx384m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         where = [f"-Dquarkus.http.host={HOST}", f"-Dquarkus.http.port={self.port}"]
         return Process([*java, *where, "-jar", jar], self.log)
 
     def _is_ready(self, process):
         return "Listening on" in process.output()
+
+
+def apicurio_jar():
+    return cached(_NAME, _install) / f"{_NAME}-runner.jar"
 
 
 def _install(folder):

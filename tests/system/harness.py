@@ -4,7 +4,6 @@ import asyncio
 import json
 import os
 import signal
-import sys
 import time
 import uuid
 import zlib
@@ -21,7 +20,6 @@ from aiokafka.admin import AIOKafkaAdminClient
 from prometheus_client.parser import text_string_to_metric_families
 
 from foreband.inference import OnnxBackend, Repository
-from foreband.local.process import Process
 from foreband.local.server import choose_ports
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.messages import DEFAULT_GROUP, to_datetime
@@ -40,6 +38,7 @@ from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.shard import Shard
 from foreband.stream.state.log import StateLog
 from tests import models
+from tests.processes import start_python
 
 START = datetime(2024, 1, 1, tzinfo=UTC)
 PATIENCE_SECONDS = 300  # the first worker may have to compile the kernels
@@ -71,10 +70,13 @@ def heat(hour, series, **changes):
 def until(condition, seconds=PATIENCE_SECONDS):
     """The first true result of `condition`."""
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
+    while True:
+        began = time.thread_time()
+        if result := condition():
+            return result
         assert time.monotonic() < deadline, f"waited {seconds} s in vain"
-        time.sleep(0.05)
-    return result
+        # A costly condition is tried less often, or it would take the CPU from what it waits for.
+        time.sleep(min(max(0.05, 8 * (time.thread_time() - began)), 0.3))
 
 
 def is_stopped(pid):
@@ -85,9 +87,12 @@ def is_stopped(pid):
 
 
 class Worker:
-    """`foreband serve`, or a Python `script` that takes its arguments."""
+    """`foreband serve`, or a Python `script` that takes its arguments.
 
-    def __init__(self, folder, said, script=None, arguments=("serve",)):
+    With `fresh` it is a new interpreter, for a test of what happens while it imports.
+    """
+
+    def __init__(self, folder, said, script=None, arguments=("serve",), fresh=False):
         self.port = said.get("port") or choose_ports(0, 0)[0]
         environment = {
             f"FOREBAND_{name.upper()}": value if isinstance(value, str) else json.dumps(value)
@@ -95,8 +100,8 @@ class Worker:
         }
         self.folder = folder / f"worker-{uuid.uuid4().hex[:8]}"
         self.folder.mkdir()
-        command = [sys.executable, *(("-c", script) if script else ("-m", "foreband")), *arguments]
-        self.process = Process(command, self.folder / "log", os.environ | environment)
+        command = [*(("-c", script) if script else ("-m", "foreband")), *arguments]
+        self.process = start_python(command, self.folder / "log", os.environ | environment, fresh)
 
     def get(self, path):
         """The status and the text of an answer. The status is 0 if there was none."""
@@ -176,8 +181,8 @@ class Deployment:
             worker.kill()
             print(worker.process.output()[-6000:])
 
-    def worker(self, script=None, **changes):
-        self.workers.append(Worker(self.folder, self.said | changes, script))
+    def worker(self, script=None, fresh=False, **changes):
+        self.workers.append(Worker(self.folder, self.said | changes, script, fresh=fresh))
         return self.workers[-1]
 
     def publish_model(self, graph=None, **options):

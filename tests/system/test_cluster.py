@@ -48,6 +48,7 @@ def test_topics_get_three_replicas_while_a_broker_is_down(cluster, tmp_path):
         operator.wait_for_replicas()
 
 
+@pytest.mark.slow
 def test_a_storm_of_faults_leaves_no_trace(cluster, start, tmp_path):
     tritons = [start(Triton(tmp_path / "models")) for _ in range(2)]
     said = {"triton": ",".join(each.address for each in tritons), "known": ["heat"]}

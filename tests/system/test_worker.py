@@ -52,7 +52,7 @@ def service(kafka, triton, tmp_path_factory):
         deployment.publish_model()
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("WEB_PORT", "tcp://not-a-port")  # as Kubernetes sets for a service "web"
-            deployment.worker(POISONED).ready()
+            deployment.worker(POISONED, fresh=True).ready()
         yield deployment
 
 

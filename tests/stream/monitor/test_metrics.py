@@ -16,7 +16,7 @@ from foreband.schemas.step import HOUR
 from foreband.stream.core.base import halves
 from foreband.stream.core.batches import ModelOutput
 from foreband.stream.encoding.refusals import REFUSALS
-from tests.required import program
+from tests.deploy.tools import prometheus_program
 from tests.stream.monitor.worker import MARKUP, NOW, START, Worker, hourly, load
 
 
@@ -154,7 +154,7 @@ def test_promtool_finds_nothing_to_object_to():
     worker = Worker(watch=["a"])
     worker.commit(hourly("a", load(30)))
     text = generate_latest(worker.monitor.metrics.registry)
-    promtool = program("promtool", package="prometheus")
+    promtool = prometheus_program("promtool")
     check = subprocess.run([promtool, "check", "metrics"], input=text, capture_output=True)
     assert check.returncode == 0, check.stderr
 

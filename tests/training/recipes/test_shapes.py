@@ -33,6 +33,7 @@ def hasty(tables):
     return {key: _FEW_STEPS if key == "steps" else hasty(value) for key, value in tables.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [monthly, daily])
 @pytest.mark.parametrize("name", [name for name in CASES if "." not in name])
 def test_a_recipe_trains_and_answers(name, shape):

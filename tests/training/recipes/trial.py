@@ -28,13 +28,15 @@ from foreband.training.recipes.assembly import assemble
 from foreband.training.recipes.spec import merge, read_spec
 from foreband.training.train import train
 from tests.frames import history
+from tests.shared import locked_folder
 
 CASES = {path.stem: path for path in sorted(Path(__file__).with_name("cases").glob("*.toml"))}
 TESTED = 100
 
 
 class Trial:
-    def __init__(self, name, case, frame=None):
+    def __init__(self, name, case, frame=None, folder=None):
+        """Fit the recipe, unless `folder` is a repository that already holds its model."""
         self.case = case
         module, _, signal = case["signal"].rpartition(":")
         make = getattr(import_module(f"tests.training.recipes.{module or 'signals'}"), signal)
@@ -45,10 +47,15 @@ class Trial:
         self.history = history(self.frame, **self.settings)
         self.test_from = int(self.frame.index[-TESTED].timestamp() * 1000)
         spec = merge(read_spec(name.partition(".")[0]), case.get("recipe", {}))
-        self._folder = tempfile.TemporaryDirectory()
-        self.repository = Repository(self._folder.name)
-        earlier = History(self.history.table, self.history.settings, None, self.test_from)
-        self.model = train(earlier, assemble(name, spec), self.repository)
+        if folder is None:
+            self._scratch = tempfile.TemporaryDirectory()
+            folder = self._scratch.name
+        self.repository = Repository(folder)
+        if self.repository.versions(name):
+            self.model = self.repository.open(name, 1)
+        else:
+            earlier = History(self.history.table, self.history.settings, None, self.test_from)
+            self.model = train(earlier, assemble(name, spec), self.repository)
 
     def replay(self, frame):
         """The test period, as the service would have run it."""
@@ -74,4 +81,5 @@ def ask(backend, model, inputs):
 
 @functools.cache
 def trial(name):
-    return Trial(name, tomllib.loads(CASES[name].read_text()))
+    with locked_folder(f"trial-{name}") as folder:
+        return Trial(name, tomllib.loads(CASES[name].read_text()), folder=folder)
