@@ -77,7 +77,7 @@ class Originals:
     def warm(self, repository, settings):
         shard = Shard(Groups.of(settings))
         log, newest, written = StateLog(shard), {}, deque(maxlen=RING * len(self.names))
-        active = ActiveModels.newest(self.settings, OnnxBackend(), repository)
+        active = ActiveModels(self.settings, OnnxBackend()).with_newest(repository)
         for step in range(-self.warm_steps, 0):
             at, values = self.at(step)
             readings = list(map(Reading, self.names, [at] * len(values), values))

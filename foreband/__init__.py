@@ -1,7 +1,8 @@
 """Foreband makes streaming forecasts with calibrated prediction intervals.
 
 `forecast` forecasts the series in a pandas frame, and `backtest` measures how well that would have
-worked in the past. Both raise `ForebandError` for unusable data or settings.
+worked in the past. Both raise `ForebandError` for unusable data or settings. A forecasting model of
+your own is a `Model`, which is given a `Context`, and which `check_model` tests.
 
 Offline studies are in `foreband.analysis`, and `foreband.inference` can publish a model from your
 own job. docs/architecture.md says which names are public.
@@ -14,12 +15,17 @@ from foreband.schemas.errors import ForebandError
 
 if TYPE_CHECKING:
     from foreband.api.backtesting import backtest
+    from foreband.api.checking import check_model
     from foreband.api.forecasting import forecast
+    from foreband.inference.protocol import Context, Model
 
-__all__ = ["ForebandError", "backtest", "forecast"]
+__all__ = ["Context", "ForebandError", "Model", "backtest", "check_model", "forecast"]
 
 _MODULES = {
+    "Context": "inference.protocol",
+    "Model": "inference.protocol",
     "backtest": "api.backtesting",
+    "check_model": "api.checking",
     "forecast": "api.forecasting",
 }
 

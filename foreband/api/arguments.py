@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import pandas as pd
 
+from foreband.evaluation.members import Given, by_name
+from foreband.inference.protocol import is_model
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.tables import ReadOptions, Table, from_frame
@@ -13,7 +15,7 @@ from foreband.training.data import nixtla
 from foreband.training.recipe import Estimator
 
 Names = str | Sequence[str]
-Models = str | Estimator | Sequence[str | Estimator]
+Models = Given | Sequence[Given]
 
 
 def path_of(name: str | Path | None) -> Path | None:
@@ -21,11 +23,14 @@ def path_of(name: str | Path | None) -> Path | None:
     return Path(name) if name else None
 
 
-def settings_of(known: Names, past: Names, settings: dict[str, Any]) -> ForecastSettings:
-    """Validate the keyword arguments that are forecast settings."""
+def settings_of(
+    known: Names, past: Names, settings: dict[str, Any], members: Models = ()
+) -> ForecastSettings:
+    """Validate the keyword arguments that are forecast settings. `members` are given by name."""
     # Covariates that are left unset may yet come from a model's manifest.
-    covariates = {"known": tuple_of(known), "past": tuple_of(past)}
-    given = {name: columns for name, columns in covariates.items() if columns}
+    lists = {"known": tuple_of(known), "past": tuple_of(past)}
+    lists["members"] = tuple(by_name(models_of(members)))
+    given = {name: names for name, names in lists.items() if names}
     return ForecastSettings().changed(**given, **settings)
 
 
@@ -42,7 +47,7 @@ def read_frame(
         raise DataError(f"this takes a DataFrame, not {type(frame).__name__}; read it first")
     options = ReadOptions(
         targets=tuple_of(target),
-        known=settings.known,
+        known=settings.published_ahead,
         past=settings.past,
         time=time,
         series_column=series_column,
@@ -55,12 +60,12 @@ def read_frame(
     return from_frame(frame, nixtla.completed(options, columns))
 
 
-def models_of(models: Models | None) -> tuple[str | Estimator, ...]:
+def models_of(models: Models | None) -> tuple[Given, ...]:
     """Return one model, several or none as a tuple."""
     if models is None:
         return ()
-    if isinstance(models, str | Estimator) or not isinstance(models, Iterable):
-        return (models,)
+    if isinstance(models, str | Estimator) or is_model(models) or not isinstance(models, Iterable):
+        return (cast(Given, models),)
     return tuple(models)
 
 

@@ -10,6 +10,7 @@ from foreband.api.arguments import Models, Names, models_of, path_of, read_frame
 from foreband.evaluation.backtest.result import Backtest
 from foreband.evaluation.backtest.run import backtest_groups
 from foreband.evaluation.grouping import GroupTable
+from foreband.evaluation.members import with_columns, with_stored
 from foreband.report.outputs import check_outputs, write_backtest
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.messages import DEFAULT_GROUP
@@ -27,6 +28,8 @@ def backtest(
     known: Names = (),
     past: Names = (),
     model: Models = "default",
+    members: Models = (),
+    repository: str | Path | None = None,
     train_from: str | datetime | None = None,
     test_from: str | datetime | None = None,
     test_to: str | datetime | None = None,
@@ -57,9 +60,13 @@ def backtest(
         known: The columns of covariates whose future values are known in advance, such as a
             weather forecast.
         past: The columns of covariates that are known only up to the latest reading.
-        model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, or "fallback",
-            which needs no training. Give a list to compare several. The verdict is about the
-            first.
+        model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, a `Model`,
+            "column:NAME" for a forecast in the frame, "NAME@VERSION" for a version in the
+            `repository`, or "fallback", which needs no training. Give a list to compare several.
+            The verdict is about the first.
+        members: Further models, in any of those forms, that are combined online with each `model`.
+        repository: A folder of models from `foreband train`. Each recipe that is trained as a
+            `model` is published there too.
         train_from: The time before which rows are left out. Like the next two, it is in the
             setting `timezone` unless it names a zone.
         test_from: The time at which training ends and the test begins. By default the last quarter
@@ -95,12 +102,17 @@ def backtest(
     if not models_of(model):
         raise SettingsError("model needs at least one recipe, or 'fallback'")
     check_outputs(*map(path_of, (out, report, hierarchy)))
-    user_settings = settings_of(known, past, settings)
-    table = read_frame(frame, user_settings, target, time, series_column, label)
+    models, folder = models_of(model), path_of(repository)
+    user_settings = with_stored(settings_of(known, past, settings, members), models, folder)
+    table = read_frame(
+        frame, with_columns(user_settings, models), target, time, series_column, label
+    )
     results = backtest_groups(
         {DEFAULT_GROUP: GroupTable(table, user_settings)},
-        models_of(model),
+        models,
         *parse_bounds(user_settings, train_from, test_from, test_to),
+        members=models_of(members),
+        repository=folder,
         seed=seed,
         retraining=RetrainingSettings() if retrain else None,
         delay=delay,

@@ -7,16 +7,17 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from foreband.api.arguments import Names, path_of, read_frame, settings_of
+from foreband.api.arguments import Models, Names, models_of, path_of, read_frame, settings_of
 from foreband.evaluation.grouping import GroupTable
+from foreband.evaluation.members import Given
 from foreband.forecasting.result import ForecastResult
 from foreband.forecasting.run import forecast_groups, with_models
+from foreband.inference.protocol import is_model
 from foreband.report.outputs import check_outputs, write_forecast
 from foreband.schemas.errors import SettingsError
-from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
 from foreband.stream.groups import Groups
 from foreband.training.data.history import parse_bounds
-from foreband.training.recipe import Estimator
 
 log = logging.getLogger("foreband.api")
 
@@ -30,7 +31,8 @@ def forecast(
     label: Literal["start", "end"] | None = None,
     known: Names = (),
     past: Names = (),
-    model: str | Estimator | None = None,
+    model: Given | None = None,
+    members: Models = (),
     repository: str | Path | None = None,
     train_from: str | datetime | None = None,
     delay: str | None = None,
@@ -58,9 +60,11 @@ def forecast(
         known: The columns of covariates whose future values are known in advance, such as a
             weather forecast. Give those values in rows after the last reading, with a blank target.
         past: The columns of covariates that are known only up to the latest reading.
-        model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, or "fallback",
-            which needs no training. By default it is the recipe "default". With a `repository`, it
-            is the name of a model there.
+        model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, a `Model`,
+            "column:NAME" for a forecast in the frame, or "fallback", which needs no training. By
+            default it is the recipe "default". With a `repository`, a plain name is that of a model
+            there.
+        members: Further models, in any of those forms, that are combined online with `model`.
         repository: A folder of models from `foreband train`. Its newest version is used, and
             nothing is trained.
         train_from: The time before which rows are left out. It is in the setting `timezone` unless
@@ -86,16 +90,19 @@ def forecast(
     >>> forecast(frame, horizon=3, model="fallback").forecasts["q0.5"].round().tolist()
     [108.0, 109.0, 110.0]
     """
-    if not isinstance(model, str | Estimator | None):
+    if model is not None and (not (given := models_of(model)) or given[0] is not model):
         raise SettingsError("model takes one recipe, or 'fallback'; compare several in a backtest")
     check_outputs(*map(path_of, (out, report, hierarchy)))
-    groups = Groups({DEFAULT_GROUP: settings_of(known, past, settings)})
+    if is_model(model):
+        model, members = FALLBACK, (*models_of(model), *models_of(members))
+    groups = Groups({DEFAULT_GROUP: settings_of(known, past, settings, members)})
     completed = with_models(groups, model, path_of(repository)).settings[DEFAULT_GROUP]
     table = read_frame(frame, completed, target, time, series_column, label)
     results = forecast_groups(
         {DEFAULT_GROUP: GroupTable(table, completed)},
         model,
         *parse_bounds(completed, train_from),
+        members=models_of(members),
         repository=path_of(repository),
         seed=seed,
         delay=delay,

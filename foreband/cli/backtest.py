@@ -20,6 +20,7 @@ from foreband.cli.flags import (
     given,
 )
 from foreband.cli.printing import progress_bar
+from foreband.schemas.messages import DEFAULT_GROUP
 
 
 def backtest(
@@ -28,7 +29,8 @@ def backtest(
     operator: OperatorFlags,
     delay: Delay = None,
     model: Annotated[
-        list[str] | None, flag("A name or .toml file, or fallback. Repeatable.", "RECIPE")
+        list[str] | None,
+        flag("A recipe, fallback, NAME@VERSION, or any form of --member. Repeatable.", "NAME"),
     ] = None,
     group: OnlyGroup = None,
     train_from: TrainFrom = None,
@@ -54,17 +56,29 @@ def backtest(
     from foreband.cli.results import each_group, print_backtest
     from foreband.evaluation.backtest.run import backtest_groups
     from foreband.evaluation.grouping import tables_by_group
+    from foreband.evaluation.members import with_columns, with_stored
     from foreband.report.outputs import check_outputs, write_backtest
     from foreband.stream.groups import Groups
     from foreband.training.data.history import parse_bounds
 
     check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
     everything = forecast.settings(operator, retraining=given(every=every, device=device))
-    bounds = parse_bounds(everything.group(group), train_from, test_from, test_to)
+    everything.group(group)  # raises for an unknown one
+    models, groups = model or ["default"], Groups.of(everything, from_models=False)
+    completed = {
+        name: with_stored(each, models, everything.repository)
+        for name, each in groups.settings.items()
+    }
+    bounds = parse_bounds(completed[group or DEFAULT_GROUP], train_from, test_from, test_to)
     results = backtest_groups(
-        tables_by_group(Groups.of(everything, from_models=False), file.read, group),
-        model or ["default"],
+        tables_by_group(
+            Groups(completed, groups.patterns),
+            lambda settings: file.read(with_columns(settings, models)),
+            group,
+        ),
+        models,
         *bounds,
+        members=forecast.members or (),
         repository=everything.repository,
         seed=seed,
         retraining=everything.retraining if retrain or every else None,

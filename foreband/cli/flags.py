@@ -36,7 +36,7 @@ Config = Annotated[
     Path | None,
     flag("A TOML file of settings. Environment variables and flags override it.", "FILE"),
 ]
-Model = Annotated[str | None, flag("The model, which is named after its recipe.", "RECIPE")]
+Model = Annotated[str | None, flag("The model, which is usually named after its recipe.", "NAME")]
 OnlyGroup = Annotated[str | None, flag("Take only the series of this group.", "NAME")]
 Seed = Annotated[int, flag("The same seed gives the same model (default 0).", "N")]
 TrainFrom = Annotated[str | None, flag("Leave out earlier rows.", "TIME")]
@@ -79,6 +79,8 @@ class GridFlags:
             more |= asdict(flags)
         if more.get("model"):
             more["model"] = model_name(more["model"])
+        if more.get("members"):
+            more["members"] = [model_name(member) for member in more["members"]]
         return load_settings(
             **{name: None if value == [] else value for name, value in more.items()}
         )
@@ -138,6 +140,14 @@ class ForecastFlags(GridFlags):
             "Hide outliers and stuck readings from the model (the default).",
             None,
             "--cleaning/--no-cleaning",
+        ),
+    ] = None
+    members: Annotated[
+        list[str] | None,
+        flag(
+            "Add a model to the ensemble: its name, column:COLUMN or FILE.py:CLASS. Repeatable.",
+            "NAME",
+            "--member",
         ),
     ] = None
     repository: Repository = None
@@ -260,9 +270,8 @@ class FileFlags:
         options["targets"] = tuple(options.pop("target") or ())
         options["missing"] = tuple(self.missing or ())
         options["step"] = settings.step if "step" in settings.model_fields_set else None
-        options |= {
-            name: getattr(settings, name) for name in ("known", "past", "timezone", "cumulative")
-        }
+        options["known"] = settings.published_ahead
+        options |= {name: getattr(settings, name) for name in ("past", "timezone", "cumulative")}
         return nixtla.completed(ReadOptions(**options), nixtla.header_of(self.file))
 
 

@@ -26,7 +26,9 @@ def forecast(
     file: FileFlags,
     forecast: ForecastFlags,
     operator: OperatorFlags,
-    model: Annotated[str | None, flag("A name or .toml file, or fallback.", "RECIPE")] = None,
+    model: Annotated[
+        str | None, flag("A recipe, fallback, or any form of --member.", "NAME")
+    ] = None,
     out: Annotated[Path | None, flag("Write the forecasts, as Parquet or CSV.", "FILE")] = None,
     report: Report = None,
     json: Annotated[bool, flag("Print the messages, as `pipe` does.", None, "--json")] = False,
@@ -63,6 +65,7 @@ def forecast(
         tables_by_group(groups, file.read, group),
         model,
         *bounds,
+        members=forecast.members or (),
         repository=everything.repository,
         seed=seed,
         device=everything.retraining.device,

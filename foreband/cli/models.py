@@ -100,11 +100,11 @@ def list_versions(flags: ModelFlags) -> None:
     """
     from foreband.stream.kafka.clients import read_registry
     from foreband.stream.models.formatting import describe
-    from foreband.stream.models.loader import missing_models
+    from foreband.stream.models.loader import missing_models, stored_models
 
     settings = flags.settings()
     registry = read_registry(settings)
-    named = {settings.group(name).model for name in (None, *settings.groups)}
+    named = stored_models(settings)
     names = [flags.model] if flags.model else sorted(named | registry.keys())
     for cause in missing_models(settings) if settings.repository else ():
         print(printable(f"warning: {cause}"), file=sys.stderr)

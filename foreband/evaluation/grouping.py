@@ -35,7 +35,7 @@ def tables_by_group(
 
     def table_for(settings: ForecastSettings) -> Table:
         options = {"step", "timezone", "cumulative", "known", "past"}
-        key = repr(settings.model_dump(include=options, exclude_unset=True))
+        key = repr((settings.model_dump(include=options, exclude_unset=True), settings.columns))
         tables[key] = tables.get(key) or read(settings)
         return tables[key]
 
@@ -51,14 +51,14 @@ def tables_by_group(
     first = _first_readable(groups.settings.values(), table_for)
     present = {group: each for group, each in groups.settings.items() if members(first, group)}
     for group, settings in present.items():
-        if settings.covariates:
+        if settings.stored_covariates:
             with naming(group, present):
                 table_for(settings)  # so that a missing column is blamed on the group that names it
     # One group's covariate must not be taken for a series of another.
-    covariates = {name: None for each in present.values() for name in each.covariates}
+    covariates = {name: None for each in present.values() for name in each.stored_covariates}
     found = {}
     for group, settings in present.items():
-        others = tuple(name for name in covariates if name not in settings.covariates)
+        others = tuple(name for name in covariates if name not in settings.stored_covariates)
         with naming(group, present):
             table = table_for(settings.changed(past=settings.past + others) if others else settings)
         if names := members(table, group):

@@ -4,8 +4,6 @@ PyTorch is slow to import and is an optional extra, so it is imported only if a 
 training.
 """
 
-from collections.abc import Iterable
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -35,27 +33,6 @@ def recipe_of(given: str | Recipe | Estimator, device: str) -> Recipe | None:
     from foreband.training.recipes.assembly import find_recipe
 
     return on_device(find_recipe(given), device)
-
-
-def recipes_of(given: Iterable[str | Recipe | Estimator], device: str) -> dict[str, Recipe | None]:
-    """Return the result of `recipe_of` for each of `given`, by name and in order.
-
-    Regressors of one class are told apart by a number, as in `Ridge` and `Ridge-2`.
-    """
-    found: dict[str, Recipe | None] = {}
-    for each in given:
-        if (recipe := recipe_of(each, device)) is None:
-            found[FALLBACK] = None
-            continue
-        name, count = recipe.name, 1
-        is_repeat = name in found and isinstance(each, str | Recipe)
-        if is_repeat and (earlier := found[name]) and earlier.spec == recipe.spec:
-            continue
-        while name in found:
-            count += 1
-            name = f"{recipe.name}-{count}"
-        found[name] = replace(recipe, name=name)
-    return found
 
 
 def trained(

@@ -59,6 +59,9 @@ class ForecastResult:
         by = "the fallback, which needs no training"
         if self.trained_to is not None:
             by = f"the model {settings.model}, trained on readings up to {self.trained_to[:10]}"
+        if settings.members:
+            own = "the fallback" if self.trained_to is None else f"{by},"
+            by = f"{own} combined with {listing(settings.member_names, 5)}"
         return (
             f"{what} for {len(self.messages):,} series ({listing(self.messages, 5)}), from {by}. "
             f"Times are in {settings.timezone}."
@@ -75,7 +78,7 @@ class ForecastResult:
             )
         if self.left_out:
             notes.append(f"No forecast, for want of readings: {listing(self.left_out, 5)}.")
-        if self.has_future_rows and not self.settings.known:
+        if self.has_future_rows and not self.settings.published_ahead:
             notes.append(
                 "Rows after a series' last reading were not used. If they hold a covariate, such "
                 "as a weather forecast, name it with --known."

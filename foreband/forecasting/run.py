@@ -14,25 +14,28 @@ import pandas as pd
 
 from foreband.evaluation.checks import check_pool, delays_of, hierarchy_of, lateness_of
 from foreband.evaluation.grouping import GroupTable, naming, tracking
+from foreband.evaluation.members import Contender, Given, Ready, Source, by_name, source_of
 from foreband.evaluation.parallel.shards import Shard, Shards
 from foreband.evaluation.parallel.threads import in_threads
-from foreband.evaluation.recipes import recipe_of, trained
+from foreband.evaluation.recipes import trained
 from foreband.evaluation.replay.feed import gates_until
 from foreband.forecasting.newest import Newest, replay_to_end
 from foreband.forecasting.result import ForecastResult
-from foreband.inference import OnnxBackend, Repository
+from foreband.inference import ModelVersion, OnnxBackend, Repository
 from foreband.schemas.errors import DataError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import model_name
+from foreband.schemas.members import is_unversioned, version_of
 from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
 from foreband.schemas.step import DAY
 from foreband.stream.core.base.gates import Gate, Gates, horizon_needed
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.groups import Groups, completed
 from foreband.stream.models.active import ActiveModels
+from foreband.stream.models.unversioned import PythonMember
 from foreband.tables import Table
 from foreband.training.data.history import History
-from foreband.training.recipe import Estimator, Progress, Tracker
+from foreband.training.recipe import Progress, Recipe, Tracker
 
 _LONGEST_HORIZON = 1008
 
@@ -48,36 +51,48 @@ class _Group:
 
 
 def with_models(
-    groups: Groups, model: str | Estimator | None, repository: Path | None, only: str | None = None
+    groups: Groups, model: Given | None, repository: Path | None, only: str | None = None
 ) -> Groups:
     """Complete the settings of each group, or of `only` one, from its model in a `repository`.
 
     `pipe` does the same. A file is read with the result, since a model fixes its covariates, its
-    step and its zone. `model` names the model of `only`, or else of the default group. Raises
-    ModelError if none of the groups has a model there.
+    step and its zone. `model` names the model of `only`, or else of the default group. One that is
+    never trained, or is a fixed version, becomes the first member of every group. Raises ModelError
+    if none of the groups has the model in the repository.
     """
-    if repository is None or model == FALLBACK:
-        return groups
-    if not isinstance(model, str | None):
-        raise SettingsError("with a repository, model takes the name of a model there")
-    named, stored = only or DEFAULT_GROUP, Repository(repository)
     settings = {only: groups.settings[only]} if only else dict(groups.settings)
-    if model:
+    named = only or DEFAULT_GROUP
+    if isinstance(model, str) and _is_member(model):
+        settings = {
+            name: each.changed(model=FALLBACK, members=(model, *each.members))
+            for name, each in settings.items()
+        }
+    elif repository and model is not None:
+        if not isinstance(model, str):
+            raise SettingsError("with a repository, model takes the name of a model there")
         settings[named] = settings[named].changed(model=model_name(model))
-    if not any(stored.versions(each.model) for each in settings.values()):
-        raise ModelError(
-            f"there is no model {settings[named].model!r} in {repository}; make one with "
-            "`foreband train`, or leave out --repository to train one for this forecast alone"
-        )
-    settings = {name: completed(each, stored) for name, each in settings.items()}
+    if repository:
+        stored, wanted = Repository(repository), {each.model for each in settings.values()}
+        if wanted != {FALLBACK} and not any(map(stored.versions, wanted)):
+            raise ModelError(
+                f"there is no model {settings[named].model!r} in {repository}; make one with "
+                "`foreband train`, or leave out --repository to train one for this forecast alone"
+            )
+        settings = {name: completed(each, stored) for name, each in settings.items()}
     return Groups(groups.settings | settings, groups.patterns)
+
+
+def _is_member(model: str) -> bool:
+    """Return whether a `model` needs no training and no champion, and so can run as a member."""
+    return model == FALLBACK or is_unversioned(model) or version_of(model)[1] is not None
 
 
 def forecast_groups(
     groups: Mapping[str, GroupTable],
-    model: str | Estimator | None = None,
+    model: Given | None = None,
     train_from: int | None = None,
     *,
+    members: Iterable[Given] = (),
     repository: Path | None = None,
     seed: int = 0,
     device: str = "cpu",
@@ -89,29 +104,43 @@ def forecast_groups(
     """Forecast each group that has readings from `train_from` on, in milliseconds since 1970.
 
     Each group gets a newly trained model of the recipe `model`. With a `repository` it gets the
-    newest version of its own model instead, and the settings must be those of `with_models`. With
-    gates, the result is the schedule of the first gate by which all readings have arrived, each
-    after a `delay`.
+    newest version of its own model instead. The same goes for the members that its settings name,
+    and `members` has any of those that are objects or recipe files. The settings must be those of
+    `with_models`. With gates, the result is the schedule of the first gate by which all readings
+    have arrived, each after a `delay`.
     """
     check_pool(jobs, None)
-    stored = Repository(repository) if repository and model != FALLBACK else None
-    recipe = None if stored else recipe_of("default" if model is None else model, device)
-    planned = _plan(groups, recipe.name if recipe else None, train_from, delay)
+    stored = Repository(repository) if repository else None
+    recipes: dict[str, Source] = {}
+    if not (stored or (isinstance(model, str) and _is_member(model))):
+        ((name, given),) = by_name(["default" if model is None else model]).items()
+        recipes[name] = source_of(name, given, device, None)
+    named = {name: name for each in groups.values() for name in each.settings.members}
+    joining = {
+        name: source_of(name, given, device, None)
+        for name, given in (named | by_name(members)).items()
+        if not (stored and isinstance(given, str)) or is_unversioned(given)
+    }
+    planned = _plan(groups, next(iter(recipes), None), train_from, delay)
     names = {group: each.history.names for group, each in planned.items()}
     settings = {group: each.history.settings for group, each in planned.items()}
     tied = hierarchy_of(hierarchy, settings, names)
 
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
-        models = {group: ActiveModels.newest(settings[group], backend, stored) for group in planned}
-        if stored and not any(active.champion for active in models.values()):
-            name = next(iter(settings.values())).model
-            raise ModelError(f"no version of {name!r} in {repository} can be used")
-        for group, each in planned.items() if recipe else ():
-            assert recipe
+        models = {}
+        for group, each in planned.items():
             with naming(group, groups):
-                own_track = tracking(group, groups, track)
-                version = trained(recipe, each.history, Path(scratch, group), seed, own_track)
-            models[group] = replace(models[group], champion=version)
+                training = Path(scratch, group), seed, tracking(group, groups, track)
+                contender = _contender(each.history, [*recipes.values()], joining, *training)
+                models[group] = contender.active(settings[group], backend).with_newest(stored)
+                for member in models[group].versioned[1:]:
+                    if not member.champion:
+                        raise ModelError(
+                            f"no version of {member.name!r} in {repository} can be used"
+                        )
+        wanted = [active for active in models.values() if active.model != FALLBACK]
+        if stored and wanted and not any(active.champion for active in wanted):
+            raise ModelError(f"no version of {wanted[0].model!r} in {repository} can be used")
         newest: dict[str, Newest] = {}
         if tied:
             histories = {group: planned[group].history for group in tied.groups}
@@ -133,11 +162,36 @@ def forecast_groups(
             settings[group],
             newest[group],
             trained_to=champion.manifest.data_to if champion else None,
-            lacks_model=bool(stored and not champion),
+            lacks_model=bool(stored and not champion and settings[group].model != FALLBACK),
             left_out=sorted(set(table.names) - set(newest[group].recent)),
             has_future_rows=len(each.history.table.readings) < len(table.readings),
         )
     return results
+
+
+def _contender(
+    history: History,
+    recipes: list[Source],
+    members: Mapping[str, Source],
+    scratch: Path,
+    seed: int,
+    track: Tracker,
+) -> Contender:
+    """Return a group's model, if `recipes` has one, and its members. Recipes are trained first."""
+
+    def ready(source: Source) -> Ready:
+        if not isinstance(source, Recipe):
+            return source
+        own = History(
+            history.table, history.settings.changed(model=source.name), int(history.time[0])
+        )
+        return trained(source, own, scratch, seed, track)
+
+    champion = ready(recipes[0]) if recipes else None
+    assert champion is None or isinstance(champion, ModelVersion)
+    return Contender(
+        champion, {name: ready(members.get(name)) for name in history.settings.members}
+    )
 
 
 def _plan(
@@ -178,7 +232,9 @@ def _replay(
             lambda share: progress(share * weight),
         )
 
-    return _joined(in_threads(replay_shard, shards, 1 if len(shards) == 1 else jobs, progress))
+    # A user's Python model need not be safe to call from several threads.
+    is_serial = len(shards) == 1 or any(isinstance(m, PythonMember) for m in active.members)
+    return _joined(in_threads(replay_shard, shards, 1 if is_serial else jobs, progress))
 
 
 def _divided(whole: Newest, names: Mapping[str, list[str]]) -> dict[str, Newest]:

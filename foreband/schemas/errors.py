@@ -37,6 +37,14 @@ class InferenceError(ForebandError):
     """A model gave no usable answer in time. The fallback serves instead."""
 
 
+class MemberError(InferenceError):
+    """One of the `members` gave no usable answer in time. The others share its weight."""
+
+    def __init__(self, member: str, cause: str) -> None:
+        super().__init__(f"member {member}: {cause}")
+        self.member = member
+
+
 class SchemaUnavailable(ForebandError):
     """The schema registry cannot supply a record's schema at present.
 

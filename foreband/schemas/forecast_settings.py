@@ -14,8 +14,10 @@ from pydantic import (
     model_validator,
 )
 
+from foreband.schemas import members as naming
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.manifest import Manifest
+from foreband.schemas.messages import FALLBACK
 from foreband.schemas.step import DAY, Step, milliseconds
 
 
@@ -117,6 +119,7 @@ class ForecastSettings(Section):
     past: tuple[str, ...] = ()
 
     model: Name = "default"
+    members: Annotated[tuple[str, ...], BeforeValidator(naming.validated)] = ()
     cleaning: bool = True
     give_way: bool = True
     compensation: bool = True
@@ -143,6 +146,15 @@ class ForecastSettings(Section):
     silent_after: PositiveDuration | None = None
     expire_after: PositiveDuration | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _model_without_versions(cls, given: Any) -> Any:
+        """Make a `model` that is a column or a Python class the first of the `members`."""
+        if isinstance(given, dict) and naming.is_unversioned(model := given.get("model")):
+            others = naming.validated(given.get("members", ()))
+            return given | {"model": FALLBACK, "members": (model, *others)}
+        return given
+
     @model_validator(mode="after")
     def _agree(self) -> Self:
         if self.min is not None and self.max is not None and self.min >= self.max:
@@ -151,6 +163,8 @@ class ForecastSettings(Section):
             raise ValueError(
                 "a covariate needs a name, and may be named only once among known and past"
             )
+        if clash := set(self.columns).intersection(self.past):
+            raise ValueError(f"{min(clash)!r} is a member's forecast, so it cannot be among past")
         if milliseconds(self.offset) >= milliseconds(self.step):
             raise ValueError(f"offset ({self.offset}) must be shorter than step ({self.step})")
         if self.cumulative and self.aggregate not in (None, "last"):
@@ -161,6 +175,26 @@ class ForecastSettings(Section):
     def covariates(self) -> tuple[str, ...]:
         """The names of all covariates: those known in advance, and then the past ones."""
         return self.known + self.past
+
+    @property
+    def member_names(self) -> tuple[str, ...]:
+        """The name by which each of the `members` is shown and stored."""
+        return tuple(map(naming.name_of, self.members))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The covariates that hold the forecasts of the `column:` members."""
+        return tuple(filter(None, map(naming.column_of, self.members)))
+
+    @property
+    def published_ahead(self) -> tuple[str, ...]:
+        """The covariates whose future values are read: the known ones, and the `columns`."""
+        return tuple(dict.fromkeys(self.known + self.columns))
+
+    @property
+    def stored_covariates(self) -> tuple[str, ...]:
+        """Every covariate whose values are kept: the models' own, and then other `columns`."""
+        return tuple(dict.fromkeys(self.covariates + self.columns))
 
     @property
     def reissues(self) -> bool:
@@ -182,18 +216,19 @@ class ForecastSettings(Section):
         tails = [round((1 - coverage) / 2, 9) for coverage in self.coverages]
         return (*reversed(tails), 0.5, *(round(1 - tail, 9) for tail in tails))
 
-    def for_model(self, manifest: Manifest) -> Self:
+    def for_model(self, manifest: Manifest, member: str | None = None) -> Self:
         """Return a copy with the model's values for the settings that the user did not give.
 
         Those are `FIXED_BY_MODEL`, `min` and `max`. Raises SettingsError if the user gave one of
-        the fixed settings another value than the model was trained with.
+        the fixed settings another value than the model was trained with. A `member` may have been
+        trained with only some of the covariates.
         """
         for name in self.model_fields_set.intersection(FIXED_BY_MODEL):
             ours, theirs = getattr(self, name), getattr(manifest, name)
-            if ours != theirs:
+            if ours != theirs and not (member and isinstance(ours, tuple) and {*theirs} <= {*ours}):
                 raise SettingsError(
-                    f"model {self.model!r} was trained with {name} {theirs!r}, not {ours!r}; "
-                    "leave the setting out, or train a model with it"
+                    f"model {member or self.model!r} was trained with {name} {theirs!r}, not "
+                    f"{ours!r}; leave the setting out, or train a model with it"
                 )
         unset = {*FIXED_BY_MODEL, "min", "max"} - self.model_fields_set
         return self.changed(**{name: getattr(manifest, name) for name in unset})

@@ -22,7 +22,9 @@ AlertKind = Literal[
     "covariate",
     "sparse",
 ]
-WarningKind = Literal["unusual_reading", "stuck", "sparse", "covariate", "model_outperformed"]
+WarningKind = Literal[
+    "unusual_reading", "stuck", "sparse", "covariate", "model_outperformed", "member_absent"
+]
 WARNINGS: tuple[WarningKind, ...] = get_args(WarningKind)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -114,6 +116,8 @@ class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     model: str
     model_version: int
     warnings: list[WarningKind] = []
+    absent: list[str] = []
+    weights: dict[str, float] = {}
     target_times: list[datetime]
     median: list[float]
     intervals: list[Interval]

@@ -4,6 +4,7 @@ import fnmatch
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import filterfalse
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from foreband.inference import Repository
 from foreband.inference.repository import UnavailableError
 from foreband.schemas.errors import ModelError, RecordError
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.members import is_unversioned, version_of
 from foreband.schemas.messages import DEFAULT_GROUP, Covariates
 from foreband.schemas.settings import Settings
 from foreband.stream.core.base.grid import Grid
@@ -33,7 +35,8 @@ class Groups:
     ) -> None:
         self.settings, self.patterns = dict(settings), dict(patterns or {})
         self.stores = dict(
-            stores or {name: CovariateStore(group.covariates) for name, group in settings.items()}
+            stores
+            or {name: CovariateStore(group.stored_covariates) for name, group in settings.items()}
         )
         self.grids = {name: Grid(group) for name, group in settings.items()}
         self._matchers = {
@@ -85,12 +88,18 @@ class Groups:
 
 
 def completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:
-    """Fill in what the user left unset from the newest version of the model that can be opened."""
-    for version in reversed(repository.versions(settings.model)):
-        try:
-            return settings.for_model(repository.open(settings.model, version).manifest)
-        except UnavailableError:
-            raise  # starting with other settings would cost the series their calibration
-        except ModelError:
-            continue
+    """Fill in what the user left unset from the newest version of the model that can be opened.
+
+    If there is none, the first of the `members` that is in the repository stands in for it.
+    """
+    for member in (settings.model, *filterfalse(is_unversioned, settings.members)):
+        name, fixed = version_of(member)
+        for version in [fixed] if fixed else reversed(repository.versions(name)):
+            try:
+                manifest = repository.open(name, version).manifest
+            except UnavailableError:
+                raise  # starting with other settings would cost the series their calibration
+            except ModelError:
+                continue
+            return settings.for_model(manifest, None if member == settings.model else member)
     return settings

@@ -18,7 +18,7 @@ from foreband import jit
 from foreband.inference import Repository, open_backend
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.decoding.stream import Records
-from foreband.schemas.errors import ForebandError, RecordError
+from foreband.schemas.errors import ForebandError, MemberError, RecordError
 from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
 from foreband.schemas.settings import Settings
 from foreband.stream.encoding.reconciled import encode_reconciled
@@ -83,11 +83,12 @@ class Pipe:
         self._backend = open_backend(settings)
         repository = Repository(settings.repository) if settings.repository else None
         self.active_models = {
-            name: ActiveModels.newest(group, self._backend, repository)
+            name: ActiveModels.of(group, self._backend).with_newest(repository)
             for name, group in self.shard.groups.settings.items()
         }
         self._line_number = 0
-        self._failing: set[str] = set()
+        self._failing: dict[str, set[str | None]] = {}
+        """The members of each group that failed when last asked. None stands for its model."""
 
     def feed(self, lines: Iterable[bytes | RecordError], now: int) -> Result:
         """Take lines, without their line ends, in order and in as few batches as order allows.
@@ -161,14 +162,19 @@ class Pipe:
     def _issue(self, batch: Batch) -> Output:
         """Ask the models, end the batch's step, and warn when a model begins to fail."""
         (answers,), failures = answer_batches(self.active_models, [batch])
-        first_failures = dict(reversed(failures))
         for group, question in batch.questions.items():
-            if group in first_failures and group not in self._failing:
-                cause = first_failures[group]
-                log.warning("the fallback serves until the model answers: %s", cause)
-                self._failing.add(group)
-            elif group not in first_failures and question.wanted.any():
-                self._failing.discard(group)
+            failing = {
+                error.member if isinstance(error, MemberError) else None: error
+                for own, error in reversed(failures)
+                if own == group
+            }
+            for member in sorted(failing.keys() - self._failing.get(group, set()), key=str):
+                if member:
+                    log.warning("the forecasts go without %s", failing[member])
+                else:
+                    log.warning("the fallback serves until the model answers: %s", failing[None])
+            if question.wanted.any():
+                self._failing[group] = set(failing)
         return self.shard.issue(batch, answers)
 
 

@@ -204,7 +204,7 @@ class Shard:
         output = Output()
         for group, observed in batch.observed.items():
             forecaster, own = self.forecasters[group], answers.get(group, ())
-            forecaster.keep_models([answer.key for answer in own])
+            forecaster.models.keep(own)
             output.issued[group] = forecaster.issue(observed, own, replay=replay)
         for group, asked in batch.asked.items():
             punctual_from = max(self._first_now or 0, asked.now - _PUNCTUAL_MS)

@@ -29,7 +29,7 @@ def run_trial(settings: ForecastSettings) -> int:
     """
     drift.warm_up()
     groups = Groups({DEFAULT_GROUP: settings})
-    for name in settings.covariates:
+    for name in settings.stored_covariates:
         groups.stores[DEFAULT_GROUP].add(None, name, 0, 0, 0.0)
     shard = Shard(groups)
     times = groups.grids[DEFAULT_GROUP].start(np.arange(3)).tolist()

@@ -13,8 +13,8 @@ from foreband.schemas.errors import ModelError, SettingsError
 from foreband.schemas.forecast_settings import FIXED_BY_MODEL
 from foreband.schemas.manifest import Manifest
 from foreband.schemas.messages import to_datetime
-from foreband.stream.core.correction.combination import disagreement
 from foreband.stream.core.features.origins import TARGET_FEATURES
+from foreband.training.data.combination import disagreement
 from foreband.training.data.examples import Examples
 from foreband.training.data.history import History
 from foreband.training.recipe import Fitted, Progress, Recipe

@@ -1,5 +1,6 @@
 """Runs a backtest: trains on one period, replays the next, and scores it beside naive forecasts."""
 
+import logging
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, nullcontext
@@ -15,22 +16,27 @@ from foreband.evaluation.backtest.result import Backtest
 from foreband.evaluation.backtest.together import TestedGroup, Together, replay_together
 from foreband.evaluation.checks import check_pool, delays_of, hierarchy_of, lateness_of
 from foreband.evaluation.grouping import GroupTable, naming, tracking
+from foreband.evaluation.members import Contender, Given, Ready, Source, by_name, source_of
 from foreband.evaluation.parallel.cluster import connected
 from foreband.evaluation.parallel.job import Job, Outcome, Pool, Task
 from foreband.evaluation.parallel.period import Period, earliest, opening_of
 from foreband.evaluation.parallel.shards import Shards
 from foreband.evaluation.parallel.threads import Threads
-from foreband.evaluation.recipes import recipes_of, trained
+from foreband.evaluation.recipes import trained
 from foreband.evaluation.replay.run import nothing_to_test
 from foreband.evaluation.replay.stored import StoredReplay
-from foreband.inference import ModelVersion
+from foreband.inference import ModelVersion, OnnxBackend
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.schemas.members import name_of
+from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
 from foreband.schemas.settings import RetrainingSettings
+from foreband.stream.models.active import ActiveModels, learnt_until
 from foreband.tables import Table
 from foreband.training.data.history import History
-from foreband.training.recipe import Estimator, Recipe, Tracker
+from foreband.training.recipe import Recipe, Tracker
+
+log = logging.getLogger(__name__)
 
 _TEST_SHARE = 0.25
 
@@ -45,11 +51,12 @@ def run_backtest(
 
 def backtest_groups(
     groups: Mapping[str, GroupTable],
-    recipes: Sequence[str | Recipe | Estimator] = ("default",),
+    models: Sequence[Given] = ("default",),
     train_from: int | None = None,
     test_from: int | None = None,
     test_to: int | None = None,
     *,
+    members: Iterable[Given] = (),
     repository: Path | None = None,
     seed: int = 0,
     retraining: RetrainingSettings | None = None,
@@ -64,6 +71,9 @@ def backtest_groups(
 ) -> dict[str, Backtest]:
     """Backtest each group that has something to test, with its own settings and its own models.
 
+    Each of `models` is tested with the members that its group's settings name. `members` has any
+    of those that are objects or recipe files.
+
     Each recipe learns from the rows before `test_from`, which by default leaves the last quarter
     for the test. Then all rows from `train_from` on are replayed, as `pipe` would take them. These
     times are milliseconds since 1970. The recipe `fallback` needs no training.
@@ -74,11 +84,22 @@ def backtest_groups(
     Shards of series are replayed on `jobs` threads, or on the Dask cluster of a `scheduler`.
     Unless `sharded`, each group is one shard, and its result keeps all its arrays.
     """
-    found = recipes_of(recipes, device)
-    if retraining and not any(found.values()):
-        raise SettingsError("--retrain needs a recipe, and the fallback is none")
+    found = {
+        name: source_of(name, each, device, repository) for name, each in by_name(models).items()
+    }
+    named = {name: name for each in groups.values() for name in each.settings.members}
+    joining = {
+        name: source_of(name, each, device, repository)
+        for name, each in (named | by_name(members)).items()
+    }
+    if retraining and not any(isinstance(each, Recipe | ModelVersion) for each in found.values()):
+        raise SettingsError(f"--retrain needs a recipe, and the {next(iter(found))} is none")
     check_pool(jobs, scheduler)
-    tested = _plan(groups, train_from, test_from, test_to, delay, sharded, keep_forecasts)
+    stored = [
+        each for each in (*found.values(), *joining.values()) if isinstance(each, ModelVersion)
+    ]
+    bounds = train_from, test_from, test_to
+    tested = _plan(groups, *bounds, stored, delay, sharded, keep_forecasts)
     tied = hierarchy_of(
         hierarchy,
         {group: each.job.settings for group, each in tested.items()},
@@ -91,13 +112,15 @@ def backtest_groups(
         for group, each in tested.items():
             with naming(group, groups):
                 own_track = tracking(group, groups, track)
-                models = _train(found, group, each, repository or scratch, seed, own_track)
-            retrained = [name for name, model in models.items() if retraining and model]
-            each.job = replace(each.job, models=models, retrained=retrained)
+                folders = repository or scratch, scratch / ".members"
+                contenders = _contenders(found, joining, group, each, folders, seed, own_track)
+            retrained = [name for name, own in contenders.items() if retraining and own.champion]
+            each.job = replace(each.job, models=contenders, retrained=retrained)
         together = replay_together(tested, tied, retraining, scratch, track)
         results = {}
         for group, each in tested.items():
-            pool = cluster or Threads(1 if len(each.shards) == 1 else jobs)
+            runs_python = any(own.runs_python for own in each.job.models.values())
+            pool = cluster or Threads(1 if len(each.shards) == 1 or runs_python else jobs)
             results[group] = _score(each, together[group], pool, tracking(group, groups, track))
     return results
 
@@ -107,17 +130,32 @@ def _plan(
     train_from: int | None,
     test_from: int | None,
     test_to: int | None,
+    stored: Sequence[ModelVersion],
     delay: str | None,
     sharded: bool,
     keep_forecasts: bool,
 ) -> dict[str, TestedGroup]:
-    """Fix the test period, and cut into shards each group that issues a forecast in it."""
+    """Fix the test period, and cut into shards each group that issues a forecast in it.
+
+    The test never begins before the `stored` versions' training data has ended.
+    """
     histories = {group: History(*each, train_from, test_to) for group, each in groups.items()}
     if not (histories := {group: each for group, each in histories.items() if len(each)}):
         raise DataError("there is no reading from --train-from up to --test-to")
     times = np.concatenate([history.time for history in histories.values()])
+    is_free = test_from is None
     if test_from is None:
         test_from = int(np.quantile(times, 1 - _TEST_SHARE, method="higher"))
+    for model in stored:
+        if (learnt := learnt_until(model)) is None:
+            log.warning("%s does not say when its training data ended; it may know the test", model)
+        elif test_from <= learnt and not (is_free and learnt < times.max()):
+            raise DataError(
+                f"{model} was trained on readings up to {model.manifest.data_to}, so it can only "
+                "be tested on later ones; see --test-from"
+            )
+        else:
+            test_from = max(test_from, learnt + 1)
     newest, tested = int(times.max()), {}
     del times
     delays = delays_of({group: each.settings for group, each in histories.items()}, delay)
@@ -138,27 +176,46 @@ def _plan(
     return tested
 
 
-def _train(
-    recipes: Mapping[str, Recipe | None],
+def _contenders(
+    models: Mapping[str, Source],
+    members: Mapping[str, Source],
     group: str,
     tested: TestedGroup,
-    repository: Path,
+    folders: tuple[Path, Path],
     seed: int,
     track: Tracker,
-) -> dict[str, ModelVersion | None]:
-    """Train each recipe on a group's rows before the test period. The fallback gets None."""
+) -> dict[str, Contender]:
+    """Return each of the `models` with the group's members, and train those that are recipes.
+
+    They learn from the rows before the test period. `folders` are the repositories that take the
+    models and the members.
+    """
     settings, period = tested.job.settings, tested.job.period
-    models: dict[str, ModelVersion | None] = dict.fromkeys(recipes)
-    for name, recipe in recipes.items():
-        if recipe:
-            # In the repository, one group's model must not become a version of another's.
-            model = name if group == DEFAULT_GROUP else settings.model
-            if group != DEFAULT_GROUP and sum(map(bool, recipes.values())) > 1:
-                model += f"-{name}"
-            rows = tested.history.table, settings.changed(model=model)
-            history = History(*rows, period.train_from, period.test_from)
-            models[name] = trained(recipe, history, repository, seed, track)
-    return models
+
+    def ready(source: Source, name: str, folder: Path, member: str | None = None) -> Ready:
+        if isinstance(source, ModelVersion):
+            with closing(OnnxBackend()) as backend:
+                ActiveModels(settings, backend, name=member).check(source)
+        if not isinstance(source, Recipe):
+            return source
+        rows = tested.history.table, settings.changed(model=name, members=())
+        return trained(
+            source, History(*rows, period.train_from, period.test_from), folder, seed, track
+        )
+
+    joined = {name: ready(members[name], name, folders[1], name) for name in settings.members}
+    contenders = {}
+    for name, source in models.items():
+        # In the repository, one group's model must not become a version of another's.
+        stored_as = name if group == DEFAULT_GROUP else settings.model
+        if group != DEFAULT_GROUP and sum(isinstance(m, Recipe) for m in models.values()) > 1:
+            stored_as += f"-{name}"
+        model = ready(source, stored_as, folders[0])
+        if name == FALLBACK or isinstance(model, ModelVersion):
+            contenders[name] = Contender(model if isinstance(model, ModelVersion) else None, joined)
+        else:
+            contenders[name_of(name)] = Contender(None, {name: model} | joined)
+    return contenders
 
 
 def _score(tested: TestedGroup, together: Together, pool: Pool, track: Tracker) -> Backtest:

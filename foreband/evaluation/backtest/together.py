@@ -32,7 +32,6 @@ from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import RetrainingSettings
-from foreband.stream.models.active import ActiveModels
 from foreband.stream.reconciliation.setup import Trees
 from foreband.training.data.history import History
 from foreband.training.recipe import Tracker
@@ -120,7 +119,7 @@ def _replay(
         task = f"replaying {recipe}{' with retraining' if loops else ''}"
         with track(task) as progress, closing(OnnxBackend()) as backend:
             models = {
-                group: ActiveModels(each.job.settings, backend, each.job.models[recipe])
+                group: each.job.models[recipe].active(each.job.settings, backend)
                 for group, each in groups.items()
             }
             for group, part in replay_parts(
@@ -154,7 +153,7 @@ def _retrainers(
     return {
         group: Simulation(each.history, model, retraining, Repository(scratch / f".{group}"))
         for group, each in groups.items()
-        if (model := each.job.models[recipe])
+        if (model := each.job.models[recipe].champion)
     }
 
 

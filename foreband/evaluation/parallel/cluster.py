@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from foreband.evaluation.parallel.job import Job, Outcome, Outcomes, Task, run_task, submitted
-from foreband.inference import OnnxBackend
+from foreband.inference import ModelVersion, OnnxBackend
 from foreband.inference.repository import GRAPH
 from foreband.schemas.errors import ForebandError, SettingsError
 from foreband.training.recipe import Progress
@@ -25,10 +25,10 @@ _WORKER_SECONDS = 60
 
 @dataclass(frozen=True)
 class _JobWithGraphs:
-    """A job, with the content of each model's ONNX file by recipe, to be sent to the workers."""
+    """A job, with the content of each model's ONNX file by its folder, for the workers."""
 
     job: Job
-    graphs: dict[str, bytes]
+    graphs: dict[Path, bytes]
 
 
 @contextmanager
@@ -68,7 +68,12 @@ class Cluster:
         from distributed import KilledWorker
 
         client = self._client
-        graphs = {name: (m.path / GRAPH).read_bytes() for name, m in job.models.items() if m}
+        graphs = {
+            model.path: (model.path / GRAPH).read_bytes()
+            for each in job.models.values()
+            for model in (each.champion, *each.members.values())
+            if isinstance(model, ModelVersion)
+        }
         # As a task, it is sent once, and the scheduler can give it to a worker that comes later.
         sent = client.submit(_JobWithGraphs, job, graphs, pure=False)
 
@@ -108,10 +113,12 @@ def _release() -> str:
 def _run_remotely(sent: _JobWithGraphs, task: Task) -> Outcome:
     """Run one task on a worker, with the models' graphs written to a temporary folder."""
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
-        models = dict(sent.job.models)
-        for name, model in sent.job.models.items():
-            if model:
-                (folder := Path(scratch, model.name)).mkdir()
-                (folder / GRAPH).write_bytes(sent.graphs[name])
-                models[name] = replace(model, path=folder)
+        folders = {path: Path(scratch, str(n)) for n, path in enumerate(sent.graphs)}
+        for path, folder in folders.items():
+            folder.mkdir()
+            (folder / GRAPH).write_bytes(sent.graphs[path])
+        models = {
+            name: each.with_versions(lambda model: replace(model, path=folders[model.path]))
+            for name, each in sent.job.models.items()
+        }
         return run_task(replace(sent.job, models=models), task, backend)

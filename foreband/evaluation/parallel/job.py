@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from foreband.evaluation.members import Contender
 from foreband.evaluation.parallel.period import Opening, Period
 from foreband.evaluation.parallel.shards import Shard
 from foreband.evaluation.replay.run import Replay, replay
@@ -16,9 +17,8 @@ from foreband.evaluation.scoring.compared import Compared, actual_paths, exact_s
 from foreband.evaluation.scoring.excerpts import Excerpts
 from foreband.evaluation.scoring.series_scores import series_scores
 from foreband.evaluation.scoring.tally import Tally
-from foreband.inference import Backend, ModelVersion
+from foreband.inference import Backend
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.stream.models.active import ActiveModels
 from foreband.training.recipe import Progress
 
 _Task = TypeVar("_Task")
@@ -32,8 +32,8 @@ class Job:
     settings: ForecastSettings
     period: Period
     opening: Opening
-    models: dict[str, ModelVersion | None]
-    """The trained model of each recipe by its name, which is None for the fallback."""
+    models: dict[str, Contender]
+    """The models that are compared, each by its name and with the members that join it."""
     retrained: list[str]
     """The recipes that are also scored without their retraining."""
     keeps_forecasts: bool
@@ -107,10 +107,10 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
     history = period.history(shard.table, job.settings)
     replays = len(job.models) - len(task.replayed) + len(job.retrained)
 
-    def replayed(model: ModelVersion | None) -> Replay:
+    def replayed(model: Contender) -> Replay:
         run = replay(
             history,
-            ActiveModels(history.settings, backend, model),
+            model.active(history.settings, backend),
             period.test_from,
             period.delay,
             period.newest,
@@ -131,7 +131,7 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
     first = next(iter(runs.values()))
     naive = frozen | baselines(history, first, job.opening.slot)
     path = actual_paths(exact_steps(shard.table, history.settings), first)
-    return Compared(history.settings, runs, naive, path[:, 1:], path[:, 0])
+    return Compared(job.settings, runs, naive, path[:, 1:], path[:, 0])
 
 
 def _aligned(run: Replay, names: list[str]) -> Replay:

@@ -1,5 +1,6 @@
 """Feeds histories to the service's own `Shard`, on a simulated clock."""
 
+import logging
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
@@ -7,12 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from foreband.arrays import NEVER
+from foreband.schemas.errors import MemberError
 from foreband.stream.core.base.gates import Gate, Gates
 from foreband.stream.groups import Groups
 from foreband.stream.models.active import ActiveModels, answer_batches
 from foreband.stream.shard import Answers, Batch, Shard
 from foreband.training.data.history import History, batch_starts
 from foreband.training.recipe import Progress
+
+log = logging.getLogger(__name__)
 
 TimedGates = Sequence[tuple[int, Gate]]
 """Gates in order of time, each after the number of readings that have arrived by then."""
@@ -29,9 +33,13 @@ class Feed:
     def __init__(
         self, histories: Mapping[str, History], models: Mapping[str, ActiveModels]
     ) -> None:
-        self._histories = histories
+        self._histories = histories = {
+            group: history.with_members(models[group].settings.members)
+            for group, history in histories.items()
+        }
         self.models = dict(models)
         """The active models of each group, which may be replaced between two steps."""
+        self._failed: set[str] = set()
         # In a history, no reading is too old to be forecast, and none has a faulty clock.
         settings = {
             group: history.settings.changed(stale_after=None, max_ahead="1d")
@@ -77,10 +85,17 @@ class Feed:
             progress((end - start) / len(times))
 
     def answers(self, batch: Batch) -> Answers:
-        """Run the models on a batch. Unlike the service, this raises if one fails."""
+        """Run the models on a batch. Unlike the service, this raises if the setting `model` fails.
+
+        A member that fails is left out, as in the service, and its first failure is logged.
+        """
         (answers,), failures = answer_batches(self.models, [batch])
-        if failures:
-            raise failures[0][1]
+        for _, error in failures:
+            if not isinstance(error, MemberError):
+                raise error
+            if error.member not in self._failed:
+                self._failed.add(error.member)
+                log.warning("some forecasts go without %s", error)
         return answers
 
 

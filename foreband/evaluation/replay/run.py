@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from foreband.arrays import Floats, Integers
+from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.evaluation.replay.feed import Feed, TimedGates, gates_of
 from foreband.evaluation.replay.spool import Columns
 from foreband.schemas.errors import DataError
@@ -42,11 +42,13 @@ class Replay:
     """The quantiles [origins, targets, levels] after each stage, in the series' units.
 
     The stages are `fallback`, `model`, `compensated` and `calibrated`, which is what was published.
-    Where the model did not answer, all four are the fallback's. Schedules have only `calibrated`.
+    `model` is the first model's own answer, and `compensated` is the ensemble's after compensation.
+    Where no model answered, all four are the fallback's. Schedules have only `calibrated`.
     """
     extras: Columns = field(default_factory=dict)
     """Further arrays by name, each [origins] unless it says otherwise.
 
+    All have the members' `weights` [origins, bands, places], with a single band for schedules.
     Rolling forecasts have `arrival`, the index of their reading in the history. Schedules have the
     `gate` in milliseconds, the `lead` of the first target in steps, and the day's number of
     `steps`. If the settings ask for them, there are also `sum` and `peak` [origins, levels], the
@@ -184,6 +186,7 @@ def _schedules(forecaster: Forecaster, issued: Reissued) -> Columns:
         "gate": np.full(len(rows), gate.time),
         "lead": gate.first - latest.slot[rows],
         "steps": np.full(len(rows), gate.steps),
+        "weights": issued.makers.weights[:, None],
     }
     return part | _outlook(issued.outlook, np.ones(len(rows), bool), np.ones(len(rows), bool))
 
@@ -197,6 +200,7 @@ def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> Column
     )
     times = dates.time[dates.origin[:, None] + np.arange(horizon + 1)]
     lines = {"series": origins.row, "slot": origins.slot, "times": times}
+    lines["weights"] = issued.chosen.weights[:, forecaster.models.ensemble.plan.bands.leads - 1]
     part = {name: each[kept] for name, each in (lines | _stages(forecaster, issued)).items()}
     # Scenarios are large, so only those that do not overlap are kept.
     return part | _outlook(issued.outlook, kept, origins.slot % (horizon + 1) == 0)
@@ -216,19 +220,24 @@ def _outlook(outlook: Outlook | None, kept: np.ndarray, drawn: np.ndarray) -> Co
 def _stages(forecaster: Forecaster, issued: Issued) -> dict[str, Floats]:
     """Rebuild the quantiles after each stage, of which the core keeps only the last."""
     origins, limits = issued.observed.origins, (forecaster.plan.minimum, forecaster.plan.maximum)
-    fallback = issued.results[FALLBACK].quantiles
+    chosen = issued.chosen
+    fallback = chosen.results[FALLBACK].quantiles
     model, compensated = fallback.copy(), fallback.copy()
-    for answer in reversed(issued.answers):
-        result = issued.results[answer.key]
-        served = result.answered & answer.serves
-        raw = np.sort(
-            origins.centre[served, None, None]
-            + origins.scale[served, None, None] * answer.quantiles[served]
+
+    def in_units(quantiles: Singles, lines: Flags) -> Floats:
+        values = (
+            origins.centre[lines, None, None] + origins.scale[lines, None, None] * quantiles[lines]
         )
-        before = result.shift_before_limits[served, :, None]
-        after = result.shift_after_limits[served, :, None]
-        model[served] = raw.clip(*limits)
-        compensated[served] = ((raw + before).clip(*limits) + after).clip(*limits)
+        return np.sort(values).clip(*limits)
+
+    if chosen.serving and chosen.combined is not None:
+        result, first = chosen.results[chosen.serving], chosen.lineups[0].members[0]
+        own = in_units(chosen.answers[first].quantiles, answered := chosen.answered[first])
+        model[answered] = np.where(np.isnan(own), model[answered], own)
+        shift = result.shift[result.answered, :, None]
+        compensated[result.answered] = (in_units(chosen.combined, result.answered) + shift).clip(
+            *limits
+        )
     return {
         "fallback": fallback,
         "model": model,

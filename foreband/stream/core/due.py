@@ -92,7 +92,10 @@ class Revising:
         self._first_at = self._last_at = NEVER
         self._waiting: set[str] = set()
         """The series whose changes are due, but that `rows` has not yet returned."""
-        if forecaster.settings.reissue_on_change is not None and forecaster.settings.known:
+        if (
+            forecaster.settings.reissue_on_change is not None
+            and forecaster.settings.published_ahead
+        ):
             forecaster.store.revised = {None}  # any may have changed while no worker ran
 
     def rows(self, now: int, most: int | None, at_once: bool = False) -> Integers:

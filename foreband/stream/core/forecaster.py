@@ -1,29 +1,27 @@
 """The `Forecaster`, which runs every stage of the core on batches of readings."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from foreband.arrays import NEVER, Flags, Integers, Singles
+from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.messages import FALLBACK, WARNINGS
+from foreband.schemas.messages import WARNINGS
 from foreband.schemas.step import milliseconds
 from foreband.stream.core.base import series_index
 from foreband.stream.core.base.calendar import Calendar
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
-from foreband.stream.core.batches import Issued, ModelOutput, Observed, Readings
+from foreband.stream.core.batches import Frames, Issued, ModelOutput, Observed, Readings
 from foreband.stream.core.cleaning import covariate_faults
 from foreband.stream.core.cleaning.covariate_faults import Screened
-from foreband.stream.core.correction import corrector, residual_history
-from foreband.stream.core.correction import state as corrector_state
-from foreband.stream.core.correction.calibration import FALLBACK_RATES, MODEL_RATES, begin
+from foreband.stream.core.correction.calibration import MODEL_RATES
 from foreband.stream.core.correction.conformal import METHODS
-from foreband.stream.core.correction.state import Corrected, Corrector, Plan
+from foreband.stream.core.correction.state import Plan
 from foreband.stream.core.detection.detector import Detector
 from foreband.stream.core.features import fallback, observer
 from foreband.stream.core.features import state as feature_state
@@ -31,17 +29,14 @@ from foreband.stream.core.features.origins import TARGET_FEATURES
 from foreband.stream.core.ingest import covariates, watermarks
 from foreband.stream.core.ingest.covariates import CovariateStore
 from foreband.stream.core.ingest.steps import Arrivals, Rules, Steps, Verdict
+from foreband.stream.core.models import Models
 from foreband.stream.core.outlooks import Outlooks
-
-MAX_OUTPUT = 1e4
-"""The largest standardised model output that is accepted. A forecast that reaches it at any target
-is treated as if the model had failed."""
 
 StoredSeries = dict[str, dict[str, bytes]]
 """The state of one series, as the bytes of each array, by component and then by array name.
 
-A model's corrector is the component `model:<key>`, and the residuals that its error forecaster
-reads are `errors:<key>`.
+A lineup's corrector is the component `model:<key>`. A model's weights are `member:<key>`, and the
+residuals that its error forecaster reads are `errors:<key>`.
 """
 
 
@@ -65,7 +60,7 @@ class Forecaster:
 
     def __init__(self, settings: ForecastSettings, store: CovariateStore | None = None) -> None:
         self.settings = settings
-        self.store = CovariateStore(settings.covariates) if store is None else store
+        self.store = CovariateStore(settings.stored_covariates) if store is None else store
         self.grid = Grid(settings)
         self.sizes = Sizes.of(settings)
         self.series_index = series_index.SeriesIndex()
@@ -82,7 +77,6 @@ class Forecaster:
             is_model=True,
             compensate=settings.compensation,
             method=METHODS[settings.calibrator],
-            give_way=settings.give_way,
             minimum=-math.inf if settings.min is None else settings.min,
             maximum=math.inf if settings.max is None else settings.max,
             rates=MODEL_RATES,
@@ -99,9 +93,7 @@ class Forecaster:
         )
         self.covariate_faults = StateArrays(covariate_faults.initial(len(settings.covariates)))
         self._detector = Detector(settings, self.sizes)
-        self._correctors: dict[str, StateArrays[Corrector]] = {}
-        self._residuals: dict[str, StateArrays[residual_history.ResidualHistory]] = {}
-        self._corrector(FALLBACK)
+        self.models = Models(settings, self.sizes, self.grid, self.plan)
         self.outlooks = Outlooks(settings, self.sizes, self.input_shapes)
 
     @property
@@ -162,9 +154,21 @@ class Forecaster:
                 self.series_index.forget(self.series_index.names[row])
         arrived = readings.now[steps.verdict == Verdict.ADVANCE]
         stale = self.is_stale(dates.time[dates.origin + 1], arrived)
-        return Observed(
-            readings, rows, steps, findings, origins, dates, inputs, faults, new_faults, stale
-        )
+        cutoff = dates.time[dates.origin + 1]
+        frames = self.frames(origins.row, origins.slot, origins.centre, origins.scale, cutoff)
+        found = readings, rows, steps, findings, origins, dates, inputs, faults, new_faults
+        return Observed(*found, stale, frames)
+
+    def frames(
+        self, rows: Integers, slots: Integers, centre: Floats, scale: Floats, cutoff: Integers
+    ) -> Frames:
+        """Describe some origins, with the `column:` members' forecasts as of the times `cutoff`."""
+        names, horizon = self.series_index.names, self.sizes.horizon
+        columns = np.empty((len(rows), 0, horizon))
+        if wanted := self.settings.columns:
+            stored = self.store.as_of([names[r] for r in rows.tolist()], slots + 1, cutoff, horizon)
+            columns = stored[:, [*map(self.settings.stored_covariates.index, wanted)]]
+        return Frames(rows, names, slots, centre, scale, columns)
 
     def is_stale(self, due: Integers | int, now: Integers | int) -> Flags:
         """Return whether a forecast is more than `stale_after` late, and so not worth publishing.
@@ -178,91 +182,31 @@ class Forecaster:
     def issue(
         self, observed: Observed, answers: Sequence[ModelOutput] = (), *, replay: bool = False
     ) -> Issued:
-        """Correct the models' outputs, and choose the forecast to publish at each origin.
+        """Combine and correct the models' outputs, and return the forecasts to publish.
 
-        The fallback and every model in `answers` are first scored against the new readings, and
-        then corrected, each with its own state. An origin gets the forecast of the first model that
-        serves, gave a usable output, and has not kept losing to the fallback on that series.
-        Otherwise it gets the fallback's. Drift, overload, totals and scenarios follow from that
-        choice.
-
-        With `replay`, the state changes in the same way, but no totals or scenarios are returned.
+        `answers` must hold every model that runs, even one that failed for the whole batch. Drift,
+        overload, totals and scenarios follow from the forecasts. With `replay`, the state changes
+        in the same way, but no totals or scenarios are returned.
         """
-        origins, answers = observed.origins, list(answers)
-        waiting, gave_way = np.ones(len(origins.row), bool), np.zeros(len(origins.row), bool)
-        paths = origins.fallback[..., 0], origins.fallback[..., 1]
-        spread_out = fallback.quantiles(*paths, self.plan.levels)
-        self._start(ModelOutput(FALLBACK, spread_out), origins.row, waiting)
-        baseline = self._correct(FALLBACK, observed, spread_out, waiting.copy())
-        results, quantiles, surprised = {FALLBACK: baseline}, baseline.quantiles, baseline.surprised
-        source = np.full(len(origins.row), -1)
-        first_answers: dict[str, list[int]] = {}
-        for index, answer in enumerate(answers):
-            answered = observed.wanted & (np.abs(answer.quantiles) < MAX_OUTPUT).all(axis=(1, 2))
-            first_answers[answer.key] = self._start(answer, origins.row, answered)
-            if answer.error_forecaster or answer.key in self._residuals:
-                answers[index], result = self._compensate(answer, observed, answered, baseline)
-            else:
-                result = self._correct(answer.key, observed, answer.quantiles, answered, baseline)
-            results[answer.key], offered = result, answered & waiting & answer.serves
-            gave_way |= offered & result.gives_way
-            if (chosen := offered & ~result.gives_way).any():
-                quantiles = np.where(chosen[:, None, None], result.quantiles, quantiles)
-                surprised = np.where(chosen, result.surprised, surprised)
-                source[chosen], waiting[chosen] = index, False
-        for index, key in enumerate([FALLBACK, *(answer.key for answer in answers)], -1):
-            result, flags = results[key], self._correctors[key].state.published
-            published = (source == index) & ~observed.stale
-            corrector.mark_published(
-                flags, origins.row, origins.slot, result.answered, published, result.scores
-            )
-
+        origins, chosen = observed.origins, self.models.choose(observed, answers)
         warm = (origins.ready | origins.stuck) & (origins.scored >= self._scores_needed)
         causes = {
-            "unusual_reading": (origins.in_doubt & ~origins.stuck) | surprised,
+            "unusual_reading": (origins.in_doubt & ~origins.stuck) | chosen.surprised,
             "stuck": origins.stuck,
             "sparse": origins.sparse > 0,
-            "covariate": observed.faults.any(axis=1) & ~waiting,
-            "model_outperformed": gave_way,
+            "covariate": observed.faults.any(axis=1) & (chosen.source >= 0),
+            "model_outperformed": chosen.gave_way,
+            # Without members, the status says as much, and subscribers may not know this warning.
+            "member_absent": chosen.absent.any(axis=1) & bool(self.settings.members),
         }
         warnings = np.sum([causes[name] << bit for bit, name in enumerate(WARNINGS)], axis=0)
-        models = [
-            (results[each.key].scores, results[each.key].answered & each.serves) for each in answers
-        ]
+        scores = [result.scores for result in chosen.results.values()]
         seen = self._detector.detect(
-            origins, quantiles, warm, observed.stale, baseline.scores, models
+            origins, chosen.quantiles, warm, observed.stale, scores, chosen.errors
         )
-        issued = Issued(
-            observed,
-            tuple(answers),
-            quantiles,
-            source,
-            warm,
-            warnings,
-            results,
-            first_answers,
-            seen,
-        )
+        issued = Issued(observed, chosen, warm, warnings, seen)
         outlook, scored = self.outlooks.take(issued, publish=not replay)
         return issued._replace(outlook=outlook, scored_schedules=scored)
-
-    @property
-    def model_keys(self) -> set[str]:
-        """The keys of the model versions for which correction state is kept."""
-        return self._correctors.keys() - {FALLBACK}
-
-    def keep_models(self, keys: Collection[str]) -> None:
-        """Drop the correction state of every model version that is not in `keys`."""
-        for key in self.model_keys.difference(keys):
-            del self._correctors[key]
-            self._residuals.pop(key, None)
-
-    def forget_model(self, key: str, series: str) -> None:
-        """Reset one series' correction state for a model, as if that had never forecast it."""
-        row = self.series_index.rows[series]
-        self._corrector(key).state.started[row] = False
-        if key in self._residuals:
-            self._residuals[key].reset([row])
 
     def dump(self, series: str) -> StoredSeries:
         """Return a copy of one series' state, or raise `KeyError` if the series is unknown.
@@ -270,13 +214,7 @@ class Forecaster:
         The state for models that have not forecast the series is left out.
         """
         row = self.series_index.rows[series]
-        unused = {
-            f"model:{key}" for key, rows in self._correctors.items() if not rows.state.started[row]
-        } | {
-            f"errors:{key}"
-            for key, rows in self._residuals.items()
-            if rows.state.slot[row] == NEVER
-        }
+        unused = self.models.unused(row)
         return {
             name: rows.dump(row) for name, rows in self._components().items() if name not in unused
         }
@@ -287,15 +225,12 @@ class Forecaster:
         Arrays that are missing from `stored` start fresh. Raises `StateError` if a stored array has
         the wrong size.
         """
-        for name in stored:
-            if name.startswith("model:"):
-                self._corrector(name.removeprefix("model:"))
-            elif name.startswith("errors:"):
-                self._residuals_of(name.removeprefix("errors:"))
         self.series_index.add([series])
-        row = self.series_index.rows[series]
+        row, count = self.series_index.rows[series], len(self.series_index.names)
+        self.models.reserve(max(count, self.expected))
+        self.models.allocate(stored)
         for name, rows in self._components().items():
-            rows.reserve(max(len(self.series_index.names), self.expected))
+            rows.reserve(max(count, self.expected))
             if name in stored or not name.startswith("model:"):
                 rows.load(row, stored.get(name, {}))
             else:
@@ -311,13 +246,13 @@ class Forecaster:
             "covariate_faults": self.covariate_faults,
             "lookout": self._detector.rows,
             **self.outlooks.components,
-            **{f"model:{key}": rows for key, rows in self._correctors.items()},
-            **{f"errors:{key}": rows for key, rows in self._residuals.items()},
+            **self.models.components,
         }
 
     def _rows_of(self, series: Sequence[str]) -> tuple[Integers, list[int]]:
         """Return the row of each reading's series, and the rows that were added for new series."""
         if fresh := self.series_index.add(series):
+            self.models.reserve(len(self.series_index.names))
             for rows in self._components().values():
                 rows.reserve(len(self.series_index.names))
                 rows.reset(fresh)
@@ -348,7 +283,7 @@ class Forecaster:
             given = np.full((len(advancing), len(self.settings.covariates)), np.nan)
         if not replay:
             published = self.store.as_of(readings.series, slots, self.grid.label(slots + 1), 1)
-            given = np.where(np.isnan(given), published[:, :, 0], given)
+            given = np.where(np.isnan(given), published[:, : given.shape[1], 0], given)
         accepted = (steps.verdict < Verdict.OFF_GRID) & ~readings.silence
         given = np.where(accepted[:, None], given, np.nan)
 
@@ -366,94 +301,3 @@ class Forecaster:
             self._covariates.state, rows, slots, current, steps.slot, advancing, future, out
         )
         return readings._replace(covariates=given)
-
-    def _corrector(self, key: str) -> StateArrays[Corrector]:
-        """Return a model's correction state, and allocate it on first use.
-
-        Rows stay unwritten until `_start`, so a new model takes memory only as series reach it.
-        """
-        if key not in self._correctors:
-            self._correctors[key] = StateArrays(
-                corrector_state.initial(self.sizes, self.plan_of(key))
-            )
-            self._correctors[key].reserve(max(len(self.series_index.names), self.expected))
-        return self._correctors[key]
-
-    def _residuals_of(self, key: str) -> StateArrays[residual_history.ResidualHistory]:
-        """Return the residuals for a model's error forecaster, and allocate them on first use."""
-        if key not in self._residuals:
-            count = len(self.series_index.names)
-            self._residuals[key] = StateArrays.fresh(residual_history.initial(), count)
-        return self._residuals[key]
-
-    def plan_of(self, key: str) -> Plan:
-        """Return the correction settings for a model key, or for `FALLBACK`."""
-        # The fallback already weights its experts by their errors, so compensation would add
-        # little.
-        reduced = self.plan._replace(
-            is_model=False, compensate=False, give_way=False, rates=FALLBACK_RATES
-        )
-        return reduced if key == FALLBACK else self.plan
-
-    def _start(self, answer: ModelOutput, rows: Integers, answered: Flags) -> list[int]:
-        """Initialise a model's correction state from its manifest, for series that are new to it.
-
-        Returns the first origin that the model answered for each of those series.
-        """
-        arrays = self._corrector(answer.key)
-        state, unstarted = arrays.state, np.flatnonzero(answered & ~arrays.state.started[rows])
-        if not len(unstarted):
-            return []
-        fresh, first = np.unique(rows[unstarted], return_index=True)
-        arrays.reset(fresh.tolist())
-        if answer.combination and self.plan.compensate:
-            state.combination[fresh] = answer.combination
-        if answer.calibration:
-            time = answer.learnt_until
-            slot = NEVER if time is None else int(self.grid.snap(np.array([time]))[0][0])
-            begin(state.tracker, fresh, answer.calibration, slot)
-        return list(unstarted[first].tolist())
-
-    def _compensate(
-        self, answer: ModelOutput, observed: Observed, answered: Flags, baseline: Corrected
-    ) -> tuple[ModelOutput, Corrected]:
-        """Add the errors that a model's error forecaster predicts, and then apply `_correct`.
-
-        Returns the answer with its `error_forecast` filled in, and the corrected forecasts.
-        """
-        origins, raw, error_forecast = observed.origins, answer.quantiles, answer.error_forecast
-        if error_forecast is None:
-            error_forecast = np.full(raw.shape[:2], np.nan, np.float32)
-        medians = origins.centre + origins.scale * np.sort(raw[:, 0])[:, raw.shape[2] // 2]
-        medians = medians.clip(self.plan.minimum, self.plan.maximum)
-        state = self._residuals_of(answer.key).state
-        shifts = residual_history.compensate(
-            state, origins, medians, answered, error_forecast, answer.error_forecaster
-        )
-        result = self._correct(answer.key, observed, raw + shifts[..., None], answered, baseline)
-        result.shift_before_limits[:] += origins.scale[:, None] * shifts
-        return answer._replace(error_forecast=error_forecast), result
-
-    def _correct(
-        self,
-        key: str,
-        observed: Observed,
-        quantiles: Singles,
-        answered: Flags,
-        baseline: Corrected | None = None,
-    ) -> Corrected:
-        """Score a model's earlier forecasts, and correct its new standardised `quantiles`.
-
-        `baseline` is the fallback's result for this batch, or None when the fallback itself is
-        corrected.
-        """
-        lacking = np.logical_and(
-            observed.faults.any(axis=1), baseline is not None and self.settings.cleaning
-        )
-        raw = corrector.Uncorrected(
-            np.require(quantiles, np.float32, ("C", "W")), answered, lacking
-        )
-        state, plan = self._corrector(key).state, self.plan_of(key)
-        return corrector.correct(
-            state, self.sizes, plan, observed.origins, observed.dates, raw, baseline
-        )

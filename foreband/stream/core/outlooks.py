@@ -12,11 +12,12 @@ import numpy as np
 
 from foreband.arrays import NEVER, Integers
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.stream.core import latest
 from foreband.stream.core.base.gates import Gates
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
-from foreband.stream.core.batches import Issued
-from foreband.stream.core.correction import latest
+from foreband.stream.core.batches import Issued, by_place
+from foreband.stream.core.ensemble.lineups import MODEL_PLACE
 from foreband.stream.core.paths.paths import Events, Outlook, Paths
 
 
@@ -31,9 +32,9 @@ class Outlooks:
         self, settings: ForecastSettings, sizes: Sizes, shapes: Mapping[str, tuple[int, ...]]
     ) -> None:
         self.gates = Gates(settings) if settings.gate else None
-        self.input_shapes = shapes if settings.known else {}
+        self.input_shapes = shapes if settings.published_ahead else {}
         """The shapes of the model inputs that are stored for forecasting again. It is empty without
-        known covariates, since running the model again would then give the same forecast."""
+        future covariates, since running the models again would then give the same forecast."""
         asked = settings.totals, settings.scenarios
         self.rolling = Paths(settings, sizes, sizes.horizon, *asked, False) if any(asked) else None
         """The totals and scenarios of the forecasts that follow each reading, if any are wanted."""
@@ -43,7 +44,10 @@ class Outlooks:
         }
         """The totals, scenarios and calibration of each gate's schedules, by the gate's name."""
         numbers = sum(map(math.prod, self.input_shapes.values()))
-        self.latest = StateArrays(latest.initial(sizes.horizon, len(settings.levels), numbers))
+        self._members = settings.member_names
+        self.latest = StateArrays(
+            latest.initial(sizes.horizon, len(settings.levels), numbers, len(self._members))
+        )
         self.revisions = StateArrays(latest.initial_revisions(sizes.horizon))
         self.marks = StateArrays(latest.initial_marks())
         self._window, self._keeps_latest = sizes.window, bool(settings.gate) or settings.reissues
@@ -106,16 +110,21 @@ class Outlooks:
         state.slot[rows], state.quantiles[rows] = origins.slot[last], issued.quantiles[last]
         state.scale[rows], state.resolution[rows] = origins.scale[last], origins.resolution[last]
         state.warm[rows], state.warnings[rows] = issued.warm[last], issued.warnings[last]
-        state.key[rows], state.raw[rows] = 0, 0
-        for index, answer in enumerate(issued.answers):
-            chosen = issued.source[last] == index
-            state.key[rows[chosen]] = latest.padded(answer.key)
-            if self.input_shapes:
-                state.raw[rows[chosen]] = answer.quantiles[last[chosen]]
+        chosen, state.key[rows], state.centre[rows] = issued.chosen, 0, origins.centre[last]
+        state.weights[rows] = chosen.weights[last].mean(axis=1)
+        state.absent[rows] = chosen.absent[last]
+        for index, answer in enumerate(chosen.answers):
+            state.key[rows[chosen.source[last] == index]] = latest.padded(answer.key)
         if self.input_shapes:
+            answers = by_place(chosen.answers, self._members, last, chosen.quantiles.shape[1:])
+            answers[0] = chosen.fallback[last]
+            answers[1:, ~observed.wanted[last]] = np.nan
+            state.raw[rows] = answers[MODEL_PLACE]
+            if self._members:
+                state.others[rows] = np.delete(answers, MODEL_PLACE, axis=0).swapaxes(0, 1)
             inputs = {name: observed.inputs[name][last] for name in self.input_shapes}
-            # The future part is left out, since `reissue.ask` looks it up afresh.
-            inputs["covariates"][..., self._window :] = 0
+            if "covariates" in inputs:  # `reissue.ask` looks their future values up afresh
+                inputs["covariates"][..., self._window :] = 0
             state.inputs[rows] = np.hstack([x.reshape(len(rows), -1) for x in inputs.values()])
 
 

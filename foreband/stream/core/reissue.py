@@ -11,19 +11,21 @@ calibrate only later schedules of the same gate.
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.schemas.messages import WARNINGS
+from foreband.stream.core import latest
 from foreband.stream.core.base.gates import Gate
-from foreband.stream.core.batches import ModelOutput
+from foreband.stream.core.batches import Frames, ModelOutput, by_place
 from foreband.stream.core.cleaning.covariate_faults import screen_future
-from foreband.stream.core.correction import latest
 from foreband.stream.core.correction.corrector import rounded
+from foreband.stream.core.ensemble.lineups import MODEL_PLACE, place_of
 from foreband.stream.core.features.extension import extend
-from foreband.stream.core.forecaster import MAX_OUTPUT, Forecaster
+from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.outlooks import seeds
 from foreband.stream.core.paths.paths import Events, Outlook
 
@@ -46,6 +48,21 @@ class Asked(NamedTuple):
     """The model inputs by name, each [rows, ...]. They are zeros without known covariates."""
     wanted: Flags
     """[rows] True where the model should be run again, since covariates may have changed."""
+    frames: Frames
+
+
+class Makers(NamedTuple):
+    """The models behind some forecasts, as their messages name them."""
+
+    keys: list[str]
+    """[rows] The key of the first model that took part, or "" where the fallback served alone."""
+    weights: Singles
+    absent: Flags
+    """[rows, places] Each member's mean weight, and whether it was absent."""
+
+    def take(self, chosen: Flags) -> "Makers":
+        """Return those of the `chosen` rows."""
+        return Makers([*compress(self.keys, chosen)], self.weights[chosen], self.absent[chosen])
 
 
 class Reissued(NamedTuple):
@@ -62,6 +79,7 @@ class Reissued(NamedTuple):
     """[rows] True if a target lies beyond the horizon, and so comes from the seasonal profile."""
     outlook: Outlook | None
     """The totals and scenarios, if any. A schedule's arrays are padded to the longest day."""
+    makers: Makers
 
 
 def ask(forecaster: Forecaster, rows: Integers, now: int, gates: Sequence[Gate] = ()) -> Asked:
@@ -73,26 +91,32 @@ def ask(forecaster: Forecaster, rows: Integers, now: int, gates: Sequence[Gate] 
     """
     outlooks, sizes, state = forecaster.outlooks, forecaster.sizes, forecaster.outlooks.latest.state
     shapes = forecaster.input_shapes
+    cutoff = np.array([gate.time for gate in gates] or [now] * len(rows), np.int64)
+    frames = forecaster.frames(
+        rows, state.slot[rows], state.centre[rows], state.scale[rows], cutoff
+    )
     if not outlooks.input_shapes:
         unused = {name: np.zeros((len(rows), *shape), np.float32) for name, shape in shapes.items()}
-        return Asked(rows, gates, now, unused, np.zeros(len(rows), bool))
+        return Asked(rows, gates, now, unused, np.zeros(len(rows), bool), frames)
     parts = np.split(state.inputs[rows], np.cumsum([math.prod(s) for s in shapes.values()]), axis=1)
     inputs = {
         name: x.reshape(-1, *shapes[name]).copy() for name, x in zip(shapes, parts, strict=False)
     }
-    names = [forecaster.series_index.names[row] for row in rows.tolist()]
-    cutoff = np.array([gate.time for gate in gates] or [now] * len(rows), np.int64)
-    known, faulty = len(forecaster.settings.known), np.zeros(len(rows), bool)
-    future = forecaster.store.as_of(names, state.slot[rows] + 1, cutoff, sizes.horizon)
-    future = future[:, :known].copy()
-    screen_future(forecaster.covariate_faults.state, sizes, rows, future, faulty)
-    is_given = np.abs(future) < 1e30
-    inputs["covariates"][:, :known, 0, sizes.window :] = np.where(is_given, future, 0)
-    inputs["covariates"][:, :known, 1, sizes.window :] = is_given
+    faulty = np.zeros(len(rows), bool)
+    if known := len(forecaster.settings.known):
+        names = [frames.names[row] for row in rows.tolist()]
+        future = forecaster.store.as_of(names, frames.slot + 1, cutoff, sizes.horizon)
+        future = future[:, :known].copy()
+        screen_future(forecaster.covariate_faults.state, sizes, rows, future, faulty)
+        is_given = np.abs(future) < 1e30
+        inputs["covariates"][:, :known, 0, sizes.window :] = np.where(is_given, future, 0)
+        inputs["covariates"][:, :known, 1, sizes.window :] = is_given
     # Intervals were widened for a fault only if it was known when they were made. After a new
     # fault, the latest forecast is therefore kept as it is.
     was_faulty = state.warnings[rows] >> WARNINGS.index("covariate") & 1 == 1
-    return Asked(rows, gates, now, inputs, (state.key[rows, 0] > 0) & (was_faulty | ~faulty))
+    # A member that was absent may have an answer by now, even if the fallback served alone.
+    was_asked = (state.key[rows, 0] > 0) | state.absent[rows, MODEL_PLACE + 1 :].any(axis=1)
+    return Asked(rows, gates, now, inputs, was_asked & (was_faulty | ~faulty), frames)
 
 
 def issue(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]) -> list[Reissued]:
@@ -102,9 +126,9 @@ def issue(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]) 
     first target has moved on, or a median has changed by more than `reissue_on_change` times the
     width of the reference interval.
     """
-    quantiles = _revised(forecaster, asked, answers)
+    quantiles, makers = _revised(forecaster, asked, [each for each in answers if each.serves])
     if not asked.gates:
-        return _revisions(forecaster, asked, quantiles)
+        return _revisions(forecaster, asked, quantiles, makers)
     marks, found = forecaster.outlooks.marks.state, []
     for gate in sorted(set(asked.gates)):
         chosen = np.array([each == gate for each in asked.gates])
@@ -112,7 +136,9 @@ def issue(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]) 
         is_history = gate.time <= marks.since[rows]
         marks.in_history[rows[is_history]] = marks.by_clock[rows[~is_history]] = gate.time
         first = np.full(len(rows), gate.first)
-        found.append(_complete(forecaster, rows, gate, first, quantiles[chosen]))
+        found.append(
+            _complete(forecaster, rows, gate, first, quantiles[chosen], makers.take(chosen))
+        )
     return found
 
 
@@ -138,32 +164,65 @@ def first_issued(forecaster: Forecaster, rows: Integers) -> Integers:
     return np.where(revisions.slot[rows] == slots, revisions.first[rows], slots + 1)
 
 
-def _revised(forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]) -> Floats:
-    """Return the latest quantiles [rows, horizon, levels], updated by the model's new output.
+def _revised(
+    forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]
+) -> tuple[Floats, Makers]:
+    """Return the latest quantiles [rows, horizon, levels], updated by the models' new `answers`.
 
-    The published quantiles are shifted by the change in the model's median, and stretched by the
-    change in its width, which preserves their corrections. Only the model version that made the
-    latest forecast can update it.
+    The published quantiles are shifted by the change in the uncorrected median, and stretched by
+    the change in the uncorrected width, which preserves their corrections.
     """
-    state, plan = forecaster.outlooks.latest.state, forecaster.plan
-    quantiles, middle = state.quantiles[asked.rows], len(plan.levels) // 2
-    for answer in answers if asked.wanted.any() else ():
-        old, new = np.sort(state.raw[asked.rows]), np.sort(answer.quantiles)
-        chosen = asked.wanted & (state.key[asked.rows] == latest.padded(answer.key)).all(axis=1)
-        chosen &= (np.abs(new) < MAX_OUTPUT).all(axis=(1, 2))
-        chosen &= (np.abs(new - old) > _TOLERANCE).any(axis=(1, 2))
-        old, new, was = old[chosen], new[chosen], quantiles[chosen]
-        widths = [
-            q[..., -1 - plan.reference] - q[..., plan.reference] + _TOLERANCE for q in (old, new)
-        ]
-        stretch = (widths[1] / widths[0]).clip(1 / _MAX_STRETCH, _MAX_STRETCH)
-        shift = state.scale[asked.rows[chosen], None] * (new - old)[..., middle]
-        median = was[..., middle, None]
-        quantiles[chosen] = median + shift[..., None] + stretch[..., None] * (was - median)
-    return quantiles
+    state, plan, rows = forecaster.outlooks.latest.state, forecaster.plan, asked.rows
+    quantiles, middle = state.quantiles[rows], len(plan.levels) // 2
+    keys = [latest.key_of(state, row) for row in rows.tolist()]
+    makers = Makers(keys, state.weights[rows], state.absent[rows])
+    if not (answers and asked.wanted.any()):
+        return quantiles, makers
+    old, new = map(np.sort, _before_and_after(forecaster, asked, answers, makers))
+    chosen = (np.abs(new - old) > _TOLERANCE).any(axis=(1, 2))
+    old, new, was = old[chosen], new[chosen], quantiles[chosen]
+    widths = [q[..., -1 - plan.reference] - q[..., plan.reference] + _TOLERANCE for q in (old, new)]
+    stretch = (widths[1] / widths[0]).clip(1 / _MAX_STRETCH, _MAX_STRETCH)
+    shift = state.scale[rows[chosen], None] * (new - old)[..., middle]
+    median = was[..., middle, None]
+    quantiles[chosen] = median + shift[..., None] + stretch[..., None] * (was - median)
+    return quantiles, makers
 
 
-def _revisions(forecaster: Forecaster, asked: Asked, quantiles: Floats) -> list[Reissued]:
+def _before_and_after(
+    forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput], makers: Makers
+) -> tuple[Singles, Singles]:
+    """Return the uncorrected forecasts [rows, horizon, levels] as they were, and as they are now.
+
+    A model that fails now keeps its earlier answer, and only the version that made the latest
+    forecast can update it. `makers` is updated in place for the members that have come since.
+    """
+    state, rows, names = (
+        forecaster.outlooks.latest.state,
+        asked.rows,
+        forecaster.settings.member_names,
+    )
+    new = by_place(answers, names, np.arange(len(rows)), state.raw.shape[1:])
+    new[:, ~asked.wanted] = np.nan
+    keys = {place_of(answer.key, names): answer.key for answer in answers}
+    new[MODEL_PLACE, [key != keys.get(MODEL_PLACE) for key in makers.keys]] = np.nan
+    if not names:
+        # The fallback is not asked again, so it is taken to move with the model.
+        return state.raw[rows], new[MODEL_PLACE]
+    old = np.insert(state.others[rows].swapaxes(0, 1), MODEL_PLACE, state.raw[rows], axis=0)
+    before, _ = forecaster.models.recombine(rows, answers, old)
+    after, weights = forecaster.models.recombine(rows, answers, np.where(np.isnan(new), old, new))
+    is_new = np.asarray((np.isnan(old) & ~np.isnan(new)).any(axis=(2, 3)))
+    has_come = is_new.T & (weights.max(axis=1) > 0)
+    for n in np.flatnonzero(has_come.any(axis=1)).tolist():
+        makers.keys[n] = makers.keys[n] or keys[int(has_come[n].argmax())]
+        makers.weights[n], makers.absent[n, has_come[n]] = weights[n].mean(axis=0), False
+    return before, after
+
+
+def _revisions(
+    forecaster: Forecaster, asked: Asked, quantiles: Floats, makers: Makers
+) -> list[Reissued]:
     """Record and return the revisions that differ enough from what was last published."""
     rows, plan = asked.rows, forecaster.plan
     state, revisions = forecaster.outlooks.latest.state, forecaster.outlooks.revisions.state
@@ -185,11 +244,18 @@ def _revisions(forecaster: Forecaster, asked: Asked, quantiles: Floats) -> list[
     revisions.number[rows] = np.where(is_revised[chosen], revisions.number[rows], 0) + 1
     revisions.slot[rows], revisions.first[rows] = state.slot[rows], first[chosen]
     revisions.median[rows] = medians[chosen]
-    return [_complete(forecaster, rows, None, first[chosen], quantiles[chosen])]
+    return [
+        _complete(forecaster, rows, None, first[chosen], quantiles[chosen], makers.take(chosen))
+    ]
 
 
 def _complete(
-    forecaster: Forecaster, rows: Integers, gate: Gate | None, first: Integers, whole: Floats
+    forecaster: Forecaster,
+    rows: Integers,
+    gate: Gate | None,
+    first: Integers,
+    whole: Floats,
+    makers: Makers,
 ) -> Reissued:
     """Return the rounded forecasts for the targets from `first` on, with totals and scenarios.
 
@@ -227,4 +293,4 @@ def _complete(
         outlook = paths.step(events)
         quantiles = outlook.quantiles[:, :steps]
     quantiles = rounded(quantiles, state.resolution[rows]).clip(plan.minimum, plan.maximum)
-    return Reissued(rows, gate, first, quantiles, leads[:, -1] > sizes.horizon, outlook)
+    return Reissued(rows, gate, first, quantiles, leads[:, -1] > sizes.horizon, outlook, makers)

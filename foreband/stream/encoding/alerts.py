@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from foreband.schemas.messages import WARNINGS, Alert, AlertKind, to_datetime
+from foreband.schemas.messages import Alert, AlertKind, to_datetime
 from foreband.stream.core.batches import Issued, Observed
 from foreband.stream.core.cleaning.covariate_faults import Fault
 from foreband.stream.core.features.origins import NEWLY_SPARSE
@@ -67,11 +67,10 @@ def _about_forecasts(
     for origin, signal, surprise in detections.drifts:
         # If the fallback is published in the champion's place, the alert still names the champion,
         # since that is the model to retrain.
-        served = [k for k, each in enumerate(issued.answers) if each.serves is True]
-        gave_way = issued.warnings[origin] >> WARNINGS.index("model_outperformed") & 1
-        model, version = model_of(
-            issued, served[0] if gave_way and served else issued.source[origin]
-        )
+        source = issued.source[origin]
+        if issued.chosen.gave_way[origin]:
+            source = issued.chosen.lineups[0].members[0]
+        model, version = model_of(issued, source)
         yield (
             observed.advancing[origin],
             alert(

@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from foreband.schemas.messages import (
     FALLBACK,
@@ -23,6 +24,7 @@ from foreband.schemas.messages import (
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.encoding import numbers
+from foreband.stream.encoding.weights import place_names, rounded_weights, weights_by_name
 
 _MARK = b"\0"
 """The byte that marks a placeholder. JSON escapes it, so it cannot occur in a name or a unit."""
@@ -37,21 +39,25 @@ def encode_forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
     """
     observed, middle = issued.observed, len(forecaster.settings.coverages)
     names = [observed.readings.series[i] for i in observed.advancing.tolist()]
+    absent = issued.chosen.absent @ (1 << np.arange(issued.chosen.absent.shape[1]))
     columns = (
         each.tolist()
-        for each in (observed.dates.origin, issued.source, issued.warm, issued.warnings)
+        for each in (observed.dates.origin, issued.source, issued.warm, issued.warnings, absent)
     )
     if not (kinds := list(zip(*columns, strict=True))):
         return []
-    template = cache(lambda kind: _template(forecaster, issued, *kind))
+    places = place_names(forecaster.settings, (each.key for each in issued.chosen.answers))
+    weights = rounded_weights(issued.chosen.weights.mean(axis=1))
+    template = cache(lambda kind: _template(forecaster, issued, places, *kind))
     order = [middle, *(middle + side * k for k in range(1, middle + 1) for side in (-1, 1))]
     # From the median on, the text between the numbers is the same in every template.
-    separators, end = template(kinds[0])[2 : 2 + len(order)], template(kinds[0])[-1]
+    separators, end = template(kinds[0])[3 : 3 + len(order)], template(kinds[0])[-1]
     texts = numbers.write(issued.quantiles, observed.origins.resolution, order, separators)
     chances, encoded = issued.detections.exceedance, []
     for n, (name, kind, text) in enumerate(zip(names, kinds, texts, strict=True)):
-        start, labels, *_ = template(kind)
-        pieces: list[bytes | memoryview] = [start, _encode(name), labels, text]
+        start, about, labels, *_ = template(kind)
+        shares = _encode(weights_by_name(places, weights[n])) if kind[1] >= 0 else b""
+        pieces: list[bytes | memoryview] = [start, _encode(name), about, shares, labels, text]
         if not text:
             lists = (_encode(each)[1:-1] for each in issued.quantiles[n].T[order].tolist())
             pieces += chain.from_iterable(zip(lists, separators, strict=True))
@@ -70,17 +76,25 @@ def model_of(issued: Issued, source: int) -> tuple[str, int]:
     """Return the model's name and version for a value of `issued.source`. The fallback's is 0."""
     if source < 0:
         return FALLBACK, 0
-    name, _, version = issued.answers[source].key.rpartition(":")
+    name, _, version = issued.chosen.answers[source].key.rpartition(":")
     return name, int(version)
 
 
 def _template(
-    forecaster: Forecaster, issued: Issued, line: int, source: int, warm: bool, warnings: int
+    forecaster: Forecaster,
+    issued: Issued,
+    places: list[str],
+    line: int,
+    source: int,
+    warm: bool,
+    warnings: int,
+    absent: int,
 ) -> list[bytes]:
     """Return a template, as the pieces of text around its placeholders.
 
-    The placeholders are the series, the median, each bound, and any probabilities of exceedance.
-    `line` is the origin's index in `dates.time`.
+    The placeholders are the series, the weights, the median, each bound, and any probabilities of
+    exceedance. `line` is the origin's index in `dates.time`, and `absent` has a bit for each of the
+    members, whose names are `places`.
     """
     settings, (model, version) = forecaster.settings, model_of(issued, source)
     times = issued.observed.dates.time[line : line + 1 + settings.horizon].tolist()
@@ -102,4 +116,9 @@ def _template(
     )
     if settings.capacity is not None:
         forecast.exceedance = Exceedance(settings.capacity, [_PLACEHOLDER])
-    return _encode(forecast).split(_MARK)
+    if settings.members:
+        forecast.absent = [name for bit, name in enumerate(places) if absent >> bit & 1]
+    if source >= 0:
+        forecast.weights = _PLACEHOLDER
+    pieces = _encode(forecast).split(_MARK)
+    return pieces if source >= 0 else [pieces[0], b"", *pieces[1:]]

@@ -4,6 +4,7 @@ Unlike plain forecasts, these are built one message at a time.
 """
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import msgspec
@@ -21,13 +22,13 @@ from foreband.schemas.messages import (
     TotalInterval,
     to_datetime,
 )
-from foreband.stream.core.correction import latest
 from foreband.stream.core.correction.corrector import rounded
 from foreband.stream.core.detection.capacity import exceedance
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.paths.paths import Outlook
 from foreband.stream.core.reissue import Reissued
 from foreband.stream.encoding.forecasts import status_of
+from foreband.stream.encoding.weights import place_names, rounded_weights, weights_by_name
 
 _encode = msgspec.json.Encoder().encode
 
@@ -64,8 +65,13 @@ def encode_reissued(
     for n, (row, fields) in enumerate(zip(rows.tolist(), extras, strict=True)):
         slots = np.append(state.slot[row], reissued.first[n] + np.arange(steps))
         issued_at, *targets = grid.label(slots).tolist()
-        model, _, version = (latest.key_of(state, row) or f"{FALLBACK}:0").rpartition(":")
-        by_model = version != "0" and not reissued.is_extended[n]
+        makers = reissued.makers
+        key, weights, absent = makers.keys[n], makers.weights[n], makers.absent[n]
+        model, _, version = (key or f"{FALLBACK}:0").rpartition(":")
+        by_model, warnings = key and not reissued.is_extended[n], int(state.warnings[row])
+        if not absent.any():
+            warnings &= ~(1 << WARNINGS.index("member_absent"))
+        names = place_names(settings, [key])
         levels = reissued.quantiles[n].T.tolist()
         if (capacity := settings.capacity) is not None:
             chances = exceedance(reissued.quantiles[n, None], forecaster.plan.levels, capacity)[0]
@@ -89,7 +95,9 @@ def encode_reissued(
             status=status_of(state.warm[row], 0 if by_model else -1),
             model=model,
             model_version=int(version),
-            warnings=[name for bit, name in enumerate(WARNINGS) if state.warnings[row] >> bit & 1],
+            warnings=[name for bit, name in enumerate(WARNINGS) if warnings >> bit & 1],
+            absent=[*compress(names, absent)] if settings.members else [],
+            weights=weights_by_name(names, rounded_weights(weights)) if key else {},
             target_times=list(map(to_datetime, targets)),
             median=levels[middle],
             intervals=[

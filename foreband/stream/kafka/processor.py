@@ -75,7 +75,7 @@ class Processor:
         self.settings, self.groups = settings, groups
         self.most = _MOST_READINGS
         """The largest number of readings in one batch, which `warm_up` may lower."""
-        self.uses_covariates = any(group.covariates for group in groups.settings.values())
+        self.uses_covariates = any(group.stored_covariates for group in groups.settings.values())
         self._active_models = active_models
         self._decoder = decoder
         self.stats = BatchStats()

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Collection, Mapping
 
+from foreband.schemas.errors import MemberError
 from foreband.stream.kafka.checkpoint import Checkpoint
 from foreband.stream.kafka.processor import BatchStats
 from foreband.stream.models.active import ActiveModels
@@ -142,8 +143,11 @@ class Reporter:
             for stage, seconds in stats.seconds.items():
                 self._metrics.stage_seconds.labels(stage).observe(seconds)
         for group, error in stats.failures:
-            self._metrics.inference_failures.labels(group).inc()
-            self._warn(f"the fallback serves group {group}", cause=str(error))
+            if isinstance(error, MemberError):
+                self._warn(f"group {group} goes without member {error.member}", cause=str(error))
+            else:
+                self._metrics.inference_failures.labels(group).inc()
+                self._warn(f"the fallback serves group {group}", cause=str(error))
 
     def _count(self, number: int, series: int) -> None:
         self._series[number] = series

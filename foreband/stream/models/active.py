@@ -1,11 +1,11 @@
-"""The model versions that answer for each group: a champion that serves, and one in shadow."""
+"""The models that answer for each group: a champion, a challenger in shadow, and any members."""
 
 import logging
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -13,21 +13,19 @@ import numpy as np
 from foreband.arrays import Singles
 from foreband.inference import Backend, ModelVersion, Repository
 from foreband.inference.decomposers import compensator_of, prepare, prepared_shapes
-from foreband.schemas.errors import InferenceError, ModelError, SettingsError
+from foreband.inference.plugins import load_model
+from foreband.inference.protocol import Model
+from foreband.schemas.errors import InferenceError, MemberError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import FIXED_BY_MODEL, ForecastSettings
+from foreband.schemas.members import column_of, is_unversioned, version_of
 from foreband.schemas.messages import to_milliseconds
-from foreband.stream.core.batches import ModelOutput, Observed
+from foreband.stream.core.batches import ModelOutput
 from foreband.stream.core.correction.residual_history import KEPT, ErrorForecaster
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.core.reissue import Asked
+from foreband.stream.models.unversioned import Answered, ColumnMember, PythonMember, Question
 from foreband.stream.shard import Batch
 
 log = logging.getLogger(__name__)
-
-
-def model_key(model: ModelVersion) -> str:
-    """Return the name under which the core keeps what it learns about a version."""
-    return f"{model.name}:{model.version}"
 
 
 def learnt_until(model: ModelVersion) -> int | None:
@@ -40,10 +38,12 @@ def learnt_until(model: ModelVersion) -> int | None:
 
 @dataclass(frozen=True)
 class ActiveModels:
-    """The model versions that answer for one group, and the backend that runs them.
+    """The models that answer for one group, and the backend that runs their versions.
 
-    The champion's forecasts are published. The challenger runs in shadow, and is only scored. The
-    object is replaced whole when either changes, so a batch never sees half a change.
+    The champion's forecasts are published. The challenger runs in shadow, and is only scored. Each
+    of the `members` that is in the repository is an `ActiveModels` too, with a champion and a
+    challenger of its own. The object is replaced whole when any of them changes, so a batch never
+    sees half a change.
     """
 
     settings: ForecastSettings
@@ -53,40 +53,92 @@ class ActiveModels:
     is_compared: bool = True
     """True while the promotion test still needs the two versions' paired losses."""
     seconds: float = math.inf
-    """The time that a model's decomposers may take for a batch. The fallback takes what is left."""
+    """The time that a model's decomposers, or a Python model, may take for a batch."""
+    members: tuple["ActiveModels | ColumnMember | PythonMember", ...] = ()
+    name: str | None = None
+    """The name under which the settings list it, if it is one of the `members` itself."""
 
     @classmethod
-    def newest(
-        cls, settings: ForecastSettings, backend: Backend, repository: Repository | None
+    def of(
+        cls,
+        settings: ForecastSettings,
+        backend: Backend,
+        champion: ModelVersion | None = None,
+        given: Mapping[str, ModelVersion | Model] | None = None,
+        seconds: float = math.inf,
     ) -> "ActiveModels":
-        """Take the newest version that is fit to serve as the champion, if there is one."""
-        active = cls(settings, backend)
-        if repository is not None:
-            for version in reversed(repository.versions(settings.model)):
-                try:
-                    return cls(settings, backend, active.vet(repository, version))
-                except ModelError as error:
-                    log.warning("refused a model version: %s", error)
+        """Return a group's models, with every member that the settings name.
+
+        `given` has the version or the Python object of some members. Any other that belongs in
+        the repository has no version yet. Raises SettingsError if a Python class cannot be loaded.
+        """
+        members: list[ActiveModels | ColumnMember | PythonMember] = []
+        for member, name in zip(settings.members, settings.member_names, strict=True):
+            model = (given or {}).get(member)
+            if column := column_of(member):
+                place = settings.columns.index(column)
+                members.append(ColumnMember(name, place, len(settings.levels)))
+            elif isinstance(model, ModelVersion) or (model is None and not is_unversioned(member)):
+                members.append(cls(settings, backend, model, seconds=seconds, name=name))
+            else:
+                model = load_model(member) if model is None else model
+                members.append(PythonMember(name, model, settings, seconds))
+        return cls(settings, backend, champion, seconds=seconds, members=tuple(members))
+
+    def with_newest(self, repository: Repository | None) -> "ActiveModels":
+        """Return a copy in which each model without a champion has its newest fit version."""
+        active = self.with_members(lambda member: member.with_newest(repository))
+        if repository is None or self.champion:
+            return active
+        name, fixed = version_of(self.model)
+        for version in [fixed] if fixed else reversed(repository.versions(name)):
+            try:
+                return replace(active, champion=self.vet(repository, version))
+            except ModelError as error:
+                log.warning("refused a model version: %s", error)
         return active
+
+    def with_members(self, change: Callable[["ActiveModels"], "ActiveModels"]) -> "ActiveModels":
+        """Return a copy in which `change` has replaced each member that is in the repository."""
+        members = (change(m) if isinstance(m, ActiveModels) else m for m in self.members)
+        return replace(self, members=tuple(members))
+
+    @property
+    def model(self) -> str:
+        """The model's name, as the settings give it."""
+        return self.name or self.settings.model
 
     @property
     def models(self) -> list[ModelVersion]:
         """The champion and the challenger, as far as they exist."""
         return [model for model in (self.champion, self.challenger) if model]
 
+    @property
+    def versioned(self) -> list["ActiveModels"]:
+        """This, and then each member that is in the repository."""
+        return [self, *(member for member in self.members if isinstance(member, ActiveModels))]
+
+    def key_of(self, model: ModelVersion) -> str:
+        """Return the name under which the core keeps what it learns about a version."""
+        return f"{self.name or model.name}:{model.version}"
+
     def vet(self, repository: Repository, version: int) -> ModelVersion:
-        """Open and load a version. Raises ModelError if it is corrupt or made for other settings.
+        """Open a version and `check` it. After an UnavailableError it may be sound; try later."""
+        return self.check(repository.open(version_of(self.model)[0], version))
+
+    def check(self, model: ModelVersion) -> ModelVersion:
+        """Load and return a version. Raises ModelError if it is corrupt or made for other settings.
 
         If Triton is down or refuses the version, it is still returned, and answers once Triton has
-        loaded it. After an UnavailableError the version may be sound, so vet it again later.
+        loaded it.
         """
-        model = repository.open(self.settings.model, version)
         try:
             fixed = {name: getattr(self.settings, name) for name in FIXED_BY_MODEL}
-            self.settings.changed(**fixed).for_model(model.manifest)
+            self.settings.changed(**fixed).for_model(model.manifest, self.name)
         except SettingsError as error:
-            raise ModelError(f"version {version}: {error}") from None
-        shapes = Forecaster(self.settings).input_shapes
+            raise ModelError(f"version {model.version}: {error}") from None
+        covariates = {"known": model.manifest.known, "past": model.manifest.past}
+        shapes = Forecaster(self.settings.changed(**covariates, members=())).input_shapes
         try:
             shapes |= prepared_shapes(model.manifest.prepare, shapes)
             if error_forecaster := _compensator(model):
@@ -102,36 +154,45 @@ class ActiveModels:
             log.warning("%s is not loaded yet: %s", model, error)
         return model
 
-    def answer(
-        self, batches: Sequence[Observed | Asked]
-    ) -> tuple[list[list[ModelOutput]], list[InferenceError]]:
+    def answer(self, batches: Sequence[Question]) -> Answered:
         """Ask each model once for all the batches. Returns the answers for each, and the failures.
 
-        This blocks. A model that fails answers NaN, so that the core falls back.
+        This blocks. A model that fails answers NaN, so that the core goes on without it.
         """
-        if not self.models or not batches:
-            return [[] for _ in batches], []
+        answers, failures = self._ask_versions(batches)
+        for member in self.members:
+            own, failed = member.answer(batches)
+            failures += failed
+            for collected, more in zip(answers, own, strict=True):
+                collected += more
+        return answers, failures
+
+    def _ask_versions(self, batches: Sequence[Question]) -> Answered:
+        """Ask the champion and the challenger, unless a member of the same name does."""
+        answers: list[list[ModelOutput]] = [[] for _ in batches]
+        if not (self.models and batches) or any(
+            member.name == self.models[0].name for member in self.members
+        ):
+            return answers, []
         wanted = np.concatenate([batch.wanted for batch in batches])
         inputs = {
             name: _joined([batch.inputs[name] for batch in batches], wanted)
             for name in batches[0].inputs
         }
         cuts = np.cumsum([len(batch.wanted) for batch in batches])[:-1]
-        answers: list[list[ModelOutput]] = [[] for _ in batches]
         failures: list[InferenceError] = []
         for model in self.models:
             shape = (len(wanted), self.settings.horizon, len(self.settings.levels))
             quantiles = np.full(shape, np.nan, np.float32)
             try:
                 if wanted.any():
-                    prepared = self._prepare(model, inputs, failures)
-                    quantiles[wanted] = self._at_our_levels(
-                        model, self.backend.infer(model, inputs | prepared)
-                    )
+                    own = self._with_own_covariates(model, inputs)
+                    own = own | self._prepare(model, own, failures)
+                    quantiles[wanted] = self._at_our_levels(model, self.backend.infer(model, own))
             except InferenceError as error:
                 failures.append(error)
             whole = ModelOutput(
-                model_key(model),
+                self.key_of(model),
                 quantiles,
                 serves=model is self.champion,
                 calibration=model.manifest.calibration,
@@ -141,7 +202,18 @@ class ActiveModels:
             )
             for collected, part in zip(answers, np.split(quantiles, cuts), strict=True):
                 collected.append(whole._replace(quantiles=part))
+        if self.name:
+            return answers, [MemberError(self.name, str(error)) for error in failures]
         return answers, failures
+
+    def _with_own_covariates(
+        self, model: ModelVersion, inputs: dict[str, Singles]
+    ) -> dict[str, Singles]:
+        """Return the inputs with only those covariates that a member was trained with."""
+        ours, theirs = self.settings.covariates, model.manifest.known + model.manifest.past
+        if not (self.name and ours) or ours == theirs:
+            return inputs
+        return inputs | {"covariates": inputs["covariates"][:, [*map(ours.index, theirs)]]}
 
     def _prepare(
         self, model: ModelVersion, inputs: dict[str, Singles], failures: list[InferenceError]

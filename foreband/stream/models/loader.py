@@ -9,6 +9,8 @@ from foreband.inference import Backend, ModelVersion, OnnxBackend, Repository
 from foreband.inference.repository import UnavailableError
 from foreband.schemas.errors import ModelError
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.members import is_unversioned, version_of
+from foreband.schemas.messages import FALLBACK
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
@@ -30,13 +32,13 @@ class ModelLoader:
 
     def __init__(self, groups: Groups, backend: Backend, settings: Settings) -> None:
         self.by_group = {
-            name: ActiveModels(group, backend, seconds=settings.inference.deadline_seconds)
+            name: ActiveModels.of(group, backend, seconds=settings.inference.deadline_seconds)
             for name, group in groups.settings.items()
         }
         """Each group's running models. Entries are replaced whole, so any thread may read them."""
         self._retraining = settings.retraining
-        self._vetted: dict[tuple[str, int], tuple[_Files, ModelVersion | ModelError]] = {}
-        """The result of checking each group and version, with the files that it had at the time."""
+        self._vetted: dict[tuple[str, str, int], tuple[_Files, ModelVersion | ModelError]] = {}
+        """The result of checking each group, model and version, with its files at the time."""
         self._logged_errors: dict[str, str] = {}
 
     def look(self, repository: Repository, registry: Registry) -> list[ModelEvent]:
@@ -46,9 +48,12 @@ class ModelLoader:
         repository that cannot be listed is logged, and raises no error.
         """
         for group, active in self.by_group.items():
-            self.by_group[group] = self._follow(repository, group, registry[active.settings.model])
+            follow = partial(self._follow, repository, registry, group)
+            self.by_group[group] = follow(active).with_members(follow)
         admissions: list[ModelEvent] = []
-        for model, active in {each.settings.model: each for each in self.by_group.values()}.items():
+        for model, active in {each.model: each for _, each in self._versioned()}.items():
+            if version_of(model)[1]:
+                continue
             status = registry[model]
             try:
                 versions = repository.versions(model)
@@ -63,14 +68,22 @@ class ModelLoader:
                 admissions += admit(status, versions, fault, may_replace=not under_way)
         return admissions
 
-    def _follow(self, repository: Repository, group: str, status: ModelStatus) -> ActiveModels:
-        """Return a group's running models, updated to the roles in `status`."""
-        active = self.by_group[group]
-        champion = self._running(repository, group, status.champion)
-        challenger = champion and self._running(repository, group, status.challenger)
+    def _versioned(self) -> list[tuple[str, ActiveModels]]:
+        """Return each group's model and members that are in the repository, with the group."""
+        return [(group, each) for group, own in self.by_group.items() for each in own.versioned]
+
+    def _follow(
+        self, repository: Repository, registry: Registry, group: str, active: ActiveModels
+    ) -> ActiveModels:
+        """Return one model's running versions, updated to their roles in the `registry`."""
+        name, fixed = version_of(active.model)
+        status = ModelStatus(name, champion=fixed) if fixed else registry[name]
+        running = partial(self._running, repository, group, active)
+        champion = running(status.champion)
+        challenger = champion and running(status.challenger)
         # If this worker cannot load the champion, the newest former one that it can load serves.
         for version in reversed(status.former):
-            champion = champion or self._running(repository, group, version)
+            champion = champion or running(version)
         champion = champion or active.champion
         for model, before, message in (
             (champion, active.champion, "a model version now serves"),
@@ -84,31 +97,28 @@ class ModelLoader:
         return replace(active, champion=champion, challenger=challenger, is_compared=is_compared)
 
     def _running(
-        self, repository: Repository, group: str, version: int | None
+        self, repository: Repository, group: str, active: ActiveModels, version: int | None
     ) -> ModelVersion | None:
         """Return a version that is running already or passes its check, or else None."""
-        for model in self.by_group[group].models:
+        for model in active.models:
             if model.version == version:
                 return model
-        vetted = version and self._vet(repository, group, version)
+        vetted = version and self._vet(repository, group, active, version)
         return vetted if isinstance(vetted, ModelVersion) else None
 
     def _fault(self, repository: Repository, model: str, version: int) -> ModelError | None:
-        """Return the first error that keeps a version from serving a group of its model, or
-        None.
-        """
-        groups = [name for name, each in self.by_group.items() if each.settings.model == model]
-        vetted = (self._vet(repository, group, version) for group in groups)
+        """Return the first error that keeps a version from serving a group, if there is one."""
+        users = [each for each in self._versioned() if each[1].model == model]
+        vetted = (self._vet(repository, group, active, version) for group, active in users)
         return next((each for each in vetted if isinstance(each, ModelError)), None)
 
-    def _vet(self, repository: Repository, group: str, version: int) -> ModelVersion | ModelError:
-        """Check that a version can serve a group, and return it or the error. Results are
-        cached.
-        """
-        active = self.by_group[group]
+    def _vet(
+        self, repository: Repository, group: str, active: ActiveModels, version: int
+    ) -> ModelVersion | ModelError:
+        """Check that a version can serve a group, and return it or the error. This is cached."""
         # A version that was still being copied is vetted again once its files have changed.
-        files = _files(repository, active.settings.model, version)
-        files_then, before = self._vetted.get((group, version), (None, None))
+        files = _files(repository, version_of(active.model)[0], version)
+        files_then, before = self._vetted.get((group, active.model, version), (None, None))
         if before and files == files_then and not isinstance(before, UnavailableError):
             return before
         vetted: ModelVersion | ModelError
@@ -116,12 +126,12 @@ class ModelLoader:
             vetted = active.vet(repository, version)
         except ModelError as error:
             vetted = type(error)(str(error))  # without the traceback, which holds the graph
-            fields = _about(group, active.settings.model, version) | {"cause": str(error)}
+            fields = _about(group, active.model, version) | {"cause": str(error)}
             if not isinstance(error, UnavailableError):
                 log.warning("refused a model version", extra=fields)
             elif str(error) != str(before):
                 log.warning("cannot try a model version yet", extra=fields)
-        self._vetted[group, version] = files, vetted
+        self._vetted[group, active.model, version] = files, vetted
         return vetted
 
 
@@ -132,13 +142,23 @@ def missing_models(settings: Settings) -> list[str]:
     serves until a model is published.
     """
     if settings.repository is None:
-        return ["Triton is not used without --repository"] if settings.triton else []
+        unused = ["Triton is not used without --repository"] if settings.triton else []
+        members = sorted(stored_models(settings, only_members=True))
+        return unused + [f"the member {name!r} needs --repository" for name in members]
     repository = Repository(settings.repository)
     return [
         f"there is no model {name!r} in {repository.path}"
-        for name in sorted({settings.group(group).model for group in (None, *settings.groups)})
+        for name in sorted(stored_models(settings))
         if not repository.versions(name)
     ]
+
+
+def stored_models(settings: Settings, only_members: bool = False) -> set[str]:
+    """Return the names of all groups' models and members that belong in the repository."""
+    groups = [settings.group(group) for group in (None, *settings.groups)]
+    members = {member for group in groups for member in group.members}
+    named = members if only_members else members | {group.model for group in groups}
+    return {version_of(name)[0] for name in named if not is_unversioned(name)} - {FALLBACK}
 
 
 def champions_groups(settings: Settings, repository: Repository, registry: Registry) -> Groups:

@@ -1,7 +1,7 @@
 """Builds a partition's reports for the models topic: paired losses and the count of series.
 
-A paired loss sums the champion's and the challenger's pinball losses over the same forecasts. The
-promotion gate decides from those sums.
+A paired loss sums the pinball losses of the ensemble with the champion and of the ensemble with the
+challenger, over the same forecasts. The promotion gate decides from those sums.
 """
 
 from collections import defaultdict
@@ -11,13 +11,14 @@ import numpy as np
 
 from foreband.arrays import NEVER
 from foreband.inference import ModelVersion
+from foreband.schemas.members import version_of
 from foreband.schemas.messages import to_datetime
 from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
 from foreband.schemas.step import HOUR
 from foreband.stream.core.base import ledger
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.models.active import ActiveModels, learnt_until, model_key
+from foreband.stream.models.active import ActiveModels, learnt_until
 
 
 class PairedLosses:
@@ -50,8 +51,13 @@ class PairedLosses:
         """
         changed, sums = set(), {}
         by_model: dict[str, list[Forecaster]] = defaultdict(list)
-        for group, active in active_models.items():
-            model, batch = active.settings.model, issued.get(group)
+        versioned = (
+            (group, each) for group, own in active_models.items() for each in own.versioned
+        )
+        for group, active in versioned:
+            if version_of(active.model)[1]:  # a fixed version has no challenger and no retraining
+                continue
+            model, batch = active.model, issued.get(group)
             by_model[model].append(forecasters[group])
             if batch and len(times := batch.observed.dates.time[batch.observed.dates.origin]):
                 self._newest[model] = max(self._newest.get(model, NEVER), int(times.max()))
@@ -61,7 +67,7 @@ class PairedLosses:
                 # The gate rejects a challenger that misses forecasts. Those that it misses only
                 # because the server cannot load it must not count.
                 if batch and active.backend.can_load(active.challenger):
-                    pair = active.champion, active.challenger
+                    pair = active.challenger, active.key_of(active.challenger)
                     for time, more in _paired(*pair, forecasters[group], batch).items():
                         sums[contest][time] += more
                         changed.add((contest, time))
@@ -111,7 +117,7 @@ def _history_steps(forecaster: Forecaster) -> int:
 
 
 def _paired(
-    champion: ModelVersion, challenger: ModelVersion, forecaster: Forecaster, issued: Issued
+    challenger: ModelVersion, key: str, forecaster: Forecaster, issued: Issued
 ) -> dict[int, np.ndarray]:
     """Return four sums over a batch's scores for each target time, in milliseconds since 1970.
 
@@ -120,7 +126,10 @@ def _paired(
     that were issued within the challenger's training period are left out.
     """
     origins, dates = issued.observed.origins, issued.observed.dates
-    ours, theirs = (issued.results[model_key(each)].scores.loss for each in (champion, challenger))
+    chosen = issued.chosen
+    if not (chosen.serving and any(each.key == key for each in chosen.answers)):
+        return {}
+    ours, theirs = chosen.results[chosen.serving].scores.loss, chosen.result_of(key).scores.loss
     due = np.isfinite(ours) & (issued.observed.wanted & (origins.scale > 0))[:, None]
     if (learnt := learnt_until(challenger)) is not None:
         issued_at = origins.slot[:, None] - np.arange(1, ours.shape[1] + 1)

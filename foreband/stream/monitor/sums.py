@@ -56,16 +56,16 @@ class Sums:
         outcome = observed.origins.reading
         tallies = np.zeros((len(outcome), 1 + len(self.coverages)), np.int64)
         losses = np.zeros(len(outcome))
-        for result in issued.results.values():
-            loss, _, width, inside, published = result.scores
+        for result in issued.chosen.results.values():
+            loss, width, inside, published = result.scores
             _add_published(self.scores, tallies, losses, outcome, loss, width, inside, published)
 
         keys = {"fallback": FALLBACK}
-        for answer in issued.answers:
-            keys.setdefault("challenger" if answer.serves is False else "champion", answer.key)
+        for lineup in issued.chosen.lineups:
+            keys.setdefault("champion" if lineup.challenger is None else "challenger", lineup.key)
         for pair, (one, other) in enumerate(PAIRS):
             if one in keys and other in keys:
-                both = (issued.results[keys[role]].scores.loss for role in (one, other))
+                both = (issued.chosen.results[keys[role]].scores.loss for role in (one, other))
                 _add_paired(self.paired[pair], *both)
         return tallies, losses
 

@@ -99,7 +99,7 @@ class HeldCovariates:
         for reading in readings:
             series, time = reading.series, reading.time
             if series not in self.since:
-                is_needed = bool(self._shard.forecaster_of(series).settings.covariates)
+                is_needed = bool(self._shard.forecaster_of(series).settings.stored_covariates)
             else:
                 is_needed = time < self.since[series] and time >= self._oldest_time(series)
             if is_needed:
@@ -251,7 +251,8 @@ def _tables(parts: Iterable[StoredCovariates]) -> dict[str, np.ndarray]:
 
 def _fingerprint(groups: Groups, input: InputSettings) -> int:
     slots = {
-        name: each.model_dump(include=_SLOT_SETTINGS) for name, each in groups.settings.items()
+        name: each.model_dump(include=_SLOT_SETTINGS) | {"known": each.published_ahead}
+        for name, each in groups.settings.items()
     }
     fields = {name: value for name, value in input if name.endswith(("_field", "_unit"))}
     patterns = list(groups.patterns.items())  # their order matters

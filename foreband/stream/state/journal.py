@@ -3,7 +3,7 @@
 An entry also records the models' outputs, so replaying it needs no model.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from foreband.arrays import Singles
 from foreband.stream.core.batches import Issued, ModelOutput, Readings
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.state.records import Entry, Start, StoredOutput
+
+Roster = tuple[tuple[str, bool], ...]
+"""The key of each model that ran, and whether it served."""
 
 
 def entries_of(issued: Issued, known: int) -> list[Entry]:
@@ -36,41 +39,47 @@ def entries_of(issued: Issued, known: int) -> list[Entry]:
         future = np.where(ahead[:, :, 1], ahead[:, :, 0], np.nan).astype("<f4")
         for i, values in zip(advancing, future, strict=True):
             entries[i].future = values.tobytes()
-    for answer in issued.answers:
-        quantiles, serves = np.asarray(answer.quantiles, "<f4"), bool(answer.serves)
+    chosen = issued.chosen
+    for answer, answered in zip(chosen.answers, chosen.answered.tolist(), strict=True):
+        quantiles = np.asarray(answer.quantiles, "<f4")
         start = Start(answer.calibration, answer.combination, answer.learnt_until)
-        firsts = set(issued.first_answers[answer.key])
-        for n in np.flatnonzero(issued.results[answer.key].answered).tolist():
-            stored = StoredOutput(answer.key, serves, quantiles[n].tobytes())
-            if answer.error_forecast is not None:
-                stored.error_forecast = np.asarray(answer.error_forecast[n], "<f4").tobytes()
-            if n in firsts:
-                stored.start = start
-            entries[advancing[n]].answers.append(stored)
+        for n, i in enumerate(advancing):
+            stored = StoredOutput(answer.key, answer.serves, b"")
+            if answered[n]:
+                stored.quantiles = quantiles[n].tobytes()
+                if answer.error_forecast is not None:
+                    stored.error_forecast = np.asarray(answer.error_forecast[n], "<f4").tobytes()
+            entries[i].answers.append(stored)
+        for n in chosen.starts:
+            entries[advancing[n]].answers[-1].start = start
     return entries
 
 
-def follows_change(entry: Entry) -> bool:
-    """Return whether the settings or the models changed just before this entry.
+def roster_of(entry: Entry) -> Roster:
+    """Return the models that ran for an entry. There are none if it gave no origin."""
+    return tuple((stored.key, stored.serves) for stored in entry.answers)
+
+
+def follows_change(entry: Entry, roster: Roster) -> bool:
+    """Return whether the settings changed before this entry, or the models from those of `roster`.
 
     A series' entries must be split there into separate calls of `replay`.
     """
-    return bool(entry.settings or entry.dropped) or any(stored.start for stored in entry.answers)
+    return bool(entry.settings or entry.dropped) or roster_of(entry) != roster
 
 
 def replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None:
     """Apply journal entries to a forecaster, which brings its state to where it was after them.
 
-    `journal` pairs each entry with its series. Only the first entry of each series may follow a
-    change (see `follows_change`). The forecasts are discarded.
+    `journal` pairs each entry with its series. All must have the same roster, and only the first
+    entry of each series may follow a change (see `follows_change`). The forecasts are discarded.
     """
     series, entries = zip(*journal, strict=True)
     starts: dict[str, Start] = {}
     for name, entry in journal:
-        begun = {stored.key: stored.start for stored in entry.answers if stored.start}
-        starts |= begun
-        for key in (*entry.dropped, *begun):
-            forecaster.forget_model(key, name)
+        starts |= {stored.key: stored.start for stored in entry.answers if stored.start}
+        for key in entry.dropped:
+            forecaster.models.forget(key, forecaster.series_index.rows[name])
     sound = [0] * len(forecaster.settings.covariates)
     readings = Readings(
         series,
@@ -81,48 +90,34 @@ def replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None
         silence=np.array([entry.silence for entry in entries], bool),
         faults=np.array([entry.faults or sound for entry in entries], np.int64),
         future=_stacked(
-            {i: entry.future for i, entry in enumerate(entries) if entry.future},
+            [entry.future for entry in entries],
             (len(entries), len(forecaster.settings.known), forecaster.settings.horizon),
         ),
     )
     observed = forecaster.observe(readings, replay=True)
     shape = (len(observed.advancing), forecaster.settings.horizon, len(forecaster.settings.levels))
-    # Every model is included even if it has no output here, since its earlier forecasts must still
-    # be scored.
-    recorded: dict[str, dict[int, StoredOutput]] = {key: {} for key in forecaster.model_keys}
-    for n, i in enumerate(observed.advancing.tolist()):
-        for stored in entries[i].answers:
-            if stored.key in recorded:
-                recorded[stored.key][n] = stored
+    recorded = [entries[i].answers for i in observed.advancing.tolist()]
     answers = [
-        _answer(key, each, starts.get(key, Start()), shape) for key, each in recorded.items()
+        _answer(outputs, starts.get(outputs[0].key, Start()), shape)
+        for outputs in zip(*recorded, strict=True)
     ]
     forecaster.issue(observed, answers, replay=True)
 
 
-def _answer(
-    key: str, recorded: Mapping[int, StoredOutput], start: Start, shape: tuple[int, ...]
-) -> ModelOutput:
-    """Rebuild a model's output for a batch from `recorded`, which is keyed by origin."""
-    serves = np.zeros(shape[0], bool)
-    serves[list(recorded)] = [stored.serves for stored in recorded.values()]
-    error_forecast = {
-        n: stored.error_forecast for n, stored in recorded.items() if stored.error_forecast
-    }
+def _answer(recorded: Sequence[StoredOutput], start: Start, shape: tuple[int, ...]) -> ModelOutput:
+    """Rebuild a model's output for a batch from what was `recorded` at each origin."""
     return ModelOutput(
-        key,
-        _stacked({n: stored.quantiles for n, stored in recorded.items()}, shape),
-        serves,
+        recorded[0].key,
+        _stacked([stored.quantiles for stored in recorded], shape),
+        recorded[0].serves,
         calibration=start.calibration,
         learnt_until=start.learnt_until,
-        error_forecast=_stacked(error_forecast, shape[:2]),
+        error_forecast=_stacked([stored.error_forecast for stored in recorded], shape[:2]),
         combination=start.combination,
     )
 
 
-def _stacked(lines: Mapping[int, bytes], shape: tuple[int, ...]) -> Singles:
-    """Stack rows of float32 bytes by index into an array of `shape`, with NaN for missing rows."""
+def _stacked(lines: Sequence[bytes], shape: tuple[int, ...]) -> Singles:
+    """Stack rows of float32 bytes into an array of `shape`, with NaN for the empty ones."""
     missing = np.full(shape[1:], np.nan, "<f4").tobytes()
-    return np.ndarray(
-        shape, "<f4", bytearray().join(lines.get(n, missing) for n in range(shape[0]))
-    )
+    return np.ndarray(shape, "<f4", bytearray().join(line or missing for line in lines))

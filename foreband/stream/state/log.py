@@ -67,7 +67,7 @@ class StateLog:
         2."""
         self._outdated: set[str] = set()
         """The series whose newest record was written under settings other than the current ones."""
-        self._models = {each: each.model_keys for each in shard.forecasters.values()}
+        self._models = {each: each.models.keys for each in shard.forecasters.values()}
         self._dropped: dict[str, list[str]] = {}
         """The keys of the models that have stopped running since each series' last record."""
 
@@ -144,7 +144,7 @@ class StateLog:
                 self._catch_up(waiting, records, earlier)
                 waiting, entry_count = [], 0
         self._catch_up(waiting, records, earlier)
-        self._models = {each: each.model_keys for each in self._models}
+        self._models = {each: each.models.keys for each in self._models}
 
     def _catch_up(
         self,
@@ -157,16 +157,19 @@ class StateLog:
         `earlier` caches a temporary forecaster for each set of past settings.
         """
         while any(each.entries for each in restoring):
-            stretches = defaultdict[Forecaster, list[tuple[str, Entry]]](list)
+            stretches = defaultdict[tuple[Forecaster, journal.Roster], list[tuple[str, Entry]]](
+                list
+            )
             for each in (each for each in restoring if each.entries):
                 if settings := each.entries[0].settings:
                     _move(each, self._forecaster(each.series, settings, earlier))
                     _revise(each.forecaster, each.series, records)
-                stretch = stretches[each.forecaster]
+                roster = journal.roster_of(each.entries[0])
+                stretch = stretches[each.forecaster, roster]
                 stretch.append((each.series, each.entries.popleft()))
-                while each.entries and not journal.follows_change(each.entries[0]):
+                while each.entries and not journal.follows_change(each.entries[0], roster):
                     stretch.append((each.series, each.entries.popleft()))
-            for forecaster, stretch in stretches.items():
+            for (forecaster, _), stretch in stretches.items():
                 journal.replay(forecaster, stretch)
         for each in restoring:
             if each.forecaster is not (own := self._shard.forecaster_of(each.series)):
@@ -194,10 +197,10 @@ class StateLog:
 
     def _changes(self, forecaster: Forecaster, issued: Issued) -> Iterator[Change]:
         """Yield each series' journal entries for a batch, or its snapshot if one is due."""
-        if gone := sorted(self._models[forecaster] - forecaster.model_keys):
+        if gone := sorted(self._models[forecaster] - forecaster.models.keys):
             for series in forecaster.series_index.rows:
                 self._dropped[series] = self._dropped.get(series, []) + gone
-        self._models[forecaster], observed = forecaster.model_keys, issued.observed
+        self._models[forecaster], observed = forecaster.models.keys, issued.observed
         taken: dict[str, list[int]] = {}
         for i in np.flatnonzero(observed.steps.taken).tolist():
             taken.setdefault(observed.readings.series[i], []).append(i)

@@ -9,7 +9,7 @@ _MEANING_OF_HISTORY = ("step", "offset", "aggregate", "cumulative")
 """The settings that determine what stored readings mean, and so cannot be changed."""
 _SHAPE_OF_FORECASTS = ("horizon", "coverages", "compensation", "calibrator")
 """The settings whose change invalidates everything that was learnt from past forecasts."""
-_ABOUT_FORECASTS = ("model:", "errors:", "paths", "latest", "revisions")
+_ABOUT_FORECASTS = ("model:", "member:", "ensemble", "errors:", "paths", "latest", "revisions")
 """The prefixes of the components that such a change drops."""
 
 
@@ -34,7 +34,7 @@ def migrate(
     if old.covariates != new.covariates:
         kept.pop("covariates", None)
         kept.pop("covariate_faults", None)
-    if (old.known, old.past) != (new.known, new.past):
+    if (old.known, old.past, old.member_names) != (new.known, new.past, new.member_names):
         kept.pop("latest", None)
     if (old.known, old.horizon) != (new.known, new.horizon):
         kept["observer"] = _without(kept["observer"], "regression.")

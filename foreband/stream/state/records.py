@@ -13,7 +13,7 @@ import msgspec
 from foreband.schemas.errors import StateError
 from foreband.stream.core.forecaster import StoredSeries
 
-STATE_FORMAT = 3
+STATE_FORMAT = 4
 """The format number with which snapshots and journal entries are written."""
 _COMPRESSED_FROM = 3
 """The first format in which snapshots are compressed."""
@@ -42,16 +42,20 @@ class Start(msgspec.Struct, array_like=True, gc=False):
 
 
 class StoredOutput(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
-    """One model's output for one origin, as the journal records it. See `ModelOutput`."""
+    """One model's output for one origin, as the journal records it. See `ModelOutput`.
+
+    Every model that ran is recorded, since together they decide which lineups there are.
+    """
 
     key: str
     serves: bool
     quantiles: bytes
-    """[horizon, levels] The standardised, uncorrected quantiles, as little-endian float32."""
+    """[horizon, levels] The standardised, uncorrected quantiles, as little-endian float32. It is
+    empty if the model had no usable answer."""
     error_forecast: bytes = b""
     """[horizon] The output of the model's error forecaster as float32, or empty if it has none."""
     start: Start | None = None
-    """The manifest's starting values. Only a model's first output for a series has them."""
+    """The manifest's starting values. They are recorded only where a model or a lineup starts."""
 
 
 class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
@@ -76,7 +80,7 @@ class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     settings: bytes = b""
     """The settings that apply from this input on, as JSON, or empty if they have not changed."""
     dropped: list[str] = []
-    """The keys of the models that have stopped running since the previous input."""
+    """The keys of the models and lineups that have stopped running since the previous input."""
 
 
 class Revision(msgspec.Struct, gc=False):

@@ -34,7 +34,7 @@ def upgrade(arrays: StoredSeries, forecaster: Forecaster) -> StoredSeries:
             if "fallback.ledger.entries" in stored:
                 _upgrade_features(stored, forecaster)
             elif "ledger.entries" in stored:
-                plan = forecaster.plan_of(name.removeprefix("model:"))
+                plan = forecaster.models.plan_of(name.removeprefix("model:"))
                 _upgrade_corrector(stored, plan, forecaster.sizes.rings)
     except (KeyError, ValueError) as error:
         raise StateError(f"the state is damaged: {error}") from None

@@ -94,13 +94,19 @@ class History:
         names: list[str] = self._names[self._codes[part]].tolist()
         return names
 
+    def with_members(self, members: tuple[str, ...]) -> "History":
+        """Return the same readings, under settings that have these `members`."""
+        other = copy.copy(self)
+        other.settings = self.settings.changed(members=members)
+        return other
+
     def forecaster(self) -> Forecaster:
         """Return a fresh core that has the table's covariates, and has seen no reading."""
         return Forecaster(self.settings, self.covariate_store())
 
     def covariate_store(self) -> CovariateStore:
         """Return all of the table's covariates. The core takes each only once it was available."""
-        store = CovariateStore(self.settings.covariates, capacity=None)
+        store = CovariateStore(self.settings.stored_covariates, capacity=None)
         for first in range(0, len(self.table.covariates), _AT_ONCE):
             covariates = self.table.covariates.iloc[first : first + _AT_ONCE]
             slots, on_grid = Grid(self.settings).snap(as_milliseconds(covariates["time"]))

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from foreband.stream.core.correction.combination import disagreement
+from foreband.training.data.combination import disagreement
 from foreband.training.data.examples import Examples
 from foreband.training.default.fitting import compress
 

@@ -18,7 +18,8 @@ from faust.types import ChannelT, StreamT
 
 from foreband.inference import Repository
 from foreband.schemas.errors import ModelError, SettingsError
-from foreband.schemas.messages import DEFAULT_GROUP, Alert
+from foreband.schemas.members import is_unversioned, version_of
+from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK, Alert
 from foreband.schemas.model_events import JobEnded, ModelEvent
 from foreband.schemas.settings import Settings
 from foreband.stream.kafka import feeds
@@ -77,8 +78,15 @@ class _Retrainer:
             model: Trigger(settings.retraining, from_file=history is not None)
             for model in self._group_of
         }
+        self._member_of = {
+            member: name
+            for name in reversed(names)
+            for member in settings.group(name).members
+            if not (is_unversioned(member) or version_of(member)[1] or member in self._group_of)
+        }
+        """The group of each model that is only a member. It is judged, but not trained, here."""
         self._backfills = {model: Backfill() for model in self._group_of}
-        self._monitor = RetrainerMonitor(list(self._group_of))
+        self._monitor = RetrainerMonitor([*self._group_of, *self._member_of])
         self._jobs: dict[tuple[str, int], asyncio.Task[JobEnded]] = {}
         self._one_job_at_a_time = asyncio.Lock()
         self._uncounted, self._counted = 0, asyncio.Event()
@@ -128,6 +136,8 @@ class _Retrainer:
                 await topic.catch_up()
                 for model in self._triggers:
                     await self._update_model(topic, topic.registry[model])
+                for member in self._member_of:
+                    await self._judge_member(topic, topic.registry[member])
                 await topic.sweep()
                 self._monitor.record_pass()
                 await asyncio.sleep(_POLL_SECONDS)
@@ -149,12 +159,32 @@ class _Retrainer:
                 self._jobs[key] = asyncio.create_task(self._train(order))
             elif self._jobs[key].done():
                 events.append(self._jobs[key].result())
+        await self._publish(topic, events)
+        self._monitor.set_gauges(status, len(self._triggers[status.model].drifted))
+
+    async def _judge_member(self, topic: ModelTopic, status: ModelStatus) -> None:
+        """Publish the gate's decision on a member's challenger, if one is due."""
+        if not status.challenger:
+            return
+        try:
+            like = await asyncio.to_thread(
+                template, self._repository, status.model, status.champion
+            )
+            settings = self._settings.group(self._member_of[status.model])
+            settings = settings.for_model(like.manifest, status.model) if like else settings
+        except (ModelError, SettingsError) as error:
+            self._monitor.set_error(status.model, str(error))
+            return
+        self._monitor.set_error(status.model, None)
+        if verdict := judge(status, self._settings.retraining, settings):
+            await self._publish(topic, [verdict])
+
+    async def _publish(self, topic: ModelTopic, events: list[ModelEvent]) -> None:
         for event in await topic.write(events) if events else ():
             self._monitor.count(event)
             fields = msgspec.to_builtins(event)
             failed = isinstance(event, JobEnded) and event.error
             log.log(logging.ERROR if failed else logging.INFO, fields.pop("type"), extra=fields)
-        self._monitor.set_gauges(status, len(self._triggers[status.model].drifted))
 
     def _decide(self, status: ModelStatus) -> list[ModelEvent]:
         """Return the gate's decision and the job to start, where either is due."""
@@ -165,7 +195,7 @@ class _Retrainer:
         verdict = judge(status, self._settings.retraining, settings)
         job = self._triggers[model].job(status, settings, versions, learnt)
         is_settled = self._backfills[model].is_over(status.history_steps or 0, time.monotonic())
-        if not (versions or is_settled):
+        if not (versions or is_settled) or model == FALLBACK:
             job = None
         return [event for event in (verdict, job) if event]
 

@@ -61,6 +61,7 @@ class Tracker(NamedTuple):
     """[series] Later readings that have moved the stretch. Infinite if there was no `begin`."""
     size: Singles
     """[series, horizon, 3] Fading sums of the errors' size and of their weights, and their age."""
+    missing: Singles
 
 
 class Scored(NamedTuple):
@@ -84,6 +85,7 @@ def initial(horizon: int, levels: int) -> Tracker:
         learnt_until=np.full(1, NEVER),
         updates=np.full(1, np.inf, np.float32),
         size=np.zeros((1, horizon, 3), np.float32),
+        missing=np.zeros(1, np.float32),
     )
 
 
@@ -91,6 +93,15 @@ def begin(tracker: Tracker, rows: Integers, factors: Sequence[float], learnt_unt
     """Start `rows` from a model's `factors` [horizon] on the width."""
     tracker.stretch[rows] = tracker.start[rows] = np.log(factors)
     tracker.learnt_until[rows], tracker.updates[rows] = learnt_until, 0
+
+
+@routine
+def notice_absence(tracker: Tracker, row: int, missing: float) -> None:
+    if missing > tracker.missing[row] + 0.25:
+        tracker.updates[row], tracker.missing[row] = 0, missing
+        for h in range(tracker.start.shape[1]):
+            tracker.stretch[row, h] = max(tracker.stretch[row, h], tracker.start[row, h])
+    tracker.missing[row] = min(tracker.missing[row], missing)
 
 
 @routine

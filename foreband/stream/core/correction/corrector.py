@@ -20,7 +20,6 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses
 from foreband.stream.core.correction import (
     calibration,
-    combination,
     compensation,
     conformal,
     doubt,
@@ -65,6 +64,7 @@ class Uncorrected(NamedTuple):
     """[origins] Where those are usable."""
     lacking: Flags
     """[origins] A covariate that it reads is at fault."""
+    missing: Floats
 
 
 def correct(
@@ -83,21 +83,15 @@ def correct(
     shape = raw.quantiles.shape[:2]
     scores = Scores(
         loss=np.full(shape, np.nan),
-        error=np.zeros(shape),
         width=np.zeros(shape),
         inside=np.zeros(shape, np.uint16),
         published=np.zeros(shape, bool),
     )
-    flags = np.zeros((2, shape[0]), bool)
-    before, after = np.zeros((2, *shape))
-    out = Corrected(np.empty(raw.quantiles.shape), before, after, scores, raw.answered, *flags)
+    surprised = np.zeros(shape[0], bool)
+    out = Corrected(np.empty(raw.quantiles.shape), np.zeros(shape), scores, raw.answered, surprised)
     plain, candidate = np.zeros((2, len(plan.levels)))
     room = mixture.room(hypotheses.COUNT, plan.levels)
     scratch = Scratch(np.zeros(SIGNALS + 1), plain, candidate, room, columns(plan))
-    if plan.compensate and (shares := state.combination[origins.row]).any():
-        moves = shares * combination.disagreement(raw.quantiles, origins.fallback[..., 0])
-        raw = raw._replace(quantiles=raw.quantiles + moves[..., None])
-        before[raw.answered] = (origins.scale[:, None] * moves)[raw.answered]
     _correct(state, sizes, plan, origins, dates, raw, fallback or out, scratch, out)
     return out
 
@@ -134,6 +128,8 @@ def _correct(
             _prefetch(state, sizes, origins.row[n + 1], origins.slot[n + 1])
         if not (state.started[row] or raw.answered[n]):
             continue
+        if raw.answered[n]:
+            calibration.notice_absence(state.tracker, row, raw.missing[n])
         updates = calibration.arrive(state.tracker, row, origins.slot[n])
         if updates == 0:  # what did well on the training rows may not on others
             skill.forget(state.skill, row)
@@ -143,15 +139,11 @@ def _correct(
             if origins.ready[n] and not np.isnan(origins.outcome[n]):
                 clock = dates.clock[dates.origin[n]]
                 error = scoring.learn(state, sizes, plan, origins, n, clock, updates, scratch)
-                if plan.give_way:
-                    losses = out.scores.loss[n], fallback.scores.loss[n]
-                    skill.compare_with_fallback(state.skill, row, sizes, *losses)
         surprise = (
             0.0 if origins.in_doubt[n] or plan.method == conformal.NONE else origins.surprise[n]
         )
         doubt.notice(state.doubt, row, surprise, error)
         out.surprised[n] = state.doubt.degree[row] == 1 and surprise > _STARTLING
-        out.gives_way[n] = plan.give_way and state.skill.gives_way[row]
         if raw.answered[n]:
             _adjust(state, sizes, plan, origins, dates, n, raw.quantiles[n], scratch, out)
             _publish(
@@ -221,7 +213,7 @@ def _adjust(
             shift = width * compensation.predict(
                 state.compensation, row, h, at, disagreement, scratch.notes
             )
-            out.shift_after_limits[n, h] = shift * scale
+            out.shift[n, h] = shift * scale
 
         stretch = state.tracker.stretch[row, h] + spell
         index = ledger.entry_of(sizes.rings, origins.slot[n], h)

@@ -67,7 +67,6 @@ def measure(
             if q == plan.reference:
                 out.width[n, h] = scale * (upper - lower)
         out.loss[n, h] = scale * skill.pinball(issued, plan.levels, outcome, low, high)
-        out.error[n, h] = scale * (outcome - median)
 
         due, hair = due + 1, widening.HAIR * (state.typical_width[row, h] + NO_WIDTH)
         lower, upper = issued[plan.reference], issued[count - 1 - plan.reference]

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import Flags, Floats
+from foreband.arrays import Floats
 from foreband.jit import routine
-from foreband.stream.core.base import ledger
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.base.sizes import Sizes
 
 _WITH, _WITHOUT, _READINGS = range(3)
 _HARMLESS, _MOST_HARM = 0.005, 0.025
@@ -27,13 +25,10 @@ _INDEPENDENT = 10
 class Skill(NamedTuple):
     calibration: Floats
     """[series, horizon, 3] Fading sums of the loss with it and without it, and of readings."""
-    model: Floats
-    """[series, 3] The same for the model and the fallback, as each would be published."""
-    gives_way: Flags
 
 
 def initial(horizon: int) -> Skill:
-    return Skill(np.zeros((1, horizon, 3)), np.zeros((1, 3)), np.zeros(1, np.bool_))
+    return Skill(np.zeros((1, horizon, 3)))
 
 
 @routine
@@ -57,10 +52,8 @@ def record(sums: Floats, loss: float, loss_without: float, memory: float) -> Non
 @routine
 def forget(state: Skill, row: int) -> None:
     for j in range(3):
-        state.model[row, j] = 0.0
         for h in range(state.calibration.shape[1]):
             state.calibration[row, h, j] = 0.0
-    state.gives_way[row] = False
 
 
 @routine
@@ -71,20 +64,3 @@ def calibration_weight(state: Skill, row: int, h: int) -> float:
         return 1.0
     harm = sums[_WITH] / sums[_WITHOUT] - 1 - (_LUCKY_READINGS / sums[_READINGS]) ** 2
     return clamp((_MOST_HARM - harm) / (_MOST_HARM - _HARMLESS), 0.0, 1.0)
-
-
-@routine
-def compare_with_fallback(
-    state: Skill, row: int, sizes: Sizes, losses: Floats, fallback_losses: Floats
-) -> None:
-    """Take both forecasters' losses [horizon] on one reading, NaN where there is none."""
-    ours = theirs = 0.0
-    for h in range(len(losses)):
-        if np.isfinite(losses[h] + fallback_losses[h]):
-            stride = sizes.rings[h, ledger.STRIDE]
-            ours, theirs = ours + stride * losses[h], theirs + stride * fallback_losses[h]
-    sums, needed = state.model[row], max(sizes.window, _INDEPENDENT * sizes.horizon)
-    if ours + theirs > 0:
-        record(sums, ours, theirs, 2.0 * needed)
-    ratio = 1.0 if state.gives_way[row] else _MOST_RATIO
-    state.gives_way[row] = sums[_READINGS] >= needed and sums[_WITH] > ratio * sums[_WITHOUT]

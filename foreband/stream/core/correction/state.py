@@ -51,7 +51,6 @@ class Plan(NamedTuple):
     is_model: bool
     compensate: bool
     method: int
-    give_way: bool
     minimum: float
     maximum: float
     rates: calibration.Rates
@@ -60,8 +59,6 @@ class Plan(NamedTuple):
 class Corrector(NamedTuple):
     started: Flags
     """[series] The model has answered for this series. Until then the rest is undefined."""
-    combination: Singles
-    """[series, horizon] The fallback's share, from the model's manifest."""
     typical_width: Singles
     """[series, horizon]"""
     published: Flags
@@ -80,8 +77,6 @@ class Scores(NamedTuple):
 
     loss: Floats
     """Mean pinball loss in the series' units, or NaN where there was nothing to score."""
-    error: Floats
-    """The reading less the model's own median, before any correction."""
     width: Floats
     """Of the reference interval, in the series' units."""
     inside: np.ndarray
@@ -92,16 +87,11 @@ class Scores(NamedTuple):
 class Corrected(NamedTuple):
     quantiles: Floats
     """[origins, horizon, levels] In the series' units; undefined where there was no answer."""
-    shift_before_limits: Floats
-    """[origins, horizon] What combination and a model's own compensator added, in series' units."""
-    shift_after_limits: Floats
-    """[origins, horizon] What compensation then added to the answer, once held to the limits."""
+    shift: Floats
     scores: Scores
     answered: Flags
     surprised: Flags
     """[origins] The reading was within the usual range, but far from what was expected."""
-    gives_way: Flags
-    """[origins] The model has kept losing to the fallback on this series."""
 
 
 class Scratch(NamedTuple):
@@ -129,7 +119,6 @@ def initial(sizes: Sizes, plan: Plan) -> Corrector:
     levels = len(plan.levels)
     return Corrector(
         started=np.zeros(1, bool),
-        combination=np.zeros((1, sizes.horizon * plan.compensate), np.float32),
         typical_width=np.zeros((1, sizes.horizon), np.float32),
         published=np.zeros((1, sizes.horizon), bool),
         ledger=ledger.initial(sizes.rings, columns(plan).end),

@@ -50,24 +50,25 @@ class Detector:
         quantiles: Floats,
         warm: Flags,
         stale: Flags,
-        fallback: Scores,
-        models: Sequence[tuple[Scores, Flags]],
+        scores: Sequence[Scores],
+        errors: Floats,
     ) -> Detections:
         """Update the state with a batch of origins, and return what was detected.
 
-        `quantiles` [origins, horizon, levels] are the forecasts to publish. `fallback` has the
-        fallback's scores, and `models` pairs each model's scores with the origins at which it was
-        the champion. Origins that are not `warm` count for neither kind of alert, and `stale` ones
-        raise no capacity alert.
+        `quantiles` [origins, horizon, levels] are the forecasts to publish, and `scores` are those
+        of every corrector. `errors` [origins, 2] are the model's own errors and the fallback's. The
+        model counts even while it has no weight, since that is when it most needs retraining.
+        Origins that are not `warm` count for neither kind of alert, and `stale` ones raise no
+        capacity alert.
         """
-        sums = np.zeros((len(warm), 4))
-        for scores, serves in ((fallback, np.zeros_like(warm)), *models):
-            _add_scores(scores, fallback, self._reference, serves, sums)
+        misses = np.zeros((len(warm), 2))
+        for each in scores:
+            _count_misses(each, self._reference, misses)
         usable = np.where(warm & ~np.isnan(origins.outcome), 1.0, np.nan)
         evidence = drift.Evidence(
-            model_error=sums[:, 0] * usable,
-            fallback_error=sums[:, 1] * usable,
-            missed=sums[:, 2] * usable / np.where(sums[:, 3], sums[:, 3], np.nan),
+            model_error=errors[:, 0] * usable,
+            fallback_error=errors[:, 1] * usable,
+            missed=misses[:, 0] * usable / np.where(misses[:, 1], misses[:, 1], np.nan),
             trend=origins.split[:, 0] * usable,
             remainder=origins.split[:, 3] * usable,
         )
@@ -96,21 +97,10 @@ class Detector:
 
 
 @kernel
-def _add_scores(
-    scores: Scores, fallback: Scores, reference: int, serves: Flags, sums: Floats
-) -> None:
-    """Add one model's `scores` over all horizons to `sums` [origins, 4].
-
-    The columns are the champion's absolute error, the fallback's on the same targets, the number of
-    published reference intervals that missed, and the number that were scored.
-    """
+def _count_misses(scores: Scores, reference: int, sums: Floats) -> None:
+    """Add to `sums` [origins, 2] the published reference intervals that missed, and all scored."""
     for n in range(len(sums)):
         for h in range(scores.loss.shape[1]):
             if scores.published[n, h]:
-                sums[n, 2] += 1 - (scores.inside[n, h] >> reference & 1)
-                sums[n, 3] += 1
-            # A champion counts even while the fallback is published in its place, since that is
-            # when it most needs retraining.
-            if serves[n] and np.isfinite(scores.loss[n, h]):
-                sums[n, 0] += abs(scores.error[n, h])
-                sums[n, 1] += abs(fallback.error[n, h])
+                sums[n, 0] += 1 - (scores.inside[n, h] >> reference & 1)
+                sums[n, 1] += 1

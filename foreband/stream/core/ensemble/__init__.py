@@ -1,0 +1,5 @@
+"""Stage 4: the online ensemble, which combines the fallback with every model that answered.
+
+`mixing` combines one target's forecasts, `weights` learns how, and `breakdown` sets aside a member
+that has stopped working. `ensemble` runs them on a batch, for each of the `lineups`.
+"""

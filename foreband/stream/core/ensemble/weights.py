@@ -1,0 +1,90 @@
+"""Learns the members' weights from the pinball loss, by the exponentiated gradient rule.
+
+Each weight is multiplied by exp(-rate * gradient), where the gradient is that of the combined
+forecast's pinball loss (Kivinen and Warmuth, 1997). So the weights approach the best fixed mixture,
+which is never worse than the best single member. Two standard additions let them follow change:
+
+- No weight falls below a floor, so a member that improves can come back (tracking the best expert;
+  Herbster and Warmuth, 2001).
+- An absent member is credited with the ensemble's own gradient, so it neither gains nor loses
+  (sleeping experts; Freund, Schapire, Singer and Warmuth, 1997).
+"""
+
+import numpy as np
+
+from foreband.arrays import Flags, Floats, Singles
+from foreband.jit import routine
+from foreband.stream.core.base.numeric import clamp
+from foreband.stream.core.base.pinball import below
+from foreband.stream.core.ensemble.mixing import Target
+from foreband.stream.core.ensemble.state import LOCATION, SHAPE
+
+FLOOR = 0.003
+"""The least weight, as a share of the largest."""
+_FIRST_RATE, _LAST_RATE = 0.2, 0.05
+"""The learning rate of an hourly series on a member's first day, and the floor of its decay."""
+_OVERLAP = 0.3
+"""Forecasts that overlap share their errors. Each step of lead counts as this many repeats."""
+_LOSS_PER_ERROR = 0.3
+"""Roughly the mean pinball loss of a calibrated forecast whose absolute error is 1."""
+_LARGEST_GRADIENT = 10.0
+"""In usual losses. Clipping keeps one wild reading from outweighing days."""
+
+
+@routine
+def learning_rate(updates: int, day: int, overlapping: int) -> float:
+    """Return the rate after `updates` readings, `day` a day, where so many forecasts overlap."""
+    by_age = max(_FIRST_RATE / np.sqrt(1 + updates / day), _LAST_RATE)
+    return float(by_age / np.sqrt((1 + _OVERLAP * overlapping) * max(day / 24, 1.0)))
+
+
+@routine
+def find_gradients(
+    target: Target, levels: Floats, outcome: float, low: float, high: float, out: Floats
+) -> None:
+    """Write the gradient of a mixed `target`'s pinball loss to `out` [members, 2].
+
+    It is with respect to each weight, less the weighted mean of all, and in units of the usual
+    loss. A quantile beyond the physical limits `low` and `high` adds nothing, since it was clipped.
+    """
+    quantiles, combined, middle = target.quantiles, target.combined, len(levels) // 2
+    usual = 0.0
+    for k in range(len(out)):
+        usual += target.weights[k, LOCATION] * target.error[k]
+        out[k, LOCATION] = out[k, SHAPE] = 0.0
+    for q in range(len(levels)):
+        if low < combined[q] < high:
+            slope = below(outcome, combined[q], 4 * usual) - levels[q]
+            for k in range(len(out)):
+                if target.confidence[k] > 0:
+                    out[k, LOCATION] += slope * quantiles[k, middle]
+                    out[k, SHAPE] += slope * (quantiles[k, q] - quantiles[k, middle])
+    for part in range(2):
+        mean = 0.0
+        for k in range(len(out)):
+            mean += target.weights[k, part] * out[k, part]
+        for k in range(len(out)):
+            gradient = (out[k, part] - mean) / (len(levels) * _LOSS_PER_ERROR * usual)
+            gradient = clamp(gradient, -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
+            out[k, part] = gradient * target.confidence[k] * (target.weights[k, part] > 0)
+
+
+@routine
+def descend(
+    odds: Singles, gradients: Floats, rate: float, started: Flags, lineup: Flags, learns: Flags
+) -> None:
+    """Update `odds` [members, 2] in place, for those of a `lineup` that it `learns` about.
+
+    They are relative to the fallback's weight, so the fallback's own odds stay at 1.
+    """
+    for part in range(2):
+        largest = 1.0
+        for k in range(1, len(odds)):
+            if started[k] and learns[k]:
+                odds[k, part] *= np.exp(-rate * (gradients[k, part] - gradients[0, part]))
+            if started[k] and lineup[k]:
+                largest = max(largest, odds[k, part])
+        excess = max(FLOOR * largest, 1.0)  # by which the fallback has fallen below the floor
+        for k in range(1, len(odds)):
+            if started[k] and learns[k]:
+                odds[k, part] = max(odds[k, part], FLOOR * largest) / excess
