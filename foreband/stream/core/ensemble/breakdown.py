@@ -4,13 +4,24 @@ This is Page's (1954) cumulative sum test, on the member's errors in units of it
 reading adds the amount by which the error exceeds an allowance. The allowance grows when the
 fallback errs more than usual too, so a hard day is not blamed on the member. As the evidence
 mounts, the member's confidence falls to 0. Its weights are kept, for when it recovers.
+
+On a series as noisy as a home or a wind farm, a frozen forecast errs only about twice as much as a
+sound one, which would take weeks to prove. So a member whose forecasts have stopped moving, while
+the fallback's go on, gets a smaller allowance, and is not cleared by a spell of good luck.
 """
+
+import numpy as np
 
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
+from foreband.stream.core.ensemble.state import Member
 
-_ALLOWANCE = 2.0
+_ALLOWANCE, _FROZEN_ALLOWANCE = 2.0, 1.0
 """The error that adds no evidence, in usual errors, on a day when the fallback's is as usual."""
+_FROZEN = 0.05
+"""The share of the fallback's movement below which a member's forecasts count as frozen."""
+_FROZEN_RELIEF = 0.1
+"""The most evidence that an hour can take away while they are."""
 _SUSPECT, _BROKEN, _MOST = 10.0, 20.0, 40.0
 """The evidence at which confidence starts to fall, at which it is 0, and at which it is capped."""
 _MEMORY_DAYS = 14
@@ -28,12 +39,29 @@ def confidence(evidence: float) -> float:
 
 
 @routine
-def weigh(evidence: float, error: float, fallback_error: float, updates: int, day: int) -> float:
-    """Return the evidence after one more reading. Each error is divided by its own usual size."""
-    if updates < max(_SETTLING, day):
-        return 0.0
-    excess = min(error - _ALLOWANCE * max(fallback_error, 0.5), _BROKEN)
-    return clamp(evidence + excess / max(day / 24, 1.0), 0.0, _MOST)
+def note_movement(state: Member, line: int, k: int, median: float, scale: float, day: int) -> None:
+    """Take member `k`'s next `median` for one step ahead, in the series' units."""
+    if not np.isnan(state.median[line, k]):
+        change = min(abs(median - state.median[line, k]) / scale, 1.0)
+        state.movement[line, k] += (change - state.movement[line, k]) / max(day / 8, 2.0)
+    state.median[line, k] = median
+
+
+@routine
+def weigh(
+    state: Member, line: int, k: int, error: float, fallback_error: float, age: int, day: int
+) -> None:
+    """Update the evidence against member `k` from one reading, of which there are `day` a day.
+
+    Each of the two errors is divided by its own usual size. `age` is in readings.
+    """
+    hardness = max(fallback_error, 0.5)
+    if state.movement[line, k] < _FROZEN * state.movement[line, 0]:
+        excess = max(error - _FROZEN_ALLOWANCE * hardness, -_FROZEN_RELIEF)
+    else:
+        excess = error - _ALLOWANCE * hardness
+    evidence = state.evidence[line, k] + min(excess, _BROKEN) / max(day / 24, 1.0)
+    state.evidence[line, k] = clamp(evidence, 0.0, _MOST) if age >= max(_SETTLING, day) else 0.0
 
 
 @routine

@@ -14,11 +14,14 @@ from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.ensemble.state import LOCATION, SHAPE
 
-_PLAUSIBLE_ERRORS = 10.0
+_PLAUSIBLE_ERRORS = 5.0
 """A median is plausible within this many times the sum of its own and the fallback's usual errors
 from the fallback's median. At twice that distance it is left out altogether."""
-_ALWAYS_PLAUSIBLE = 2.0
+_ALWAYS_PLAUSIBLE = 1.0
 """The distance that is plausible however small those errors are, in deviations of the window."""
+_DISAGREEMENT, _MOST_WIDENING = 0.25, 5.0
+"""The medians' mean distance from the combined one, in widths of the widest interval, beyond which
+the intervals widen in proportion, and the largest factor by which they do."""
 _LEAST_CONFIDENCE = 1e-9
 """The fallback's confidence never falls below this, so that some member always has weight."""
 
@@ -76,8 +79,15 @@ def mix(target: Target) -> None:
     # A point forecast that errs less than the members with intervals narrows those. Calibration
     # could learn that too, but would then be far too narrow whenever that forecast was missing.
     narrowing = min(error_of_location / error_of_shape, 1.0)
+    # Members that disagree by more than their intervals allow cannot all be right.
+    disagreement = 0.0
+    for k in range(members):
+        if target.confidence[k] > 0:
+            disagreement += weights[k, LOCATION] * abs(quantiles[k, middle] - median)
+    allowed = _DISAGREEMENT * abs(combined[-1] - combined[0]) + 1e-9
+    stretch = clamp(disagreement / allowed, narrowing, _MOST_WIDENING)
     for q in range(len(combined)):
-        combined[q] = median + narrowing * combined[q]
+        combined[q] = median + stretch * combined[q]
 
 
 @routine

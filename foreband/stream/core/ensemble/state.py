@@ -82,6 +82,10 @@ class Member(NamedTuple):
     """[series, bands] The moving average of its median's absolute error, standardised."""
     evidence: Singles
     """[series] The evidence that it has broken down. See `breakdown`."""
+    median: Floats
+    """[series] Its newest median that has been scored one step ahead, in the series' units."""
+    movement: Singles
+    """[series] The moving average of the change in that median, standardised."""
     forecasts: Halves
     """[series, entries, levels] Its standardised forecasts that wait for their readings. An entry
     begins with `ledger.EMPTY` if it gave none."""
@@ -107,6 +111,8 @@ def initial_member(plan: Plan) -> Member:
         odds=np.ones((1, bands, 2), np.float32),
         error=np.full((1, bands), 0.5, np.float32),
         evidence=np.zeros(1, np.float32),
+        median=np.full(1, np.nan),
+        movement=np.ones(1, np.float32),
         forecasts=np.full((1, entries, len(plan.levels)), ledger.EMPTY, np.uint16),
     )
 

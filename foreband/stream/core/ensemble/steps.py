@@ -214,11 +214,10 @@ def _learn(
             weights.find_gradients(
                 scratch.target, plan.levels, outcome, low, high, scratch.gradients
             )
-            overlapping = plan.bands.rings[band, ledger.LENGTH] - 1
             weights.descend(
                 state.odds[line, :, band],
                 scratch.gradients,
-                weights.learning_rate(youngest, plan.day, overlapping),
+                weights.learning_rate(youngest, plan.day, plan.bands.rings[band]),
                 state.started[line],
                 batch.lineups[lineup],
                 batch.learns[lineup],
@@ -233,6 +232,8 @@ def _learn(
             error, usual = abs(outcome - clamp(median, low, high)), state.error[line, k, band]
             if k == 0:
                 fallback_error, fallback_usual = error, usual
+            if band == 0:
+                breakdown.note_movement(state, line, k, centre + scale * median, scale, plan.day)
             out.errors[k, n, 0] += unit * error
             out.errors[k, n, 1] += unit * fallback_error
             errors[k, 0] += error / usual
@@ -249,17 +250,10 @@ def _learn(
                 state.odds[line, k, band, LOCATION] = min(state.odds[line, k, band, LOCATION], most)
 
     for k in range(members):
-        count = errors[k, 2]
-        if count:
-            if k:
-                state.evidence[line, k] = breakdown.weigh(
-                    state.evidence[line, k],
-                    errors[k, 0] / count,
-                    errors[k, 1] / count,
-                    _age(state, line, k, slot),
-                    plan.day,
-                )
-            state.updates[line, k] += 1
+        if errors[k, 2] and k:
+            relative = errors[k, 0] / errors[k, 2], errors[k, 1] / errors[k, 2]
+            breakdown.weigh(state, line, k, *relative, _age(state, line, k, slot), plan.day)
+        state.updates[line, k] += errors[k, 2] > 0
 
 
 @routine

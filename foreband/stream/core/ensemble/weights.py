@@ -1,8 +1,10 @@
-"""Learns the members' weights from the pinball loss, by the exponentiated gradient rule.
+"""Learns the members' weights from the pinball loss, by Bernstein online aggregation (BOA).
 
-Each weight is multiplied by exp(-rate * gradient), where the gradient is that of the combined
-forecast's pinball loss (Kivinen and Warmuth, 1997). So the weights approach the best fixed mixture,
-which is never worse than the best single member. Two standard additions let them follow change:
+Each weight is multiplied by exp(-x - x**2), where x is the learning rate times the gradient of the
+combined forecast's pinball loss (Wintenberger, 2017). So the weights approach the best fixed
+mixture, which is never worse than the best single member. Without the square, this is the
+exponentiated gradient rule. The square holds down a member that lies far from the others, and so
+would otherwise gain weight by chance. Two standard additions let the weights follow change:
 
 - No weight falls below a floor, so a member that improves can come back (tracking the best expert;
   Herbster and Warmuth, 2001).
@@ -12,8 +14,9 @@ which is never worse than the best single member. Two standard additions let the
 
 import numpy as np
 
-from foreband.arrays import Flags, Floats, Singles
+from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.jit import routine
+from foreband.stream.core.base import ledger
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.pinball import below
 from foreband.stream.core.ensemble.mixing import Target
@@ -21,21 +24,22 @@ from foreband.stream.core.ensemble.state import LOCATION, SHAPE
 
 FLOOR = 0.003
 """The least weight, as a share of the largest."""
-_FIRST_RATE, _LAST_RATE = 0.2, 0.05
+_FIRST_RATE, _LAST_RATE = 0.15, 0.02
 """The learning rate of an hourly series on a member's first day, and the floor of its decay."""
 _OVERLAP = 0.3
-"""Forecasts that overlap share their errors. Each step of lead counts as this many repeats."""
+"""Forecasts that overlap share their errors. Each one in flight counts as this many repeats."""
 _LOSS_PER_ERROR = 0.3
 """Roughly the mean pinball loss of a calibrated forecast whose absolute error is 1."""
-_LARGEST_GRADIENT = 10.0
-"""In usual losses. Clipping keeps one wild reading from outweighing days."""
+_LARGEST_STEP = 0.5
+"""The largest x for which BOA's regret bound holds. It also limits what one wild reading can do."""
 
 
 @routine
-def learning_rate(updates: int, day: int, overlapping: int) -> float:
-    """Return the rate after `updates` readings, `day` a day, where so many forecasts overlap."""
+def learning_rate(updates: int, day: int, ring: Integers) -> float:
+    """Return the rate after `updates` readings, `day` a day, in a band whose layout is `ring`."""
     by_age = max(_FIRST_RATE / np.sqrt(1 + updates / day), _LAST_RATE)
-    return float(by_age / np.sqrt((1 + _OVERLAP * overlapping) * max(day / 24, 1.0)))
+    repeats = (1 + _OVERLAP * (ring[ledger.LENGTH] - 1)) * max(day / 24 / ring[ledger.STRIDE], 1.0)
+    return float(by_age / np.sqrt(repeats))
 
 
 @routine
@@ -65,7 +69,6 @@ def find_gradients(
             mean += target.weights[k, part] * out[k, part]
         for k in range(len(out)):
             gradient = (out[k, part] - mean) / (len(levels) * _LOSS_PER_ERROR * usual)
-            gradient = clamp(gradient, -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
             out[k, part] = gradient * target.confidence[k] * (target.weights[k, part] > 0)
 
 
@@ -81,10 +84,18 @@ def descend(
         largest = 1.0
         for k in range(1, len(odds)):
             if started[k] and learns[k]:
-                odds[k, part] *= np.exp(-rate * (gradients[k, part] - gradients[0, part]))
+                odds[k, part] *= np.exp(
+                    _step(rate * gradients[0, part]) - _step(rate * gradients[k, part])
+                )
             if started[k] and lineup[k]:
                 largest = max(largest, odds[k, part])
         excess = max(FLOOR * largest, 1.0)  # by which the fallback has fallen below the floor
         for k in range(1, len(odds)):
             if started[k] and learns[k]:
                 odds[k, part] = max(odds[k, part], FLOOR * largest) / excess
+
+
+@routine
+def _step(x: float) -> float:
+    x = clamp(x, -_LARGEST_STEP, _LARGEST_STEP)
+    return x + x**2
