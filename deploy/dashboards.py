@@ -32,6 +32,7 @@ def dashboards() -> dict[str, model.Dashboard]:
         _dashboard("forecast quality", _forecast_quality())
         .time("now-7d", "now")
         .with_variable(_choice("group", "foreband_scored_total"))
+        .with_variable(_choice("horizon", "foreband_member_weight_total"))
         .with_variable(_choice("series", "foreband_watched_scored_total"))
         .with_variable(
             dashboard.IntervalVariable("window")
@@ -119,7 +120,7 @@ def _service_health() -> dict[str, list[_Panel]]:
         "Faults": [
             _Panel(
                 "Fallback share",
-                "Of the last 15 minutes' forecasts. It is 100% for a group with no model.",
+                "Of the last 15 minutes' forecasts, those that the fallback made alone.",
                 "percentunit",
                 {"{{group}}": "group:foreband_fallback_per_forecast:ratio_rate15m"},
             ),
@@ -138,6 +139,7 @@ def _service_health() -> dict[str, list[_Panel]]:
                     "Kafka": rate("kafka_failures_total", "job"),
                     "schema registry": rate("schema_registry_failures_total", "job"),
                     "inference for {{group}}": rate("inference_failures_total", "group"),
+                    "{{member}} in {{group}}": rate("member_failures_total", "group, member"),
                 },
             ),
             _Panel(
@@ -187,6 +189,10 @@ def _forecast_quality() -> dict[str, list[_Panel]]:
         magnitude = total("absolute_reading", "horizon")
         return {"{{horizon}} ahead": f"{total(metric, 'horizon')} / {magnitude}"}
 
+    def per_forecast(metric: str, by: str, *matchers: str) -> dict[str, str]:
+        own, forecasts = total(metric, f"group, {by}", *matchers), total("forecasts", "group")
+        return {"{{" + by + "}}": f"{own} / on (group) group_left {forecasts}"}
+
     def loss(role: str, against: str) -> str:
         return total("paired_loss", "group", f'role="{role}"', f'against="{against}"')
 
@@ -221,10 +227,7 @@ def _forecast_quality() -> dict[str, list[_Panel]]:
                 "Forecasts with a warning",
                 "The share that was made in doubt. docs/messages.md explains each warning.",
                 "percentunit",
-                {
-                    "{{warning}}": f"{total('warnings', 'group, warning')} "
-                    f"/ on (group) group_left {total('forecasts', 'group')}"
-                },
+                per_forecast("warnings", "warning"),
             ),
         ],
         "Accuracy": [
@@ -273,14 +276,14 @@ def _forecast_quality() -> dict[str, list[_Panel]]:
         ],
         "Models": [
             _Panel(
-                "Champion's loss over the fallback's",
-                "On the same target times. Below 1, the model helps.",
+                "Ensemble's loss over the fallback's",
+                "On the same target times. Below 1, the champion and the members help.",
                 "none",
                 versus("champion", "fallback"),
             ),
             _Panel(
                 "Challenger's loss over the champion's",
-                "Only while a challenger runs in shadow. Below 1, it is ahead.",
+                "Each within the ensemble, while a challenger runs. Below 1, it is ahead.",
                 "none",
                 versus("challenger", "champion"),
             ),
@@ -288,7 +291,25 @@ def _forecast_quality() -> dict[str, list[_Panel]]:
                 "Versions",
                 "0 means none.",
                 "none",
-                {"{{role}}": f"max by (role) (foreband_model_version{{{_GROUP}}})"},
+                {
+                    "{{role}}": f"max by (role) (foreband_model_version{{{_GROUP}}})",
+                    "{{member}}: {{role}}": "max by (member, role) "
+                    f"(foreband_member_version{{{_GROUP}}})",
+                },
+            ),
+        ],
+        "Members": [
+            _Panel(
+                "Weights",
+                "Each member's mean share in the median, for the chosen steps ahead.",
+                "percentunit",
+                per_forecast("member_weight", "member", 'horizon="$horizon"'),
+            ),
+            _Panel(
+                "Absent members",
+                "The share of forecasts that went without each. It needs the setting members.",
+                "percentunit",
+                per_forecast("member_absent", "member"),
             ),
         ],
         "Drift and retraining, in all groups": [

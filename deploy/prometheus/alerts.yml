@@ -205,12 +205,13 @@ groups:
             foreband_model_version{role="champion"} == 0
             and on (job, instance, group) increase(foreband_forecasts_total[70m]) > 0
             unless on (job, instance) foreband_has_repository == 0
+            unless on (job, instance, group) foreband_expects_model == 0
           )
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: A worker has a repository but no model.
-          description: "The fallback makes all its forecasts of group {{ $labels.group }}."
+          description: "Group {{ $labels.group }} has only the fallback and any members."
 
       # A challenger's failures do not show in the fallback's share.
       - alert: ForebandInferenceFailing
@@ -225,10 +226,29 @@ groups:
           summary: Calls to a model keep failing.
           description: "The champion or the challenger of group {{ $labels.group }} has been failing for over an hour."
 
+      # A member that has no version is never asked, so no forecast counts it as absent.
+      - alert: ForebandMemberAbsent
+        expr: >-
+          last_over_time((
+            sum by (group, member) (rate(foreband_member_absent_total[10m]))
+            / on (group) group_left () (sum by (group) (rate(foreband_forecasts_total[10m])) > 0)
+          )[1h:1m]) > 0.1
+          or count by (group, member) (
+            foreband_member_version{role="champion"} == 0
+            and on (job, instance, group) increase(foreband_forecasts_total[70m]) > 0
+          )
+        for: 75m
+        labels: {severity: warning}
+        annotations:
+          summary: A member of the ensemble stays absent.
+          description: "Forecasts of group {{ $labels.group }} have gone without {{ $labels.member }} for over an hour."
+
       - alert: ForebandVersionsDiffer
         expr: >-
           max by (group) (foreband_model_version{role="champion"})
           != min by (group) (foreband_model_version{role="champion"})
+          or max by (group, member) (foreband_member_version{role="champion"})
+          != min by (group, member) (foreband_member_version{role="champion"})
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -256,8 +276,8 @@ groups:
         for: 1d
         labels: {severity: warning}
         annotations:
-          summary: The model does worse than the fallback.
-          description: "The champion of group {{ $labels.group }} has {{ $value | humanize }} times the fallback's pinball loss."
+          summary: The ensemble does worse than the fallback alone.
+          description: "The ensemble of group {{ $labels.group }} has {{ $value | humanize }} times the fallback's pinball loss."
 
       - alert: ForebandWidespreadDrift
         expr: sum(increase(foreband_alerts_total{kind="drift"}[1d])) / (sum(foreband_series) > 0) > 0.2

@@ -12,7 +12,7 @@ tests:
       - &up {series: 'up{job="foreband-worker", instance="a"}', values: 1x500}
       - {series: 'foreband_ready{instance="a"}', values: 1x20}
     promql_expr_test:
-      - {expr: &firing 'count by (alertname, group, instance, reason, topic) (ALERTS{alertstate="firing"})', eval_time: 20m, exp_samples: []}
+      - {expr: &firing 'count by (alertname, group, instance, reason, topic, member) (ALERTS{alertstate="firing"})', eval_time: 20m, exp_samples: []}
 
   - name: every 60 minutes, 5 bursts are late and fall back, and the next are sound
     interval: 1m
@@ -182,7 +182,7 @@ tests:
           - {labels: '{alertname="ForebandKafkaFailing", instance="a"}', value: 1}
       - {expr: *firing, eval_time: 285m, exp_samples: []}
 
-  - name: a champion is missed only where there are a repository and readings
+  - name: a champion is missed only where there are a repository, a model's name and readings
     interval: 1m
     input_series:
       - *up
@@ -192,6 +192,10 @@ tests:
         values: 0x10 50 100x58 150 200x58 250 300x58 350 400x58 450 500x48
       - {series: 'foreband_model_version{instance="a", group="unused", role="champion"}', values: 0x300}
       - {series: 'foreband_forecasts_total{instance="a", group="unused", status="fallback"}', values: 0x300}
+      - {series: 'foreband_expects_model{instance="a", group="load"}', values: 1x300}
+      - {series: 'foreband_expects_model{instance="a", group="wind"}', values: 0x300}
+      - {series: 'foreband_model_version{instance="a", group="wind", role="champion"}', values: 0x300}
+      - {series: 'foreband_forecasts_total{instance="a", group="wind", status="ok"}', values: 0+1x300}
       - {series: 'foreband_has_repository{instance="b"}', values: 0x300}
       - {series: 'foreband_model_version{instance="b", group="price", role="champion"}', values: 0x300}
       - series: 'foreband_forecasts_total{instance="b", group="price", status="fallback"}'
@@ -206,6 +210,29 @@ tests:
         exp_samples:
           - {labels: '{alertname="ForebandNoChampion", group="load"}', value: 1}
       - {expr: *firing, eval_time: 205m, exp_samples: []}
+
+  - name: a member counts as absent after three bursts without it or with no version, and not after one
+    interval: 1m
+    input_series:
+      - *up
+      - series: 'foreband_forecasts_total{group="load", status="ok"}'
+        values: 0x10 50 100x58 150 200x58 250 300x58 350 400x23
+      - series: 'foreband_member_absent_total{group="load", member="column:vendor"}'
+        values: 0x10 25 50x58 75 100x58 125 150x83
+      - {series: 'foreband_member_absent_total{group="load", member="once"}', values: 0x10 50 100x203}
+      - {series: 'foreband_member_absent_total{group="load", member="rarely"}', values: 0x10 2x59 4x59 6x59 8x24}
+      - {series: 'foreband_member_version{group="load", member="gru", role="champion"}', values: 0x190 1x24}
+      - {series: 'foreband_member_version{group="load", member="gru", role="challenger"}', values: 0x215}
+      - {series: 'foreband_member_version{group="unused", member="gru", role="champion"}', values: 0x215}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 80m, exp_samples: []}
+      - expr: 'count by (alertname, member) (count_over_time(ALERTS{alertstate="firing"}[190m]) >= 100)'
+        eval_time: 190m
+        exp_samples:
+          - {labels: '{alertname="ForebandMemberAbsent", member="column:vendor"}', value: 1}
+          - {labels: '{alertname="ForebandMemberAbsent", member="gru"}', value: 1}
+      - {expr: 'count_over_time(ALERTS{alertstate="firing", member=~"once|rarely"}[215m])', eval_time: 215m, exp_samples: []}
+      - {expr: *firing, eval_time: 195m, exp_samples: []}
 
   - name: a worker is unready for most of ten minutes; a start and an end do not count
     interval: 1m

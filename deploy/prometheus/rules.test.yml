@@ -27,7 +27,7 @@ tests:
       - {series: 'up{job="foreband-worker", instance="a"}', values: 1 1 0x3}
       - {series: 'up{job="another-service", instance="b"}', values: 0x5}
     promql_expr_test:
-      - {expr: &firing 'count by (alertname, group, instance, reason, coverage, model) (ALERTS{alertstate="firing"})', eval_time: 10m, exp_samples: []}
+      - {expr: &firing 'count by (alertname, group, instance, reason, coverage, model, member) (ALERTS{alertstate="firing"})', eval_time: 10m, exp_samples: []}
       - expr: *firing
         eval_time: 15m
         exp_samples:
@@ -133,10 +133,15 @@ tests:
       - *up
       - {series: 'foreband_model_version{group="load", role="champion", instance="a"}', values: 1 2x5}
       - {series: 'foreband_model_version{group="load", role="champion", instance="b"}', values: 1x6}
+      - {series: 'foreband_member_version{group="pv", member="gru", role="champion", instance="a"}', values: 4 5x5}
+      - {series: 'foreband_member_version{group="pv", member="gru", role="champion", instance="b"}', values: 4x6}
+      - {series: 'foreband_member_version{group="pv", member="tcn", role="champion", instance="a"}', values: 9x6}
     promql_expr_test:
       - expr: *firing
         eval_time: 20m
-        exp_samples: [{labels: '{alertname="ForebandVersionsDiffer", group="load"}', value: 1}]
+        exp_samples:
+          - {labels: '{alertname="ForebandVersionsDiffer", group="load"}', value: 1}
+          - {labels: '{alertname="ForebandVersionsDiffer", group="pv", member="gru"}', value: 1}
 
   - name: quality is judged on wide intervals, and only with enough scores
     interval: 5m

@@ -26,8 +26,9 @@ SERIES = ("busy", "quiet")
 
 @pytest.fixture(scope="module")
 def service(kafka, tmp_path_factory):
-    """A champion and a challenger, on three weeks of readings that end now and hold a spike."""
+    """A champion, a challenger and members, on three weeks that end now and hold a spike."""
     said = {"watch": ["busy"], "unit": "kW", "known": ["heat"], "capacity": 115}
+    said["members"] = ["default@1", "column:vendor"]
     with Deployment(kafka, tmp_path_factory.mktemp("operations"), **said) as deployment:
         deployment.publish_model()
         worker = deployment.worker().ready()
@@ -61,6 +62,7 @@ def prometheus(service, start_for_module, tmp_path_factory):
 
 def test_every_query_of_the_dashboards_and_the_recording_rules_returns_data(prometheus):
     variables = {"group": "default", "series": "busy", "window": "1d", "__rate_interval": "5m"}
+    variables["horizon"] = "2-6"
     queries = {rule["record"] for rule in rules("recording.yml")}
     for path in (DEPLOY / "grafana" / "dashboards").iterdir():
         dashboard = json.loads(path.read_text())
@@ -86,6 +88,12 @@ def test_the_alerts_read_only_metrics_that_exist(prometheus):
     expressions = " ".join(rule["expr"] for rule in rules("alerts.yml") + rules("recording.yml"))
     selectors = set(re.findall(r"(?<![\w:])foreband_\w+(?:\{.*?\})?", expressions))
     assert selectors and [each for each in selectors if not prometheus.values(each)] == []
+
+
+def test_prometheus_sees_the_members(prometheus):
+    assert prometheus.values('foreband_member_version{member="default@1", role="champion"}') == [1]
+    (absent,) = prometheus.values('foreband_member_absent_total{member="column:vendor"}')
+    assert absent > len(HOURS)
 
 
 def test_every_topic_fits_the_published_schemas(service):

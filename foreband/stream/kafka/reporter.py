@@ -10,6 +10,7 @@ from foreband.stream.kafka.checkpoint import Checkpoint
 from foreband.stream.kafka.processor import BatchStats
 from foreband.stream.models.active import ActiveModels
 from foreband.stream.monitor import Monitor
+from foreband.stream.monitor.metrics import ROLES
 from foreband.stream.shard import Shard
 
 _REPEAT_SECONDS = 30
@@ -78,10 +79,15 @@ class Reporter:
         self._warn("kafka.partitions has no effect", cause=cause)
 
     def serving(self, active_models: Mapping[str, ActiveModels]) -> None:
-        """Publish the version of each group's champion and challenger, with 0 for none."""
+        """Publish the version of every champion and challenger, members' too, with 0 for none."""
         for group, active in active_models.items():
-            for role, model in (("champion", active.champion), ("challenger", active.challenger)):
-                self._metrics.model_version.labels(group, role).set(model.version if model else 0)
+            for each in active.versioned:
+                for role, model in zip(ROLES, (each.champion, each.challenger), strict=True):
+                    if each.name:
+                        gauge = self._metrics.member_version.labels(group, each.name, role)
+                    else:
+                        gauge = self._metrics.model_version.labels(group, role)
+                    gauge.set(model.version if model else 0)
 
     def assigned(self, numbers: Collection[int]) -> None:
         """Record a new assignment of partitions of the readings, and clear the old lags."""
@@ -144,10 +150,14 @@ class Reporter:
                 self._metrics.stage_seconds.labels(stage).observe(seconds)
         for group, error in stats.failures:
             if isinstance(error, MemberError):
-                self._warn(f"group {group} goes without member {error.member}", cause=str(error))
+                self._metrics.member_failures.labels(group, error.member).inc()
+                message = f"group {group} goes without member {error.member}"
             else:
                 self._metrics.inference_failures.labels(group).inc()
-                self._warn(f"the fallback serves group {group}", cause=str(error))
+                message = f"the fallback serves group {group}"
+                if (settings := self._monitor.groups[group]).members:
+                    message = f"group {group} goes without member {settings.model}"
+            self._warn(message, cause=str(error))
 
     def _count(self, number: int, series: int) -> None:
         self._series[number] = series

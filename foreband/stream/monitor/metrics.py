@@ -3,7 +3,7 @@
 `quality` and `watch` add metrics that are computed when scraped. docs/monitoring.md lists all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any, TypeVar, get_args
 
@@ -17,11 +17,14 @@ from prometheus_client import (
 )
 
 from foreband.schemas.decoding import REASONS
-from foreband.schemas.messages import AlertKind
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.members import is_unversioned
+from foreband.schemas.messages import FALLBACK, AlertKind
 from foreband.stream.encoding.refusals import REFUSALS
 
 STAGES = ("decode", "observe", "inference", "issue", "commit")
 TOTALS = ("sum", "peak")
+ROLES = ("champion", "challenger")
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 _Instrument = TypeVar("_Instrument", Counter, Gauge, Histogram)
@@ -33,7 +36,8 @@ class Metrics:
     `Monitor.record` updates those that count what a shard has published.
     """
 
-    def __init__(self, groups: Sequence[str]) -> None:
+    def __init__(self, settings: Mapping[str, ForecastSettings]) -> None:
+        groups = list(settings)
         # Otherwise the client exports an extra `_created` series for each counter.
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
@@ -126,8 +130,27 @@ class Metrics:
             Gauge,
             "model_version",
             "The version in each role, or 0 for none.",
-            {"group": groups, "role": ("champion", "challenger")},
+            {"group": groups, "role": ROLES},
         )
+        members: dict[str, Sequence[str]] = {"group": (), "member": ()}
+        self.member_failures = self._add(
+            Counter, "member_failures", "Failed calls to a member.", members
+        )
+        self.member_version = self._add(
+            Gauge,
+            "member_version",
+            "A member's version in each role, or 0 for none.",
+            members | {"role": ()},
+        )
+        self.expects_model = self._add(
+            Gauge, "expects_model", "Whether a group names a trained model.", {"group": groups}
+        )
+        for group, own in settings.items():
+            self.expects_model.labels(group).set(own.model != FALLBACK)
+            for member, name in zip(own.members, own.member_names, strict=True):
+                self.member_failures.labels(group, name)
+                for role in () if is_unversioned(member) else ROLES:
+                    self.member_version.labels(group, name, role)
         self.has_repository = self._add(Gauge, "has_repository", "Whether models are expected.")
         self.ready = self._add(Gauge, "ready", "Whether readings are being answered.")
         self.series = self._add(Gauge, "series", "Series that this worker holds.")

@@ -24,7 +24,8 @@ class Monitor:
     """The holder of a worker's metrics and of the data for its live page. It is thread-safe."""
 
     def __init__(self, groups: Groups, settings: Settings) -> None:
-        self.metrics = Metrics(list(groups.settings))
+        self.groups = groups.settings
+        self.metrics = Metrics(groups.settings)
         self.metrics.has_repository.set(settings.repository is not None)
         self.live = Live()
         self.earlier = Earlier(settings.watch)

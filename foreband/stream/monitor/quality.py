@@ -1,4 +1,4 @@
-"""Exports the metrics of throughput and forecast quality for each group.
+"""Exports the metrics of throughput, forecast quality and members' weights for each group.
 
 Batches only add to plain arrays (see `sums`). Labelled metrics are built when Prometheus scrapes.
 """
@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from foreband.arrays import Floats, Integers
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.messages import WARNINGS
+from foreband.schemas.messages import FALLBACK, WARNINGS
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.ingest.steps import Verdict
 from foreband.stream.encoding.forecasts import status_of
@@ -64,6 +64,7 @@ class Quality(Collector):
         yield from _throughput(groups)
         yield from _scores(groups)
         yield from _comparisons(groups)
+        yield from _members(groups)
 
 
 def counter(name: str, meaning: str, *labels: str) -> CounterMetricFamily:
@@ -103,9 +104,7 @@ def _scores(groups: Mapping[str, Sums]) -> list[Metric]:
     for group, sums in groups.items():
         for coverage in sums.coverages:
             targets.add_metric([group, str(coverage)], coverage)
-        for band, horizons in _BANDS.items():
-            if horizons.start >= len(sums.scores):
-                break
+        for band, horizons in _bands(sums).items():
             scores = sums.scores[horizons].sum(axis=0)
             for column, total in totals.items():
                 total.add_metric([group, band], scores[column])
@@ -124,3 +123,24 @@ def _comparisons(groups: Mapping[str, Sums]) -> list[Metric]:
                 losses.add_metric([group, role, against], loss)
                 counts.add_metric([group, role, against], count)
     return [losses, counts]
+
+
+def _members(groups: Mapping[str, Sums]) -> list[Metric]:
+    labels = "group", "member"
+    weights = counter("member_weight", "A member's weight in each forecast.", *labels, "horizon")
+    absent = counter("member_absent", "Forecasts published without a member.", *labels)
+    for group, sums in groups.items():
+        for member in dict.fromkeys(sums.places):
+            own = [name == member for name in sums.places]
+            by_target = sums.weights[:, own].sum(axis=1)
+            for band, horizons in _bands(sums).items():
+                weights.add_metric([group, member, band], by_target[horizons].mean())
+            # Without members, a forecast's status already says that the model was absent.
+            if member != FALLBACK and len(sums.places) > 2:
+                absent.add_metric([group, member], sums.absent[own].sum())
+    return [weights, absent]
+
+
+def _bands(sums: Sums) -> dict[str, slice]:
+    """Return those of `_BANDS` that a group's horizon reaches."""
+    return {band: each for band, each in _BANDS.items() if each.start < len(sums.scores)}

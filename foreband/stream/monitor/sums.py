@@ -8,11 +8,13 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK, WARNINGS
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.ingest.steps import Verdict
+from foreband.stream.encoding.weights import place_names
 
 LOSS, WIDTH, MAGNITUDE, SCORED, COVERED = range(5)
 """The columns of `Sums.scores`. From `COVERED` on there is one for each coverage, ascending."""
 PAIRS = (("champion", "fallback"), ("challenger", "champion"))
-"""The pairs of roles whose losses are compared on the same targets."""
+"""The pairs of roles whose losses are compared on the same targets. The champion is the whole
+ensemble that serves, and the challenger is that ensemble with the first challenger in it."""
 
 
 class Sums:
@@ -36,6 +38,13 @@ class Sums:
         self.paired = np.zeros((len(PAIRS), 3))
         """[PAIRS, 3] The two roles' pinball losses, and the number of targets that both were scored
         on."""
+        self.places = place_names(settings)
+        """The member in each place. A name can repeat, as when the setting `model` is the fallback.
+        """
+        self.weights = np.zeros((settings.horizon, len(self.places)))
+        """[horizon, places] The sum of each member's weights in the published forecasts."""
+        self.absent = np.zeros(len(self.places), np.int64)
+        """[places] The number of published forecasts from which each member was absent."""
 
     def add(self, issued: Issued) -> tuple[Integers, Floats]:
         """Add a batch, and return how earlier published forecasts did on each origin's reading.
@@ -52,6 +61,8 @@ class Sums:
         self.stale += int(observed.stale.sum())
         if warnings.any():
             self.warnings += (warnings[:, None] >> np.arange(len(WARNINGS)) & 1).sum(axis=0)
+        self.weights += issued.chosen.weights[fresh].sum(axis=0, dtype=np.float64)
+        self.absent += issued.chosen.absent[fresh].sum(axis=0)
 
         outcome = observed.origins.reading
         tallies = np.zeros((len(outcome), 1 + len(self.coverages)), np.int64)

@@ -1,6 +1,7 @@
 import json
 import re
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
@@ -8,24 +9,20 @@ import numpy as np
 import pytest
 from prometheus_client import generate_latest
 
+from foreband.inference import Repository
 from foreband.schemas.decoding import REASONS
-from foreband.schemas.errors import SettingsError
+from foreband.schemas.errors import InferenceError, MemberError, SettingsError
 from foreband.schemas.messages import AlertKind, Reading
 from foreband.schemas.settings import load_settings
 from foreband.schemas.step import HOUR
 from foreband.stream.core.base import halves
-from foreband.stream.core.batches import ModelOutput
 from foreband.stream.encoding.refusals import REFUSALS
+from foreband.stream.kafka.processor import BatchStats
+from foreband.stream.kafka.reporter import Reporter
+from foreband.stream.models.active import ActiveModels
 from tests.deploy.tools import prometheus_program
-from tests.stream.monitor.worker import MARKUP, NOW, START, Worker, hourly, load
-
-
-def model(key, observed, answers=True, serves=True, bias=0.0):
-    """Answers with the fallback's own path, or with noise of size `bias` on top."""
-    path = observed.inputs["targets"][:, :, :1]
-    noise = bias * np.random.default_rng(1).normal(size=path.shape)
-    quantiles = path + noise + np.linspace(-0.4, 0.4, 9)
-    return ModelOutput(key, np.where(answers, quantiles, np.nan).astype(np.float32), serves)
+from tests.models import publish
+from tests.stream.monitor.worker import MARKUP, NOW, START, Worker, hourly, load, model
 
 
 def quantiles(message):
@@ -114,7 +111,8 @@ def test_scores_equal_those_a_subscriber_works_out_from_the_messages():
 
 
 def test_paired_losses_cover_the_same_target_times():
-    worker, values = Worker(horizon=1), load(400)
+    # The fallback gets no weight, or it would take over from the poor challenger.
+    worker, values = Worker(horizon=1, give_way=False), load(400)
     worker.commit(hourly("a", values[:200]))
     worker.commit(hourly("a", values[200:300], 200), lambda seen: [model("default:1", seen)])
     worker.commit(
@@ -130,6 +128,59 @@ def test_paired_losses_cover_the_same_target_times():
     champion = paired("loss", "champion", "challenger")
     assert paired("loss", "challenger", "champion") > 3 * champion > 0
     assert champion < 0.7 * paired("loss", "champion", "fallback")
+
+
+def test_weights_and_absences_are_those_of_the_messages():
+    worker, messages = Worker(horizon=8, members=["gru", "column:vendor"]), []
+    for first in (0, 200):
+        output = worker.commit(
+            hourly("a", load(400)[first : first + 200], first),
+            lambda seen, up=first == 0: [
+                model("default:1", seen),
+                model("gru:3", seen, bias=1),
+                model("column:vendor:0", seen, answers=up),
+            ],
+        )
+        messages += [json.loads(published.forecast) for published in output.forecasts]
+
+    for member in ("fallback", "default", "gru", "column:vendor"):
+        said = sum(each.get("weights", {"fallback": 1}).get(member, 0) for each in messages)
+        sums = [
+            steps * worker.total("member_weight_total", member=member, horizon=band)
+            for band, steps in {"1": 1, "2-6": 5, "7-24": 2}.items()
+        ]
+        assert sum(sums) / 8 == pytest.approx(said, abs=400 * 0.0005) and said > 1
+    assert worker.total("member_weight_total", horizon="2-6") == pytest.approx(400)
+    assert sum("column:vendor" in each.get("absent", ()) for each in messages) == 200
+    assert worker.total("member_absent_total", member="column:vendor") == 200
+    assert worker.total("member_absent_total", member="default") == 0
+
+
+@pytest.mark.parametrize("name", ["fallback", "gru"])
+def test_a_name_in_two_places_has_one_sample(name):
+    worker = Worker(horizon=1, model=name, members=["gru"])
+    worker.commit(hourly("a", load(200)), lambda seen: [model("gru:1", seen)])
+    weights = [each for each in worker.samples() if each.name == "foreband_member_weight_total"]
+    assert [each.labels["member"] for each in weights] == ["fallback", "gru"]
+    assert sum(each.value for each in weights) == pytest.approx(200)
+    assert worker.total("expects_model") == (name == "gru")
+
+
+def test_failures_and_versions_are_reported_for_each_member(tmp_path, caplog):
+    worker, version = Worker(members=["gru", "column:vendor"]), publish(Repository(tmp_path), "gru")
+    assert worker.total("member_failures_total", member="column:vendor") == 0
+    assert worker.total("member_version", member="gru", role="champion") == 0
+    reporter = Reporter(worker.monitor)
+    active = ActiveModels.of(worker.monitor.groups["default"], backend=None)
+    reporter.serving({"default": active.with_members(lambda m: replace(m, champion=version))})
+    failures = [("default", MemberError("gru", "late")), ("default", InferenceError("down"))]
+    reporter.batch_done([], BatchStats(failures=[*failures, failures[0]]))
+
+    assert worker.total("member_version", member="gru", role="champion") == 1
+    assert (worker.total("member_version"), worker.total("model_version")) == (1, 0)
+    assert worker.total("member_failures_total", member="gru") == 2
+    assert worker.total("inference_failures_total") == 1
+    assert caplog.messages == [f"group default goes without member {m}" for m in ("gru", "default")]
 
 
 def test_only_watched_series_get_labels():
@@ -151,7 +202,7 @@ def test_a_long_watch_list_is_refused():
 
 
 def test_promtool_finds_nothing_to_object_to():
-    worker = Worker(watch=["a"])
+    worker = Worker(watch=["a"], members=["gru", 'column:"a" \\'])
     worker.commit(hourly("a", load(30)))
     text = generate_latest(worker.monitor.metrics.registry)
     promtool = prometheus_program("promtool")

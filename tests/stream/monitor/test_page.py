@@ -1,6 +1,7 @@
 """The live page, as a real browser builds it."""
 
 import html
+import json
 import os
 import re
 import subprocess
@@ -8,7 +9,7 @@ import subprocess
 import pytest
 
 from tests.required import program
-from tests.stream.monitor.worker import MARKUP, Worker, hourly, load
+from tests.stream.monitor.worker import MARKUP, Worker, hourly, load, model
 
 
 @pytest.fixture
@@ -45,14 +46,26 @@ def test_the_page_draws_a_series_and_shows_markup_as_text(render):
     assert re.search(f'<ol id="worst"><li>.*?{link}', page)
     assert re.search(f'<ul id="alerts"><li>.*?{link}<span class="badge warn">capacity<', page)
     assert re.search(r'<path class="capacity" d="M[\d. ]+H', page) and "Capacity 115</li>" in page
+    assert '<section id="ensemble" class="card" hidden="">' in page
     assert re.search(r'<path class="earlier-band" d="M[\d. L]+Z"', page)
 
 
-def test_the_page_explains_a_warning(render):
-    worker = Worker()
-    worker.commit(hourly("a", [*load(300), 300]))
-    assert "<li>The newest readings are unusual." in render(worker)
+def test_the_page_explains_warnings_and_shows_the_weights(render):
+    worker = Worker(members=[vendor := f"column:{MARKUP}"])
+    output = worker.commit(
+        hourly("a", [*load(300), 300]),
+        lambda seen: [model("default:1", seen), model(f"{vendor}:0", seen, answers=False)],
+    )
+    page, weights = render(worker), json.loads(output.forecasts[-1].forecast)["weights"]
+    assert "<li>The newest readings are unusual." in page
     assert worker.total("warnings_total", warning="unusual_reading") == 1
+    assert f"can be trusted: {html.escape(vendor)}.</li>" in page and "<b>" not in page
+    assert '<section id="ensemble" class="card">' in page
+    tiles = re.findall(r'member">([^<]+)</span><strong>([\d.]+)%(.*?)</strong>', page)
+    assert {name: float(share) / 100 for name, share, _ in tiles} == pytest.approx(
+        weights | {html.escape(vendor): 0}
+    )
+    assert [">absent<" in mark for *_, mark in tiles] == [False, False, True]
 
 
 def test_an_empty_worker_says_what_it_waits_for(render):

@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from foreband.schemas.messages import Reading
 from foreband.schemas.settings import Settings
 from foreband.schemas.step import HOUR
+from foreband.stream.core.batches import ModelOutput
 from foreband.stream.groups import Groups
 from foreband.stream.monitor import Monitor, routes
 from foreband.stream.shard import Shard
@@ -28,6 +29,14 @@ def load(count, seed=0):
 
 def hourly(series, values, first=0):
     return [Reading(series, START + i * HOUR, value) for i, value in enumerate(values, first)]
+
+
+def model(key, observed, answers=True, serves=True, bias=0.0):
+    """Answers with the fallback's own path, or with noise of size `bias` on top."""
+    path = observed.inputs["targets"][:, :, :1]
+    noise = bias * np.random.default_rng(1).normal(size=path.shape)
+    quantiles = path + noise + np.linspace(-0.4, 0.4, 9)
+    return ModelOutput(key, np.where(answers, quantiles, np.nan).astype(np.float32), serves)
 
 
 class Worker:

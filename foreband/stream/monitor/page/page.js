@@ -11,7 +11,7 @@ const WARNINGS = {
   stuck: "The meter has stopped moving.",
   sparse: "Many steps have no reading. If silence means zero or no change, see the setting absent.",
   covariate: "A covariate is missing, frozen or implausible, and is left out.",
-  model_outperformed: "The model has kept losing to the fallback here, so the fallback serves.",
+  model_outperformed: "Every model that answered has kept losing to the fallback, which serves alone.",
 };
 const UNITS = [[86400, "d"], [3600, "h"], [60, "min"]];
 
@@ -67,6 +67,30 @@ function drawPlot(view) {
   drawChart({ ...view, earlier: isKept ? earlier : null });
 }
 
+/** Returns a bar that is filled to `width`, such as "40%", with any further `marks` on top. */
+function bar(width, ...marks) {
+  const rect = (kind, width) => svg("rect", { class: kind, y: 4, width, height: 8, rx: 4 });
+  return svg("svg", { "aria-hidden": true }, rect("track", "100%"), rect("band", width), ...marks);
+}
+
+function explain(warning, { absent = [] }) {
+  if (warning !== "member_absent") return WARNINGS[warning] ?? warning;
+  return `Left out, for want of an answer that can be trusted: ${absent.join(", ")}.`;
+}
+
+/** Draws each member's weight, unless the fallback serves alone and no member is absent. */
+function drawWeights({ forecast: { weights, absent = [] } }) {
+  byId("ensemble").hidden = !weights && !absent.length;
+  const shares = new Map(Object.entries(weights ?? { fallback: 1 }));
+  const tile = (name) => {
+    const share = `${(100 * (shares.get(name) ?? 0)).toFixed(1)}%`;
+    const mark = absent.includes(name) ? [html("span", { class: "badge warn" }, "absent")] : [];
+    const member = html("span", { class: "note member" }, name);
+    return html("div", {}, member, html("strong", {}, share, ...mark), bar(share));
+  };
+  byId("weights").replaceChildren(...[...new Set([...shares.keys(), ...absent])].map(tile));
+}
+
 function drawCoverage({ forecast, tally, group_tally: groupTally }) {
   const share = ([scored, ...covered], k) =>
     scored ? `${((100 * covered[k]) / scored).toFixed(1)}%` : "–";
@@ -76,11 +100,8 @@ function drawCoverage({ forecast, tally, group_tally: groupTally }) {
       {},
       html("span", { class: "note" }, `Target ${percent(coverage)}`),
       html("strong", {}, share(tally, k)),
-      svg(
-        "svg",
-        { "aria-hidden": true },
-        svg("rect", { class: "track", y: 4, width: "100%", height: 8, rx: 4 }),
-        svg("rect", { class: "band", y: 4, width: tally[0] ? share(tally, k) : 0, height: 8, rx: 4 }),
+      bar(
+        tally[0] ? share(tally, k) : 0,
         svg("rect", { class: "target", x: percent(coverage), width: 2, height: 16 }),
       ),
       html("span", { class: "note" }, `Whole group ${share(groupTally, k)}`),
@@ -116,10 +137,11 @@ function draw(view) {
   say("series", forecast.series);
   badge("status", words(forecast.status), STATUS_TONES[forecast.status]);
   byId("stale").hidden = !forecast.stale;
-  const warnings = (forecast.warnings ?? []).map((each) => html("li", {}, WARNINGS[each] ?? each));
+  const warnings = (forecast.warnings ?? []).map((each) => html("li", {}, explain(each, forecast)));
   byId("warnings").replaceChildren(...warnings);
   drawFacts(view);
   drawPlot(view);
+  drawWeights(view);
   drawCoverage(view);
 }
 
