@@ -86,7 +86,7 @@ def backtest(
 
     Returns:
         A `Backtest`, with the `verdict` in sentences and the DataFrames `scores`, `series`,
-        `forecasts`, `totals` and `levels`.
+        `weights`, `forecasts`, `totals` and `levels`.
 
     Raises:
         ForebandError: If the frame cannot be read, or an argument is wrong.

@@ -79,8 +79,8 @@ def forecast(
             `country` or `min`.
 
     Returns:
-        A `ForecastResult`, with the DataFrames `forecasts`, `status` and `totals`. Its `notes` say
-        why a forecast may not be trusted, and are also logged as warnings.
+        A `ForecastResult`, with the DataFrames `forecasts`, `status`, `weights` and `totals`. Its
+        `notes` say why a forecast may not be trusted, and are also logged as warnings.
 
     Raises:
         ForebandError: If the frame cannot be read, or an argument is wrong.

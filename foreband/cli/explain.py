@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.flags import FileFlags, ForecastFlags, Model, flag, rewording_errors
 from foreband.cli.printing import print_table, printable, progress_bar, wrapped
-from foreband.schemas.errors import ModelError
 
 if TYPE_CHECKING:
     from foreband.evaluation.explain.explanation import Explanation
@@ -32,42 +31,30 @@ def explain(
     """Say what a model leans on, and why it gave one forecast.
 
     If the repository has no such model, the recipe is first trained on the rows up to the origin.
+    So is each --member that is a recipe.
 
     \b
     foreband explain export.csv --target demand --known temperature --ahead 6 --report why.html
     """
     from foreband.evaluation.explain import run
-    from foreband.inference import Repository
+    from foreband.evaluation.explain.models import Models
     from foreband.tables.output.files import check_writable
-    from foreband.training.data.history import History, parse_bounds
+    from foreband.training.data.history import parse_bounds
 
     check_writable(report, inputs=[file.file])
     everything = forecast.settings(model=model)
-    settings = everything.group()
+    given = [each for each in (model, *(forecast.members or ())) if each]
+    models = Models.find(everything.group(), given, everything.repository, version)
+    settings = models.settings
+    # A stored model's covariates come from its manifest, so an error must not blame a flag.
+    # Matching the quote before the column's name leaves other mentions of the flags alone.
+    flags = dict.fromkeys(("--known '", "--past '"), "the stored model's covariate '")
+    with rewording_errors(flags if models.has_stored else {}):
+        table = file.read(settings)
+    question = run.Question.of(table, settings, series, parse_bounds(settings, at)[0], ahead)
     with tempfile.TemporaryDirectory() as scratch:
-        repository = Repository(everything.repository or scratch)
-        versions = repository.versions(settings.model)
-        if version is None:
-            version = max(versions, default=None)
-        elif version not in versions:
-            raise ModelError(f"--repository has no version {version} of model {settings.model!r}")
-        if version:
-            settings = settings.for_model(repository.open(settings.model, version).manifest)
-        # A stored model's covariates come from its manifest, so an error must not blame a flag.
-        # Matching the quote before the column's name leaves other mentions of the flags alone.
-        flags = dict.fromkeys(("--known '", "--past '"), "the stored model's covariate '")
-        with rewording_errors(flags if version else {}):
-            table = file.read(settings)
-        question = run.Question.of(table, settings, series, parse_bounds(settings, at)[0], ahead)
-        if not version:
-            from foreband.training.recipes.assembly import find_recipe
-            from foreband.training.train import train
-
-            recipe, repository = find_recipe(model or settings.model), Repository(scratch)
-            history = History(table, settings, end=question.at + 1)
-            with progress_bar(f"no stored model; training {recipe.name}") as progress:
-                version = train(history, recipe, repository, progress=progress).version
-        found = run.explain(table, settings, repository, version, question, interactions)
+        ready = models.ready(table, question.at + 1, Path(scratch), progress_bar)
+        found = run.explain(table, settings, ready, question, interactions)
     if as_json:
         print(json.dumps(found.plain()))
     else:
@@ -84,6 +71,7 @@ def _print(found: "Explanation") -> None:
     tables = {
         f"The model as a whole: SHAP at {len(found.sample)} earlier origins": found.importance,
         "This forecast: SHAP, from the mean forecast to the published median": found.account,
+        "This forecast: the members' own medians, and their weights": found.weights,
         "This forecast: SHAP interactions": found.pairs,
         "Predictive density, by level": found.distribution,
         **findings.tables(found.model.manifest.findings),

@@ -43,6 +43,9 @@ def print_forecast(result: ForecastResult) -> None:
         print("\nTotals over all steps")
         totals = totals[totals["series"].isin(names)].sort_values("series", kind="stable")
         print_table(result.brief(totals))
+    if result.settings.members:
+        print("\nWeights of the members")
+        print_table(result.shown_weights(names))
 
 
 def print_backtest(result: Backtest, all_scores: bool) -> None:
@@ -50,6 +53,9 @@ def print_backtest(result: Backtest, all_scores: bool) -> None:
     print(*map(wrapped, result.verdict), "", sep="\n")
     print_table(result.headline)
     print(wrapped(result.legend))
+    if result.has_members:
+        print("\nMean weights, and the share of forecasts from which each member was absent")
+        print_table(result.shown_weights)
     _sketch(result)
     if len(worst := result.worst):
         print(f"\nThe worst of {len(result.series):,} series, by their loss over the naive one")

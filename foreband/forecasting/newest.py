@@ -32,7 +32,8 @@ class Newest(NamedTuple):
     reconciled: dict[str, ReconciledForecast]
     """The last reconciled forecast of each series in a hierarchy."""
     lacking: dict[str, dict[str, int]]
-    """The number of targets at which a known covariate had no value, for each that lacked any."""
+    """The number of targets at which a known covariate or a member's column had no value, for each
+    that lacked any."""
     recent: dict[str, pd.Series]
     """The last readings, indexed by their times in milliseconds since 1970."""
 
@@ -97,15 +98,15 @@ def _ends_a_series(observed: Observed, last_slots: Mapping[str, int]) -> bool:
 
 
 def _lacking(forecaster: Forecaster, message: Forecast) -> dict[str, int]:
-    """Count the targets of a message at which each known covariate had no value in time."""
-    if not (known := forecaster.settings.known):
+    """Count the targets of a message at which each column for the future had no value in time."""
+    if not (wanted := forecaster.settings.published_ahead):
         return {}
     first, count = to_milliseconds(message.target_times[0]), len(message.target_times)
     cutoff = to_milliseconds(message.gate) if isinstance(message, Schedule) else first
     slot = forecaster.grid.labelling(np.array([first]))
     values = forecaster.store.as_of([message.series], slot, np.array([cutoff]), count)[0]
-    counts = np.isnan(values).sum(axis=1).tolist()
-    return {name: count for name, count in zip(known, counts, strict=False) if count}
+    counts = zip(forecaster.settings.stored_covariates, np.isnan(values).sum(axis=1), strict=True)
+    return {name: int(count) for name, count in counts if count and name in wanted}
 
 
 def _recent(steps: pd.DataFrame, forecaster: Forecaster) -> dict[str, pd.Series]:

@@ -12,6 +12,7 @@ import numpy as np
 from foreband.forecasting.newest import Newest
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import ReconciledForecast
+from foreband.schemas.members import column_of
 from foreband.schemas.messages import FALLBACK, Forecast, WarningKind, to_milliseconds
 from foreband.stream.core.base.grid import Grid
 from foreband.tables.base.cells import listing
@@ -23,9 +24,9 @@ _WARNINGS: dict[WarningKind, str] = {
     "sparse": "Many steps have no reading. If that means zero or no change, the forecast is wrong "
     "until you give --absent zero or --absent hold.",
     "covariate": "A covariate is missing, frozen or implausible, and the model left it out.",
-    "model_outperformed": "The model kept losing to the fallback.",
+    "model_outperformed": "Every model that answered kept losing to the fallback.",
 }
-"""The explanation of each warning that a forecast can carry."""
+"""The explanation of each warning that a forecast can carry. An absent member has its own note."""
 
 
 def notes_on(
@@ -33,8 +34,8 @@ def notes_on(
 ) -> list[str]:
     """Return the notes on the forecasts in `messages`, which are keyed by series.
 
-    Each note is given once, and names the series that it concerns. `has_model` is true if a trained
-    model was meant to answer, so that a forecast from the fallback deserves a note.
+    Each note is given once, and names the series that it concerns. `has_model` is true if a model
+    or a member was meant to answer, so that a forecast from the fallback deserves a note.
     """
     concerned: dict[tuple[str, str], list[str]] = defaultdict(list)
     end = max(each.issued_at for each in messages.values())
@@ -43,8 +44,10 @@ def notes_on(
         for note in (
             *_on_status(message, has_model),
             *_on_reach(message, settings, end),
-            *(_on_covariate(*each, message) for each in lacking.items()),
-            *((f"Warning {kind}", _WARNINGS[kind]) for kind in message.warnings),
+            *(_on_covariate(c, lacking[c], message) for c in settings.known if c in lacking),
+            # A reconciled message does not name the absent members, but the series' own does.
+            *_on_members(newest.messages.get(name, message), settings, lacking),
+            *((f"Warning {k}", _WARNINGS[k]) for k in message.warnings if k != "member_absent"),
         ):
             concerned[note].append(name)
     notes = [f"{what} ({listing(names, 5)}): {text}" for (what, text), names in concerned.items()]
@@ -92,8 +95,26 @@ def _on_reach(
 
 def _on_covariate(name: str, count: int, message: Forecast) -> tuple[str, str]:
     """Return the note that the known covariate `name` has no value for `count` targets."""
+    return "Covariate lacking", _without_values(name, count, message)
+
+
+def _on_members(
+    message: Forecast, settings: ForecastSettings, lacking: Mapping[str, int]
+) -> Iterator[tuple[str, str]]:
+    """Yield a note on each member that was absent from some or all of a forecast.
+
+    `lacking` has the number of targets at which a column has no value.
+    """
+    for member in dict.fromkeys([*settings.member_names, *message.absent]):
+        if count := lacking.get(column_of(member) or ""):
+            yield "Member absent", _without_values(member, count, message)
+        elif member in message.absent:
+            cause = "gave no usable answer, or one too far off to trust"
+            yield "Member absent", f"{member!r} {cause}, so the others share its weight."
+
+
+def _without_values(name: str, count: int, message: Forecast) -> str:
     return (
-        "Covariate lacking",
         f"{name!r} has no value yet for {count} of the {len(message.target_times)} targets. Add "
-        "rows for those times that have it, and leave their target blank.",
+        "rows for those times that have it, and leave their target blank."
     )

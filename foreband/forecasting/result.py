@@ -1,5 +1,6 @@
 """The result of `foreband.forecast`, which gives each series' next forecast as frames."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from foreband.forecasting.notes import notes_on
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import ReconciledForecast
-from foreband.schemas.messages import Forecast, Schedule, Total, to_milliseconds
+from foreband.schemas.messages import FALLBACK, Forecast, Schedule, Total, to_milliseconds
 from foreband.schemas.step import Step
 from foreband.stream.core.base.grid import Grid
 from foreband.tables.base.cells import listing
@@ -24,7 +25,7 @@ from foreband.tables.base.cells import listing
 class ForecastResult:
     """The next forecast of each series in one group.
 
-    `forecasts`, `totals`, `status` and `notes` are public, and the rest is internal.
+    `forecasts`, `totals`, `status`, `weights` and `notes` are public, and the rest is internal.
     """
 
     settings: ForecastSettings
@@ -70,10 +71,12 @@ class ForecastResult:
     @cached_property
     def notes(self) -> list[str]:
         """Sentences that say why a forecast may not be trusted. Often there are none."""
-        notes = notes_on(self.messages, self.newest, self.settings, self.trained_to is not None)
+        has_model = self.trained_to is not None or bool(self.settings.members)
+        notes = notes_on(self.messages, self.newest, self.settings, has_model)
         if self.lacks_model:
+            others = "the fallback" + " and the members" * bool(self.settings.members)
             notes.append(
-                f"The repository has no usable model {self.settings.model!r}, so the fallback "
+                f"The repository has no usable model {self.settings.model!r}, so {others} "
                 "answered. Make one with `foreband train --group`."
             )
         if self.left_out:
@@ -91,6 +94,24 @@ class ForecastResult:
         fields = "series", "issued_at", "status", "model", "model_version", "warnings"
         rows = [[getattr(each, name) for name in fields] for each in self.messages.values()]
         return pd.DataFrame(rows, columns=fields).set_index("series")
+
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """Each member's weight in the median, with a row for each series and a column for each.
+
+        A weight is the mean over the targets, rounded to three decimals. In a hierarchy it is from
+        before reconciliation, and a parent with no readings has no row.
+        """
+        own, model = self.newest.messages, [self.settings.model] * (self.trained_to is not None)
+        series = pd.Index([name for name in self.messages if name in own], name="series")
+        members = pd.Index([FALLBACK, *model, *self.settings.member_names], name="member").unique()
+        rows = [own[name].weights or {FALLBACK: 1.0} for name in series]
+        return pd.DataFrame(rows, series, members, float).fillna(0.0)
+
+    def shown_weights(self, series: Iterable[str]) -> pd.DataFrame:
+        """Return the `weights` of some series in percent, for printing."""
+        table = self.weights[self.weights.index.isin(list(series))]
+        return table.map("{:.1%}".format).rename_axis(index=None, columns=None)
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from foreband.evaluation.scoring.misses import DQ_COLUMNS
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.outlooks import NOTES, further_charts
 from foreband.report.page import GREY, Page, figure, label
-from foreband.schemas.messages import FALLBACK
+from foreband.report.weights import weights_by_band, weights_by_time
 
 _MOST_DATE_LABELS = 5
 _MOST_MONTHS = 36
@@ -20,7 +20,7 @@ _MOST_MONTHS = 36
 
 
 def write_report(results: Mapping[str, Backtest], path: Path) -> None:
-    """Write each group's verdict, fan chart, coverage, reliability and scores to `path`."""
+    """Write each group's verdict, charts, weights and scores to `path`."""
     page = Page("Backtest")
     for result in page.each_group(results):
         _add_group(result, page)
@@ -42,6 +42,7 @@ def _add_group(result: Backtest, page: Page) -> None:
             "naive one won. The fan chart's menu has these series.",
         )
         page.table(worst)
+    _weights(result, page)
     page.section(
         f"Coverage of the {100 * coverage:.4g}% interval",
         "It should stay near the dotted line. Readings that lie on --min or --max are left out.",
@@ -78,16 +79,43 @@ def _all_scores(result: Backtest, page: Page, coverage: float) -> None:
     page.table(result.misses)
 
 
+def _weights(result: Backtest, page: Page) -> None:
+    """Add every model's weights, and chart those of the first that is more than the fallback."""
+    ensembles = {name: each for name, each in result.tally.weights.items() if len(each.members) > 1}
+    if not ensembles:
+        return
+    name, first = next(iter(ensembles.items()))
+    page.section(
+        "Weights",
+        "Each member's share in the median, which every series learns as it goes. Absent is the "
+        "share of forecasts that went without the member."
+        + f" The charts are for the model {name}."
+        * (len(result.tally.weights) > 1),
+    )
+    bands = first.means.drop(columns=["weight", "absent"])
+    by_band = [weights_by_band(bands)] if len(bands.columns) > 1 else []
+    page.plots(weights_by_time(first.by_time, result.settings), *by_band)
+    page.table(result.shown_weights)
+
+
 def _stages(result: Backtest, page: Page) -> None:
     """Add a table of the scores after each stage, and of how much each stage changes the loss."""
-    if result.tally.recipes[0] == FALLBACK:
+    _, *models = next(iter(result.tally.weights.values())).members
+    if not models:
         page.section("What each stage adds", "The fallback has only one. A trained model has more.")
         return
     page.section(
         "What each stage adds",
-        "The fallback needs no training. The model is compensated, and then calibrated.",
+        f"The second row is the uncorrected answer of {models[0]}, with the fallback's wherever it "
+        "gave none. A point forecast has no interval there. All members are then combined by "
+        "their weights, and the result is compensated and calibrated.",
     )
-    stages = result.stages[["loss", "MAE", "PICP", "PINAW"]]
+    labels = {
+        "fallback": "fallback alone",
+        "model": f"{models[0]} alone",
+        "compensated": "combined and compensated",
+    }
+    stages = result.stages[["loss", "MAE", "PICP", "PINAW"]].rename(index=labels)
     change = 100 * (stages["loss"] / stages["loss"].shift() - 1)
     page.table(stages.assign(**{"change in loss, %": change}))
 

@@ -8,6 +8,7 @@ import plotly.graph_objects as go
 from foreband.evaluation.explain import findings
 from foreband.evaluation.explain.explanation import Explanation
 from foreband.report.page import BLUE, GREY, ORANGE, Page, figure, label
+from foreband.report.weights import weights_by_band
 from foreband.tables.output.display import number
 
 _BARS = 30
@@ -15,7 +16,7 @@ _BARS = 30
 
 
 def write_report(found: Explanation, path: Path) -> None:
-    """Write an explanation's SHAP values, predictive density and recipe findings to `path`."""
+    """Write an explanation's SHAP values, weights, density and recipe findings to `path`."""
     page = Page("Foreband explanation", found.summary)
     page.section(
         "The model as a whole",
@@ -25,9 +26,20 @@ def write_report(found: Explanation, path: Path) -> None:
     page.plots(_bars(found.importance["mean |SHAP|"], "mean |SHAP|"))
     page.plots(_strips(found))
     page.table(found.importance)
-    page.section("This forecast", "From the model's mean forecast to the published median.")
+    page.section(
+        "This forecast",
+        "From the model's mean forecast, by SHAP to its own median, and then by the other members "
+        "and compensation to the published median.",
+    )
     page.plots(_waterfall(found))
     page.table(found.account)
+    page.section(
+        "Weights",
+        "Each member's own median and its weight at the target, and its weight in each band of "
+        "horizons at this origin.",
+    )
+    page.plots(weights_by_band(found.bands))
+    page.table(found.weights)
     if (pairs := found.pairs) is not None:
         page.section(
             "Interactions",

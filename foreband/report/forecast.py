@@ -37,6 +37,9 @@ def _add_group(result: ForecastResult, page: Page) -> None:
         page.section("Totals", "The sum and the peak of all the steps.")
         totals = totals[totals["series"].isin(names)].sort_values("series", kind="stable")
         page.table(result.brief(totals))
+    if len(result.weights.columns) > 1:
+        page.section("Weights", "Each member's share in the median, as a mean over the steps.")
+        page.table(result.shown_weights(names))
     page.section("Each step")
     for name in names:
         rows = result.brief(result.forecasts[result.forecasts["series"] == name])

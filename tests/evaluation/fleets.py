@@ -34,7 +34,7 @@ COLUMNS = {"series_column": "meter", "target": "load", "known": "temperature"}
 
 def assert_same(ours, theirs, **tolerance):
     assert ours.summary == theirs.summary
-    for name in ("scores", "forecasts", "totals", "levels", "misses", "stages"):
+    for name in ("scores", "forecasts", "totals", "levels", "misses", "stages", "weights"):
         pd.testing.assert_frame_equal(
             getattr(ours, name), getattr(theirs, name), obj=name, **tolerance
         )

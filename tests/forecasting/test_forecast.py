@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import foreband
+from foreband.cli.results import print_forecast
 from foreband.inference import Repository
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.settings import Settings
@@ -63,6 +64,7 @@ def test_a_stored_model_gives_what_pipe_publishes(repository):
 
     assert (theirs["status"], result.notes) == ("ok", [])
     assert result.status.loc["load", ["status", "model_version"]].tolist() == ["ok", 1]
+    assert result.weights.loc["load"].to_dict() == {"fallback": 0, "default": 1}
     assert ours["target_time"].tolist() == list(frame.index[-4:])
     # ONNX Runtime rounds by the size of its batch, which can move the last digit published.
     np.testing.assert_allclose(ours["q0.5"], theirs["median"], rtol=1e-5)
@@ -193,3 +195,35 @@ def test_a_nixtla_frame_needs_no_arguments(run):
 def test_mistakes_are_named(given, cause):
     with pytest.raises(foreband.ForebandError, match=cause):
         foreband.forecast(two_series(50), **given)
+
+
+@pytest.mark.parametrize("given", [4, 1, 0])
+def test_a_column_has_weight_as_far_as_it_has_values(given, tmp_path, capsys):
+    frame = with_future().drop(columns="temperature")
+    frame["vendor"] = heated_load(504)["load"][: 500 + given]
+    page = tmp_path / "page.html" if given == 1 else None
+    result = foreband.forecast(frame, members="column:vendor", report=page, **FALLBACK)
+    weights = result.weights.loc["load"]
+
+    assert list(weights.index) == ["fallback", "column:vendor"]
+    assert weights.sum() == pytest.approx(1, abs=0.001)
+    assert 0.9 * given / 4 <= weights["column:vendor"] <= given / 4
+    lacking = f"Member absent ('load'): 'column:vendor' has no value yet for {4 - given} of the 4"
+    assert any(note.startswith(lacking) for note in result.notes) == (given < 4)
+    assert any(note.startswith("From the fallback") for note in result.notes) == (given == 0)
+    assert list(result.status) == ["issued_at", "status", "model", "model_version", "warnings"]
+    print_forecast(result)
+    assert capsys.readouterr().out.split()[-3:] == ["load", *map("{:.1%}".format, weights)]
+    assert not page or f"<td>{weights['column:vendor']:.1%}</td>" in page.read_text()
+
+
+def test_a_member_that_abstains_is_named_in_a_hierarchy_too(tmp_path):
+    class Choosy:
+        def forecast(self, context):
+            return context.history[-24:-20] if context.series == "a" else None
+
+    (tree := tmp_path / "tree.csv").write_text("top,a\ntop,b\n")
+    result = foreband.forecast(two_series(), members=Choosy(), hierarchy=tree, **FALLBACK)
+    assert result.weights["Choosy"].gt(0).to_dict() == {"a": True, "b": False}
+    (note,) = (each for each in result.notes if each.startswith("Member absent"))
+    assert note.startswith("Member absent ('b'): 'Choosy' gave no usable answer")

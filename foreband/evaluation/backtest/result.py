@@ -32,13 +32,15 @@ class Backtest:
     - `verdict` sums up the result in plain sentences.
     - `scores` compares each model with the naive forecasts.
     - `series` scores each series separately.
+    - `weights` gives the mean weight of each member of the ensemble.
     - `forecasts` holds every forecast, beside the actual value.
     - `totals` holds the forecast sums and peaks, if `totals=True` was given.
     - `levels` scores each level of a `hierarchy`, if one was given.
 
     The others serve the command and its report, and may change. If several models were tested, only
-    `scores` and `forecasts` cover them all, and the rest describe the first. "The interval" is the
-    one whose nominal coverage is nearest to 90%.
+    `scores`, `weights` and `forecasts` cover them all, and the rest describe the first. Each model
+    is scored as the service would publish it, which is combined with the fallback and any members.
+    "The interval" is the one whose nominal coverage is nearest to 90%.
 
     Example:
         A daily ramp with noise is easy to forecast better than by repeating the last value.
@@ -163,9 +165,9 @@ class Backtest:
     def verdict(self) -> list[str]:
         """Plain sentences that judge the first model.
 
-        The first compares it with the better naive forecast, and the second judges its interval. A
-        third says what to try, if anything looks wrong. If nothing could be scored, a single
-        sentence says so.
+        The first compares it with the better naive forecast, and the second judges its interval. If
+        there are members, the next gives their weights. The last says what to try, if anything
+        looks wrong. If nothing could be scored, a single sentence says so.
         """
         return Verdict(self.tally, self.scores, self.settings).sentences()
 
@@ -181,6 +183,34 @@ class Backtest:
         """
         return series_scores(self.tally.series)
 
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """The members' weights in the median, indexed by `model` and `member`.
+
+        The fallback is a member of every model's ensemble, and so is the model itself.
+
+        weight        The mean over all forecasts and their targets. A model's rows add up to 1.
+        absent        The share of forecasts for which the member gave no usable answer, or one that
+                      was distrusted.
+        1 ahead, ...  The mean weight so many steps ahead, with a column for each band of horizons.
+                      Schedules have none of these.
+
+        With a hierarchy, the weights are from before reconciliation.
+        """
+        means = {name: each.means for name, each in self.tally.weights.items()}
+        return pd.concat(means, names=["model"])
+
+    @property
+    def has_members(self) -> bool:
+        """True if some model's ensemble is more than the fallback and a trained model."""
+        return any(each.has_members for each in self.tally.weights.values())
+
+    @property
+    def shown_weights(self) -> pd.DataFrame:
+        """The `weights` in percent for printing, which name the model only if there are several."""
+        table = self.weights.map("{:.1%}".format).rename_axis([None, None])
+        return table if len(self.tally.weights) > 1 else table.droplevel(0)
+
     @property
     def headline(self) -> pd.DataFrame:
         """The first table that the command prints: each model's loss, MAE, coverage and width."""
@@ -191,11 +221,12 @@ class Backtest:
     @property
     def legend(self) -> str:
         """A paragraph that explains the columns of `headline`."""
+        combined = " Each model is scored with its members, as one ensemble."
         return (
             "Loss scores the whole forecast, as a share of the mean reading. MAE is the median's "
             "mean error. Lower is better for both. Coverage and width are of the "
             f"{100 * reference_coverage(self.settings):.4g}% interval."
-        )
+        ) + combined * self.has_members
 
     @property
     def worst(self) -> pd.DataFrame:
@@ -209,7 +240,7 @@ class Backtest:
 
     @cached_property
     def stages(self) -> pd.DataFrame:
-        """The first recipe's scores after each stage, from the fallback to the calibrated model."""
+        """The first recipe's scores after each stage, in the rows that `Replay.stages` names."""
         return _table(self.tally.stages)
 
     @cached_property

@@ -12,6 +12,7 @@ from foreband.arrays import Floats
 from foreband.inference import ModelVersion
 from foreband.methods.density import density
 from foreband.schemas.messages import to_milliseconds
+from foreband.stream.core.ensemble.lineups import MODEL_PLACE
 from foreband.stream.models.active import learnt_until
 
 
@@ -19,7 +20,8 @@ from foreband.stream.models.active import learnt_until
 class Explanation:
     """The explanation of one forecast, and of the model that made it.
 
-    Values are in the series' units. `base` and `shap` add up to `model_median`.
+    Values are in the series' units. `base` and `shap` add up to `model_median`. They describe only
+    `model`, and not the other members of the ensemble.
     """
 
     model: ModelVersion
@@ -33,11 +35,19 @@ class Explanation:
     shap: pd.Series
     """This forecast's SHAP value for each group of inputs, the largest in size first."""
     model_median: float
-    """The model's own median, before compensation and the physical limits."""
+    """The model's own median, before it is combined, compensated and held within the limits."""
     sample: pd.DataFrame
     """The SHAP values at earlier origins, as a table [origins, groups]."""
     quantiles: pd.Series
     """The published quantiles, indexed by level."""
+    members: pd.DataFrame
+    """A row for the fallback, the model and each other member, in that order.
+
+    The columns are its own `median` and its `weight` at the target, whether it was `absent`, and
+    its weight in each band of horizons.
+    """
+    versions: list[ModelVersion]
+    """The other members that are trained models."""
     interactions: pd.DataFrame | None = None
     """This forecast's SHAP interaction values among the largest groups, if they were asked for.
 
@@ -51,16 +61,47 @@ class Explanation:
 
     @property
     def summary(self) -> str:
-        """Text that identifies the forecast, and warns if the model was trained on later rows."""
+        """Text that identifies the forecast, and warns of training on later rows or an absence."""
         text = (
             f"Series {self.series}, {self.model}. Issued at {self.issued_at.isoformat()} "
             f"for {self.target_time.isoformat()} (horizon {self.horizon})."
         )
-        learnt = learnt_until(self.model)
-        if learnt is not None and learnt > to_milliseconds(self.issued_at):
-            last = self.model.manifest.data_to
-            text += f" The model was trained on later rows too, up to {last}."
+        for model in (self.model, *self.versions):
+            learnt = learnt_until(model)
+            if learnt is not None and learnt > to_milliseconds(self.issued_at):
+                who = "The model" if model is self.model else f"The member {model.name}"
+                text += f" {who} was trained on later rows too, up to {model.manifest.data_to}."
+        weight = self.members["weight"].iloc[MODEL_PLACE]
+        text += f" The SHAP values describe this model alone, whose weight there is {weight:.1%}."
+        if self.absent:
+            text += f" Absent from this forecast: {', '.join(self.absent)}."
         return text
+
+    @property
+    def absent(self) -> list[str]:
+        """The members that gave no usable answer, or one that was distrusted."""
+        return list(self.members.index[self.members["absent"]])
+
+    @property
+    def bands(self) -> pd.DataFrame:
+        """The members' weights, with a column for each band of horizons."""
+        return self.members.drop(columns=["median", "weight", "absent"])
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """A table of each member's own median and its weights, with the weights in percent."""
+        shares = self.members[["weight", *self.bands]].map("{:.1%}".format)
+        return self.members[["median"]].join(shares)
+
+    @property
+    def combination(self) -> pd.Series:
+        """How far each other member moved the median away from the model's own.
+
+        The combined median is a weighted mean, so this is exactly the member's weight times its
+        distance from the model's median.
+        """
+        others = self.members.drop(index=self.members.index[MODEL_PLACE])
+        return (others["weight"] * (others["median"] - self.model_median)).fillna(0.0)
 
     @cached_property
     def importance(self) -> pd.DataFrame:
@@ -75,7 +116,8 @@ class Explanation:
         lines = {
             "mean forecast at earlier origins": self.base,
             **self.shap,
-            "compensation and limits": self.median - self.model_median,
+            **self.combination.add_prefix("combined with "),
+            "compensation and limits": self.median - self.model_median - self.combination.sum(),
         }
         amounts = pd.Series(lines)
         return pd.DataFrame({"amount": amounts, "total": amounts.cumsum()})
@@ -114,6 +156,10 @@ class Explanation:
             "base": self.base,
             "shap": self.shap.to_dict(),
             "model_median": self.model_median,
+            "weights": self.members["weight"].to_dict(),
+            "weights_by_band": self.bands.to_dict(),
+            "absent": self.absent,
+            "combination": self.combination.to_dict(),
             "median": self.median,
             "quantiles": self.distribution["quantile"].to_dict(),
             "density": {"values": self.curve[0].tolist(), "heights": self.curve[1].tolist()},

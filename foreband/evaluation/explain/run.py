@@ -1,4 +1,4 @@
-"""The steps that lead from a table and a model version to the explanation of one forecast."""
+"""The steps that lead from a table and its models to the explanation of one forecast."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -12,13 +12,14 @@ from foreband.arrays import Floats
 from foreband.evaluation.explain.attribution import Attribution, BlackBox
 from foreband.evaluation.explain.explanation import Explanation
 from foreband.evaluation.explain.groups import UNITS, Groups
-from foreband.evaluation.explain.origins import replay_to_origin
-from foreband.inference import OnnxBackend, Repository
+from foreband.evaluation.explain.origins import Replayed, replay_to_origin
+from foreband.evaluation.members import Contender
+from foreband.evaluation.scoring.weights import band_columns
+from foreband.inference import OnnxBackend
 from foreband.schemas.errors import DataError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import to_datetime
 from foreband.stream.core.base.grid import Grid
-from foreband.stream.models.active import ActiveModels
 from foreband.tables import Table
 from foreband.training.data.history import History, as_milliseconds
 
@@ -42,7 +43,7 @@ class _Effort(NamedTuple):
 _FULL, _REDUCED = _Effort(32, 4, 32, 8), _Effort(12, 2, 12, 4)
 """The usual sample sizes, and the smaller ones for a model with a decomposer, which is slow."""
 _MODEL_ORIGINS, _FEWER_MODEL_ORIGINS = 2000, 200
-"""The number of origins, beyond one horizon, from which compensation and calibration learn.
+"""The number of origins, beyond one horizon, from which the weights and the corrections learn.
 
 The smaller number is for a model with a decomposer or a compensator.
 """
@@ -75,7 +76,7 @@ class Question(NamedTuple):
         """Check the user's choices against the table, and fill in those that were left out.
 
         The default series is the first by name. The default origin is the newest reading whose
-        known covariates cover the whole horizon, or else simply the newest.
+        known covariates or members' columns cover the whole horizon, or else simply the newest.
 
         Raises `SettingsError` if `ahead` is outside the horizon, and `DataError` if the series does
         not exist or has no reading by `at`.
@@ -91,7 +92,7 @@ class Question(NamedTuple):
         if not len(times):
             raise DataError(f"series {series!r} has no reading{'' if at is None else ' by --at'}")
         known = history.table.covariates.dropna(subset="value")
-        known = known[known["name"].isin(settings.known)]
+        known = known[known["name"].isin(settings.published_ahead)]
         if at is None and len(known):
             grid = Grid(history.settings)
             last = grid.snap(as_milliseconds(known["time"]))[0].max()
@@ -103,35 +104,33 @@ class Question(NamedTuple):
 def explain(
     table: Table,
     settings: ForecastSettings,
-    repository: Repository,
-    version: int,
+    models: Contender,
     question: Question,
     interactions: bool = False,
 ) -> Explanation:
-    """Explain one forecast of a stored model. No reading after the origin is used.
+    """Explain one forecast of a model and its ensemble. No reading after the origin is used.
 
     Args:
         table: The readings and the covariates.
         settings: The forecast settings, which also name the model.
-        repository: The repository that holds the model.
-        version: The version of the model to explain.
+        models: The champion, which is the model to explain, and the members beside it.
         question: The series, the origin and the target.
         interactions: Whether to compute SHAP interaction values too.
 
     Raises:
         DataError: The fallback serves at that origin, or too few origins come before it.
-        ModelError: The version cannot be loaded, or the SHAP values do not add up to its median.
+        ModelError: A version cannot be loaded, or the SHAP values do not add up to its median.
     """
     series, at, ahead = question
     history = History(_only(table, series), settings, end=at + 1)
     settings = history.settings
     with closing(OnnxBackend()) as backend:
-        model = ActiveModels(settings, backend).vet(repository, version)
-        manifest = model.manifest
-        asked = _FEWER_MODEL_ORIGINS if manifest.prepare or manifest.compensator else _MODEL_ORIGINS
-        replayed = replay_to_origin(
-            history, ActiveModels(settings, backend, model), asked + settings.horizon
-        )
+        active = models.active(settings, backend)
+        versions = [each.check(each.champion) for each in active.versioned if each.champion]
+        model, manifest = versions[0], versions[0].manifest
+        is_slow = any(each.manifest.prepare or each.manifest.compensator for each in versions)
+        asked = _FEWER_MODEL_ORIGINS if is_slow else _MODEL_ORIGINS
+        replayed = replay_to_origin(history, active, asked + settings.horizon)
         box = BlackBox(model, backend, replayed.inputs, Groups.of(settings, ahead), ahead)
         effort = _REDUCED if manifest.prepare else _FULL
         found, sample = _attribute(box, effort)
@@ -159,8 +158,18 @@ def explain(
         model_median=median,
         sample=pd.DataFrame(sample, columns=names),
         quantiles=pd.Series(replayed.published[ahead - 1], settings.levels),
+        members=_members(replayed, settings, ahead),
+        versions=versions[1:],
         interactions=pairs,
     )
+
+
+def _members(replayed: Replayed, settings: ForecastSettings, ahead: int) -> pd.DataFrame:
+    """Return the table `Explanation.members`."""
+    weights = replayed.weights
+    columns = {"median": replayed.medians[ahead - 1], "weight": weights[ahead - 1]}
+    bands = {heading: weights[lead - 1] for heading, lead in band_columns(settings).items()}
+    return pd.DataFrame(columns | {"absent": replayed.absent} | bands, replayed.places)
 
 
 def _attribute(box: BlackBox, effort: _Effort) -> tuple[Attribution, Floats]:

@@ -19,6 +19,8 @@ from foreband.evaluation.scoring.series_scores import series_scores
 from foreband.evaluation.scoring.tally import Tally
 from foreband.inference import Backend
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.members import name_of
+from foreband.schemas.messages import FALLBACK
 from foreband.training.recipe import Progress
 
 _Task = TypeVar("_Task")
@@ -131,7 +133,11 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
     first = next(iter(runs.values()))
     naive = frozen | baselines(history, first, job.opening.slot)
     path = actual_paths(exact_steps(shard.table, history.settings), first)
-    return Compared(job.settings, runs, naive, path[:, 1:], path[:, 0])
+    places = {
+        name: [FALLBACK, name if each.champion else FALLBACK, *map(name_of, each.members)]
+        for name, each in job.models.items()
+    }
+    return Compared(job.settings, runs, naive, path[:, 1:], path[:, 0], places)
 
 
 def _aligned(run: Replay, names: list[str]) -> Replay:

@@ -49,6 +49,7 @@ class Replay:
     """Further arrays by name, each [origins] unless it says otherwise.
 
     All have the members' `weights` [origins, bands, places], with a single band for schedules.
+    They also have `mean_weights` over the targets and the flags `absent`, both [origins, places].
     Rolling forecasts have `arrival`, the index of their reading in the history. Schedules have the
     `gate` in milliseconds, the `lead` of the first target in steps, and the day's number of
     `steps`. If the settings ask for them, there are also `sum` and `peak` [origins, levels], the
@@ -187,6 +188,8 @@ def _schedules(forecaster: Forecaster, issued: Reissued) -> Columns:
         "lead": gate.first - latest.slot[rows],
         "steps": np.full(len(rows), gate.steps),
         "weights": issued.makers.weights[:, None],
+        "mean_weights": issued.makers.weights,
+        "absent": issued.makers.absent,
     }
     return part | _outlook(issued.outlook, np.ones(len(rows), bool), np.ones(len(rows), bool))
 
@@ -201,6 +204,7 @@ def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> Column
     times = dates.time[dates.origin[:, None] + np.arange(horizon + 1)]
     lines = {"series": origins.row, "slot": origins.slot, "times": times}
     lines["weights"] = issued.chosen.weights[:, forecaster.models.ensemble.plan.bands.leads - 1]
+    lines |= {"mean_weights": issued.chosen.weights.mean(axis=1), "absent": issued.chosen.absent}
     part = {name: each[kept] for name, each in (lines | _stages(forecaster, issued)).items()}
     # Scenarios are large, so only those that do not overlap are kept.
     return part | _outlook(issued.outlook, kept, origins.slot % (horizon + 1) == 0)

@@ -32,6 +32,10 @@ class Compared:
     """[origins, targets] The actual value of each target, or NaN if it is unknown."""
     last: Floats
     """[origins] The reading at the origin itself, or NaN if it is unknown."""
+    places: dict[str, list[str]]
+    """The member in each place of each run's weights. Without a trained model, the fallback is
+    named in that place too.
+    """
 
     @property
     def first(self) -> Replay:

@@ -11,9 +11,9 @@ from foreband.evaluation.scoring.compared import Compared, local_times
 from foreband.evaluation.scoring.misses import miss_sums
 from foreband.evaluation.scoring.outlooks import path_sums, total_sums
 from foreband.evaluation.scoring.series_scores import series_sums, target_flags
+from foreband.evaluation.scoring.weights import WeightSums
 from foreband.methods import scores
 from foreband.methods.scores import Sums
-from foreband.schemas.messages import FALLBACK
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,8 @@ class Tally:
     and for `before calibration`. The reliability diagram draws them. Readings on a limit are left
     out.
     """
+    weights: dict[str, WeightSums]
+    """The weights of the members, by recipe."""
     extended: int
     """The number of schedules that reach beyond the horizon."""
     beyond_limits: int
@@ -112,6 +114,10 @@ class Tally:
             paths=path_sums(run, actual, settings),
             coverage=_coverage(compared, informative),
             below=_below(compared, informative),
+            weights={
+                name: WeightSums.of(each, compared.places[name], settings)
+                for name, each in compared.runs.items()
+            },
             extended=int((run.leads.max(axis=1) > settings.horizon).sum()),
             beyond_limits=int(((compared.last < low) | (compared.last > high)).sum()),
             naive_widths=int((persistence[..., 0] != persistence[..., -1]).sum()),
@@ -168,8 +174,9 @@ def _coverage(compared: Compared, actual: Floats) -> dict[str, dict[str, pd.Data
 def _below(compared: Compared, actual: Floats) -> dict[str, Floats]:
     """Return `Tally.below`, counting only the targets whose `actual` is not NaN."""
     forecasts = {name: run.quantiles for name, run in compared.runs.items()}
-    if "model" in compared.first.stages and next(iter(compared.runs)) != FALLBACK:
-        forecasts["before calibration"] = compared.first.stages["model"]
+    has_model = len(set(next(iter(compared.places.values())))) > 1
+    if has_model and "compensated" in compared.first.stages:
+        forecasts["before calibration"] = compared.first.stages["compensated"]
     return {
         name: np.append((actual[..., None] < each).sum(axis=(0, 1)), np.isfinite(actual).sum())
         for name, each in forecasts.items()

@@ -1,11 +1,13 @@
-"""Sums up a backtest's first recipe in two or three plain sentences.
+"""Sums up a backtest's first recipe in a few plain sentences.
 
 The first says whether it beats the better naive forecast, by the Diebold-Mariano test. The second
-says whether its interval has the promised coverage. The third, if there is one, gives advice.
+says whether its interval has the promised coverage. If it has members, the next gives their
+weights. The last gives advice, if there is any.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -39,6 +41,10 @@ _MIN_GROUP_READINGS = 40
 """The fewest readings of one series, month or hour with which its coverage is judged."""
 _MAX_NEGATIVE_SHARE = 0.05
 """The share of negative lower bounds above which `--min 0` is suggested."""
+_MOST_MEMBERS = 4
+"""The most members that a sentence names."""
+_NOTABLE_ABSENCE = 0.01
+"""The share of forecasts from which a member must be absent for that to be pointed out."""
 
 Skill = Literal["better", "worse", "unclear"]
 """The result of comparing the first recipe with the better naive forecast."""
@@ -58,7 +64,7 @@ class Verdict:
     def __init__(self, tally: Tally, scores: pd.DataFrame, settings: ForecastSettings) -> None:
         self._tally, self._scores, self._settings = tally, scores, settings
         self._name, self._own = str(scores.index[0]), scores.iloc[0]
-        self._sums = tally.series.sum()
+        self._sums, self._weights = tally.series.sum(), tally.weights[self._name]
         self._nominal = reference_coverage(settings)
         # Without a width, the naive forecasts' loss would flatter any interval.
         self._measure = "loss" if tally.naive_widths else "MAE"
@@ -66,11 +72,11 @@ class Verdict:
         self._disjoint_forecasts = len(tally.losses) // overlap(settings)
 
     def sentences(self) -> list[str]:
-        """Return a sentence on skill, one on the interval, and the most useful advice, if any."""
+        """Return sentences on skill, the interval and any members, and the most useful advice."""
         if not self._sums["known"]:
             return ["No forecast has a reading to be scored by; give an earlier --test-from."]
-        advice = next(self._advice(), None)
-        return [self._on_skill(), self._on_intervals(), *([advice] if advice else [])]
+        weights = [self._on_weights()] if self._weights.has_members else []
+        return [self._on_skill(), self._on_intervals(), *weights, *islice(self._advice(), 1)]
 
     @cached_property
     def _skill(self) -> Skill:
@@ -87,6 +93,9 @@ class Verdict:
     def _on_skill(self) -> str:
         """Return the sentence that compares the loss and MAE with the better naive forecast."""
         who = "The fallback" if self._name == FALLBACK else f"The model {self._name}"
+        if self._weights.has_members:
+            others = [each for each in self._weights.members if each != self._name]
+            who += f", combined with {_joined([*map(_named, others)])},"
         own, naive = self._own, self._naive
         rival = f"the best naive forecast ({naive.name})"
         if not naive["MAE"] > 0:
@@ -156,6 +165,19 @@ class Verdict:
             "unclear": f"{interval} {held}, which is off the mark but may be chance.",
         }[self._calibration]
 
+    def _on_weights(self) -> str:
+        """Return the sentence on the members' weights, which names those that were often absent."""
+        means = self._weights.means
+        weights = means["weight"].sort_values(ascending=False, kind="stable")
+        shares = [f"{_percent(share)} for {_named(name)}" for name, share in weights.items()]
+        absences = [
+            f"{name} was absent from {_percent(share)} of the forecasts"
+            for name, share in means["absent"].sort_values(ascending=False, kind="stable").items()
+            if share >= _NOTABLE_ABSENCE
+        ]
+        absent = f"; {_joined(absences)}" if absences else ""
+        return f"The mean weights are {_joined(shares)}{absent}."
+
     def _advice(self) -> Iterator[str]:
         """Yield sentences that say what looks wrong and what to try, the most useful first."""
         settings, sums = self._settings, self._sums
@@ -177,7 +199,7 @@ class Verdict:
             share = _percent(sums["negative bounds"] / sums["known"])
             yield f"No tested reading is negative, but {share} of lower bounds are; try --min 0."
         if self._own["MAE"] >= (1 - _NEGLIGIBLE_CHANGE) * self._naive["MAE"] > 0:
-            trained = "a trained model, or " * (self._name == FALLBACK)
+            trained = "a trained model, or " * (self._weights.members == [FALLBACK])
             yield (
                 f"Its median gains little or nothing on a naive forecast; try {trained}a column "
                 "that drives the series, with --known."
@@ -201,7 +223,13 @@ class Verdict:
             yield f"The loss of {name} is {_change(better['loss'].min(), loss)}; prefer that model."
         if FALLBACK in self._tally.stages:
             untrained = scores_of(self._tally.stages[FALLBACK])["loss"]
-            if untrained < (1 - _NEGLIGIBLE_CHANGE) * loss:
+            is_better = untrained < (1 - _NEGLIGIBLE_CHANGE) * loss
+            if is_better and self._weights.has_members:
+                yield (
+                    f"The loss of the fallback alone is {_change(untrained, loss)}; try --model "
+                    "fallback with no --member."
+                )
+            elif is_better:
                 yield (
                     f"The fallback needs no training, and its loss is {_change(untrained, loss)}; "
                     "try --model fallback, or train on more history."
@@ -268,6 +296,21 @@ class Verdict:
         chance = 3 * np.sqrt(expected * self._nominal * repeats / count[shares.index])
         is_short = (1 - shares >= _EXCESS_MISS_RATIO * expected) & (1 - shares > expected + chance)
         return shares[is_short].sort_values(kind="stable")
+
+
+def _named(member: object) -> str:
+    return "the fallback" if member == FALLBACK else str(member)
+
+
+def _joined(parts: list[str]) -> str:
+    """Join the first few `parts` as a list in a sentence.
+
+    >>> _joined(["a"]), _joined(["a", "b", "c"]), _joined(list("abcdef"))
+    ('a', 'a, b and c', 'a, b, c and 3 more')
+    """
+    if len(parts) > _MOST_MEMBERS:
+        parts = [*parts[: _MOST_MEMBERS - 1], f"{len(parts) - _MOST_MEMBERS + 1} more"]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def _change(ours: float, theirs: float) -> str:

@@ -41,6 +41,8 @@ def frame():
 def folder(frame, tmp_path_factory):
     folder = tmp_path_factory.mktemp("explain")
     frame.to_csv(folder / "load.csv")
+    vendor = frame["load"] + np.random.default_rng(2).normal(size=len(frame))
+    frame.assign(vendor=vendor, gone=vendor[:400]).to_csv(folder / "vendors.csv")
     (folder / "line.toml").write_text(LINEAR + '[selector]\nkind = "pearson"\nthreshold = 0.0\n')
     (folder / "parts.toml").write_text(
         LINEAR + '[decomposers.modes]\nkind = "emd"\nspan = 32\n'
@@ -97,6 +99,24 @@ def test_the_quantiles_are_those_that_a_backtest_publishes(found, folder):
     assert np.trapezoid(heights, values) == pytest.approx(1, abs=0.01)
 
 
+def test_members_get_their_weights_and_the_model_keeps_its_attributions(found, stored, folder):
+    members = ["--member", "column:vendor", "--member", "column:gone", "--member", "line@1"]
+    flags = folder / "vendors.csv", "--target", "load", *stored[1:], *members
+    asked = explained(*flags, "--at", AT, "--ahead", 2)
+    assert (asked["shap"], asked["model_median"]) == (found["shap"], found["model_median"])
+    assert list(found["weights"]) == ["fallback", "line"] and not found["absent"]
+    weights, moves = asked["weights"], asked["combination"]
+    assert list(weights) == ["fallback", "line", "column:vendor", "column:gone", "line@1"]
+    assert sum(weights.values()) == pytest.approx(1)
+    assert asked["weights_by_band"]["2 ahead"] == weights != asked["weights_by_band"]["1 ahead"]
+    assert asked["absent"] == ["column:gone"] and weights["column:gone"] == 0
+    vendor = pd.read_csv(flags[0], index_col=0)["vendor"]["2024-01-22 14:00:00+00:00"]
+    distance = vendor - asked["model_median"]
+    assert weights["column:vendor"] > 0.3
+    assert moves["column:vendor"] == pytest.approx(weights["column:vendor"] * distance, abs=1e-3)
+    assert moves["column:gone"] == 0 and moves["line@1"] == pytest.approx(0, abs=1e-3)
+
+
 def test_the_planted_driver_ranks_first_and_noise_near_zero(prepared):
     importance = prepared["importance"]
     assert next(iter(importance)) == "temperature (covariate)"
@@ -116,14 +136,14 @@ def test_later_rows_change_nothing(prepared, frame, folder):
 
 def test_tables_and_page_keep_names_as_text(stored, folder):
     text = foreband("explain", *stored, "--interactions", "--report", folder / "why.html")
-    assert "SHAP interactions" in text
+    assert "SHAP interactions" in text and "combined with fallback" in text
     assert "Issued at 2024-01-25T21:00" in text  # the newest origin with its known covariates
     assert "Selected features" in text and "temperature[target]" in text
     assert "\x1b" not in text and r"<img src=x>\x1b[2J (covariate)" in text
     body = (folder / "why.html").read_text().partition("</head>")[2]
     assert "&lt;img src=x&gt;" in body and "<h2>Interactions</h2>" in body
     assert "<img src=x" not in body and r"\u003cimg src=x" not in body
-    assert body.count("Plotly.newPlot") == 5
+    assert body.count("Plotly.newPlot") == 6
 
 
 @pytest.mark.parametrize(
@@ -131,6 +151,8 @@ def test_tables_and_page_keep_names_as_text(stored, folder):
     [
         (["--ahead", 3], "from 1 to the horizon, 2"),
         (["--series", "other"], "no series 'other'"),
+        (["--model", "column:vendor"], "needs a trained --model"),
+        (["--member", "line@2"], "no version 2"),
         (["--version", 2], "no version 2"),
         (["--at", "2023-01-01"], "no reading by --at"),
         (["--at", "2024-01-02"], "the fallback serves"),

@@ -21,7 +21,9 @@ CASES = {
 
 def backtest(**options):
     given = COLUMNS | {"model": "fallback", "test_from": TEST_FROM} | options
-    return foreband.backtest(ragged_fleet(), **given)
+    fleet = ragged_fleet()
+    vendor = fleet["load"] + np.random.default_rng(0).normal(0, 3, len(fleet))
+    return foreband.backtest(fleet.assign(vendor=vendor.where(fleet["meter"] != "ends")), **given)
 
 
 @pytest.fixture
@@ -40,12 +42,16 @@ def cut_finely(monkeypatch):
 def test_shards_change_no_result(case, cut_finely, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "tree.csv").write_text("top,a\ntop,late\nends,gone\n")
-    whole = backtest(**CASES[case])
+    options = CASES[case] | {"members": "column:vendor"}
+    whole = backtest(**options)
     cut_finely()
-    cut = backtest(**CASES[case], jobs=3, out="out.parquet", report="report.html")
+    cut = backtest(**options, jobs=3, out="out.parquet", report="report.html")
 
     assert whole.first and not hasattr(cut, "first")
     assert_same(cut, whole, rtol=1e-9)
+    assert (whole.weights.loc["fallback", "column:vendor"] > 0).all()
+    by_time = (each.tally.weights["fallback"].by_time for each in (cut, whole))
+    pd.testing.assert_frame_equal(*by_time, rtol=1e-9)
     pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), whole.forecasts, check_exact=True)
     for heading, table in whole.further_scores.items():
         # Step by step, scenarios are shuffled at random within each shard.

@@ -39,7 +39,8 @@ def normal(result, centre, deviation):
 def with_forecast(result, quantiles):
     """The result as if a model called `mine` had published these."""
     run = replace(result.first, stages={"calibrated": quantiles})
-    return replace(result, tally=Tally.of(replace(result.arrays, runs={"mine": run}), 2))
+    arrays = replace(result.arrays, runs={"mine": run}, places={"mine": ["fallback", "mine"]})
+    return replace(result, tally=Tally.of(arrays, 2))
 
 
 @pytest.fixture(scope="module")
