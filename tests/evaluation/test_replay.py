@@ -5,13 +5,18 @@ from foreband.stream.core.batches import ModelOutput
 from tests.frames import heated_load, history
 
 
-def test_an_answer_that_stays_under_the_limit_when_combined_is_reported_on_it():
-    replayed = history(heated_load(), min=0.0)
+def test_the_stages_are_the_models_own_answer_and_then_the_ensembles():
+    replayed = history(heated_load(), min=70.0, calibrator="none")
     forecaster = replayed.forecaster()
     observed = forecaster.observe(next(replayed.batches()))
-    far_below = observed.origins.fallback[..., :1] - 50 + np.linspace(-1, 1, 9, dtype="f4")
-    issued = forecaster.issue(observed, [ModelOutput("m:1", far_below, combination=(0.5,) * 4)])
+    low = observed.origins.fallback[..., :1] - 0.3 + np.linspace(-1, 1, 9, dtype="f4")
+    issued = forecaster.issue(observed, [ModelOutput("m:1", low, combination=(0.5,) * 4)])
 
-    origin = np.flatnonzero(observed.wanted)[30]
-    assert (issued.results["m:1"].shift_before_limits[origin] > 0).all()
-    assert not _stages(forecaster, issued)["compensated"][origin].any()
+    origins, served = observed.origins, issued.source >= 0
+    medians = {name: each[served, :, 4] for name, each in _stages(forecaster, issued).items()}
+    own = (origins.centre[:, None] + origins.scale[:, None] * low[..., 4])[served]
+    assert served.sum() > 100 and 0.1 < (own < 70).mean() < 0.9
+    np.testing.assert_allclose(medians["model"], own.clip(70), rtol=1e-6)
+    # Only a surprising reading, which is rare, moves a median after compensation.
+    assert np.isclose(medians["compensated"], medians["calibrated"], atol=1e-3).mean() > 0.95
+    assert (medians["compensated"] - medians["model"]).mean() > 1

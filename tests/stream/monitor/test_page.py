@@ -59,7 +59,7 @@ def test_the_page_explains_warnings_and_shows_the_weights(render):
     page, weights = render(worker), json.loads(output.forecasts[-1].forecast)["weights"]
     assert "<li>The newest readings are unusual." in page
     assert worker.total("warnings_total", warning="unusual_reading") == 1
-    assert f"can be trusted: {html.escape(vendor)}.</li>" in page and "<b>" not in page
+    assert f"too far off to trust: {html.escape(vendor)}.</li>" in page and "<b>" not in page
     assert '<section id="ensemble" class="card">' in page
     tiles = re.findall(r'member">([^<]+)</span><strong>([\d.]+)%(.*?)</strong>', page)
     assert {name: float(share) / 100 for name, share, _ in tiles} == pytest.approx(

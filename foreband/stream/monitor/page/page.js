@@ -75,7 +75,7 @@ function bar(width, ...marks) {
 
 function explain(warning, { absent = [] }) {
   if (warning !== "member_absent") return WARNINGS[warning] ?? warning;
-  return `Left out, for want of an answer that can be trusted: ${absent.join(", ")}.`;
+  return `Absent, because its answer was missing or too far off to trust: ${absent.join(", ")}.`;
 }
 
 /** Draws each member's weight, unless the fallback serves alone and no member is absent. */
