@@ -13,11 +13,15 @@ from torch import Tensor, nn
 from foreband.arrays import Singles
 from foreband.inference.triton_config import OUTPUT
 from foreband.schemas.errors import ModelError
+from foreband.training.embedding import Embedded, splice
 
 OPSET = 18
 """The version of ONNX's operator set in exported graphs."""
 IR_VERSION = 9
 """The version of ONNX's file format. ONNX Runtime reads it in Triton's images from 2024 on."""
+STRAY_SHARE = 0.02
+"""The share of a converted regressor's predictions that may differ from its own. ONNX computes in
+float32, so a value on a tree's threshold, or a tie between neighbours, may go the other way."""
 
 
 def export(network: nn.Module, inputs: Mapping[str, Singles]) -> bytes:
@@ -45,6 +49,7 @@ def export(network: nn.Module, inputs: Mapping[str, Singles]) -> bytes:
         )
     model = onnx.load_from_string(file.getvalue())
     model.ir_version = IR_VERSION
+    splice(model, network)
     # Tracing drops unused inputs and may lose the answer's shape. Triton insists on both.
     del model.graph.input[:], model.graph.output[:]
     model.graph.input.extend(map(_value_info, inputs, example))
@@ -63,13 +68,20 @@ def _value_info(name: str, example: Tensor) -> onnx.ValueInfoProto:
 def check_parity(network: nn.Module, graph: bytes, inputs: Mapping[str, Singles]) -> None:
     """Raise ModelError unless `graph` matches `network`, within 0.001, at three batch sizes.
 
-    Trying several sizes catches a batch size that tracing has fixed as a constant.
+    Trying several sizes catches a batch size that tracing has fixed as a constant. With an
+    `Embedded` regressor, a `STRAY_SHARE` of the answers may be further off.
     """
     session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+    allowed = STRAY_SHARE if any(isinstance(each, Embedded) for each in network.modules()) else 0
     for size in (1, 2, 17):
         rows = {name: values[-size:] for name, values in inputs.items()}
         with torch.no_grad():
             expected = network(*map(torch.from_numpy, rows.values())).numpy()
         (found,) = session.run(None, rows)
-        if found.shape != expected.shape or not np.allclose(found, expected, rtol=1e-3, atol=1e-3):
+        if found.shape != expected.shape or share_apart(found, expected) > allowed:
             raise ModelError(f"the exported graph differs from the network at batch size {size}")
+
+
+def share_apart(found: Singles, expected: Singles) -> float:
+    """Return the share of `found` that is off by more than 0.001 times one plus its `expected`."""
+    return float(np.mean(~np.isclose(found, expected, rtol=1e-3, atol=1e-3)))

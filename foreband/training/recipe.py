@@ -19,14 +19,12 @@ Tracker = Callable[[str], AbstractContextManager[Progress]]
 class Estimator(Protocol):
     """A regressor with scikit-learn's interface, which can be given in place of a recipe.
 
-    Never test one for truth or iterate over it: a forest or a pipeline acts as a sequence.
+    Never test one for truth or iterate over it: a forest or a pipeline acts as a sequence. The
+    protocol leaves out `predict`, which a stacking regressor has only once it is fitted.
     """
 
     def fit(self, values: Any, target: Any, /) -> Any:
         """Learn `target` [lines] from `values` [lines, columns]."""
-
-    def predict(self, values: Any, /) -> Any:
-        """Return a point [lines] for each line of `values` [lines, columns]."""
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,14 @@ from foreband.inference import ModelVersion, Repository, Target
 from foreband.inference.repository import WEIGHTS
 from foreband.methods.scores import pinball, relative_loss
 from foreband.quantiles import reference_level
-from foreband.schemas.errors import ModelError, SettingsError
-from foreband.schemas.forecast_settings import FIXED_BY_MODEL
+from foreband.schemas.errors import ModelError
 from foreband.schemas.manifest import Manifest
-from foreband.schemas.messages import to_datetime
-from foreband.stream.core.features.origins import TARGET_FEATURES
 from foreband.training.data.combination import disagreement
-from foreband.training.data.examples import Examples
+from foreband.training.data.examples import SEEDS, Examples, check_seed
 from foreband.training.data.history import History
+from foreband.training.data.manifest import manifest_of
 from foreband.training.recipe import Fitted, Progress, Recipe
 from foreband.training.recipes.decomposers import settle
-
-_SEEDS = 2**64
-"""The number of seeds that PyTorch accepts."""
 
 
 def train(
@@ -39,8 +34,7 @@ def train(
     examples, and a starting calibration from them. Raises DataError if the history is too short,
     and SettingsError if the seed is out of range.
     """
-    if not 0 <= seed < _SEEDS:
-        raise SettingsError(f"--seed must be from 0 to {_SEEDS - 1}")
+    check_seed(seed)
     fitted, manifest = _fit(history, recipe, repository, seed, progress)
     heap.trim()  # a backtest's replay follows, and needs the memory
     return repository.publish(
@@ -89,7 +83,7 @@ def refit(
         raise ModelError(f"cannot read {error.filename}: {error.strerror}") from None
     examples, manifest = _prepare(history, recipe, repository, old.seed)
     # The seed varies with the version, so that successive refits draw different batches.
-    fitted = recipe.refit(examples, weights, (old.seed + earlier.version) % _SEEDS, progress)
+    fitted = recipe.refit(examples, weights, (old.seed + earlier.version) % SEEDS, progress)
     manifest = replace(
         manifest,
         data_from=old.data_from,
@@ -104,25 +98,17 @@ def _prepare(
     history: History, recipe: Recipe, repository: Repository, seed: int
 ) -> tuple[Examples, Manifest]:
     """Make the examples, with the decomposers' inputs, and a manifest that has no scores yet."""
-    settings = history.settings
     examples = Examples.of(history, seed)[-(recipe.rows or 0) :]
     decomposers = settle(recipe.prepare, examples)
     examples = examples.prepared(decomposers)
     heap.trim()
-    manifest = Manifest(
-        recipe=recipe.name,
+    manifest = replace(
+        manifest_of(recipe.name, history, examples, seed),
         spec=recipe.spec,
-        **{name: getattr(settings, name) for name in (*FIXED_BY_MODEL, "min", "max", "levels")},
-        inputs={name: values.shape[1:] for name, values in examples.inputs.items()},
         prepare=decomposers,
         compensator=recipe.compensator,
-        features=TARGET_FEATURES,
-        data_from=to_datetime(int(history.time.min())).isoformat(),
-        data_to=to_datetime(int(history.time.max())).isoformat(),
-        series_count=len(np.unique(examples.series)),
-        seed=seed,
     )
-    repository.check(settings.model, manifest)  # fail before the minutes of training
+    repository.check(history.settings.model, manifest)  # fail before the minutes of training
     return examples, manifest
 
 

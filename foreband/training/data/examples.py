@@ -10,7 +10,7 @@ import pandas as pd
 
 from foreband.arrays import Floats, Integers, Singles
 from foreband.inference.decomposers import prepare
-from foreband.schemas.errors import DataError
+from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import Decomposer
 from foreband.schemas.step import DAY, milliseconds
@@ -27,6 +27,14 @@ _COLUMNS_AT_ONCE = 64
 _PER_EXAMPLE = ("outcomes", "fallback", "series", "slot", "centre", "scale")
 VALIDATION_SHARE = 0.12
 """The share of the examples, taking the newest, that is held out to score a model."""
+SEEDS = 2**64
+"""The number of seeds that PyTorch accepts."""
+
+
+def check_seed(seed: object) -> None:
+    """Raise SettingsError unless both NumPy and PyTorch would accept `seed`."""
+    if not (isinstance(seed, int | np.integer) and 0 <= int(seed) < SEEDS):
+        raise SettingsError(f"--seed must be from 0 to {SEEDS - 1}")
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,8 @@ class Examples:
     """[examples] The centre of the standardisation, in the series' units."""
     scale: Floats
     """[examples] The scale of the standardisation, in the series' units."""
+    names: tuple[str, ...] = ()
+    """The name of the series that each number in `series` stands for."""
 
     def __len__(self) -> int:
         return len(self.slot)
@@ -60,7 +70,7 @@ class Examples:
     def __getitem__(self, chosen: slice | np.ndarray) -> "Examples":
         inputs = {name: values[chosen] for name, values in self.inputs.items()}
         arrays = {name: getattr(self, name)[chosen] for name in _PER_EXAMPLE}
-        return Examples(self.settings, inputs, **arrays)
+        return Examples(self.settings, inputs, **arrays, names=self.names)
 
     @property
     def sizes(self) -> Sizes:
@@ -151,9 +161,8 @@ class Examples:
             raise _too_little(history.settings)
         inputs = {name: _take_in_place(values, order) for name, values in arrays.items()}
         fallback, units = inputs.pop("fallback"), (centre[order], scale[order])
-        return cls(
-            history.settings, inputs, outcomes[order], fallback, row[order], slot[order], *units
-        )
+        origin, names = (row[order], slot[order]), tuple(forecaster.series_index.names)
+        return cls(history.settings, inputs, outcomes[order], fallback, *origin, *units, names)
 
 
 class _Outcomes:

@@ -16,8 +16,9 @@ from foreband.training.data.examples import Examples
 from foreband.training.default import default_recipe
 from foreband.training.export import export
 from foreband.training.recipe import Estimator, Fitted, Progress, Recipe
-from foreband.training.recipes import decomposers
+from foreband.training.recipes import decomposers, estimators
 from foreband.training.recipes.feature_builder import FeatureBuilder, Inputs
+from foreband.training.recipes.models._given import GivenRegressor
 from foreband.training.recipes.parts import (
     Combiner,
     Count,
@@ -55,11 +56,20 @@ class _Tables(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
 def find_recipe(recipe: str | Estimator) -> Recipe:
     """Load a built-in recipe by name, or a `.toml` file by path. A file's stem is its name.
 
-    Raises SettingsError if it cannot be found or is not valid.
+    A scikit-learn regressor gives a recipe that is named after its class. Raises SettingsError if
+    the recipe cannot be found or is not valid.
     """
     if not isinstance(recipe, str):
-        raise SettingsError("model takes the name of a recipe")
+        return _regressor_recipe(estimators.copy_of(recipe))
     return assemble(model_name(recipe), read_spec(recipe))
+
+
+def _regressor_recipe(estimator: Estimator) -> Recipe:
+    """Return the recipe that fits `estimator`, with as much of it in `spec` as JSON can hold."""
+    learner = GivenRegressor(*estimators.describe(estimator), given=estimator)
+    learner.check()
+    parts = Assembly(_Tables(model=learner.table()), {}, learner)
+    return Recipe(type(estimator).__name__, parts.fit, parts.tables())
 
 
 def assemble(name: str, spec: Spec) -> Recipe:
@@ -80,7 +90,7 @@ def assemble(name: str, spec: Spec) -> Recipe:
         if given.keys() <= {"compensator", "rows"}:
             fit, refit = default_recipe.fit, default_recipe.refit
             return Recipe(name, fit, given, prepare, compensator, tables.rows, refit)
-        parts = Assembly(tables)
+        parts = Assembly(tables, given.get("inputs", {}))
     except (SettingsError, ModelError) as error:
         raise SettingsError(f"recipe {name}: {error}") from None
     return Recipe(name, parts.fit, given | parts.tables(), prepare, compensator, tables.rows)
@@ -113,9 +123,12 @@ class Assembly:
     The selector narrows the features, each model is fitted, the combiner merges them, points are
     given quantiles, and the tuner adjusts those. With `subsets`, everything after the selector is
     repeated for each set of drivers. Raises SettingsError if the tables do not fit together.
+
+    `inputs` holds the options of `[inputs]` that the recipe sets, and a `learner` takes the place
+    of the one that `[model]` describes.
     """
 
-    def __init__(self, tables: _Tables) -> None:
+    def __init__(self, tables: _Tables, inputs: Spec, learner: Learner | None = None) -> None:
         if (tables.model is None) == (not tables.models):
             raise SettingsError("it needs either a [model] or some [models.NAME]")
         if len(tables.models) > 1 and tables.combiner is None:
@@ -125,7 +138,9 @@ class Assembly:
         self.subsets = tables.subsets
         self.inputs, self.is_single = tables.inputs, tables.model is not None
         models = tables.models if tables.model is None else {"model": tables.model}
-        self.learners = {name: Learner.of(table) for name, table in models.items()}
+        self.learners = {name: learner or Learner.of(table) for name, table in models.items()}
+        if self.is_single:
+            self.inputs = convert({**self.learners["model"].inputs, **inputs}, Inputs, "inputs")
         self.selector = None if tables.selector is None else Selector.of(tables.selector)
         self.combiner = None if tables.combiner is None else Combiner.of(tables.combiner)
         self.tuner = None if tables.tuner is None else Tuner.of(tables.tuner)
@@ -146,15 +161,22 @@ class Assembly:
         earlier, newest = examples.split()
         available = examples[earlier]
         train, validation = Task.rows(available)
+        is_plain = self.is_single and not (self.tuner or self.subsets)
+        completes = is_plain and self.learners["model"].completes
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
             builder = FeatureBuilder(available[: len(train)], self.inputs)
             task = Task(available, builder, train, validation, seed, progress)
+            if completes:
+                task = task.but(progress=lambda share: progress(share / 2))
             if self.selector is not None:
                 task = self.selector.narrow(task)
             fit = self._fit_tuned
             model = best_subset(fit, task, self.subsets) if self.subsets else fit(task)
-        unseen = predict(model, examples, np.arange(len(examples))[newest])
+            rows = np.arange(len(examples))
+            unseen = predict(model, examples, rows[newest])
+            if completes:
+                self.learners["model"].complete(model, task.but(examples=examples, train=rows))
         graph = export(_Positional(model, list(examples.inputs)), examples.inputs)
         return Fitted(graph, unseen, task.findings)
 

@@ -13,7 +13,7 @@ from foreband.schemas.errors import SettingsError
 from foreband.stream.core.base.calendar import YEARLY_FEATURES
 from foreband.stream.core.features.origins import PATH_FEATURES, TARGET_FEATURES
 from foreband.training.data.examples import Examples
-from foreband.training.default.covariates import CovariateScaler
+from foreband.training.default.covariates import CovariateScaler, response
 from foreband.training.recipes import indicators, overnight
 
 _CLIP = 12.0
@@ -48,8 +48,15 @@ class Inputs(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     changes: Annotated[int, msgspec.Meta(ge=0)] | msgspec.UnsetType = msgspec.UNSET
     """The number of newest changes, of the series and of each covariate, that are columns. The
     level of a price does not predict its next move, so a selector needs these to find anything."""
+    paths: bool | msgspec.UnsetType = msgspec.UNSET
+    """Add, as columns, the core's candidate forecasts of each target, the last value, and the
+    window's extremes, each less the anchor, and also the blend's expected error."""
+    contrasts: bool | msgspec.UnsetType = msgspec.UNSET
+    """Add, as columns, how far each known covariate at the target is from its value at the origin,
+    a season earlier, and on average over the window, and the linear effect of each such change."""
 
 
+_PATH_COLUMNS = (*(f"{name}[target]" for name in PATH_FEATURES), "last", "lowest", "highest")
 OWN = ("value", "change")
 """The names of the two channels that come from the series itself, and not from a driver."""
 
@@ -171,6 +178,15 @@ class FeatureBuilder(nn.Module):
         described = [(f"value[target-{period}]", 0) for period in periods]
         for moment in ("target", "target-1"):
             described += [(f"{covariates[k]}[{moment}]", 2 + k) for k in range(self.known)]
+        self.cycle = sizes.cycle
+        self.contrasts = inputs.contrasts is True and self.known > 0 and self.cycle < self.window
+        if self.contrasts:
+            for base in ("t", *(f"target-{period}" for period in periods), "window"):
+                names = [f"{name}[target]-[{base}]" for name in covariates[: self.known]]
+                described += [(name, 2 + k) for k, name in enumerate(names)]
+                described.append((f"effect[target]-[{base}]", 2))
+        if inputs.paths is True:
+            described += [(name, 0) for name in _PATH_COLUMNS]
         self._ahead = [_Column(*column, place) for place, column in enumerate(described)]
         self._calendar = _usable_calendar(examples) if inputs.calendar else []
         self._fit_scaling(examples, len(covariates))
@@ -233,8 +249,13 @@ class FeatureBuilder(nn.Module):
                 [values[:, self.seasons] - anchor[..., None]] if self.seasons.numel() else []
             )
             if self.scaler is not None and self.known:
-                known = self.scaler(inputs["covariates"])[0][:, : self.known].transpose(1, 2)
-                described += [known[:, self.window :], known[:, self.window - 1 : -1]]
+                known, mask = (each[:, : self.known] for each in self.scaler(inputs["covariates"]))
+                steps = known.transpose(1, 2)
+                described += [steps[:, self.window :], steps[:, self.window - 1 : -1]]
+                if self.contrasts:
+                    described += self._contrasts(inputs["window"], known, mask)
+            if self.inputs.paths is True:
+                described += _paths(values, targets, anchor)
             chosen = torch.cat(described, dim=2)[..., [column.place for column in self._ahead]]
             ahead.append(chosen.clamp(-_CLIP, _CLIP))
         if self._calendar:
@@ -242,6 +263,24 @@ class FeatureBuilder(nn.Module):
         ahead.append((0 * fallback + torch.linspace(0, 1, self.horizon))[..., None])
         lags = past.flatten(1)[:, [column.place for column in self._lags]]
         return FeatureBatch(past[..., self._channels], lags, torch.cat(ahead, dim=2), anchor)
+
+    def _contrasts(self, window: Tensor, known: Tensor, mask: Tensor) -> list[Tensor]:
+        """Return the columns of the option `contrasts`, in blocks of [batch, horizon, columns].
+
+        `known` and its `mask` are [batch, known, window + horizon]. A change to or from a masked
+        value is zero.
+        """
+        past, seen = known[..., : self.window], mask[..., : self.window]
+        slopes = response(window[:, 0], window[:, 1], past, seen, self.cycle)
+        bases = [(past[..., -1:], seen[..., -1:])]
+        bases += [(past[..., lags], seen[..., lags]) for lags in self.seasons.unbind(dim=1)]
+        count = seen.sum(dim=2, keepdim=True)
+        bases.append((past.sum(dim=2, keepdim=True) / count.clamp(min=1), count.clamp(max=1)))
+        blocks = []
+        for base, present in bases:
+            change = (known[..., self.window :] - base) * mask[..., self.window :] * present
+            blocks += [change.transpose(1, 2), (slopes * change).sum(dim=1)[..., None]]
+        return blocks
 
     def _sequences(self, inputs: Mapping[str, Tensor]) -> Tensor:
         """Return [batch, lookback, channels] for every channel, including the dropped ones."""
@@ -271,6 +310,17 @@ class FeatureBuilder(nn.Module):
         mean[done], deviation[done] = 0, 1
         self.register_buffer("mean", mean)
         self.register_buffer("deviation", deviation)
+
+
+def _paths(values: Tensor, targets: Tensor, anchor: Tensor) -> list[Tensor]:
+    """Return the `_PATH_COLUMNS`, in blocks of [batch, horizon, columns]."""
+    spread = PATH_FEATURES.index("spread")
+    marks = torch.stack([values[:, -1], values.amin(dim=1), values.amax(dim=1)], dim=1)[:, None]
+    return [
+        targets[..., :spread] - anchor[..., None],
+        targets[..., spread : spread + 1],
+        marks - anchor[..., None],
+    ]
 
 
 def _usable_calendar(examples: Examples) -> list[int]:

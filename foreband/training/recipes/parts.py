@@ -74,7 +74,11 @@ class Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         part = convert(options, shape, f"{role} {kind}")
         for library in part.needs:
             import_module(library)
+        part.check()
         return part
+
+    def check(self) -> None:
+        """Raise SettingsError for a fault in the options that their types do not reveal."""
 
     def table(self) -> dict[str, Any]:
         """Return the table that `of` would read this part from, with every default filled in."""
@@ -119,9 +123,21 @@ class Learner(Part, frozen=True):
     """A part that fits a forecasting model. Subclasses implement `fit`."""
 
     package = "models"
+    inputs: ClassVar[Mapping[str, Any]] = {}
+    """The options of `[inputs]` that have other defaults if this is a recipe's only model."""
+    completes: ClassVar[bool] = False
+    """True if it implements `complete`."""
 
     def fit(self, task: Task) -> Model:
         """Fit a model on `task.train`, using `task.validation` only to stop or to choose."""
+        raise NotImplementedError
+
+    def complete(self, model: Model, task: Task) -> None:
+        """Let `model`, which `fit` made and which has been scored, learn the newest rows in place.
+
+        `task.train` is now all rows. It is called only if the learner `completes`, and is the
+        recipe's one model, with no tuner and no subsets.
+        """
         raise NotImplementedError
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from foreband.arrays import Floats, Singles
 from foreband.methods.scores import pinball
+from foreband.stream.core.features.origins import TARGET_FEATURES
 from foreband.training.recipes.parts import Model
 from foreband.training.recipes.task import Task
 
@@ -40,8 +41,16 @@ class Volatility(nn.Module):
         return (values[:, 1:] - values[:, :-1]).abs().mean(dim=1, keepdim=True).clamp(min=1e-3)
 
 
+class Spread(nn.Module):
+    """A module that reads the expected absolute error of the core's blend at each target."""
+
+    def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the spread [batch, horizon], which is at least 0.001."""
+        return inputs["targets"][..., TARGET_FEATURES.index("spread")].clamp(min=1e-3)
+
+
 class Scaled(nn.Module):
-    """A module that adds `multiples` [horizon, levels] of the volatility to a model's points.
+    """A module that adds `multiples` [horizon, levels] of a `volatility` to a model's points.
 
     Fixed offsets scale with the window's deviation, by which it is standardised. For a price, that
     says how far it happened to wander, and not how far it may move next.
@@ -49,9 +58,9 @@ class Scaled(nn.Module):
 
     multiples: Tensor
 
-    def __init__(self, model: Model, multiples: Floats) -> None:
+    def __init__(self, model: Model, multiples: Floats, volatility: Model) -> None:
         super().__init__()
-        self.model, self.volatility = model, Volatility()
+        self.model, self.volatility = model, volatility
         self.register_buffer("multiples", torch.tensor(multiples).float())
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
@@ -73,23 +82,25 @@ def by_horizon(errors: Singles) -> list[Singles]:
     ]
 
 
-def with_quantiles(model: Model, task: Task) -> Model:
+def with_quantiles(model: Model, task: Task, scales: Sequence[Model] = ()) -> Model:
     """Return a model of quantiles: `model` itself, or its points with intervals around them.
 
     The point becomes the median, and the other levels come from the errors on `task.validation`.
-    The intervals scale with the window's volatility if that gives a lower pinball loss there.
+    The intervals follow the one of `scales` that gives the lowest pinball loss there, unless fixed
+    ones do as well. By default the only one is the window's `Volatility`.
     """
     if task.predict(model, task.validation[:1]).ndim == 3:
         return model
     errors = task.examples.outcomes[task.validation] - task.predict(model, task.validation)
     levels = task.examples.settings.levels
-    volatile = task.predict(Volatility(), task.validation)
-    offsets, multiples = (_spread(each, levels) for each in (errors, errors / volatile))
-    fixed, scaled = (
-        np.nansum(pinball(spread, errors - np.nanmedian(errors), np.array(levels)))
-        for spread in (offsets, volatile[..., None] * multiples)
-    )
-    return Scaled(model, multiples) if scaled < fixed else Offset(model, offsets)
+    offsets = _spread(errors, levels)
+    choices: list[tuple[Floats, Model]] = [(offsets, Offset(model, offsets))]
+    for scale in scales or (Volatility(),):
+        size = task.predict(scale, task.validation)
+        multiples = _spread(errors / size, levels)
+        choices.append((size[..., None] * multiples, Scaled(model, multiples, scale)))
+    centred = errors - np.nanmedian(errors)
+    return min(choices, key=lambda each: np.nansum(pinball(each[0], centred, np.array(levels))))[1]
 
 
 def _spread(errors: Singles, levels: Sequence[float]) -> Floats:

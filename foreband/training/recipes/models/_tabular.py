@@ -73,8 +73,12 @@ class Banded(nn.Module):
 
     def __init__(self, builder: FeatureBuilder, fitted: Sequence[Band]) -> None:
         super().__init__()
-        self.builder, self.bands = builder, nn.ModuleList(fitted)
-        self.fitted = tuple(fitted)
+        self.builder = builder
+        self.replace(fitted)
+
+    def replace(self, fitted: Sequence[Band]) -> None:
+        """Forecast with the bands `fitted` from now on."""
+        self.bands, self.fitted = nn.ModuleList(fitted), tuple(fitted)
         self.horizons = [step for band in fitted for step in band.horizons]
 
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
