@@ -1,8 +1,11 @@
 """Foreband makes streaming forecasts with calibrated prediction intervals.
 
-`forecast` forecasts the series in a pandas frame, and `backtest` measures how well that would have
-worked in the past. Both raise `ForebandError` for unusable data or settings. A forecasting model of
-your own is a `Model`, which is given a `Context`, and which `check_model` tests.
+`forecast` forecasts the series in a pandas frame, `backtest` measures how well that would have
+worked in the past, and `train` publishes a model for the service. Each takes a scikit-learn or
+LightGBM regressor as its `model`, and raises `ForebandError` for unusable data or settings.
+
+A forecasting model of your own is a `Model`, which is given a `Context`, and which `check_model`
+tests. To train an ONNX graph of your own, start from `training_examples`.
 
 Offline studies are in `foreband.analysis`, and `foreband.inference` can publish a model from your
 own job. docs/architecture.md says which names are public.
@@ -16,10 +19,21 @@ from foreband.schemas.errors import ForebandError
 if TYPE_CHECKING:
     from foreband.api.backtesting import backtest
     from foreband.api.checking import check_model
+    from foreband.api.examples import training_examples
     from foreband.api.forecasting import forecast
+    from foreband.api.training import train
     from foreband.inference.protocol import Context, Model
 
-__all__ = ["Context", "ForebandError", "Model", "backtest", "check_model", "forecast"]
+__all__ = [
+    "Context",
+    "ForebandError",
+    "Model",
+    "backtest",
+    "check_model",
+    "forecast",
+    "train",
+    "training_examples",
+]
 
 _MODULES = {
     "Context": "inference.protocol",
@@ -27,6 +41,8 @@ _MODULES = {
     "backtest": "api.backtesting",
     "check_model": "api.checking",
     "forecast": "api.forecasting",
+    "train": "api.training",
+    "training_examples": "api.examples",
 }
 
 
