@@ -26,6 +26,8 @@ nav:
       - forecast.md
       - backtest.md
       - files.md
+      - regressors.md
+      - tensors.md
       - explain.md
       - accuracy.md
       - robustness.md

@@ -78,6 +78,16 @@ def test_the_python_study_runs():
     assert names["study"]["lower"]["chosen"].sum() == 1
 
 
+@pytest.mark.slow
+def test_the_regressors_run_as_shown(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"frame": load_table()}
+    exec(code_in("python")["regressors-1"], names)
+    assert list(names["result"].scores.index[:2]) == ["HistGradientBoostingRegressor", "Ridge"]
+    assert len(names["tomorrow"].forecasts) == 24
+    assert Repository("models").versions("feeders") == [names["version"].version]
+
+
 def test_a_model_can_be_published_as_shown(folder, monkeypatch):
     monkeypatch.chdir(folder)
     repository = Repository("models")
