@@ -28,9 +28,9 @@ SERIES = ("busy", "quiet")
 def service(kafka, tmp_path_factory):
     """A champion, a challenger and members, on three weeks that end now and hold a spike."""
     said = {"watch": ["busy"], "unit": "kW", "known": ["heat"], "capacity": 115}
-    said["members"] = ["default@1", "column:vendor"]
     with Deployment(kafka, tmp_path_factory.mktemp("operations"), **said) as deployment:
         deployment.publish_model()
+        deployment.said["members"] = [f"{deployment.settings.model}@1", "column:vendor"]
         worker = deployment.worker().ready()
         until(lambda: worker.metric("model_version", role="champion") == 1)
         deployment.publish_model(seed=1)
@@ -91,7 +91,7 @@ def test_the_alerts_read_only_metrics_that_exist(prometheus):
 
 
 def test_prometheus_sees_the_members(prometheus):
-    assert prometheus.values('foreband_member_version{member="default@1", role="champion"}') == [1]
+    assert prometheus.values('foreband_member_version{member=~".+@1", role="champion"}') == [1]
     (absent,) = prometheus.values('foreband_member_absent_total{member="column:vendor"}')
     assert absent > len(HOURS)
 
