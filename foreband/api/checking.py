@@ -70,7 +70,11 @@ def check_model(model: Any, **settings: Any) -> None:
     if np.isnan(ordinary).all():
         raise ModelError(f"{name} abstains on an ordinary series; are its covariates named here?")
     median = ordinary[:, ordinary.shape[1] // 2]
-    if abs(np.nanmedian(median) - _LEVEL) > 5 * _SWING:
+    usual = next(iter(cases.values()))
+    (mirrored,) = answers("a series in reverse", [replace(usual, history=usual.history[::-1])])
+    # A model that works from covariates alone cannot know the level of a made-up series.
+    reads_history = not np.array_equal(mirrored, ordinary, equal_nan=True)
+    if reads_history and abs(np.nanmedian(median) - _LEVEL) > 5 * _SWING:
         raise ModelError(
             f"{name} forecasts {np.nanmedian(median):.4g} for a series around {_LEVEL:.0f}; a "
             "forecast must be in the units of the history"

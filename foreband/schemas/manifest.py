@@ -73,8 +73,8 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
         validation: Scores by name on the newest training rows, before the model had seen them.
         calibration: For each horizon, the factor on the interval's width that gave the right
             coverage on those rows. It may be empty.
-        combination: For each horizon, the fallback's share in the median, from 0 to 1. It may be
-            empty.
+        combination: For each horizon, the fallback's starting weight beside the model, from 0 to
+            1. It may be empty.
         findings: Results that the recipe's parts report, such as the ranks of features. See
             docs/recipes.md.
 

@@ -8,9 +8,10 @@ from foreband.schemas.manifest import Compensator, Decomposer
 from foreband.schemas.messages import DEFAULT_GROUP, Reading
 from foreband.schemas.settings import Settings
 from foreband.schemas.step import DAY
+from foreband.stream.core.base import tracking
 from foreband.stream.core.batches import ModelOutput
-from foreband.stream.core.correction.residual_history import KEPT
 from foreband.stream.core.detection import drift
+from foreband.stream.core.ensemble.residual_history import KEPT
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.groups import Groups
 from foreband.stream.monitor import Monitor
@@ -48,6 +49,14 @@ def run_trial(settings: ForecastSettings) -> int:
 def compile_kernels() -> None:
     """Compile, or load from the cache, every kernel that a worker may need with any settings."""
     run_trial(_EVERY_FEATURE)
+    tracking.track_each(
+        np.zeros((0, 1)),
+        np.ones(1),
+        np.zeros((0, 1)),
+        np.ones(1),
+        np.zeros((0, 1, 1)),
+        np.zeros((0, 3)),
+    )
     shapes = Forecaster(ForecastSettings()).input_shapes
     for kind in decomposers.KINDS.keys() - {"stl"}:  # which has no kernel, and needs an extra
         decomposers.prepared_shapes([Decomposer("parts of a trial", kind)], shapes)

@@ -11,7 +11,7 @@ from foreband.methods.scores import pinball, relative_loss
 from foreband.quantiles import reference_level
 from foreband.schemas.errors import ModelError
 from foreband.schemas.manifest import Manifest
-from foreband.training.data.combination import disagreement
+from foreband.training.data.combination import disagreement, fallback_shares
 from foreband.training.data.examples import SEEDS, Examples, check_seed
 from foreband.training.data.history import History
 from foreband.training.data.manifest import manifest_of
@@ -59,7 +59,7 @@ def _fit(
         manifest,
         validation=_validation_scores(newest, quantiles),
         calibration=_starting_calibration(newest, quantiles),
-        combination=fitted.combination,
+        combination=fitted.combination or fallback_shares(newest, quantiles),
         findings=fitted.findings,
     )
 

@@ -173,7 +173,7 @@ def test_series_beyond_the_limit_are_refused_and_the_rest_go_on():
 def test_crossed_quantiles_are_ordered_and_nan_falls_back(tmp_path, last, status):
     manifest = models.manifest(inputs={"window": (2, WEEK)})
     Repository(tmp_path).publish("default", models.graph(manifest, last=last), manifest)
-    run = Run(SENT[:200], repository=tmp_path)
+    run = Run(SENT[:200], repository=tmp_path, give_way=False)
     assert run.forecasts[-1]["status"] == status
     assert run.forecasts[-1]["median"] == run.quantiles[-1, :, 4].tolist()
     assert (np.diff(run.quantiles) >= 0).all()

@@ -283,7 +283,9 @@ class Deployment:
         """
         groups = Groups.of(self.settings)
         shard, decoder = Shard(groups), Decoder(self.settings.input, self.settings.limits)
-        active = ActiveModels.newest(groups.settings[DEFAULT_GROUP], OnnxBackend(), self.repository)
+        active = ActiveModels.of(groups.settings[DEFAULT_GROUP], OnnxBackend()).with_newest(
+            self.repository
+        )
         trees, now = Trees.of(self.settings, groups), time.time_ns() // 10**6
         stage, messages, decoded = trees and trees.open(), [], []
         for topic, key, value in records:

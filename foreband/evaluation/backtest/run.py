@@ -211,6 +211,8 @@ def _contenders(
         if group != DEFAULT_GROUP and sum(isinstance(m, Recipe) for m in models.values()) > 1:
             stored_as += f"-{name}"
         model = ready(source, stored_as, folders[0])
+        if isinstance(model, ModelVersion) and model.name in joined and name not in joined:
+            model = replace(model, name=name)  # or it would be taken for that member
         if name == FALLBACK or isinstance(model, ModelVersion):
             contenders[name] = Contender(model if isinstance(model, ModelVersion) else None, joined)
         else:

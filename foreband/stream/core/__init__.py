@@ -8,10 +8,11 @@ can all drive the same code. A reading passes these stages in order:
    outlier.
 3. `features` updates the series' history and seasons, and makes the model inputs and the fallback
    forecast. The caller then runs the model.
-4. `correction` compensates the model's errors, calibrates its intervals, and widens them after an
-   unusual reading.
-5. `detection` looks for drift, and for forecasts that are likely to exceed a capacity.
-6. `paths` learns how the errors of successive steps are correlated, and derives totals and
+4. `ensemble` combines the fallback's forecast with those of the models, by learnt weights.
+5. `correction` compensates that forecast's errors, calibrates its intervals, and widens them after
+   an unusual reading. `models` runs these two stages, for every model that answered.
+6. `detection` looks for drift, and for forecasts that are likely to exceed a capacity.
+7. `paths` learns how the errors of successive steps are correlated, and derives totals and
    scenarios from that, if the settings ask for them.
 
 Some forecasts are issued without a reading. `due` finds the series that need a schedule or a

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.stream.core.base.calendar import CalendarFeatures
-from foreband.stream.core.correction.residual_history import ErrorForecaster
 from foreband.stream.core.correction.state import Corrected
 from foreband.stream.core.detection.detector import Detections
 from foreband.stream.core.ensemble.lineups import MODEL_PLACE, Lineup, place_of
+from foreband.stream.core.ensemble.residual_history import ErrorForecaster
 from foreband.stream.core.features.origins import Origins
 from foreband.stream.core.ingest.steps import Steps, Verdict
 from foreband.stream.core.paths.paths import Outlook

@@ -191,7 +191,7 @@ class Forecaster:
         origins, chosen = observed.origins, self.models.choose(observed, answers)
         warm = (origins.ready | origins.stuck) & (origins.scored >= self._scores_needed)
         causes = {
-            "unusual_reading": (origins.in_doubt & ~origins.stuck) | chosen.surprised,
+            "unusual_reading": (origins.is_suspect & ~origins.stuck) | chosen.surprised,
             "stuck": origins.stuck,
             "sparse": origins.sparse > 0,
             "covariate": observed.faults.any(axis=1) & (chosen.source >= 0),

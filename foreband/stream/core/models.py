@@ -16,10 +16,10 @@ from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
 from foreband.stream.core.batches import Chosen, ModelOutput, Observed, usable
-from foreband.stream.core.correction import calibration, corrector, residual_history
+from foreband.stream.core.correction import calibration, corrector
 from foreband.stream.core.correction import state as corrector_state
 from foreband.stream.core.correction.state import Corrected, Corrector, Plan
-from foreband.stream.core.ensemble import ensemble
+from foreband.stream.core.ensemble import ensemble, residual_history
 from foreband.stream.core.ensemble import state as ensemble_state
 from foreband.stream.core.ensemble.lineups import MODEL_PLACE, Lineup, lineups_of, place_of
 from foreband.stream.core.ensemble.steps import Combined
@@ -131,6 +131,8 @@ class Models:
         baseline = self._correct(FALLBACK, observed, spread_out, everywhere, np.zeros(count))
         weights = np.zeros((count, self._sizes.horizon, 2 + len(self._names)), np.float32)
         weights[..., 0] = 1
+        absent = np.zeros((count, weights.shape[2]), bool)
+        absent[observed.wanted, MODEL_PLACE + 1 :] = True  # until the member is seen to answer
         chosen = Chosen(
             answers=(),
             quantiles=baseline.quantiles,
@@ -138,7 +140,7 @@ class Models:
             fallback=spread_out,
             results={FALLBACK: baseline},
             weights=weights,
-            absent=np.zeros((count, weights.shape[2]), bool),
+            absent=absent,
             gave_way=np.zeros(count, bool),
             surprised=baseline.surprised,
             errors=np.zeros((count, 2)),
@@ -247,7 +249,7 @@ class Models:
             started = self.ensemble.add(answer.key, self._capacity).state.started
             fresh, first = _first_answers(rows, answered[k] & ~started[rows])
             if first:
-                prior = self.ensemble.prior(answer.combination if is_model else None)
+                prior = self.ensemble.prior(answer.combination, is_model)
                 self.ensemble.begin(answer.key, fresh, prior, self._slot(answer.learnt_until))
                 starts += first
             if answer.error_forecaster or answer.key in self._residuals:

@@ -20,9 +20,9 @@ from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.schemas.messages import WARNINGS
 from foreband.stream.core import latest
 from foreband.stream.core.base.gates import Gate
+from foreband.stream.core.base.rounding import rounded
 from foreband.stream.core.batches import Frames, ModelOutput, by_place
 from foreband.stream.core.cleaning.covariate_faults import screen_future
-from foreband.stream.core.correction.corrector import rounded
 from foreband.stream.core.ensemble.lineups import MODEL_PLACE, place_of
 from foreband.stream.core.features.extension import extend
 from foreband.stream.core.forecaster import Forecaster

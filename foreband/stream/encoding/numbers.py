@@ -12,7 +12,7 @@ import numpy as np
 from foreband.arrays import Floats, Integers
 from foreband.jit import kernel, routine
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.correction.corrector import decimals_of
+from foreband.stream.core.base.rounding import decimals_of
 
 _MOST_DIGITS = 15
 """The most digits that are written. A decimal this short is always its float's shortest text."""

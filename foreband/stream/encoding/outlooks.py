@@ -22,7 +22,7 @@ from foreband.schemas.messages import (
     TotalInterval,
     to_datetime,
 )
-from foreband.stream.core.correction.corrector import rounded
+from foreband.stream.core.base.rounding import rounded
 from foreband.stream.core.detection.capacity import exceedance
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.paths.paths import Outlook

@@ -20,7 +20,7 @@ from foreband.schemas.forecast_settings import FIXED_BY_MODEL, ForecastSettings
 from foreband.schemas.members import column_of, is_unversioned, version_of
 from foreband.schemas.messages import to_milliseconds
 from foreband.stream.core.batches import ModelOutput
-from foreband.stream.core.correction.residual_history import KEPT, ErrorForecaster
+from foreband.stream.core.ensemble.residual_history import KEPT, ErrorForecaster
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.models.unversioned import Answered, ColumnMember, PythonMember, Question
 from foreband.stream.shard import Batch

@@ -6,14 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from foreband.training.data.combination import disagreement
+from foreband.training.data.combination import disagreement, smoothing
 from foreband.training.data.examples import Examples
 from foreband.training.default.fitting import compress
 
 _CHOICES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
 """The weights that are tried for each of the two."""
-_BANDWIDTH = 0.8
-"""The deviation of the Gaussian kernel that smooths losses, in units of log(horizon)."""
 _MOST_ROWS = 2000
 """The most held-out examples that are scored."""
 LEAST_CASES = 10
@@ -53,7 +51,6 @@ def choose_shares(unseen: Examples, quantiles: Tensor, linear: Tensor) -> tuple[
         )
         miss = outcomes - compress(mixed.clamp(limits[..., :1], limits[..., 1:]))
         losses.append(torch.maximum(levels * miss, (levels - 1) * miss).nansum(dim=(0, 2)))
-    ahead = torch.arange(1.0, quantiles.shape[1] + 1).log()
-    smoothing = torch.exp(-0.5 * ((ahead[:, None] - ahead) / _BANDWIDTH) ** 2 - ahead[:, None])
-    best = torch.tensor(pairs)[(torch.stack(losses) @ smoothing).argmin(dim=0)]
+    pooled = torch.stack(losses) @ torch.from_numpy(smoothing(quantiles.shape[1]))
+    best = torch.tensor(pairs)[pooled.argmin(dim=0)]
     return best[:, 0], best[:, 1]

@@ -26,7 +26,9 @@ def test_a_backtest_retrains_on_the_past_alone_and_gains(monkeypatch):
         }
         graph = regimes.repeating(regimes.manifest(settings), min(misses, key=misses.get))
         shape = examples[examples.split()[1]].outcomes.shape
-        return Fitted(graph, np.zeros((*shape, 1), np.float32) + settings.levels)
+        return Fitted(
+            graph, np.zeros((*shape, 1), np.float32) + settings.levels, combination=(0.0,) * 6
+        )
 
     for module in (assembly, job):
         monkeypatch.setattr(module, "find_recipe", lambda name: Recipe(name, fit))

@@ -1,1 +1,1 @@
-"""Stage 4: compensating, calibrating and widening a model's quantiles."""
+"""Stage 5: corrects a forecast from its earlier errors. Start reading at `corrector`."""

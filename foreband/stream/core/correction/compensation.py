@@ -18,33 +18,35 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.features.seasons import short_phases
 
 SIGNALS = 5
-"""The newest one-step error; the newest error at this horizon; its moving average; the recent
-error at the target's time of day; and how far the fallback lies from the model."""
-CLIP = 2.0
-_ROBUST = 0.5
-"""Both in widths."""
-_RIDGE = 3.0
-_OVERLAP = 0.3
-_AVERAGE_RATE = 2.0
-"""Per cycle."""
-_PHASE_RATE = 0.15
+"""The number of regressors: the newest one-step error, the newest error at this horizon, its moving
+average, the recent error at the target's time of day, and the gap to the fallback's median."""
+CLIP, _ROBUST = 2.0, 0.5
+"""The limit on a signal, and the miss at which an example counts half, in widths."""
+_RIDGE, _OVERLAP = 3.0, 0.3
+"""The ridge penalty, and its growth for each forecast that overlaps."""
+_AVERAGE_RATE, _PHASE_RATE = 2.0, 0.15
+"""The rates of the moving average for each cycle, and of a time of day's error for each visit."""
 
 
 class Compensation(NamedTuple):
+    """The signals and the regression of each series and horizon. Errors are in widths."""
+
     newest: Singles
     average: Singles
-    """[series, horizon]"""
+    """[series, horizon] The newest error, and the moving average of the errors."""
     by_phase: Singles
-    """[series, phases]"""
+    """[series, phases] The moving average of the errors at each time of day."""
     products: Singles
     """[series, horizon, products] See `ridge.learn`."""
     weights: Singles
-    """[series, horizon, SIGNALS]"""
+    """[series, horizon, SIGNALS] The regression's coefficients."""
     record: Singles
-    """[series, horizon, 2] Running means of what the regression gained, and of what it staked."""
+    """[series, horizon, 2] Moving averages of the loss that it saved, and of its shifts' size."""
 
 
 def initial(sizes: Sizes, enabled: bool) -> Compensation:
+    """Return the state of one new series, whose arrays are empty unless it is `enabled`."""
+
     def zeros(*shape: int) -> Singles:
         return np.zeros((1, *shape) if enabled else (1, *(0 for _ in shape)), np.float32)
 
@@ -61,23 +63,21 @@ def initial(sizes: Sizes, enabled: bool) -> Compensation:
 
 @routine
 def predict(
-    state: Compensation,
-    row: int,
-    h: int,
-    phase: int,
-    disagreement: float,
-    notes: Floats,
+    state: Compensation, row: int, h: int, phase: int, disagreement: float, signals: Floats
 ) -> float:
-    """The expected error at horizon index `h`, in widths. Fills `notes` [SIGNALS + 1]."""
-    notes[0] = state.newest[row, 0]
-    notes[1] = state.newest[row, h]
-    notes[2] = state.average[row, h]
-    notes[3] = state.by_phase[row, phase]
-    notes[4] = clamp(disagreement, -CLIP, CLIP)
+    """Return the shift at horizon index `h`, in widths: the expected error, times its trust.
+
+    `signals` [SIGNALS + 1] is filled with the regressors, and then the whole expected error.
+    """
+    signals[0] = state.newest[row, 0]
+    signals[1] = state.newest[row, h]
+    signals[2] = state.average[row, h]
+    signals[3] = state.by_phase[row, phase]
+    signals[4] = clamp(disagreement, -CLIP, CLIP)
     expected = 0.0
     for j in range(SIGNALS):
-        expected += state.weights[row, h, j] * notes[j]
-    notes[SIGNALS] = expected
+        expected += state.weights[row, h, j] * signals[j]
+    signals[SIGNALS] = expected
     gained, staked = state.record[row, h, 0], state.record[row, h, 1]
     # A record of overlapping forecasts is easily good by chance, so longer horizons need more.
     prior = 0.5 - 0.04 * min(h, ledger.DEPTH)
@@ -90,12 +90,12 @@ def learn(
     row: int,
     h: int,
     sizes: Sizes,
-    notes: Floats,
+    signals: Floats,
     error: float,
-    importance: float,
+    weight: float,
     gain: float,
 ) -> None:
-    """Learn that the forecast which came with `notes` was off by `error` widths.
+    """Learn that the forecast which came with `signals` was off by `error` widths.
 
     Adding all of the expected error would have cut its pinball loss by `gain` widths.
     """
@@ -107,16 +107,16 @@ def learn(
     )
 
     rate = min(1.5 * stride / sizes.memory, 0.1)
-    state.record[row, h, 0] += rate * (importance * gain - state.record[row, h, 0])
-    state.record[row, h, 1] += rate * (importance * abs(notes[SIGNALS]) - state.record[row, h, 1])
+    state.record[row, h, 0] += rate * (weight * gain - state.record[row, h, 0])
+    state.record[row, h, 1] += rate * (weight * abs(signals[SIGNALS]) - state.record[row, h, 1])
 
     # Weighting by the inverse of the miss turns least squares towards the median, which is what
     # pinball loss asks for.
-    importance /= 1 + abs(error - notes[SIGNALS]) / _ROBUST
+    weight /= 1 + abs(error - signals[SIGNALS]) / _ROBUST
     # Overlapping forecasts share their errors, so each tells less, and the prior counts for more.
     penalty = _RIDGE * (1 + _OVERLAP * ledger.overlapping(sizes.rings, h))
     products, weights = state.products[row, h], state.weights[row, h]
-    ridge.learn(products, weights, notes, error, importance, rate, penalty, 0.0)
+    ridge.learn(products, weights, signals, error, weight, rate, penalty, 0.0)
 
 
 @routine

@@ -1,5 +1,4 @@
-"""The textbook calibrators, as alternatives to the tracker. Each moves an interval's two bounds
-outwards by one margin.
+"""The textbook calibrators, each of which moves an interval's two bounds out by one margin.
 
 - `split`: the conformal quantile of recent absolute errors, about the median.
 - `cqr`: the conformal quantile of how far readings lay outside the model's own interval
@@ -18,30 +17,34 @@ import numpy as np
 from foreband.arrays import Floats, Integers, Singles
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.correction.calibration import Scored, missed
+from foreband.stream.core.base.tracking import Outcome
+from foreband.stream.core.correction.calibration import missed
 
 NONE, TRACKER, SPLIT, CQR, ACI, PID = range(6)
 METHODS = {"none": NONE, "tracker": TRACKER, "split": SPLIT, "cqr": CQR, "aci": ACI, "pid": PID}
 
 SCORES = 250
+"""The number of recent conformity scores that each interval keeps."""
 _ACI_RATE = 0.005
-_PID_RATE = 0.01
-_PID_GAIN = 0.2
-"""Both in widths."""
+_PID_RATE, _PID_GAIN = 0.01, 0.2
+"""The gains of the tracker and of the integrator, in widths of the reference interval."""
 
 
 class Conformal(NamedTuple):
+    """The state of a textbook calibrator. Its arrays are empty with any other method."""
+
     scored: Integers
-    """[series, horizon]"""
+    """[series, horizon] The number of forecasts that have been scored."""
     scores: Singles
     """[series, horizon, intervals, SCORES] The newest scores, ascending."""
     turns: np.ndarray
-    """The same shape: `scored % SCORES` when each score came, which tells the oldest."""
+    """The value of `scored % SCORES` when each of those came, which tells the oldest."""
     excess: Singles
-    """[series, horizon, intervals] Misses beyond the target, summed."""
+    """[series, horizon, intervals] The sum of the misses beyond the target."""
 
 
 def initial(method: int, horizon: int, intervals: int) -> Conformal:
+    """Return the state of one new series."""
     horizon = horizon if method >= SPLIT else 0
     shape = (1, horizon, intervals, 0 if method == PID else SCORES)
     return Conformal(
@@ -84,16 +87,16 @@ def learn(
     method: int,
     levels: Floats,
     base: Floats,
-    scored: Scored,
+    issued: Floats,
+    outcome: Outcome,
 ) -> None:
-    """Learn from the reading for which `base` was recalibrated into `scored.issued`."""
-    issued, outcome, width, _, _ = scored
-    middle = len(levels) // 2
+    """Learn from the outcome of the quantiles `base`, which were recalibrated into `issued`."""
+    middle, value = len(levels) // 2, outcome.value
     for lower in range(middle):
-        state.excess[row, h, lower] += missed(issued, lower, outcome, width) - 2 * levels[lower]
+        state.excess[row, h, lower] += missed(issued, lower, outcome) - 2 * levels[lower]
         if method != PID:
             low = middle if method == SPLIT else lower
-            score = max(base[low] - outcome, outcome - base[len(levels) - 1 - low])
+            score = max(base[low] - value, value - base[len(levels) - 1 - low])
             scores, turns = state.scores[row, h, lower], state.turns[row, h, lower]
             _replace_oldest(scores, turns, state.scored[row, h], score)
     state.scored[row, h] += 1

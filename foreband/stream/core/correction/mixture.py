@@ -1,4 +1,4 @@
-"""The quantiles of a mixture of forecasts."""
+"""Finds the quantiles of a mixture of forecasts, when several things may be true of a series."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from foreband.arrays import Floats, Integers
 from foreband.jit import routine
+from foreband.stream.core.cleaning.hypotheses import CHANCE, COUNT, GAIN, NOISE, OFFSET
 
 _NEGLIGIBLE = 1e-4
 _TAIL = 2.0
@@ -13,20 +14,38 @@ _TAIL = 2.0
 
 
 class Mixture(NamedTuple):
-    """Room for the components of one target's forecast."""
+    """Working arrays for the components of one target's forecast."""
 
     weights: Floats
-    """[components]"""
+    """[components] The probability of each."""
     knots: Floats
     """[components, 1 + levels + 1] The quantiles, between the two ends that `mix` adds."""
     levels: Floats
-    """[1 + levels + 1] From 0 to 1."""
+    """[1 + levels + 1] The levels of the knots, from 0 to 1."""
     passed: Integers
+    """[components] The number of knots that `mix` has walked past, or -1 if it is left out."""
 
 
-def room(components: int, levels: Floats) -> Mixture:
-    knots, padded = np.zeros((components, len(levels) + 2)), np.concatenate([[0], levels, [1]])
-    return Mixture(np.zeros(components), knots, padded, np.zeros(components, np.int64))
+def empty(levels: Floats) -> Mixture:
+    """Allocate a mixture with as many components as cleaning has hypotheses."""
+    knots, padded = np.zeros((COUNT, len(levels) + 2)), np.concatenate([[0], levels, [1]])
+    return Mixture(np.zeros(COUNT), knots, padded, np.zeros(COUNT, np.int64))
+
+
+@routine
+def over_hypotheses(hypotheses: Floats, shape: Floats, mixture: Mixture, quantiles: Floats) -> None:
+    """Mix `quantiles` [levels] in place over the `hypotheses` [hypotheses, 4] about some outliers.
+
+    `shape` [levels] are the quantiles of an error whose mean absolute value is 1.
+    """
+    median = quantiles[len(quantiles) // 2]
+    for k in range(len(hypotheses)):
+        each = hypotheses[k]
+        mixture.weights[k], centre = each[CHANCE], each[OFFSET] + each[GAIN] * median
+        for q in range(len(quantiles)):
+            reach = np.hypot(each[GAIN] * (quantiles[q] - median), 0.8 * each[NOISE] * shape[q])
+            mixture.knots[k, q + 1] = centre + np.sign(shape[q]) * reach
+    mix(mixture, len(hypotheses), quantiles)
 
 
 @routine

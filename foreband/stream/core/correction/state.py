@@ -1,4 +1,4 @@
-"""What a corrector is told to do, what it keeps for each series, and what it gives."""
+"""A corrector's settings, what it keeps for each series, and what it returns."""
 
 from itertools import accumulate
 from typing import NamedTuple
@@ -12,63 +12,68 @@ from foreband.stream.core.correction import (
     calibration,
     compensation,
     conformal,
-    doubt,
     mixture,
-    skill,
+    surprise,
     widening,
 )
 from foreband.stream.core.correction.compensation import SIGNALS
 
-WIDTH, STRETCH, PROFILE, ISSUED = range(ledger.FIRST_HALF, ledger.FIRST_HALF + 4)
-"""A ledger entry, whose anchor is the uncorrected median: the uncorrected width, the tracker's
-stretch, the seasonal profile and the issued quantiles. `Columns` says what follows."""
+WIDTH, STRETCH, ISSUED = range(ledger.FIRST_HALF, ledger.FIRST_HALF + 3)
+"""The first columns of a ledger entry, whose anchor is the uncorrected median: the uncorrected
+width, the tracker's stretch, and the issued quantiles. `Columns` says what follows."""
 LEAST_WIDTH = 0.1
-"""Of the typical width. Without it, errors on a solar night would be divided by nothing."""
+"""The share of the typical width that is added to a width, so that errors on a solar night are not
+divided by nothing."""
 NO_WIDTH = 1e-6
-"""In deviations of the window."""
+"""The width, in deviations of the window, below which a forecast has nothing to teach."""
 
 
 class Columns(NamedTuple):
-    """Where the parts of a ledger entry begin whose length depends on the settings."""
+    """The first column of each part of a ledger entry whose length depends on the settings."""
 
     raw: int
-    """The uncorrected quantiles. The fallback's follow from two numbers: its median before the
-    limits, and how far above that its highest quantile lies."""
+    """The uncorrected quantiles. For the fallback, these are only its median before the limits, and
+    the distance from there to its highest quantile."""
     shift: int
-    notes: int
-    """With compensation: what it added, and its notes."""
+    signals: int
+    """With compensation, the shift that it added, and the signals from which it predicted that."""
     textbook: int
-    """With a textbook calibrator: its quantiles."""
+    """With one of the calibrators in `conformal`, the quantiles that it gave."""
     end: int
 
 
 class Plan(NamedTuple):
+    """The settings that compiled code needs."""
+
     levels: Floats
     shape: Floats
-    """[levels] See `fallback.quantile_shape`."""
+    """[levels] The quantiles of an error whose mean absolute value is 1."""
     reference: int
-    """See `foreband.quantiles.reference_level`."""
+    """The index of the lower bound of the interval nearest to 90%, on which widths are measured."""
     is_model: bool
+    """False for the fallback's corrector."""
     compensate: bool
     method: int
+    """One of `conformal.METHODS`."""
     minimum: float
     maximum: float
     rates: calibration.Rates
 
 
 class Corrector(NamedTuple):
+    """What each series has learnt about the errors of the fallback, or of one lineup."""
+
     started: Flags
-    """[series] The model has answered for this series. Until then the rest is undefined."""
+    """[series] True once the series has had a forecast. Until then the rest is undefined."""
     typical_width: Singles
-    """[series, horizon]"""
+    """[series, horizon] The moving average of the uncorrected width, standardised."""
     published: Flags
-    """[series, horizon] Beside `ledger.origin`: the forecast went to subscribers."""
+    """[series, horizon] True if the origin at that place in the ledger went to subscribers."""
     ledger: ledger.Ledger
     compensation: compensation.Compensation
     tracker: calibration.Tracker
     conformal: conformal.Conformal
-    doubt: doubt.Doubt
-    skill: skill.Skill
+    surprise: surprise.Surprise
     widening: widening.Widening
 
 
@@ -76,56 +81,58 @@ class Scores(NamedTuple):
     """How earlier forecasts did on each origin's own reading. Every array is [origins, horizon]."""
 
     loss: Floats
-    """Mean pinball loss in the series' units, or NaN where there was nothing to score."""
+    """The mean pinball loss in the series' units, or NaN where there was nothing to score."""
     width: Floats
-    """Of the reference interval, in the series' units."""
+    """The width of the reference interval, in the series' units."""
     inside: np.ndarray
     """Bit `k` is set if the reading lay in the interval whose lower bound is level `k`."""
     published: Flags
 
 
 class Corrected(NamedTuple):
+    """One corrector's result for a batch."""
+
     quantiles: Floats
-    """[origins, horizon, levels] In the series' units; undefined where there was no answer."""
+    """[origins, horizon, levels] The forecasts in the series' units, where `answered`."""
     shift: Floats
+    """[origins, horizon] What compensation added, in the series' units."""
     scores: Scores
     answered: Flags
     surprised: Flags
-    """[origins] The reading was within the usual range, but far from what was expected."""
+    """[origins] True if the reading was within the usual range, but far from what was expected."""
 
 
 class Scratch(NamedTuple):
-    notes: Floats
+    """Working arrays."""
+
+    signals: Floats
     """[SIGNALS + 1]"""
     plain: Floats
-    candidate: Floats
-    """[levels] A forecast without a correction, and with all of it."""
-    room: mixture.Mixture
+    corrected: Floats
+    ones: Floats
+    """[levels] One forecast before a correction and after it, and a gain of 1 for every level."""
+    mixture: mixture.Mixture
     columns: Columns
 
 
 def columns(plan: Plan) -> Columns:
+    """Return the layout of a ledger entry, which is part of the stored format."""
     levels = len(plan.levels)
-    lengths = (
-        levels if plan.is_model else 2,
-        plan.compensate,
-        plan.compensate * (SIGNALS + 1),
-        levels * (plan.method >= conformal.SPLIT),
-    )
+    raw, textbook = levels if plan.is_model else 2, levels * (plan.method >= conformal.SPLIT)
+    lengths = raw, plan.compensate, plan.compensate * (SIGNALS + 1), textbook
     return Columns(*accumulate(lengths, initial=ISSUED + levels))
 
 
 def initial(sizes: Sizes, plan: Plan) -> Corrector:
-    levels = len(plan.levels)
+    """Return the state of one series that has had no forecast."""
     return Corrector(
         started=np.zeros(1, bool),
         typical_width=np.zeros((1, sizes.horizon), np.float32),
         published=np.zeros((1, sizes.horizon), bool),
         ledger=ledger.initial(sizes.rings, columns(plan).end),
         compensation=compensation.initial(sizes, plan.compensate),
-        tracker=calibration.initial(sizes.horizon, levels),
-        conformal=conformal.initial(plan.method, sizes.horizon, levels // 2),
-        doubt=doubt.initial(sizes.horizon),
-        skill=skill.initial(sizes.horizon),
+        tracker=calibration.initial(sizes.horizon, len(plan.levels)),
+        conformal=conformal.initial(plan.method, sizes.horizon, len(plan.levels) // 2),
+        surprise=surprise.initial(sizes.horizon),
         widening=widening.initial(),
     )

@@ -1,1 +1,1 @@
-"""Stage 5 of the core, which detects drift and warns when a capacity may be exceeded."""
+"""Stage 6 of the core, which detects drift and warns when a capacity may be exceeded."""

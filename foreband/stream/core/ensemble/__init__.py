@@ -2,4 +2,5 @@
 
 `mixing` combines one target's forecasts, `weights` learns how, and `breakdown` sets aside a member
 that has stopped working. `ensemble` runs them on a batch, for each of the `lineups`.
+`residual_history` first adjusts the answer of a model that brings a forecaster of its own errors.
 """

@@ -20,10 +20,10 @@ from foreband.stream.core.ensemble.state import (
 )
 from foreband.stream.core.ensemble.weights import FLOOR
 
-_FALLBACK_SHARE = (0.05, 0.5)
-"""The range of the fallback's starting share beside the model."""
+_FALLBACK_SHARE = (0.05, 0.8)
+"""The range of the fallback's starting share beside a trained model."""
 _NEWCOMER_ODDS = 0.25
-"""The starting weight of one of the `members`, as odds against all the others together."""
+"""The starting weight of a member whose skill is unknown, as odds against all the others."""
 
 
 class Origins(NamedTuple):
@@ -66,14 +66,14 @@ class Ensemble:
             self.members[each].reserve(series)
         return self.members[key]
 
-    def prior(self, fallback_shares: Sequence[float] | None) -> Floats:
+    def prior(self, fallback_shares: Sequence[float], is_model: bool = True) -> Floats:
         """Return a member's starting odds [bands] against the others.
 
-        `fallback_shares` [horizon] is the manifest's `combination` for the setting `model`, which
-        may be empty, and None for one of the `members`.
+        `fallback_shares` [horizon] is its manifest's `combination`. If that is empty, the setting
+        `model` is trusted, and one of the `members` is not.
         """
         leads = self.plan.bands.leads
-        if fallback_shares is None:
+        if not (fallback_shares or is_model):
             return np.full(len(leads), _NEWCOMER_ODDS)
         shares = np.array(fallback_shares)[leads - 1] if fallback_shares else np.zeros(len(leads))
         return np.asarray(1 / shares.clip(*self._fallback_share) - 1)
@@ -127,11 +127,14 @@ class Ensemble:
         steps.run(state, waiting, self.plan, batch, scratch, out)
         if learn:
             for k, member in enumerate(stored):
-                for whole, part in zip(member, state, strict=True):
-                    whole[rows] = part[:, k]
-            for whole, part in zip(self.waiting.state, waiting, strict=True):
-                whole[rows] = part
+                _scatter(member, rows, [part[:, k] for part in state])
+            _scatter(self.waiting.state, rows, waiting)
         return out
+
+
+def _scatter(arrays: Sequence[Any], rows: Integers, parts: Sequence[Any]) -> None:
+    for whole, part in zip(arrays, parts, strict=True):
+        whole[rows] = part
 
 
 def _roles(lineups: Sequence[Lineup], members: int) -> tuple[Flags, Flags, Integers]:

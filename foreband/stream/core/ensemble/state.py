@@ -71,7 +71,7 @@ class Member(NamedTuple):
     started: Flags
     """[series] True once the member has answered. Until then the other arrays are undefined."""
     prior: Singles
-    """[series, bands] The member's starting weight, as odds against all the others together."""
+    """[series, bands] The member's starting weight, as odds against the members that it joins."""
     learnt_until: Integers
     """[series] The slot of the member's newest training row."""
     updates: Integers

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import Flags, Floats, Integers, Singles
+from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.jit import kernel, routine
 from foreband.stream.core.base import halves, ledger
 from foreband.stream.core.base.numeric import clamp
@@ -15,7 +15,7 @@ from foreband.stream.core.ensemble import breakdown, weights
 from foreband.stream.core.ensemble.mixing import Target, mix
 from foreband.stream.core.ensemble.state import LOCATION, SHAPE, Member, Plan, Waiting
 
-_PRIOR_SHAPE = 20.0
+PRIOR_SHAPE = 20.0
 """The least starting odds of the model's intervals against the fallback's."""
 
 
@@ -98,7 +98,7 @@ def _start(state: Member, batch: Batch, line: int, k: int) -> None:
     for band in range(state.odds.shape[2]):
         for part in range(2):
             odds = float(state.prior[line, k, band])
-            odds = max(odds, _PRIOR_SHAPE) if part == SHAPE and odds >= 1 else odds
+            odds = max(odds, PRIOR_SHAPE) if part == SHAPE and odds >= 1 else odds
             if champion and state.started[line, champion]:
                 odds = max(odds, state.odds[line, champion, band, part])
             else:
@@ -109,10 +109,15 @@ def _start(state: Member, batch: Batch, line: int, k: int) -> None:
 
 @routine
 def _odds_of_others(state: Member, batch: Batch, line: int, k: int, band: int, part: int) -> float:
-    """Return the total odds of the fallback and the other serving members that `k` works with."""
-    total = 1.0
+    """Return the total odds of the serving members against which `k`'s prior is set.
+
+    Trained models leave each other out, so that each is weighted by its own validation.
+    """
+    total, is_trained = 1.0, state.learnt_until[line, k] != NEVER
     for j in range(1, state.started.shape[1]):
-        if batch.lineups[0, j] and state.started[line, j] and j != k and j != batch.champions[k]:
+        is_other = j != k and j != batch.champions[k] and batch.lineups[0, j]
+        is_peer = is_trained and state.learnt_until[line, j] != NEVER
+        if is_other and state.started[line, j] and not is_peer:
             total += state.odds[line, j, band, part]
     return total
 
@@ -258,9 +263,15 @@ def _learn(
 
 @routine
 def _recall(
-    state: Member, plan: Plan, batch: Batch, n: int, lineup: int, band: int, entry: int,
+    state: Member,
+    plan: Plan,
+    batch: Batch,
+    n: int,
+    lineup: int,
+    band: int,
+    entry: int,
     target: Target,
-) -> int:  # fmt: skip
+) -> int:
     """Fill `target` with a lineup's waiting forecasts, and return its youngest member's age.
 
     They get today's weights, so that the gradient is not out of date however long the lead is.

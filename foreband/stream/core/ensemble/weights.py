@@ -18,13 +18,13 @@ from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.jit import routine
 from foreband.stream.core.base import ledger
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.base.pinball import below
+from foreband.stream.core.base.tracking import below
 from foreband.stream.core.ensemble.mixing import Target
 from foreband.stream.core.ensemble.state import LOCATION, SHAPE
 
 FLOOR = 0.003
 """The least weight, as a share of the largest."""
-_FIRST_RATE, _LAST_RATE = 0.15, 0.02
+_FIRST_RATE, _LAST_RATE = 0.2, 0.02
 """The learning rate of an hourly series on a member's first day, and the floor of its decay."""
 _OVERLAP = 0.3
 """Forecasts that overlap share their errors. Each one in flight counts as this many repeats."""

@@ -98,7 +98,7 @@ def observe(
         stuck=np.empty(count, bool),
         sparse=np.empty(count, np.int64),
         surprise=np.empty(count),
-        in_doubt=np.empty(count, bool),
+        is_suspect=np.empty(count, bool),
         hypotheses=np.empty((count, horizon, hypotheses.COUNT, 4)),
         resolution=np.empty(count),
         scored=np.empty(count, np.float32),
@@ -174,7 +174,7 @@ def _observe(
             origins.stuck[n] = finding == Finding.NEWLY_STUCK or finding == Finding.STUCK
             if steps.exact[i] and finding != Finding.SPIKE and not origins.stuck[n]:
                 origins.reading[n] = value
-            origins.in_doubt[n] = hypotheses.is_open(state.run, row)
+            origins.is_suspect[n] = hypotheses.is_open(state.run, row)
             _write_inputs(state, row, sizes, dates, scratch, origins, n)
             regression.forecast(
                 state.regression,
@@ -186,7 +186,7 @@ def _observe(
                 covariates[n],
                 scratch.regression,
             )
-            if origins.in_doubt[n]:
+            if origins.is_suspect[n]:
                 _write_hypotheses(state, row, sizes, dates, origins, n)
             n += 1
 
@@ -265,7 +265,7 @@ def _write_inputs(
     filled, paths = scratch.filled, scratch.paths
     window.unroll(state.window, row, scratch.observed)
     origins.sparse[n] = _sparseness(state, row, scratch.observed)
-    if origins.in_doubt[n]:
+    if origins.is_suspect[n]:
         for age in range(min(slot - state.run.first[row] + 1, sizes.window)):
             scratch.observed[sizes.window - 1 - age] = np.nan
     seasons.fill(state.seasons, row, sizes, clock, scratch.observed, filled)

@@ -49,7 +49,7 @@ class Origins(NamedTuple):
     """0 normally, 1 while the series has many gaps, and `NEWLY_SPARSE` where that begins."""
     surprise: Floats
     """The reading's distance from the seasonal profile, in that profile's mean one-step errors."""
-    in_doubt: Flags
+    is_suspect: Flags
     """True if a run of suspected outliers is open. The model inputs then leave that run out."""
     hypotheses: Floats
     """[origins, horizon, hypotheses, 4] The mixture that `hypotheses.describe` gives for each

@@ -2,7 +2,7 @@
 
 A node's base intervals are moved towards its reconciled median, and narrowed by as much as
 reconciliation has reduced its error, which is a heuristic. Each bound is then stretched by a factor
-whose logarithm is learnt by quantile tracking (gradient descent on the pinball loss). All horizons
+whose logarithm is learnt by quantile tracking (see `base.tracking`). All horizons
 of a node share these parameters.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from foreband.arrays import Flags, Floats
 from foreband.quantiles import reference_level
+from foreband.stream.core.base.tracking import track_each
 from foreband.stream.core.hierarchy.projection import divide
 from foreband.stream.core.hierarchy.state import Due, Records
 
@@ -77,13 +78,14 @@ def learn(
     state["follow"] = state["follow"].clip(0, 1)
 
     # Intervals with almost no width, as on a solar night, say nothing about the others.
-    relevance = divide(width, 0.1 * usual).clip(0, 1)[..., None]
-    outward = (slope * relevance).sum(axis=1) * np.sign(levels - 0.5)
-    learning_rate = (
-        np.where(sums, _SUM_RATE, _METERED_RATE)[:, None] / span / np.sqrt(levels * (1 - levels))
-    )
+    relevance = divide(width, 0.1 * usual).clip(0, 1)
+    rates = np.where(sums, _SUM_RATE, _METERED_RATE)[:, None] / span * weight * relevance
+    outward = np.sign(levels - 0.5) / np.sqrt(levels * (1 - levels))
     kept = 1 - (scored & ~sums)[:, None] / (_MEMORY * span)
-    state["stretch"] = (kept * state["stretch"] + learning_rate * outward).clip(*_LOG_STRETCH_RANGE)
+    stretch = np.ascontiguousarray(kept * state["stretch"])
+    issued, outcomes = np.ascontiguousarray(due.quantiles), np.hstack([actual, *limits])
+    track_each(stretch, outward, np.ascontiguousarray(rates), levels, issued, outcomes)
+    state["stretch"] = stretch.clip(*_LOG_STRETCH_RANGE)
 
 
 def around(state: Records, median: Floats, base: Floats, sums: Flags, span: int) -> Floats:

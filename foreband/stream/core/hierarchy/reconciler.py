@@ -8,10 +8,11 @@ import numpy as np
 from foreband.arrays import Flags, Floats, Integers
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.stream.core.base.rounding import DIGITS, rounded
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.hierarchy import bounds, remainder, state, trust
 from foreband.stream.core.hierarchy.projection import Links, divide, project
-from foreband.stream.core.hierarchy.rounding import decimals_of, rounded, settle
+from foreband.stream.core.hierarchy.rounding import settle
 from foreband.stream.core.hierarchy.stand_in import stand_in
 from foreband.stream.core.hierarchy.tree import Tree
 
@@ -102,15 +103,16 @@ class Reconciler:
         self._learn(slot, reports, base[:, 0, middle], width.mean(axis=1), sums, (low, high))
 
         resolution = tree.summed(np.where(heard, reports.resolution, 0), sums, np.maximum)
-        decimals = np.where(resolution > 0, decimals_of(resolution), 0)[:, None]
+        resolution = np.where(resolution > 0, resolution, 10.0**DIGITS).clip(1e-60, 1e60)[:, None]
+        last_digit = 10.0 ** (np.floor(np.log10(resolution)) - DIGITS)
         # Adding the square of the last published digit keeps a zero-width forecast adjustable.
-        variance = ((width / self._deviations) ** 2 + 100.0**-decimals) * heard[:, None]
+        variance = ((width / self._deviations) ** 2 + last_digit**2) * heard[:, None]
         links = self._links(sums, stale, width.mean(axis=1))
         projected = project(tree, base[..., middle], variance, links)
-        median, rest = settle(tree, projected, sums, decimals, low, high)
+        median, rest = settle(tree, projected, sums, resolution, low, high)
 
         def finished(quantiles: Floats) -> Floats:
-            limited = rounded(quantiles, decimals[..., None]).clip(low[..., None], high[..., None])
+            limited = rounded(quantiles, resolution).clip(low[..., None], high[..., None])
             return bounds.ordered(limited, median)
 
         quantiles = finished(bounds.around(self.state, median, base, sums, self._span))

@@ -1,4 +1,4 @@
-"""Stage 6 of the core, which derives a forecast's sum, peak and scenarios. Start at `paths`.
+"""Stage 7 of the core, which derives a forecast's sum, peak and scenarios. Start at `paths`.
 
 These depend on the joint distribution of the steps, which quantiles for single steps do not give. A
 Gaussian copula (`copula`) joins the steps' distributions (`marginals`), so that whole paths can be

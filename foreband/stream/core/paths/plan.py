@@ -9,6 +9,7 @@ import numpy as np
 from foreband.arrays import Floats, Singles
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.stream.core.paths.copula import ORDER
+from foreband.stream.core.paths.level_offsets import newton_gains
 from foreband.stream.core.paths.marginals import log_odds
 
 DRAWS = 256
@@ -24,6 +25,8 @@ class Plan(NamedTuple):
     levels: Floats
     odds: Floats
     """[levels] The log-odds of `levels`."""
+    gains: Floats
+    """[levels] The factor on each level's learning rate."""
     minimum: float
     maximum: float
     """The limits on a step's value, in the series' units. They are infinite if not set."""
@@ -70,6 +73,7 @@ def plan_of(settings: ForecastSettings, length: int, stride: int, is_schedule: b
     return Plan(
         levels=levels,
         odds=log_odds(levels),
+        gains=newton_gains(levels),
         minimum=-math.inf if settings.min is None else float(settings.min),
         maximum=math.inf if settings.max is None else float(settings.max),
         calibrate=settings.calibrator != "none",

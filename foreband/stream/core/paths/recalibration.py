@@ -2,8 +2,8 @@
 
 Rolling forecasts are calibrated for each horizon, pooled over all times of day. In a schedule, a
 given horizon always falls at the same time of day, where errors may be larger or smaller than that
-average. Quantile tracking (see `tracking`) corrects the difference, with offsets that vary over the
-day.
+average. Quantile tracking (see `level_offsets`) corrects the difference, with offsets that vary
+over the day.
 """
 
 import math
@@ -14,7 +14,8 @@ import numpy as np
 from foreband.arrays import Floats, Integers, Singles
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.paths import marginals, tracking
+from foreband.stream.core.base.tracking import Outcome, decaying_rate, track
+from foreband.stream.core.paths import level_offsets, marginals
 from foreband.stream.core.paths.plan import Plan
 from foreband.stream.core.paths.sorting import sort
 
@@ -73,7 +74,7 @@ def learn(state: Recalibration, row: int, plan: Plan, quantiles: Singles, readin
     units, with NaN where missing. Each step's update is shared between its two nearest knots.
     """
     steps, learnt = len(readings), False
-    rate = tracking.rate(FIRST_RATE, LAST_RATE, state.updates[row])
+    rate = decaying_rate(FIRST_RATE, LAST_RATE, state.updates[row])
     rate /= max(steps / (KNOTS - 1), 1.0)
     for h in range(steps):
         # A reading that equals the median, as on a solar night, would overstate the coverage.
@@ -81,11 +82,12 @@ def learn(state: Recalibration, row: int, plan: Plan, quantiles: Singles, readin
             continue
         position, learnt = _position(h, steps), True
         knot = int(position)
-        for k, level in enumerate(plan.levels):
-            excess = tracking.excess(readings[h], quantiles[h, k], level)
-            change = rate * tracking.newton_step(excess, level)
-            state.offsets[row, knot, k] += (knot + 1 - position) * change
-            state.offsets[row, knot + 1, k] += (position - knot) * change
+        outcome = Outcome(readings[h], -np.inf, np.inf, 0.0)
+        for k in (knot, knot + 1):
+            share = 1 - abs(position - k)
+            track(
+                state.offsets[row, k], plan.gains, rate * share, plan.levels, quantiles[h], outcome
+            )
     for knot in range(KNOTS):
-        tracking.confine(state.offsets[row, knot], plan.odds)
+        level_offsets.confine(state.offsets[row, knot], plan.odds)
     state.updates[row] += learnt

@@ -1,7 +1,7 @@
 """Forecasts the sum and the peak of a forecast's steps.
 
 Their distributions are estimated by Monte Carlo simulation from the Gaussian copula, and are then
-calibrated online by quantile tracking (see `tracking`).
+calibrated online by quantile tracking (see `level_offsets`).
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import numpy as np
 from foreband.arrays import Floats, Integers
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.paths import copula, marginals, tracking
+from foreband.stream.core.base.tracking import Outcome, decaying_rate, track
+from foreband.stream.core.paths import copula, level_offsets, marginals
 from foreband.stream.core.paths.plan import Plan, Scratch
 from foreband.stream.core.paths.sorting import sort
 
@@ -128,13 +129,12 @@ def learn(state: Totals, row: int, total: int, plan: Plan, bounds: Floats, outco
     if error <= _SUM_TOLERANCE * abs(outcome):
         return
     offsets, updates = state.offsets[row, total], state.updates[row, total]
-    rate = tracking.rate(FIRST_RATE, LAST_RATE, updates)
-    for k, level in enumerate(plan.levels):
-        offsets[k] += rate * tracking.newton_step(tracking.excess(outcome, bounds[k], level), level)
-    tracking.confine(offsets, plan.odds)
+    rate = decaying_rate(FIRST_RATE, LAST_RATE, updates)
+    track(offsets, plan.gains, rate, plan.levels, bounds, Outcome(outcome, -np.inf, np.inf, 0.0))
+    level_offsets.confine(offsets, plan.odds)
     usual = state.error[row, total]
     error = min(error, _LARGEST_ERROR * usual) if usual > 0 else marginals.finite(error)
-    state.error[row, total] += tracking.rate(1.0, 1 / ERROR_MEMORY, updates) * (error - usual)
+    state.error[row, total] += decaying_rate(1.0, 1 / ERROR_MEMORY, updates) * (error - usual)
     state.updates[row, total] += 1
 
 

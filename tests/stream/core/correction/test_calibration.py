@@ -13,7 +13,7 @@ from foreband.stream.core.forecaster import Forecaster
 from tests import regimes
 from tests.stream.piping import START, Run
 
-SETTINGS = ForecastSettings(horizon=1, compensation=False)
+SETTINGS = ForecastSettings(horizon=1, compensation=False, give_way=False)
 NAMES = [f"meter-{number}" for number in range(60)]
 TRAINED, STEPS = 400, 500
 LAST_LEARNT = START + (TRAINED - 1) * HOUR
@@ -29,7 +29,7 @@ def run(forecaster, steps, medians, factor=1.0, learnt_until=LAST_LEARNT):
     answer = ModelOutput(
         "m:1", np.float32((stated - centre) / scale), True, (factor,), learnt_until
     )
-    own = forecaster.issue(observed, [answer]).results["m:1"]
+    own = forecaster.issue(observed, [answer]).chosen.results["m:1"]
     quantiles = np.where(own.answered[:, None, None], own.quantiles, 0)
     quantiles = quantiles.reshape(len(steps), len(NAMES), -1)
     lower, upper, actual = quantiles[..., 1], quantiles[..., -2], VALUES[steps + 1]
@@ -94,7 +94,7 @@ def test_the_manifest_says_where_the_training_rows_end(tmp_path):
 @pytest.mark.parametrize(("stated", "factor"), [(1, 3.0), (4, 1.0)])
 @pytest.mark.parametrize("step", ["1h", "1mo"])
 def test_intervals_that_start_too_wide_narrow_within_tens_of_readings(step, stated, factor):
-    settings, first = ForecastSettings(step=step, horizon=3), 100
+    settings, first = ForecastSettings(step=step, horizon=3, give_way=False), 100
     forecaster, slots = Forecaster(settings), np.repeat(np.arange(first + 50), len(NAMES))
     readings = Readings.of(
         NAMES * (first + 50), forecaster.grid.start(slots), VALUES[: first + 50].ravel()

@@ -25,7 +25,7 @@ def coverage(quantiles):
 
 def overconfident(calibrator):
     """The published quantiles of a model that knows the mean, and states half of the noise."""
-    settings = ForecastSettings(horizon=6, calibrator=calibrator)
+    settings = ForecastSettings(horizon=6, calibrator=calibrator, give_way=False)
     forecaster, times = Forecaster(settings), START + HOUR * np.arange(len(VALUES))
     observed = forecaster.observe(Readings.of(["a"] * len(VALUES), times, VALUES))
     means = sliding_window_view(load(len(VALUES) + 6, noise=0)[1:], 6)

@@ -1,4 +1,4 @@
-"""A model's recent errors, kept for a compensator that forecasts the next ones.
+"""Keeps a model's recent errors, for a compensator that forecasts the next ones.
 
 They are the errors of its own median one step ahead, before any correction. The compensator's
 forecast is trusted as far as its earlier ones came true, so one with no skill does no harm.
@@ -13,28 +13,32 @@ from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.stream.core.features.origins import Origins
 
 KEPT = 120
+"""The number of errors that are kept."""
 _FURTHEST = 10.0
-"""In deviations of the window."""
-_DOUBT = 5.0
+"""The limit on an error, in deviations of the window."""
+_PRIOR_COUNT = 5.0
 """Trust starts as if this many forecasts, each the size of a usual error, had been of no use."""
 
 ErrorForecaster = Callable[[Floats, int], Floats]
-"""From errors, oldest first and NaN for a gap, to that many errors to come; NaN for no opinion."""
+"""A function from errors, oldest first, to so many errors to come. NaN is a gap or no opinion."""
 
 
 class ResidualHistory(NamedTuple):
+    """The errors of one model on each series, and the record of their forecasts."""
+
     slot: Integers
-    """[series] Of the newest origin."""
+    """[series] The slot of the newest origin."""
     recent: Floats
-    """[series, KEPT] Reading less median in the series' units, up to that slot."""
+    """[series, KEPT] Each reading less its median, in the series' units, up to that slot."""
     median: Floats
     expected: Floats
     """[series] The median and the error that were forecast for the slot after it, or NaN."""
     evidence: Floats
-    """[series, 2] Fading sums of the expected error times the real one, and times itself."""
+    """[series, 2] Decayed sums of the expected error times the real one, and times itself."""
 
 
 def initial() -> ResidualHistory:
+    """Return the state of one series that the model has not forecast."""
     return ResidualHistory(
         slot=np.full(1, NEVER),
         recent=np.full((1, KEPT), np.nan),
@@ -52,7 +56,7 @@ def compensate(
     error_forecast: Singles,
     error_forecaster: ErrorForecaster | None,
 ) -> Singles:
-    """Origin by origin, note the error that is due. Returns the shifts [origins, horizon].
+    """Note each origin's error, and return the shifts [origins, horizon] to add to the answer.
 
     `medians` [origins] are in the series' units, and the rest is standardised.
     `error_forecaster` fills `error_forecast` [origins, horizon]. In a replay there is none, and
@@ -73,7 +77,7 @@ def compensate(
         state.median[row] = medians[n]
         if np.isfinite(error_forecast[n]).all():
             state.expected[row] = scale * error_forecast[n, 0]
-            # Only the first step is ever checked, so the doubt compounds over the later ones.
+            # Only the first step is ever checked, so the distrust compounds over the later ones.
             shifts[n] = error_forecast[n] * _trust(state, row, scale) ** ahead
     return shifts
 
@@ -91,13 +95,13 @@ def _note(state: ResidualHistory, row: int, slot: int, outcome: float, scale: fl
 
 
 def _trust(state: ResidualHistory, row: int, scale: float) -> float:
-    """The slope of the real errors on the expected ones, within 0 and 1."""
+    """Return the slope of the real errors on the expected ones, within 0 and 1."""
     agreement, size = state.evidence[row]
     if agreement <= 0:
         return 0.0
     errors = _standardised(state.recent[row], scale)
     usual = np.nansum(errors**2) / max(np.isfinite(errors).sum(), 1)
-    return min(float(agreement / (size + _DOUBT * usual)), 1.0)
+    return min(float(agreement / (size + _PRIOR_COUNT * usual)), 1.0)
 
 
 def _standardised(errors: Floats, scale: float) -> Floats:

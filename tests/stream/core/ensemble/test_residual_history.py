@@ -29,17 +29,16 @@ def hourly(values):
 
 def errors_of_a_constant_forecast(values, error_forecaster):
     """[origins, horizon] After the first 400 steps, with the core's own compensation off."""
-    forecaster = Forecaster(ForecastSettings(horizon=2, compensation=False, calibrator="none"))
+    bare = {"compensation": False, "calibrator": "none", "give_way": False}
+    forecaster = Forecaster(ForecastSettings(horizon=2, **bare))
     observed = forecaster.observe(hourly(values))
     origins, levels = observed.origins, np.array(forecaster.settings.levels)
     raw = (100 + 4 * (levels - 0.5) - origins.centre[:, None]) / origins.scale[:, None]
     answer = ModelOutput(
         "m:1", np.float32(raw[:, None].repeat(2, axis=1)), error_forecaster=error_forecaster
     )
-    result = forecaster.issue(observed, [answer]).results["m:1"]
+    result = forecaster.issue(observed, [answer]).chosen.results["m:1"]
     medians = result.quantiles[400:-2, :, len(levels) // 2]
-    shifts = result.shift_before_limits + result.shift_after_limits
-    np.testing.assert_allclose(shifts[400:-2], medians - 100, atol=1e-3)
     return np.stack([values[401:-1], values[402:]], axis=1) - medians
 
 
@@ -113,7 +112,7 @@ def test_only_a_model_that_names_it_has_its_state(compensated, monkeypatch):
 
     forecaster = Forecaster(SETTINGS)
     forecaster.load("a", whole.state("a"))
-    forecaster.keep_models([])
+    forecaster.models.keep([])
     assert "errors:stand-in:1" not in forecaster.dump("a")
 
 
