@@ -26,6 +26,8 @@ nav:
       - forecast.md
       - backtest.md
       - files.md
+      - ensemble.md
+      - own-models.md
       - regressors.md
       - tensors.md
       - explain.md

@@ -43,7 +43,7 @@ def start_seconds(where):
 
 
 def kernel_seconds(places, originals, scratch):
-    """For each place, the CPU seconds within each kernel, and a digest of all forecasts."""
+    """For each place, the CPU seconds within each kernel, in all, and a series' bytes."""
     warm = WARM_DAYS * originals.day
     times, values = zip(*map(originals.at, range(-warm, TIMED_STEPS)), strict=True)
     np.savez(series := scratch / "series.npz", times=times, values=np.tile(values, COPIES))
@@ -52,18 +52,19 @@ def kernel_seconds(places, originals, scratch):
     with ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         children = [stack.enter_context(subprocess.Popen(command, **pipes, **at)) for at in places]
-        totals, digests = [Counter() for _ in places], [None] * len(places)
+        totals, (wholes, sizes) = [Counter() for _ in places], np.zeros((2, len(places)))
         for step in range(len(times)):
             for n in np.roll(np.arange(len(places)), step):
                 print(step, file=children[n].stdin, flush=True)
-                seconds, digests[n] = json.loads(children[n].stdout.readline())
+                seconds, whole, sizes[n] = json.loads(children[n].stdout.readline())
                 totals[n].update(seconds if step >= warm else {})
-    return totals, digests
+                wholes[n] += whole * (step >= warm)
+    return totals, wholes, sizes
 
 
-def report(name, ours, theirs, **more):
+def report(name, ours, theirs):
     figures = {"this": ours, "other": theirs, "this over other": ours / theirs}
-    print(json.dumps({"what": name} | {k: round(v, 3) for k, v in figures.items()} | more))
+    print(json.dumps({"what": name} | {k: round(v, 3) for k, v in figures.items()}))
 
 
 def main():
@@ -82,11 +83,12 @@ def main():
             report(f"{start}, CPU s", *map(start_seconds, places))
         for name, task in SETTINGS.items():
             originals = Originals(given.folder, task)
-            (ours, theirs), digests = kernel_seconds(places, originals, Path(scratch))
+            (ours, theirs), wholes, sizes = kernel_seconds(places, originals, Path(scratch))
             for kernel, _ in ours.most_common(2):
                 report(f"{name}, {kernel}, CPU s", ours[kernel], theirs[kernel])
-            same = {"same forecasts": digests[0] == digests[1]}
-            report(f"{name}, all kernels, CPU s", ours.total(), theirs.total(), **same)
+            report(f"{name}, all kernels, CPU s", ours.total(), theirs.total())
+            report(f"{name}, the whole core, CPU s", *wholes)
+            report(f"{name}, state of a series, bytes", *sizes)
 
 
 if __name__ == "__main__":

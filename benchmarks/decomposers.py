@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from benchmarks.tasks import AGAINST_PEERS
 from foreband.inference.decomposers import KINDS, compensator_of, method_of
 from foreband.schemas.manifest import Compensator, Decomposer
-from foreband.stream.core.correction.residual_history import KEPT
+from foreband.stream.core.ensemble.residual_history import KEPT
 
 ORIGINS, SPAN, HORIZON = 200, 168, 24
 

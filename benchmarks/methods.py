@@ -20,7 +20,7 @@ from foreband.evaluation.replay.run import replay_parts
 from foreband.inference import OnnxBackend, Repository
 from foreband.methods import scores
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.correction.residual_history import KEPT
+from foreband.stream.core.ensemble.residual_history import KEPT
 from foreband.stream.models.active import ActiveModels
 from foreband.training.data.history import History
 from foreband.training.recipes.assembly import assemble

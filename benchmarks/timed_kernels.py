@@ -1,10 +1,9 @@
 """The child process of benchmarks/compiling.py, which runs against either checkout's package.
 
 For each step number on stdin, it forecasts that step of all series. It answers with the CPU seconds
-spent within each kernel, and a digest of all forecasts so far.
+spent within each kernel, the CPU seconds of the whole step, and the bytes of one series' state.
 """
 
-import hashlib
 import json
 import sys
 import time
@@ -41,17 +40,20 @@ def time_compiled_kernels():
 def main():
     times, values = (np.load(sys.argv[1])[name] for name in ("times", "values"))
     forecaster = Forecaster(ForecastSettings(**json.loads(sys.argv[2])))
-    names, digest = [str(n) for n in range(values.shape[1])], hashlib.sha256()
+    names = [str(n) for n in range(values.shape[1])]
     for step in map(int, sys.stdin):
         if step == 100:  # by now every kernel has been compiled
             time_compiled_kernels()
         seconds.clear()
+        began = time.thread_time()
         observed = forecaster.observe(Readings.of(names, [times[step]] * len(names), values[step]))
         # The fallback's uncorrected forecast takes a model's place, so that one is corrected too.
         paths = observed.origins.fallback
         answer = fallback.quantiles(paths[..., 0], paths[..., 1], forecaster.plan.levels)
-        digest.update(forecaster.issue(observed, [ModelOutput("model:1", answer)]).quantiles.data)
-        print(json.dumps([seconds, digest.hexdigest()]), flush=True)
+        forecaster.issue(observed, [ModelOutput("model:1", answer)])
+        whole, arrays = time.thread_time() - began, forecaster.dump(names[0]).values()
+        size = sum(len(data) for component in arrays for data in component.values())
+        print(json.dumps([seconds, whole, size]), flush=True)
 
 
 if __name__ == "__main__":

@@ -82,8 +82,8 @@ def lay_out(folder):
     band.assign(high=1.1 * band["low"] + np.arange(240) % 3).to_csv(folder / "months.csv")
     reading = {"series": "feeder-7", "time": "2026-03-01T12:00:00Z", "value": 412.5}
     (folder / "readings.jsonl").write_text(json.dumps(reading))
-    for text in code_in("toml").values():
-        if named := re.match(r"# (\w+\.toml)", text):
+    for text in (*code_in("toml").values(), *code_in("python").values()):
+        if named := re.match(r"# (\w+\.(toml|py))", text):
             (folder / named[1]).write_text(text)
     for names, table in study_tables().items():
         for name in names.split():

@@ -72,6 +72,12 @@ def test_the_python_forecast_runs():
     assert names["result"].forecasts["horizon"].tolist() == list(range(1, 25))
 
 
+def test_the_manuals_own_model_is_short_and_passes_its_check():
+    source = code_in("python")["own-models-1"]
+    exec(source, {"__name__": "__main__"})
+    assert "check_model" in source and len(source.splitlines()) <= 30
+
+
 def test_the_python_study_runs():
     names = {"prices": study_tables()["copper.csv"]["close"]}
     exec(code_in("python")["analysis-1"], names)
