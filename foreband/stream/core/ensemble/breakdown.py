@@ -18,6 +18,8 @@ from foreband.stream.core.ensemble.state import Member
 
 _ALLOWANCE, _FROZEN_ALLOWANCE = 2.0, 1.0
 """The error that adds no evidence, in usual errors, on a day when the fallback's is as usual."""
+_EASIEST = 0.8
+"""The share of the allowance that is left on a reading that the fallback finds easy."""
 _FROZEN = 0.05
 """The share of the fallback's movement below which a member's forecasts count as frozen."""
 _FROZEN_RELIEF = 0.1
@@ -55,7 +57,7 @@ def weigh(
 
     Each of the two errors is divided by its own usual size. `age` is in readings.
     """
-    hardness = max(fallback_error, 0.5)
+    hardness = max(fallback_error, _EASIEST)
     if state.movement[line, k] < _FROZEN * state.movement[line, 0]:
         excess = max(error - _FROZEN_ALLOWANCE * hardness, -_FROZEN_RELIEF)
     else:

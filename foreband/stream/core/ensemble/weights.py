@@ -30,6 +30,8 @@ _OVERLAP = 0.3
 """Forecasts that overlap share their errors. Each one in flight counts as this many repeats."""
 _LOSS_PER_ERROR = 0.3
 """Roughly the mean pinball loss of a calibrated forecast whose absolute error is 1."""
+_LEAST_PENALTY = 0.04
+"""The square keeps the weight that it has at this rate, even once the rate has decayed below it."""
 _LARGEST_STEP = 0.5
 """The largest x for which BOA's regret bound holds. It also limits what one wild reading can do."""
 
@@ -85,7 +87,7 @@ def descend(
         for k in range(1, len(odds)):
             if started[k] and learns[k]:
                 odds[k, part] *= np.exp(
-                    _step(rate * gradients[0, part]) - _step(rate * gradients[k, part])
+                    _step(gradients[0, part], rate) - _step(gradients[k, part], rate)
                 )
             if started[k] and lineup[k]:
                 largest = max(largest, odds[k, part])
@@ -96,6 +98,6 @@ def descend(
 
 
 @routine
-def _step(x: float) -> float:
-    x = clamp(x, -_LARGEST_STEP, _LARGEST_STEP)
-    return x + x**2
+def _step(gradient: float, rate: float) -> float:
+    x = clamp(rate * gradient, -_LARGEST_STEP, _LARGEST_STEP)
+    return x + x**2 * max(_LEAST_PENALTY / rate, 1.0)

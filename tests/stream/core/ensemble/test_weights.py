@@ -8,7 +8,7 @@ from foreband.stream.core.ensemble import weights
 from foreband.stream.core.ensemble.mixing import empty_target, mix
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-SHAPE, RATE, USUAL = 4 * norm.ppf(LEVELS), 0.02, 3.0
+SHAPE, RATE, USUAL = 4 * norm.ppf(LEVELS), 0.04, 3.0
 """The intervals are wide and the usual error large, so that no safeguard of `mix` steps in."""
 
 
