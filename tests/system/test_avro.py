@@ -101,6 +101,7 @@ def test_avro_gives_the_forecasts_of_json(kafka, registry, as_avro, tmp_path):
         assert service.messages("forecasts")[-1]["model_version"] == 1
 
 
+@pytest.mark.slow
 def test_an_outage_of_the_registry_delays_readings_and_loses_none(
     kafka, client, proxy, as_avro, tmp_path
 ):

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from foreband.stream.state.covariates import MARK, StoredCovariates
 from foreband.stream.state.records import unpack
 from tests.system.harness import Deployment, heat, label, reading, readings, until
@@ -50,6 +52,7 @@ def weather(hours):
     ]
 
 
+@pytest.mark.slow
 def test_a_restart_reads_few_covariates_and_changes_no_forecast(kafka, tmp_path):
     said = {"known": ["heat", "wind"], "grace": "12h", "kafka": {"partitions": 1}}
     with Deployment(kafka, tmp_path, **said) as service:

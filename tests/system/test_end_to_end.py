@@ -126,6 +126,7 @@ def test_the_demo_serves_its_page_and_leaves_nothing_after_ctrl_c(tmp_path):
     assert not list(tmp_path.glob("foreband-demo-*"))
 
 
+@pytest.mark.slow
 def test_the_demo_says_why_it_runs_embedded(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("JAVA_HOME", raising=False)

@@ -64,6 +64,7 @@ def trim(service, name, number, offset):
     service.admin(lambda admin: admin.delete_records(wanted))
 
 
+@pytest.mark.slow
 def test_a_deleted_state_topic_is_written_again_from_memory(broker, tmp_path):
     with Deployment(broker, tmp_path) as service:
         workers = [service.worker(IN_SMALL_PARTS), service.worker(IN_SMALL_PARTS)]

@@ -66,6 +66,7 @@ def test_a_killed_worker_goes_on_as_an_unbroken_one_would(ensemble):
     assert "column:vendor" in ensemble.messages("forecasts", "b")[-1]["absent"]
 
 
+@pytest.mark.slow
 def test_a_member_is_shadowed_promoted_by_the_gate_and_rolled_back(ensemble):
     # A cycle of 17 hours, which only the new version knows.
     ensemble.table[:] = ensemble.table[:17].to_numpy()[

@@ -88,6 +88,7 @@ def assert_no_secret(text, endpoint):
     assert "horse" not in text and not any(token in text for token, _ in endpoint.issued)
 
 
+@pytest.mark.slow
 def test_a_worker_outlives_its_tokens_and_an_outage_of_their_endpoint(
     broker, endpoint, access, tmp_path
 ):

@@ -113,6 +113,7 @@ def test_a_shift_leads_to_an_alert_a_job_a_shadow_run_a_promotion_and_a_lower_lo
     retrainer.terminate()
 
 
+@pytest.mark.slow
 def test_a_service_with_no_model_trains_its_first(untrained):
     loop = untrained
     worker, retrainer = loop.worker(), loop.retrainer()
@@ -190,6 +191,7 @@ def drift(series, hour):
     return "alerts", series.encode(), json.dumps(alert).encode()
 
 
+@pytest.mark.slow
 def test_crashes_rivals_and_repeated_or_aborted_alerts_give_one_job_and_one_version(loop):
     loop.table[:600].to_csv(history := loop.folder / "history.csv")
     first = loop.retrainer("--history", str(history)).ready()

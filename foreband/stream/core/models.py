@@ -21,8 +21,8 @@ from foreband.stream.core.correction import state as corrector_state
 from foreband.stream.core.correction.state import Corrected, Corrector, Plan
 from foreband.stream.core.ensemble import ensemble, residual_history
 from foreband.stream.core.ensemble import state as ensemble_state
+from foreband.stream.core.ensemble.batch import Combined
 from foreband.stream.core.ensemble.lineups import MODEL_PLACE, Lineup, lineups_of, place_of
-from foreband.stream.core.ensemble.steps import Combined
 from foreband.stream.core.features import fallback
 
 _GIVES_WAY = 0.9

@@ -9,6 +9,7 @@ from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.schemas.messages import FALLBACK
 from foreband.stream.core.base.state_arrays import StateArrays
 from foreband.stream.core.ensemble import steps
+from foreband.stream.core.ensemble.batch import Batch, Combined, Scratch
 from foreband.stream.core.ensemble.lineups import Lineup
 from foreband.stream.core.ensemble.mixing import empty_target
 from foreband.stream.core.ensemble.state import (
@@ -96,7 +97,7 @@ class Ensemble:
         lineups: Sequence[Lineup],
         *,
         learn: bool = True,
-    ) -> steps.Combined:
+    ) -> Combined:
         """Learn from the origins' readings, and combine each lineup's new forecasts.
 
         `quantiles` [members, origins, horizon, levels] and `answered` [members, origins] hold the
@@ -110,15 +111,15 @@ class Ensemble:
         )
         waiting = Waiting._make(each[rows] for each in self.waiting.state)
         members, count, horizon, levels = quantiles.shape
-        batch = steps.Batch(line, *origins[1:], quantiles, answered, *_roles(lineups, members))
-        out = steps.Combined(
+        batch = Batch(line, *origins[1:], quantiles, answered, *_roles(lineups, members))
+        out = Combined(
             quantiles=np.zeros((len(lineups), count, horizon, levels), np.float32),
             weights=np.zeros((len(lineups), count, horizon, members), np.float32),
             missing=np.ones((len(lineups), count)),
             distrusted=np.zeros((members, count), bool),
             errors=np.zeros((members, count, 2)),
         )
-        scratch = steps.Scratch(
+        scratch = Scratch(
             empty_target(members, levels),
             np.zeros((len(self.plan.bands.leads), 2)),
             np.zeros((members, 2)),
@@ -138,7 +139,7 @@ def _scatter(arrays: Sequence[Any], rows: Integers, parts: Sequence[Any]) -> Non
 
 
 def _roles(lineups: Sequence[Lineup], members: int) -> tuple[Flags, Flags, Integers]:
-    """Return the `lineups`, `learns` and `champions` of a `steps.Batch`."""
+    """Return the `lineups`, `learns` and `champions` of a `Batch`."""
     inside, learns = np.zeros((2, len(lineups), members), bool)
     champions = np.zeros(members, np.int64)
     for n, lineup in enumerate(lineups):

@@ -53,6 +53,7 @@ def day_of(alert):
     return alert.time.timestamp() * 1000 / DAY
 
 
+@pytest.mark.slow
 def test_stationary_series_raise_alerts_at_about_the_documented_rate():
     """At the documented 0.05 a series-year, 100 years give 5 alerts."""
     hours, raised = np.arange(24 * 365 * 5), 0
