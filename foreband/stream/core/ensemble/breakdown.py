@@ -67,11 +67,15 @@ def weigh(
 
 
 @routine
-def usual_error(usual: float, error: float, evidence: float, scored: float, day: float) -> float:
-    """Return a member's moving average of errors, after one more of `scored`, `day` a day.
+def usual_rate(evidence: float, scored: float, day: float) -> float:
+    """Return the rate of a member's moving averages, after `scored` forecasts, `day` a day.
 
     The errors of a member that has broken down count for little, or they would soon be usual.
     """
-    rate = 1 / min(scored + 2, max(_MEMORY_DAYS * day, 60.0))
-    rate *= max(confidence(evidence), 0.01)
-    return max(usual + rate * (min(error, 10 * usual) - usual), _LEAST_ERROR)
+    return max(confidence(evidence), 0.01) / min(scored + 2, max(_MEMORY_DAYS * day, 60.0))
+
+
+@routine
+def moved(usual: float, value: float, rate: float) -> float:
+    """Return a moving average of errors or widths after one more, which counts for ten at most."""
+    return max(usual + rate * (min(value, 10 * usual) - usual), _LEAST_ERROR)

@@ -58,9 +58,7 @@ def _learn_weights(
     for lineup in range(len(batch.lineups)):
         youngest = _recall(state, plan, batch, n, lineup, band, entry, target)
         mix(target)
-        weights.find_gradients(
-            target, plan.levels, outcome.value, outcome.low, outcome.high, gradients
-        )
+        weights.find_gradients(target, state.width[line, :, band], plan.levels, outcome, gradients)
         rate = weights.learning_rate(youngest, plan.day, plan.bands.rings[band])
         roles = state.started[line], batch.lineups[lineup], batch.learns[lineup]
         weights.descend(state.odds[line, :, band], gradients, rate, *roles)
@@ -86,7 +84,7 @@ def _learn_errors(
     scratch: Scratch,
     out: Combined,
 ) -> None:
-    """Add each member's error in a band to the sums for this reading, and to its usual error."""
+    """Add each member's error in a band to the sums for this reading, and to its averages."""
     line, errors, stride = batch.line[n], scratch.errors, plan.bands.rings[band, ledger.STRIDE]
     centre, scale = waiting.centre[line, entry], waiting.scale[line, entry]
     unit, fallback_error, fallback_usual = plan.bands.importance[band] * scale, 0.0, 0.0
@@ -106,9 +104,11 @@ def _learn_errors(
         errors[k, 1] += fallback_error / fallback_usual
         errors[k, 2] += 1
         scored = max(_age(state, line, k, batch.slot[n]) - plan.bands.leads[band], 0) / stride
-        state.error[line, k, band] = breakdown.usual_error(
-            usual, error, state.evidence[line, k], scored, plan.day / stride
-        )
+        rate = breakdown.usual_rate(state.evidence[line, k], scored, plan.day / stride)
+        forecast = state.forecasts[line, k, entry]
+        width = abs(halves.unpack(forecast[-1]) - halves.unpack(forecast[0]))
+        state.error[line, k, band] = breakdown.moved(usual, error, rate)
+        state.width[line, k, band] = breakdown.moved(state.width[line, k, band], width, rate)
 
 
 @routine

@@ -80,6 +80,8 @@ class Member(NamedTuple):
     """[series, bands, 2] Its `LOCATION` and `SHAPE` weights, divided by the fallback's."""
     error: Singles
     """[series, bands] The moving average of its median's absolute error, standardised."""
+    width: Singles
+    """[series, bands] The moving average of its widest interval's width, standardised."""
     evidence: Singles
     """[series] The evidence that it has broken down. See `breakdown`."""
     median: Floats
@@ -110,6 +112,7 @@ def initial_member(plan: Plan) -> Member:
         updates=np.zeros(1, np.int64),
         odds=np.ones((1, bands, 2), np.float32),
         error=np.full((1, bands), 0.5, np.float32),
+        width=np.ones((1, bands), np.float32),
         evidence=np.zeros(1, np.float32),
         median=np.full(1, np.nan),
         movement=np.ones(1, np.float32),

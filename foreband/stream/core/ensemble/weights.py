@@ -18,7 +18,7 @@ from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.jit import routine
 from foreband.stream.core.base import ledger
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.base.tracking import below
+from foreband.stream.core.base.tracking import Outcome, below
 from foreband.stream.core.ensemble.mixing import Target
 from foreband.stream.core.ensemble.state import LOCATION, SHAPE
 
@@ -46,12 +46,15 @@ def learning_rate(updates: int, day: int, ring: Integers) -> float:
 
 @routine
 def find_gradients(
-    target: Target, levels: Floats, outcome: float, low: float, high: float, out: Floats
+    target: Target, widths: Singles, levels: Floats, outcome: Outcome, out: Floats
 ) -> None:
     """Write the gradient of a mixed `target`'s pinball loss to `out` [members, 2].
 
     It is with respect to each weight, less the weighted mean of all, and in units of the usual
-    loss. A quantile beyond the physical limits `low` and `high` adds nothing, since it was clipped.
+    loss. A quantile beyond the physical limits adds nothing, since it was clipped.
+
+    Calibration will set the overall width, so a member must not gain `SHAPE` weight just for being
+    wider or narrower. Its share of that mean is therefore in proportion to its usual `widths`.
     """
     quantiles, combined, middle = target.quantiles, target.combined, len(levels) // 2
     usual = 0.0
@@ -59,18 +62,20 @@ def find_gradients(
         usual += target.weights[k, LOCATION] * target.error[k]
         out[k, LOCATION] = out[k, SHAPE] = 0.0
     for q in range(len(levels)):
-        if low < combined[q] < high:
-            slope = below(outcome, combined[q], 4 * usual) - levels[q]
+        if outcome.low < combined[q] < outcome.high:
+            slope = below(outcome.value, combined[q], 4 * usual) - levels[q]
             for k in range(len(out)):
                 if target.confidence[k] > 0:
                     out[k, LOCATION] += slope * quantiles[k, middle]
                     out[k, SHAPE] += slope * (quantiles[k, q] - quantiles[k, middle])
     for part in range(2):
-        mean = 0.0
+        mean, width = 0.0, 1e-9
         for k in range(len(out)):
             mean += target.weights[k, part] * out[k, part]
+            width += target.weights[k, part] * widths[k]
         for k in range(len(out)):
-            gradient = (out[k, part] - mean) / (len(levels) * _LOSS_PER_ERROR * usual)
+            share = widths[k] / width if part == SHAPE else 1.0
+            gradient = (out[k, part] - share * mean) / (len(levels) * _LOSS_PER_ERROR * usual)
             out[k, part] = gradient * target.confidence[k] * (target.weights[k, part] > 0)
 
 

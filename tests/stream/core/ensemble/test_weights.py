@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from foreband.stream.core.base.tracking import Outcome
 from foreband.stream.core.ensemble import weights
 from foreband.stream.core.ensemble.mixing import empty_target, mix
 
@@ -37,7 +38,9 @@ def learnt(outcomes, medians, present=None):
         target.confidence[:] = 1 if present is None else present[n]
         mix(target)
         used.append(target.weights[:, 0].copy())
-        weights.find_gradients(target, LEVELS, outcome, -np.inf, np.inf, gradients)
+        weights.find_gradients(
+            target, np.ones(3), LEVELS, Outcome(outcome, -np.inf, np.inf, 0), gradients
+        )
         weights.descend(odds, gradients, RATE, everyone, everyone, everyone)
     return np.array(used)
 
