@@ -32,6 +32,8 @@ _LOSS_PER_ERROR = 0.3
 """Roughly the mean pinball loss of a calibrated forecast whose absolute error is 1."""
 _LEAST_PENALTY = 0.04
 """The square keeps the weight that it has at this rate, even once the rate has decayed below it."""
+_WIDTH_PER_ERROR = (1.5, 12.0)
+"""The range of widths that calibration is left to mend. A sound 95% interval spans 5 errors."""
 _LARGEST_STEP = 0.5
 """The largest x for which BOA's regret bound holds. It also limits what one wild reading can do."""
 
@@ -72,11 +74,17 @@ def find_gradients(
         mean, width = 0.0, 1e-9
         for k in range(len(out)):
             mean += target.weights[k, part] * out[k, part]
-            width += target.weights[k, part] * widths[k]
+            width += target.weights[k, part] * _excused(widths[k], target.error[k])
         for k in range(len(out)):
-            share = widths[k] / width if part == SHAPE else 1.0
+            share = _excused(widths[k], target.error[k]) / width if part == SHAPE else 1.0
             gradient = (out[k, part] - share * mean) / (len(levels) * _LOSS_PER_ERROR * usual)
             out[k, part] = gradient * target.confidence[k] * (target.weights[k, part] > 0)
+
+
+@routine
+def _excused(width: float, error: float) -> float:
+    """Return a member's usual width, unless that is absurd for its usual error."""
+    return clamp(width, _WIDTH_PER_ERROR[0] * error, _WIDTH_PER_ERROR[1] * error)
 
 
 @routine
