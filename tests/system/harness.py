@@ -197,6 +197,13 @@ class Deployment:
         graph = graph or models.graph(manifest, **options)
         return self.repository.publish(group.model, graph, manifest)
 
+    def versions_served(self, series=None):
+        """The versions of the model in the forecasts. A random graph serves only for some days."""
+        forecasts = self.messages("forecasts", series)
+        served = [each for each in forecasts if each["status"] == "ok"]
+        assert forecasts[-1] in served or "model_outperformed" in forecasts[-1]["warnings"]
+        return {each["model_version"] for each in served}
+
     def publish(self, records, rate=None):
         return asyncio.run(publish(self.settings, records, rate))
 

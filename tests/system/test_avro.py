@@ -98,7 +98,7 @@ def test_avro_gives_the_forecasts_of_json(kafka, registry, as_avro, tmp_path):
         service.worker()
         service.assert_unbroken(records)
         assert not service.records("dead-letters")
-        assert service.messages("forecasts")[-1]["model_version"] == 1
+        assert service.versions_served() == {1}
 
 
 @pytest.mark.slow

@@ -76,8 +76,8 @@ def test_each_reading_gets_the_forecast_of_a_run_without_servers(service):
     records = [*(heat(hour, "a") for hour in range(230)), *readings(series, range(220))]
     service.publish(records)
     service.assert_unbroken(records)
+    assert service.versions_served("a") == {1}
     last = service.messages("forecasts", "a")[-1]
-    assert (last["status"], last["model_version"]) == ("ok", 1)
     (worker,) = service.workers
     assert json.loads(worker.get("/forecasts/a")[1])["median"] == last["median"]
     assert worker.metric("model_version", role="champion") == 1
@@ -190,7 +190,7 @@ def test_a_new_version_runs_in_shadow_and_a_corrupt_one_is_refused_once(service)
     service.publish_model(graph=b"not a graph")
     until(lambda: worker.logged("refused a model version"))
     service.feed(readings(["swapped"], range(220)))
-    assert service.messages("forecasts", "swapped")[-1]["model_version"] == 1
+    assert service.versions_served("swapped") == {1}
     assert [entry["version"] for entry in worker.logged("refused a model version")] == [3]
 
 

@@ -75,8 +75,9 @@ def test_a_file_is_trained_served_and_retrained_without_it(tmp_path):
         json.dumps({"series": "a", "time": time.isoformat(), "value": value})
         for time, value in frame["load"].items()
     ]
-    forecasts = run("pipe", *flags, stdin="\n".join(lines)).stdout.splitlines()
-    assert {"model": "mine", "status": "ok"}.items() <= json.loads(forecasts[-1]).items()
+    forecasts = map(json.loads, run("pipe", *flags, stdin="\n".join(lines)).stdout.splitlines())
+    first_served = next(each for each in forecasts if each["status"] != "warming_up")
+    assert {"model": "mine", "status": "ok"}.items() <= first_served.items()
 
     repository, again = Repository(tmp_path / "models"), history(frame, model="mine")
     first = repository.open("mine", 1)
