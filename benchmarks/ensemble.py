@@ -79,10 +79,19 @@ class Replays:
         observed = forecaster.observe(self.history.readings(slice(None)))
         return forecaster.issue(observed, [each for each in (model, member) if each]).quantiles
 
-    def loss(self, quantiles, start=None, end=None):
+    def _issued(self, quantiles, start=None, end=None):
         chosen = (self.issued_at >= (start or self.start)) & (self.issued_at < (end or self.end))
+        return quantiles[chosen], self.actual[chosen]
+
+    def loss(self, quantiles, *bounds):
         levels = np.array(self.history.settings.levels)
-        return np.nansum(pinball(quantiles[chosen], self.actual[chosen], levels))
+        return np.nansum(pinball(*self._issued(quantiles, *bounds), levels))
+
+    def coverage(self, quantiles, *bounds):
+        """Of the 90% interval."""
+        quantiles, actual = self._issued(quantiles, *bounds)
+        inside = (quantiles[..., 1] <= actual) & (actual <= quantiles[..., -2])
+        return inside[~np.isnan(actual)].mean()
 
     def simulated(self, error):
         """A vendor with this mean absolute `error`, which lasts for some hours, at any horizon."""
@@ -142,6 +151,7 @@ def measure(name, task, folder, models):
         ):
             for period, bounds in (("day 1", (at, at + DAY)), ("from day 3", (at + 2 * DAY,))):
                 row[f"{who} {fault}, {period}"] = loss(found, *bounds) / loss(expected, *bounds)
+            row[f"{who} {fault}, day 1, coverage"] = runs.coverage(found, at, at + DAY)
     return row
 
 
