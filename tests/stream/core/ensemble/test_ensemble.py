@@ -67,6 +67,12 @@ def test_a_member_with_absurd_intervals_gives_only_its_median(alone):
     assert absurd.loss() < 0.85 * alone.loss()
 
 
+def test_a_model_whose_intervals_collapse_is_not_believed():
+    stated = np.array(MODEL)
+    stated[BREAK:] = with_intervals(MODEL[..., 4], 0.002)[BREAK:]
+    assert Combined(stated).coverage(BREAK, BREAK + 24) > 0.83
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_member_that_breaks_is_named_and_soon_costs_nothing(fault, alone):
     run = Combined(members={"vendor": broken(with_intervals(VENDOR, 2), fault)})
