@@ -205,7 +205,7 @@ def _adjust(
             continue
         if plan.method == conformal.TRACKER:
             calibration.adjust(state.tracker, row, h, stretch, width, quantiles)
-        else:
+        elif width > LEAST_WIDTH * typical:  # a margin learnt by day is not for a solar night
             conformal.adjust(state.conformal, row, h, plan.method, plan.levels, width, quantiles)
         put_in_order(quantiles)
         if index >= 0 and plan.method != conformal.TRACKER:

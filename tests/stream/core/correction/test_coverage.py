@@ -49,3 +49,18 @@ def test_an_overconfident_model_is_brought_to_nominal_coverage(calibrator):
 
 def test_without_a_calibrator_it_is_not():
     assert (coverage(overconfident("none")) < np.array(NOMINAL) - 0.15).all()
+
+
+def test_a_margin_learnt_by_day_is_not_added_to_a_solar_night():
+    hours = np.arange(1006)
+    sun = np.maximum(np.cos(hours / 24 * 2 * np.pi), 0).round(6)
+    values = sun * np.random.default_rng(0).uniform(50, 150, len(hours))
+    settings = ForecastSettings(horizon=6, min=0, calibrator="split", give_way=False)
+    forecaster = Forecaster(settings)
+    observed = forecaster.observe(Readings.of(["a"] * 1000, START + HOUR * hours[:-6], values[:-6]))
+    ahead = sliding_window_view(sun[1:], 6)
+    stated = 100 * ahead[..., None] + (30 * ahead[..., None] + 0.1) * norm.ppf(settings.levels)
+    centre, scale = (x[:, None, None] for x in (observed.origins.centre, observed.origins.scale))
+    issued = forecaster.issue(observed, [ModelOutput("m:1", np.float32((stated - centre) / scale))])
+    upper, ahead = issued.quantiles[500:, :, -1], ahead[500:]
+    assert upper[ahead == 0].max() < 2 and upper[ahead == 1].min() > 120
