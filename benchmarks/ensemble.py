@@ -66,7 +66,8 @@ class Replays:
 
     def standardised(self, values):
         centre, scale = self.origins.centre[:, None, None], self.origins.scale[:, None, None]
-        return np.float32((values - centre) / scale)
+        with np.errstate(over="ignore"):  # a window of zeros has next to no scale
+            return np.float32((values - centre) / scale)
 
     def vendor(self, points):
         levels = len(self.history.settings.levels)
