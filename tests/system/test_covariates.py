@@ -84,7 +84,7 @@ def test_a_restart_reads_few_covariates_and_changes_no_forecast(kafka, tmp_path)
         service.worker(COUNTING)
         service.publish(history := readings(["late"], range(310)))
         service.assert_unbroken(records + more + live + history)
-        assert service.messages("forecasts", "late")[-1]["status"] == "ok"
+        assert service.versions_served("late") == {1}
 
 
 def test_series_that_come_one_at_a_time_cost_a_few_searches(kafka, tmp_path):
