@@ -58,6 +58,11 @@ class _KernelCompiler(Compiler):  # type: ignore[misc]
         with _compiling(function.__name__):
             return super().compile_extra(function)
 
+    # CPython maps a new 16 KB block of its frame stack whenever a call does not fit, and unmaps it
+    # on return. The compiler's deep recursion spent a tenth of its time on that. This frame is just
+    # over half of a large block, so all the calls below it fit in the other half.
+    compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=2**17)
+
 
 @contextmanager
 def _compiling(name: str) -> Iterator[None]:
