@@ -22,7 +22,7 @@ _ALWAYS_PLAUSIBLE = 1.0
 _DISAGREEMENT, _MOST_WIDENING = 0.25, 5.0
 """The medians' mean distance from the combined one, in widths of the widest interval, beyond which
 the intervals widen in proportion, and the largest factor by which they do."""
-_LEAST_WIDTH = 0.005
+_POINT_WIDTH = 0.005
 """The share of the fallback's width below which a member's forecast counts as a point."""
 _LEAST_CONFIDENCE = 1e-9
 """The fallback's confidence never falls below this, so that some member always has weight."""
@@ -60,9 +60,9 @@ def mix(target: Target) -> None:
         _screen(target)
     target.confidence[0] = max(target.confidence[0], _LEAST_CONFIDENCE)
     location = shape = 0.0
-    least_width = _LEAST_WIDTH * (quantiles[0, -1] - quantiles[0, 0]) * target.confidence[0]
+    point_width = _POINT_WIDTH * (quantiles[0, -1] - quantiles[0, 0]) * target.confidence[0]
     for k in range(members):
-        has_shape = k == 0 or quantiles[k, -1] - quantiles[k, 0] > least_width
+        has_shape = k == 0 or quantiles[k, -1] - quantiles[k, 0] > point_width
         weights[k, LOCATION] = target.confidence[k] * target.odds[k, LOCATION]
         weights[k, SHAPE] = target.confidence[k] * target.odds[k, SHAPE] * has_shape
         location, shape = location + weights[k, LOCATION], shape + weights[k, SHAPE]

@@ -74,16 +74,16 @@ def find_gradients(
         mean, width = 0.0, 1e-9
         for k in range(len(out)):
             mean += target.weights[k, part] * out[k, part]
-            width += target.weights[k, part] * _excused(widths[k], target.error[k])
+            width += target.weights[k, part] * _plausible_width(widths[k], target.error[k])
         for k in range(len(out)):
-            share = _excused(widths[k], target.error[k]) / width if part == SHAPE else 1.0
+            share = _plausible_width(widths[k], target.error[k]) / width if part == SHAPE else 1.0
             gradient = (out[k, part] - share * mean) / (len(levels) * _LOSS_PER_ERROR * usual)
             out[k, part] = gradient * target.confidence[k] * (target.weights[k, part] > 0)
 
 
 @routine
-def _excused(width: float, error: float) -> float:
-    """Return a member's usual width, unless that is absurd for its usual error."""
+def _plausible_width(width: float, error: float) -> float:
+    """Return a member's usual width, held within the range that suits its usual error."""
     return clamp(width, _WIDTH_PER_ERROR[0] * error, _WIDTH_PER_ERROR[1] * error)
 
 

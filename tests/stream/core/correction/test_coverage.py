@@ -23,15 +23,19 @@ def coverage(quantiles):
     return inside.mean(axis=(0, 1))
 
 
+def issue(settings, values, stated):
+    """What is issued for `values`, when the model states these quantiles in the series' units."""
+    forecaster, times = Forecaster(settings), START + HOUR * np.arange(len(values))
+    observed = forecaster.observe(Readings.of(["a"] * len(values), times, values))
+    centre, scale = (x[:, None, None] for x in (observed.origins.centre, observed.origins.scale))
+    return forecaster.issue(observed, [ModelOutput("m:1", np.float32((stated - centre) / scale))])
+
+
 def overconfident(calibrator):
     """The published quantiles of a model that knows the mean, and states half of the noise."""
     settings = ForecastSettings(horizon=6, calibrator=calibrator, give_way=False)
-    forecaster, times = Forecaster(settings), START + HOUR * np.arange(len(VALUES))
-    observed = forecaster.observe(Readings.of(["a"] * len(VALUES), times, VALUES))
     means = sliding_window_view(load(len(VALUES) + 6, noise=0)[1:], 6)
-    stated = means[:, :, None] + 1.2 * norm.ppf(settings.levels)
-    centre, scale = (x[:, None, None] for x in (observed.origins.centre, observed.origins.scale))
-    issued = forecaster.issue(observed, [ModelOutput("m:1", np.float32((stated - centre) / scale))])
+    issued = issue(settings, VALUES, means[:, :, None] + 1.2 * norm.ppf(settings.levels))
     assert (issued.source[2000:] == 0).all()
     return issued.quantiles
 
@@ -56,11 +60,7 @@ def test_a_margin_learnt_by_day_is_not_added_to_a_solar_night():
     sun = np.maximum(np.cos(hours / 24 * 2 * np.pi), 0).round(6)
     values = sun * np.random.default_rng(0).uniform(50, 150, len(hours))
     settings = ForecastSettings(horizon=6, min=0, calibrator="split", give_way=False)
-    forecaster = Forecaster(settings)
-    observed = forecaster.observe(Readings.of(["a"] * 1000, START + HOUR * hours[:-6], values[:-6]))
     ahead = sliding_window_view(sun[1:], 6)
     stated = 100 * ahead[..., None] + (30 * ahead[..., None] + 0.1) * norm.ppf(settings.levels)
-    centre, scale = (x[:, None, None] for x in (observed.origins.centre, observed.origins.scale))
-    issued = forecaster.issue(observed, [ModelOutput("m:1", np.float32((stated - centre) / scale))])
-    upper, ahead = issued.quantiles[500:, :, -1], ahead[500:]
+    upper, ahead = issue(settings, values[:-6], stated).quantiles[500:, :, -1], ahead[500:]
     assert upper[ahead == 0].max() < 2 and upper[ahead == 1].min() > 120
