@@ -12,7 +12,8 @@ _DAY = pd.Timedelta(days=1)
 _TRAINING_DAYS = 28
 _SPIKE_DAY, _STUCK_DAY, _SOLAR_DAY = 30, 32, 49
 """The days, counted from the first reading, on which the two faults and the drift begin."""
-_SOLAR_MW_A_DAY = 600
+_SOLAR_MW_A_DAY, _SOLAR_DAYS = 2000, 7
+"""The daily growth of the solar power, and for how many days it grows."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ def electricity_demand() -> Scenario:
         }
     )
     drift = (
-        f"drift in new-solar: from now on, {_SOLAR_MW_A_DAY} MW more solar power each day hollows "
-        "out its midday."
+        f"drift in new-solar: for {_SOLAR_DAYS} days, {_SOLAR_MW_A_DAY} MW more solar power each "
+        "day hollows out its midday."
     )
     return Scenario(
         # The warm-up is only one window. The model errs less on rows that it was trained on, so
@@ -118,4 +119,4 @@ def _less_solar(demand: pd.Series, start: pd.Timestamp) -> pd.Series:
     days = ((demand.index - start) / _DAY).to_numpy()
     from_peak = days % 1 * 24 - 13
     sun = np.where(abs(from_peak) < 7, np.cos(from_peak / 14 * np.pi) ** 2, 0)
-    return demand - sun * days.clip(0) * _SOLAR_MW_A_DAY
+    return demand - sun * days.clip(0, _SOLAR_DAYS) * _SOLAR_MW_A_DAY
