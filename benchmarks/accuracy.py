@@ -14,7 +14,7 @@ from foreband.evaluation.backtest.run import run_backtest
 from foreband.evaluation.replay.run import replay
 from foreband.inference import OnnxBackend, Repository
 from foreband.methods.scores import pinball, relative_loss
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.models.active import ActiveModels
 from foreband.training.data.history import History

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.stream.models.registry import LOOKS, looks
 from foreband.training.retraining import sequential
 

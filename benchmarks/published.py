@@ -18,7 +18,7 @@ from foreband.evaluation.backtest.run import run_backtest
 from foreband.methods.scores import pinball
 from foreband.schemas.errors import DataError, ForebandError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.step import milliseconds
 
 DECILES = np.arange(1, 10) / 10

@@ -14,7 +14,7 @@ from foreband.evaluation.members import with_columns, with_stored
 from foreband.report.outputs import check_outputs, write_backtest
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.messages import DEFAULT_GROUP
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.training.data.history import parse_bounds
 
 

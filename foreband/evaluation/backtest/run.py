@@ -30,7 +30,7 @@ from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.members import name_of
 from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.stream.models.active import ActiveModels, learnt_until
 from foreband.tables import Table
 from foreband.training.data.history import History

@@ -31,7 +31,7 @@ from foreband.evaluation.scoring.compared import exact_steps
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import ModelEvent
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.stream.reconciliation.setup import Trees
 from foreband.training.data.history import History
 from foreband.training.recipe import Tracker

@@ -16,7 +16,7 @@ from foreband.schemas import model_events as events
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.model_events import ModelEvent
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.step import DAY, milliseconds
 
 Verdict = events.Adopted | events.Shadowed | events.Undecided | events.Promoted | events.Rejected

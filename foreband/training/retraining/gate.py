@@ -7,7 +7,7 @@ import numpy as np
 
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import Figures, Promoted, Rejected, Undecided
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.stream.models.registry import LOOKS, ModelStatus, Step, looks
 from foreband.training.retraining import sequential
 

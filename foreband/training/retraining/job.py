@@ -11,7 +11,7 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import Manifest
 from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.model_events import JobStarted
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.step import milliseconds
 from foreband.stream.core.base.sizes import Sizes
 from foreband.tables import Table

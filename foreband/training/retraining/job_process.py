@@ -20,7 +20,8 @@ from foreband.inference import ModelVersion, Repository
 from foreband.schemas.errors import DataError, ForebandError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import JobEnded, JobStarted
-from foreband.schemas.settings import RetrainingSettings, Settings
+from foreband.schemas.retraining_settings import RetrainingSettings
+from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
 from foreband.tables import ReadOptions, Table, read_table
 from foreband.training.data.history import History

@@ -8,7 +8,7 @@ from foreband.inference import ModelVersion, Repository
 from foreband.schemas.errors import DataError
 from foreband.schemas.messages import DEFAULT_GROUP
 from foreband.schemas.model_events import JobEnded, JobStarted, ModelEvent
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.encoding.alerts import alerts_of

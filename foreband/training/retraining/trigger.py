@@ -10,7 +10,7 @@ from foreband.arrays import NEVER
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Alert, to_datetime, to_milliseconds
 from foreband.schemas.model_events import JobStarted, Rejected
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.step import DAY, milliseconds
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.models.registry import ModelStatus, looks

@@ -5,7 +5,8 @@ from foreband.inference import Repository
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import to_milliseconds
-from foreband.schemas.settings import RetrainingSettings, Settings
+from foreband.schemas.retraining_settings import RetrainingSettings
+from foreband.schemas.settings import Settings
 from foreband.schemas.step import HOUR
 from foreband.tables import ReadOptions, from_frame
 from foreband.training.data.history import History

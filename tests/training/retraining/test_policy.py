@@ -5,7 +5,7 @@ from benchmarks import gate as simulation
 from foreband.schemas import model_events as events
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import to_datetime
-from foreband.schemas.settings import RetrainingSettings
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.step import DAY, HOUR
 from foreband.stream.encoding.alerts import alert
 from foreband.stream.models.registry import ModelStatus
