@@ -10,6 +10,7 @@ import typer
 from foreband.cli import backtest, explain, files, forecast, models, service, topics, training
 from foreband.cli.analyze import analyze
 from foreband.cli.flags import with_flags
+from foreband.cli.weather import weather
 from foreband.schemas.errors import ForebandError
 
 app = typer.Typer(
@@ -53,6 +54,7 @@ for command in (
     service.compile,
     topics.replay,
     topics.tail,
+    weather,
     models.retrainer,
 ):
     app.command()(with_flags(command))

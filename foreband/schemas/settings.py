@@ -10,7 +10,6 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -37,6 +36,8 @@ from foreband.schemas.forecast_settings import (
 from foreband.schemas.messages import DEFAULT_GROUP
 from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.unicode import unicode_encoding
+from foreband.schemas.url import Url
+from foreband.schemas.weather_settings import Place, WeatherSettings
 
 TopicName = Literal[
     "readings",
@@ -54,24 +55,11 @@ TopicName = Literal[
 ]
 
 
-def _url(text: str) -> str:
-    """Validate an HTTP URL. It may hold no credentials, because error messages quote it."""
-    with suppress(ValueError):
-        parts = urlsplit(text)
-        is_web = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-        if is_web and re.fullmatch(r"[!-~]+", text) and not re.search("[@,]", parts.netloc):
-            return text
-    raise ValueError("write one URL such as https://HOST:PORT/PATH, with no user or password in it")
-
-
 def _extensions(extensions: dict[str, str]) -> dict[str, str]:
     for name, text in extensions.items():
         if name == "auth" or not (re.fullmatch("[A-Za-z]+", name) and re.fullmatch("[ -~]+", text)):
             raise ValueError("a name is letters and is not 'auth', and a value is printable ASCII")
     return extensions
-
-
-_Url = Annotated[str, AfterValidator(_url)]
 
 
 class InputSettings(Section):
@@ -93,7 +81,7 @@ class InputSettings(Section):
 class SchemaRegistrySettings(Section):
     """Access to a Confluent-compatible schema registry. Without a `url`, Avro is not read."""
 
-    url: _Url | None = None
+    url: Url | None = None
     username: str | None = None
     password: SecretStr | None = None
     token: SecretStr | None = None
@@ -136,7 +124,7 @@ class KafkaSettings(Section):
     cert_file: FilePath | None = None
     key_file: FilePath | None = None
     key_password: SecretStr | None = None
-    oauth_token_url: _Url | None = None
+    oauth_token_url: Url | None = None
     oauth_client_id: str | None = None
     oauth_client_secret: SecretStr | None = None
     oauth_scope: str | None = None
@@ -197,6 +185,8 @@ class Group(ForecastSettings):
 
     series: tuple[str, ...] = Field(min_length=1)
     """Patterns such as `pv-*`. A series belongs to the first group that matches it."""
+    place: Place | None = None
+    """The place whose weather the group gets from `foreband weather`."""
 
 
 class Settings(ForecastSettings):
@@ -218,12 +208,15 @@ class Settings(ForecastSettings):
     """The file of `parent,child` rows that says which forecasts are reconciled."""
     hierarchy_deadline: PositiveDuration | None = None
     """The wait for a missing child. The default is a minute, or half a step if that is shorter."""
+    place: Place | None = None
+    """The place whose weather a group gets from `foreband weather`, unless it has its own."""
     input: InputSettings = InputSettings()
     limits: Limits = Limits()
     kafka: KafkaSettings = KafkaSettings()
     schema_registry: SchemaRegistrySettings = SchemaRegistrySettings()
     inference: InferenceSettings = InferenceSettings()
     retraining: RetrainingSettings = RetrainingSettings()
+    weather: WeatherSettings = WeatherSettings()
     groups: dict[Name, Group] = Field(default_factory=dict)
 
     @model_validator(mode="after")

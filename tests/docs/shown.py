@@ -38,4 +38,6 @@ def _everything():
 
 ON_SERVERS = [line for line in _everything() if _SERVICES.match(line) or line.startswith("curl")]
 DEMOS = [line for line in _everything() if line.startswith("foreband demo")]
-OFFLINE = [line for line in _everything() if line not in ON_SERVERS + DEMOS]
+WEATHER = [line for line in _everything() if "foreband weather" in line]
+"""These would call the real Open-Meteo, so tests/weather runs them against a server of its own."""
+OFFLINE = [line for line in _everything() if line not in ON_SERVERS + DEMOS + WEATHER]
