@@ -37,6 +37,7 @@ nav:
   - Streams:
       - messages.md
       - input.md
+      - weather.md
       - dirty-data.md
       - alerts.md
       - schedules.md
