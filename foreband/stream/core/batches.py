@@ -146,6 +146,8 @@ class ModelOutput(NamedTuple):
     in, except in a replay, which supplies it from the journal."""
     combination: tuple[float, ...] = ()
     """[horizon] The fallback's starting weight beside the model, from the manifest."""
+    inherits: bool = False
+    """True for a challenger that starts from a copy of its champion's weights and corrector."""
 
 
 def usable(quantiles: Singles, partial: bool) -> Flags:
@@ -210,7 +212,8 @@ class Chosen(NamedTuple):
     answered: Flags = np.zeros((0, 0), bool)
     """[answers, origins] True where an output was usable."""
     starts: tuple[int, ...] = ()
-    """The origins at which a model or a lineup forecast a series for the first time."""
+    """The origins at which a model or a lineup forecast a series for the first time, or a
+    challenger that inherits first ran for it."""
     combined: Singles | None = None
     """[origins, horizon, levels] The serving lineup's standardised forecasts before correction."""
 

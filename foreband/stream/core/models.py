@@ -1,7 +1,8 @@
 """Turns the models' answers into forecasts: it combines them, and corrects the result.
 
 The fallback has a corrector of its own, so it can serve alone at once. So has each lineup, since
-what is learnt about one forecast's errors says nothing about another's.
+what is learnt about one forecast's errors says little about another's. A refit is much like its
+champion, so it starts from a copy of what was learnt about that.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -55,6 +56,7 @@ class Models:
         self.correctors: dict[str, StateArrays[Corrector]] = {}
         """The corrector of `FALLBACK`, and of each lineup by its key."""
         self._residuals: dict[str, StateArrays[residual_history.ResidualHistory]] = {}
+        self._shadows: dict[str, StateArrays[ensemble_state.Shadow]] = {}
         self._corrector(FALLBACK)
 
     @property
@@ -63,13 +65,18 @@ class Models:
         return {
             **{f"model:{key}": rows for key, rows in self.correctors.items()},
             **{f"errors:{key}": rows for key, rows in self._residuals.items()},
+            **{f"shadow:{key}": rows for key, rows in self._shadows.items()},
             **self.ensemble.components,
         }
 
     @property
     def keys(self) -> set[str]:
         """The keys of the models and the lineups for which state is kept."""
-        return {*self.correctors, *self.ensemble.members, *self._residuals} - {FALLBACK}
+        return {key for states in self._by_key for key in states} - {FALLBACK}
+
+    @property
+    def _by_key(self) -> tuple[dict[str, StateArrays[Any]], ...]:
+        return self.correctors, self.ensemble.members, self._residuals, self._shadows
 
     def reserve(self, series: int) -> None:
         """Say how many series there will be, so that a new model's state has room for them."""
@@ -84,6 +91,8 @@ class Models:
                 self.ensemble.add(key, self._capacity)
             elif kind == "errors":
                 self._residuals_of(key)
+            elif kind == "shadow":
+                self._shadow(key)
 
     def unused(self, row: int) -> set[str]:
         """Return the components that hold nothing for a series, as no model has reached it."""
@@ -92,6 +101,7 @@ class Models:
             for name, rows in self.components.items()
             if (name.startswith(("model:", "member:")) and not rows.state.started[row])
             or (name.startswith("errors:") and rows.state.slot[row] == NEVER)
+            or (name.startswith("shadow:") and not rows.state.entered[row])
         }
         has_members = FALLBACK in self.ensemble.members and f"member:{FALLBACK}" not in unused
         return unused if has_members else unused | {"ensemble"}
@@ -101,12 +111,12 @@ class Models:
         lineups = lineups_of(answers, self._names)
         running = {answer.key for answer in answers} | {lineup.key for lineup in lineups}
         for key in self.keys - running:
-            for states in (self.correctors, self.ensemble.members, self._residuals):
+            for states in self._by_key:
                 states.pop(key, None)
 
     def forget(self, key: str, row: int) -> None:
         """Reset one series' state for a model or a lineup, as if that had never forecast it."""
-        for states in (self.correctors, self.ensemble.members, self._residuals):
+        for states in self._by_key:
             if key in states:
                 states[key].reset([row])
 
@@ -184,6 +194,9 @@ class Models:
     def _combine(self, observed: Observed, answers: Sequence[ModelOutput], alone: Chosen) -> Chosen:
         """Combine and correct every lineup. `alone` is the choice if there were no models."""
         origins, lineups = observed.origins, lineups_of(answers, self._names)
+        entered = [
+            n for each in lineups[1:] for n in self._enter(each, lineups[0], answers, origins.row)
+        ]
         answers, forecasts, starts = self._admit(observed, answers, alone.fallback)
         outcome = np.where(origins.ready, origins.outcome, np.nan)
         combined = self.ensemble.combine(
@@ -205,7 +218,7 @@ class Models:
         chosen = alone._replace(
             answers=tuple(answers),
             answered=forecasts.answered[1:],
-            starts=tuple(starts),
+            starts=(*entered, *starts),
             lineups=tuple(lineups),
             results=results,
         )
@@ -231,6 +244,35 @@ class Models:
             errors=combined.errors[1 + indices[0]] * answered[0, :, None],
             combined=combined.quantiles[0],
         )
+
+    def _enter(
+        self, lineup: Lineup, serving: Lineup, answers: Sequence[ModelOutput], rows: Integers
+    ) -> list[int]:
+        """Copy what a challenger inherits, for the series for which it has not run before.
+
+        Returns the first origin of each. The copy is made there even if the challenger fails, and
+        never later, because that origin begins a batch in a replay too. Where the champion no
+        longer works, nothing that was learnt about it is of use, and the challenger starts afresh.
+        """
+        assert lineup.challenger is not None
+        model, replaced = answers[lineup.challenger], set(serving.members) - set(lineup.members)
+        if not (model.inherits and replaced):
+            return []
+        entered = self._shadow(lineup.key).state.entered
+        fresh, first = _first_answers(rows, ~entered[rows])
+        if not first:
+            return []
+        entered[fresh], old = True, answers[replaced.pop()].key
+        champion, member = (self.ensemble.add(key, self._capacity) for key in (old, model.key))
+        source, target = self._corrector(serving.key), self._corrector(lineup.key)
+        heirs = fresh[self.ensemble.works(old, fresh, 1 - _GIVES_WAY)]
+        heirs = heirs[source.state.started[heirs] & ~target.state.started[heirs]]
+        for row in heirs.tolist():
+            target.load(row, source.dump(row))
+            if not member.state.started[row]:
+                member.load(row, champion.dump(row))
+        target.state.published[heirs] = False  # the champion's lineup still scores those itself
+        return first
 
     def _admit(
         self, observed: Observed, answers: Sequence[ModelOutput], spread_out: Singles
@@ -318,6 +360,12 @@ class Models:
             self.correctors[key] = StateArrays(initial)
             self.correctors[key].reserve(self._capacity)
         return self.correctors[key]
+
+    def _shadow(self, key: str) -> StateArrays[ensemble_state.Shadow]:
+        if key not in self._shadows:
+            initial = ensemble_state.Shadow(entered=np.zeros(1, bool))
+            self._shadows[key] = StateArrays.fresh(initial, self._capacity)
+        return self._shadows[key]
 
     def _residuals_of(self, key: str) -> StateArrays[residual_history.ResidualHistory]:
         if key not in self._residuals:

@@ -40,10 +40,10 @@ def learnt_until(model: ModelVersion) -> int | None:
 class ActiveModels:
     """The models that answer for one group, and the backend that runs their versions.
 
-    The champion's forecasts are published. The challenger runs in shadow, and is only scored. Each
-    of the `members` that is in the repository is an `ActiveModels` too, with a champion and a
-    challenger of its own. The object is replaced whole when any of them changes, so a batch never
-    sees half a change.
+    The champion's forecasts are published. The challenger runs in shadow, and is only scored. In a
+    probation it is the previous champion. Each of the `members` that is in the repository is an
+    `ActiveModels` too, with a champion and a challenger of its own. The object is replaced whole
+    when any of them changes, so a batch never sees half a change.
     """
 
     settings: ForecastSettings
@@ -199,6 +199,7 @@ class ActiveModels:
                 combination=model.manifest.combination,
                 learnt_until=learnt_until(model),
                 error_forecaster=_compensator(model),
+                inherits=_is_refit_of(model, self.champion),
             )
             for collected, part in zip(answers, np.split(quantiles, cuts), strict=True):
                 collected.append(whole._replace(quantiles=part))
@@ -255,6 +256,13 @@ def answer_batches(
         for i, answer in zip(asking, answered, strict=True):
             answers[i][group] = answer
     return answers, failures
+
+
+def _is_refit_of(model: ModelVersion, champion: ModelVersion | None) -> bool:
+    """Return whether `model` is another version that was refitted from the champion's full fit."""
+    if champion is None or model is champion or not (own := model.manifest.full_fit_to):
+        return False
+    return own == (champion.manifest.full_fit_to or champion.manifest.data_to)
 
 
 def _compensator(model: ModelVersion) -> ErrorForecaster | None:

@@ -42,7 +42,7 @@ def entries_of(issued: Issued, known: int) -> list[Entry]:
     chosen = issued.chosen
     for answer, answered in zip(chosen.answers, chosen.answered.tolist(), strict=True):
         quantiles = np.asarray(answer.quantiles, "<f4")
-        start = Start(answer.calibration, answer.combination, answer.learnt_until)
+        start = Start(answer.calibration, answer.combination, answer.learnt_until, answer.inherits)
         for n, i in enumerate(advancing):
             stored = StoredOutput(answer.key, answer.serves, b"")
             if answered[n]:
@@ -114,6 +114,7 @@ def _answer(recorded: Sequence[StoredOutput], start: Start, shape: tuple[int, ..
         learnt_until=start.learnt_until,
         error_forecast=_stacked([stored.error_forecast for stored in recorded], shape[:2]),
         combination=start.combination,
+        inherits=start.inherits,
     )
 
 

@@ -39,6 +39,8 @@ class Start(msgspec.Struct, array_like=True, gc=False):
     calibration: tuple[float, ...] = ()
     combination: tuple[float, ...] = ()
     learnt_until: int | None = None
+    inherits: bool = False
+    """Earlier releases of format 4 pass over this, and start a challenger afresh."""
 
 
 class StoredOutput(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):

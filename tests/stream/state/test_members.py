@@ -32,8 +32,8 @@ ROSTERS = [
 
 
 class Worker:
-    def __init__(self, topic, settings=SETTINGS):
-        self.driver, self.topic = Driver(settings), topic
+    def __init__(self, topic, settings=SETTINGS, inherits=False):
+        self.driver, self.topic, self.inherits = Driver(settings), topic, inherits
         self.log = StateLog(self.driver.shard)
         self.log.restore({key: value for key, value in topic.items() if value})
 
@@ -47,9 +47,8 @@ class Worker:
             quantiles[turn % 5 == 0] = np.nan
             quantiles[turn % 3 == 0, 2:] *= np.nan if "column" in word else 1
             serves = not word.startswith("?")
-            answers.append(
-                answer._replace(key=word.lstrip("?"), quantiles=quantiles, serves=serves)
-            )
+            answer = answer._replace(key=word.lstrip("?"), quantiles=quantiles, serves=serves)
+            answers.append(answer._replace(inherits=self.inherits and not serves))
         output = self.driver.shard.issue(batch, {"default": answers})
         self.topic.update(self.log.changes(output))
         return output
@@ -64,15 +63,29 @@ def stretches():
     return [SENT[start:end] for start, end in zip(ends, [*ends[1:], len(SENT)], strict=True)]
 
 
-def test_a_restore_and_any_cut_into_batches_equal_an_unbroken_run():
-    whole, restarted = Worker({}), Worker({})
+@pytest.mark.parametrize("inherits", [False, True])
+def test_a_restore_and_any_cut_into_batches_equal_an_unbroken_run(inherits):
+    whole, restarted = Worker({}, inherits=inherits), Worker({}, inherits=inherits)
     for seed, (sent, roster) in enumerate(zip(stretches(), ROSTERS, strict=True)):
         expected, found = [each.forecast for each in whole.step(sent, roster).forecasts], []
         for batch in cut(sent, seed, 25 if seed else 500):
             found += [each.forecast for each in restarted.step(batch, roster).forecasts]
-            restarted = Worker(restarted.topic)
+            restarted = Worker(restarted.topic, inherits=inherits)
         assert found == expected
         assert restarted.states() == whole.states() == Worker(whole.topic).states()
+
+
+def test_a_series_that_begins_beside_a_refit_does_not_depend_on_the_cut_into_batches():
+    """For some, the champion answers first, and a later batch would find something to inherit."""
+    whole, stepwise = Worker({}, inherits=True), Worker({}, inherits=True)
+    for last in range(1, 6):  # each version fails at every fifth step
+        roster = f"stand-in:{last} ?stand-in:{last + 1}"
+        sent = readings(SETTINGS, load(110), name := f"new-{last}")
+        whole.step(sent, roster)
+        for batch in (sent[:80], *([each] for each in sent[80:])):
+            stepwise.step(batch, roster)
+        assert f"member:stand-in:{last + 1}" in whole.driver.state(name)
+        assert stepwise.driver.state(name) == whole.driver.state(name)
 
 
 def test_a_challenger_changes_no_forecast_and_brings_what_it_learnt_when_promoted():

@@ -12,6 +12,7 @@ the fallback's go on, gets a smaller allowance, and is not cleared by a spell of
 
 import numpy as np
 
+from foreband.arrays import Flags, Singles
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.ensemble.state import Member
@@ -38,6 +39,11 @@ _SETTLING = 24
 def confidence(evidence: float) -> float:
     """Return 1 for a member that works, falling to 0 for one that has broken down."""
     return clamp((_BROKEN - evidence) / (_BROKEN - _SUSPECT), 0.0, 1.0)
+
+
+def is_suspect(evidence: Singles) -> Flags:
+    """Return where the `evidence` has begun to lower a member's confidence."""
+    return evidence > _SUSPECT
 
 
 @routine

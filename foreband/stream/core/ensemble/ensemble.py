@@ -8,11 +8,12 @@ import numpy as np
 from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.schemas.messages import FALLBACK
 from foreband.stream.core.base.state_arrays import StateArrays
-from foreband.stream.core.ensemble import steps
+from foreband.stream.core.ensemble import breakdown, steps
 from foreband.stream.core.ensemble.batch import Batch, Combined, Scratch
 from foreband.stream.core.ensemble.lineups import Lineup
 from foreband.stream.core.ensemble.mixing import empty_target
 from foreband.stream.core.ensemble.state import (
+    LOCATION,
     Member,
     Plan,
     Waiting,
@@ -87,6 +88,16 @@ class Ensemble:
         self.waiting.reset(first)
         member.reset(rows.tolist())
         member.state.prior[rows], member.state.learnt_until[rows] = prior, learnt_until
+
+    def works(self, key: str, rows: Integers, least_share: float) -> Flags:
+        """Return on which `rows` a member has started, and is not set aside or breaking down.
+
+        It is set aside if it has under `least_share` beside the fallback in every band.
+        """
+        member = self.members[key].state
+        odds = member.odds[rows, :, LOCATION].max(axis=1)
+        fails = (odds / (1 + odds) < least_share) | breakdown.is_suspect(member.evidence[rows])
+        return np.asarray(member.started[rows] & ~(fails & self.plan.give_way))
 
     def combine(
         self,

@@ -102,6 +102,13 @@ class Waiting(NamedTuple):
     """[series, entries] Each origin's slot, and its centre and scale in the series' units."""
 
 
+class Shadow(NamedTuple):
+    """What each series knows about the lineup of a challenger that inherits."""
+
+    entered: Flags
+    """[series] True once the challenger has run, whether or not it answered."""
+
+
 def initial_member(plan: Plan) -> Member:
     """Return the state of one series for a member that has not yet answered."""
     bands, entries = len(plan.bands.leads), plan.bands.rings[:, ledger.LENGTH].sum()
