@@ -14,8 +14,8 @@ from scipy import signal
 
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.retraining_settings import RetrainingSettings
-from foreband.stream.models.registry import LOOKS, looks
-from foreband.training.retraining import sequential
+from foreband.stream.models.registry import LOOKS, PROBATION_LOOKS, looks
+from foreband.training.retraining import gate, sequential
 
 SIGNIFICANCE = RetrainingSettings().significance
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95], np.float32)
@@ -27,16 +27,32 @@ def schedule(horizon):
     return looks(RetrainingSettings(), ForecastSettings(step="1h", horizon=horizon))
 
 
-def contests(differences, horizon):
+def contests(differences, horizon, significance=SIGNIFICANCE):
     """For each row of hourly differences: is it promoted, and after how many steps does it end?"""
     promoted, ended = np.zeros(len(differences), bool), np.zeros(len(differences), int)
     for groups, steps in zip(LOOKS, schedule(horizon), strict=True):
         rows = np.flatnonzero(ended == 0)
         p = sequential.p_value(differences[rows, :steps], groups)
-        promoted[rows] = p < sequential.efficacy(SIGNIFICANCE)
-        hopeless = (p >= sequential.futility(SIGNIFICANCE, groups)) | (groups == LOOKS[-1])
+        promoted[rows] = p < sequential.efficacy(significance)
+        hopeless = (p >= sequential.futility(significance, groups)) | (groups == LOOKS[-1])
         ended[rows[promoted[rows] | hopeless]] = steps
     return promoted, ended
+
+
+def updates(champion, update, horizon):
+    """For each row of hourly losses: is the update promoted?"""
+    promoted = np.zeros(len(champion), bool)
+    for groups, steps in zip(LOOKS, schedule(horizon)[: gate.UPDATE_LOOKS], strict=False):
+        old, new = champion[:, :steps], update[:, :steps]
+        p = sequential.p_value(new - old, groups)
+        promoted |= gate.is_no_worse(new.mean(axis=1), old.mean(axis=1), p)
+    return promoted
+
+
+def probations(previous, champion, horizon):
+    """For each row of hourly losses: is the champion rolled back, and after how many steps?"""
+    differences = (1 + gate.ROLLBACK_MARGIN) * previous - champion
+    return contests(differences, horizon, gate.ROLLBACK_SIGNIFICANCE)
 
 
 def overlapping(shocks, horizon):
@@ -90,14 +106,14 @@ def losses(values, horizon):
 
 
 def with_gain(pairs, horizon, gain):
-    """Each of a pair challenges the other, scaled so that its mean loss is `gain` lower."""
-    differences = (
-        challenger * (1 - gain) * champion.mean() / challenger.mean() - champion
+    """The old losses and the new. Each of a pair follows the other, with `gain` less mean loss."""
+    scaled = (
+        np.stack([old, new * (1 - gain) * old.mean() / new.mean()])
         for pair in pairs
-        for champion, challenger in permutations(pair)
+        for old, new in permutations(pair)
     )
     steps = schedule(horizon)[-1]
-    return np.concatenate([sliding_window_view(each, steps)[::53] for each in differences])
+    return np.hstack([sliding_window_view(each, steps, axis=1)[:, ::53] for each in scaled])
 
 
 def cases(folder):
@@ -105,13 +121,14 @@ def cases(folder):
     prices = [pd.read_csv(file)["price"].to_numpy() for file in files]
     for horizon in (1, 24, 96):
         for name, differences in simulated(horizon):
-            yield name, horizon, differences
+            yield name, horizon, differences, None
         markets = [losses(values, horizon) for values in prices]
         for kind in ("naive", "refitted"):
             pairs = [pair for market in markets for pair in market[kind]]
-            gains = (0, -0.05, 0.01, 0.02, 0.05, 0.1, 0.2)
+            gains = (0, -0.5, -0.2, -0.1, -0.05, 0.01, 0.02, 0.05, 0.1, 0.2)
             for gain in gains if (kind, horizon) == ("refitted", 24) else gains[:1]:
-                yield f"prices, {kind}, gain {gain:.0%}", horizon, with_gain(pairs, horizon, gain)
+                old, new = with_gain(pairs, horizon, gain)
+                yield f"prices, {kind}, gain {gain:.0%}", horizon, new - old, (old, new)
 
 
 def least_p_values(runs, seed=0, size=48):
@@ -127,9 +144,16 @@ def main(folder=None):
         for significance in (0.001, 0.01, 0.025, 0.05, 0.1, 0.2, 0.35, 0.5):
             print(f"{significance}: {significance / np.quantile(least, significance):.2f}")
         return
-    for name, horizon, differences in cases(Path(folder)):
+    for name, horizon, differences, both in cases(Path(folder)):
         promoted, steps = contests(differences, horizon)
         figures = f"{promoted.mean():6.1%} promoted, {steps.mean() / 24:4.1f} days"
+        if both:
+            rolled_back, steps = probations(*both, horizon)
+            soon = rolled_back & (steps <= schedule(horizon)[PROBATION_LOOKS - 1])
+            figures += (
+                f"; as an update {updates(*both, horizon).mean():6.1%}; {rolled_back.mean():6.1%} "
+                f"rolled back, {soon.mean():6.1%} at the first looks, {steps.mean() / 24:4.1f} days"
+            )
         print(f"horizon {horizon:2}, {name:28} {figures}, {len(steps)} runs")
 
 

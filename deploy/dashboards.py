@@ -331,6 +331,8 @@ def _forecast_quality() -> dict[str, list[_Panel]]:
                 "short",
                 {
                     "{{model}}: training": "max by (model) (foreband_retraining_running)",
+                    "{{model}}: awaits approval": "max by (model) "
+                    "(foreband_recommended_version > bool 0)",
                     "{{model}}: job {{outcome}}": events("retraining_jobs", "model, outcome"),
                     "{{model}}: {{outcome}}": events("gate_decisions", "model, outcome"),
                 },

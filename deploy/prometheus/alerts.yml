@@ -293,3 +293,17 @@ groups:
         annotations:
           summary: A training job failed.
           description: "Model {{ $labels.model }} got no new version. Its champion serves on."
+
+      - alert: ForebandPromotionAwaitsApproval
+        expr: max by (model) (foreband_recommended_version) > 0
+        labels: {severity: info}
+        annotations:
+          summary: A promotion awaits approval.
+          description: "The gate recommends version {{ $value }} of model {{ $labels.model }}."
+
+      - alert: ForebandRolledBack
+        expr: sum by (model) (increase(foreband_gate_decisions_total{outcome="rolled_back"}[6h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A new champion was rolled back.
+          description: "That of model {{ $labels.model }} did clearly worse than the one before, which serves again."

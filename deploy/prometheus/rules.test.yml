@@ -196,3 +196,19 @@ tests:
         eval_time: 5h
         exp_samples: [{labels: '{alertname="ForebandRetrainingFailed", model="solar"}', value: 1}]
       - {expr: *firing, eval_time: 7h, exp_samples: []}
+
+  - name: a recommendation is reported while it waits, and a rollback for six hours
+    interval: 5m
+    input_series:
+      - *up
+      - {series: 'foreband_recommended_version{model="load"}', values: 0 4x12 0x90}
+      - {series: 'foreband_gate_decisions_total{model="load", outcome="promoted"}', values: 0x24 1x90}
+      - {series: 'foreband_gate_decisions_total{model="solar", outcome="rolled_back"}', values: 0x24 1x90}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 30m
+        exp_samples: [{labels: '{alertname="ForebandPromotionAwaitsApproval", model="load"}', value: 1}]
+      - expr: *firing
+        eval_time: 7h
+        exp_samples: [{labels: '{alertname="ForebandRolledBack", model="solar"}', value: 1}]
+      - {expr: *firing, eval_time: 9h, exp_samples: []}

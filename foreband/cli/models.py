@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -73,7 +74,7 @@ def retrainer(
     host: Annotated[str | None, flag("The address to bind (default 127.0.0.1).", "HOST")] = None,
     time_unit: TimeUnit = None,
 ) -> None:
-    """Retrain on drift, and promote the versions that prove better in shadow.
+    """Retrain on drift and on a schedule, and promote the versions that do well in shadow.
 
     \b
     foreband retrainer --brokers 127.0.0.1:9092 --repository models
@@ -99,7 +100,7 @@ def list_versions(flags: ModelFlags) -> None:
     foreband models list --brokers 127.0.0.1:9092 --repository models
     """
     from foreband.stream.kafka.clients import read_registry
-    from foreband.stream.models.formatting import describe
+    from foreband.stream.models.formatting import describe, pending
     from foreband.stream.models.loader import missing_models, stored_models
 
     settings = flags.settings()
@@ -117,9 +118,8 @@ def list_versions(flags: ModelFlags) -> None:
             verdict, role = status.verdicts.get(version), status.role(version)
             note = describe(verdict) if verdict else ""
             print(printable(f"{name:<{width}}  {version:>7}  {role:<10}  {note}".rstrip()))
-        failure = status.outcome if status.outcome and status.outcome.error else None
-        if job := status.running_job or failure:
-            print(printable(f"{name:<{width}}  {'-':>7}  {'-':<10}  {describe(job)}"))
+        for line in pending(status):
+            print(printable(f"{name:<{width}}  {'-':>7}  {'-':<10}  {line}"))
 
 
 @models.command()
@@ -130,14 +130,43 @@ def promote(
         int | None, typer.Argument(help="The version to promote (default the challenger).")
     ] = None,
 ) -> None:
-    """Make a version the champion now, without the gate.
+    """Make a version the champion now, whether or not the gate has recommended it.
 
     \b
     foreband models promote 3 --brokers 127.0.0.1:9092 --repository models
     """
     from foreband.stream.models.manual import promotion
 
-    _change(flags.settings(), lambda status, versions: promotion(status, versions, version))
+    settings = flags.settings()
+    _change(settings, partial(promotion, version=version, retraining=settings.retraining))
+
+
+@models.command()
+@with_flags
+def decline(
+    flags: ModelFlags,
+    version: Annotated[
+        int | None, typer.Argument(help="Decline only if the challenger is this version.")
+    ] = None,
+) -> None:
+    """Reject the challenger now, whether or not the gate has recommended it.
+
+    \b
+    foreband models decline --brokers 127.0.0.1:9092 --repository models
+    """
+    from foreband.stream.kafka.clients import read_registry, write_event
+    from foreband.stream.models.manual import refusal
+
+    settings = flags.settings()
+    event = refusal(read_registry(settings)[settings.model], version)
+    if not write_event(settings, event):
+        raise ModelError(
+            f"the roles of model {event.model!r} have just changed; look at them again"
+        )
+    print(
+        f"model {event.model!r} version {event.version} is rejected, and version {event.champion} "
+        "stays the champion"
+    )
 
 
 @models.command()

@@ -24,6 +24,7 @@ from foreband.local.server import choose_ports
 from foreband.schemas.errors import ForebandError
 from foreband.schemas.messages import DEFAULT_GROUP, Alert
 from foreband.schemas.model_events import ModelEvent
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.settings import Settings
 from foreband.stream.kafka.clients import follow, publish
 from foreband.stream.models.registry import Registry
@@ -34,6 +35,8 @@ from foreband.tables.records import Record
 from foreband.training.data.history import History
 
 _POLL_SECONDS = 0.1
+_EVERY = "never"
+"""The demo shows retraining on drift, which refits on a schedule would forestall."""
 _decode_alert = msgspec.json.Decoder(Alert).decode
 _decode_event = msgspec.json.Decoder(ModelEvent).decode
 
@@ -98,7 +101,7 @@ async def on_servers(
             check()
         # The retrainer starts after the first forecast, so that it does not delay it.
         if scenario.training and "retrainer" not in processes:
-            start("retrainer", "retrainer", "--port", str(choose_ports(0, 0)[0]))
+            start("retrainer", "retrainer", "--port", str(choose_ports(0, 0)[0]), "--every", _EVERY)
 
     async with AsyncExitStack() as held:
         start("worker", "serve")
@@ -145,7 +148,7 @@ class _Retraining:
         first = pipe.active_models[DEFAULT_GROUP].champion
         assert first is not None
         history, scratch = History(scenario.table, settings), Repository(folder / "retrained")
-        self._simulation = Simulation(history, first, settings.retraining, scratch)
+        self._simulation = Simulation(history, first, RetrainingSettings(every=_EVERY), scratch)
         self._pipe = pipe
 
     def select_models(self, output: Output) -> list[ModelEvent]:

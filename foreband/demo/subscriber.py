@@ -81,12 +81,16 @@ class Subscriber:
                 self.awaits_challenger = False
                 who = "retrainer"
                 text = f"version {event.version} is the challenger: scored, but not published."
-            case events.Undecided(figures=figures):
+            case events.Rejected(probation=True):
+                who, text = "gate", f"version {event.champion} is off probation: {event.reason}."
+            case events.Undecided(figures=figures, probation=False):
                 who = "gate"
                 text = (
                     f"no verdict yet: the challenger's loss is {figures.challenger_loss:.4g} "
                     f"against {figures.champion_loss:.4g} (p = {figures.p_value:.2g})."
                 )
+            case events.Promoted(by="rollback"):
+                who, text = "gate", f"version {event.version} serves again: {event.reason}."
             case events.Promoted():
                 who, text = "gate", f"version {event.version} is promoted: {event.reason}."
             case events.Rejected():

@@ -1,10 +1,12 @@
 """The messages on the models topic. Fields may be added; none is ever removed or changed.
 
 The champion is the version that serves. A challenger runs in shadow: its forecasts are scored but
-not published. The gate is the sequential test that decides between the two.
+not published. The gate is the sequential test that decides between the two. A new champion may be
+on probation, during which the previous one runs in shadow.
 
-The field `type` tells the messages apart, and every `time` is event time. docs/retraining.md gives
-the Kafka keys.
+The field `type` tells the messages apart, and every time is event time. docs/retraining.md gives
+the Kafka keys. Readers may refuse a type or a value that they do not know, so a new meaning needs a
+new field, without which the event must still give the same champion and challenger.
 """
 
 from datetime import datetime
@@ -24,7 +26,8 @@ class Figures(msgspec.Struct, kw_only=True, frozen=True):
     """The gate's comparison of a challenger with the champion, at one of its looks.
 
     Losses are mean pinball losses over `steps` target times up to `time`, in units of each series'
-    scale. `p_value` is one-sided, and is small if the challenger's loss is the lower.
+    scale. `p_value` is one-sided, and is small if the challenger's loss is the lower. In a
+    probation, the challenger is the previous champion, and the test asks for a margin.
     """
 
     look: int
@@ -53,11 +56,15 @@ class Shadowed(_Event, kw_only=True, frozen=True, tag="shadowed"):
 
 
 class Undecided(_Event, kw_only=True, frozen=True, tag="undecided"):
-    """The gate has looked without deciding, so the challenger stays in shadow."""
+    """The gate has looked, and `version` stays in shadow."""
 
     version: int
     champion: int
     figures: Figures
+    recommended_until: _Time | None = None
+    """If set, the challenger has passed, and waits until then for a person to promote it."""
+    probation: bool = False
+    """True if `version` is the previous champion, and `champion` stays on probation."""
 
 
 class Promoted(_Event, kw_only=True, frozen=True, tag="promoted"):
@@ -68,6 +75,9 @@ class Promoted(_Event, kw_only=True, frozen=True, tag="promoted"):
     by: Literal["gate", "promote", "rollback"]
     reason: str
     figures: Figures | None = None
+    """The gate's comparison. A rollback has one only if the retrainer made it."""
+    probation_from: _Time | None = None
+    """If set, `version` is on probation from then on, unless a newer challenger is in shadow."""
 
 
 class Rejected(_Event, kw_only=True, frozen=True, tag="rejected"):
@@ -76,8 +86,11 @@ class Rejected(_Event, kw_only=True, frozen=True, tag="rejected"):
     version: int
     champion: int | None
     kind: Literal["not_better", "unsound", "superseded"]
+    """A challenger that a person declined, or that nobody approved, counts as `not_better`."""
     reason: str
     figures: Figures | None = None
+    probation: bool = False
+    """True if `version` is the previous champion, and the probation of `champion` is over."""
 
 
 class JobStarted(_Event, kw_only=True, frozen=True, tag="job_started"):
@@ -106,6 +119,9 @@ class JobEnded(_Event, kw_only=True, frozen=True, tag="job_ended"):
     job: int
     version: int | None = None
     error: str | None = None
+    update_of: int | None = None
+    """The champion from which `version` was refitted, or that it replaces with a full fit on a
+    history that has grown much. Against that champion, it need only show that it is no worse."""
 
 
 class PairedLoss(_Event, kw_only=True, frozen=True, tag="paired_loss"):

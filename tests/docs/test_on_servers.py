@@ -158,7 +158,7 @@ def test_a_forecast_can_be_fetched(line, desk):
 def test_versions_can_be_listed_and_changed(line, desk):
     repository = Repository(desk.folder / "models")
     first = repository.open("default", 1)
-    if "promote" in line:
+    if "promote" in line or "decline" in line:
         graph = (first.path / "model.onnx").read_bytes()
         newest = 0
         while newest < (3 if "promote 3" in line else 1):
@@ -166,4 +166,5 @@ def test_versions_can_be_listed_and_changed(line, desk):
         until(lambda: read_registry(desk.settings)["default"].challenger == newest, 60)
     before = read_registry(desk.settings)["default"].champion
     assert "champion" in desk.type_in(line)
-    assert (read_registry(desk.settings)["default"].champion == before) == ("list" in line)
+    is_kept = read_registry(desk.settings)["default"].champion == before
+    assert is_kept == ("list" in line or "decline" in line)

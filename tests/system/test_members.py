@@ -79,7 +79,7 @@ def test_a_member_is_shadowed_promoted_by_the_gate_and_rolled_back(ensemble):
     runs(worker, member, 1, challenger=2)
     ensemble.advance(120)
     retrainer = ensemble.retrainer()
-    runs(worker, member, 2)
+    runs(worker, member, 2, challenger=1)  # on probation
     (promoted,) = ensemble.events("promoted")
     assert (promoted["model"], promoted["version"]) == (member, 2)
     retrainer.kill()

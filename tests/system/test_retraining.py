@@ -28,10 +28,11 @@ class Loop(Deployment):
         manifest = regimes.manifest(self.settings.group(), **changes)
         return self.repository.publish(self.settings.model, graph, manifest)
 
-    def retrainer(self, *flags):
+    def retrainer(self, *flags, **retraining):
         port = choose_ports(0, 0)[0]
         arguments = ["retrainer", "--port", str(port), *flags]
-        self.workers.append(Worker(self.folder, self.said | {"port": port}, None, arguments))
+        said = self.said | {"port": port} | ({"retraining": retraining} if retraining else {})
+        self.workers.append(Worker(self.folder, said, None, arguments))
         return self.workers[-1]
 
     def advance(self, hours):
@@ -77,7 +78,7 @@ def runs(worker, champion, challenger=0):
 
 
 def test_a_shift_leads_to_an_alert_a_job_a_shadow_run_a_promotion_and_a_lower_loss(loop):
-    worker, retrainer = loop.worker(), loop.retrainer()
+    worker, retrainer = loop.worker(), loop.retrainer("--every", "never")
     loop.advance(SHIFT)
     assert [event["version"] for event in loop.events("adopted")] == [1]
     assert not loop.events("job_started")
@@ -91,9 +92,9 @@ def test_a_shift_leads_to_an_alert_a_job_a_shadow_run_a_promotion_and_a_lower_lo
     shadow_from = loop.hour
 
     loop.advance(13 * 24)
-    (decision,) = until(lambda: loop.events("promoted", "rejected"), 60)
+    decision, *_ = until(lambda: loop.events("promoted", "rejected"), 60)
     assert (decision["type"], decision["version"]) == ("promoted", 2), decision
-    runs(worker, champion=2)
+    until(lambda: worker.metric("model_version", role="champion") == 2, 60)
     promoted_at = loop.hour
     loop.advance(4 * 24)
 
@@ -174,7 +175,7 @@ def test_a_customers_worse_version_is_rejected_and_only_a_person_can_make_it_cha
 
     assert "cannot be loaded" in loop.models("promote", 3, fails=True).stderr
     loop.models("promote", 2)
-    runs(worker, champion=2)
+    runs(worker, champion=2, challenger=1)
     loop.advance(1)
     # It lost to the fallback too while in shadow, so as champion it gives way at once.
     assert "model_outperformed" in loop.messages("forecasts", "a")[-1]["warnings"]
@@ -183,6 +184,43 @@ def test_a_customers_worse_version_is_rejected_and_only_a_person_can_make_it_cha
     loop.advance(1)
     assert loop.messages("forecasts", "a")[-1]["model_version"] == 1
     assert loop.roles() == ["champion", "retired", "rejected", "rejected"]
+
+
+@pytest.mark.slow
+def test_an_approved_version_that_proves_worse_is_rolled_back_across_a_crash(loop):
+    """Version 2 repeats the newest four values, which is right only while it is on trial."""
+    hour = np.arange(len(loop.table))[:, None]
+    loop.table = regimes.shifting(SERIES, len(hour), len(hour))
+    loop.table += ((hour >= 300) & (hour < 388)) * 2 * (hour % 4 - 1.5)
+    loop.said |= {"give_way": False, "compensation": False}  # or both would lean on the fallback
+    worker, retrainer = loop.worker(), loop.retrainer(approval=True, share=1)
+    loop.advance(320)
+    loop.add_version(regimes.repeating(loop.manifest, 4))
+    runs(worker, champion=1, challenger=2)
+    loop.advance(80)
+    until(lambda: retrainer.ready().metric("recommended_version") == 2, 60)
+    assert "version 2 awaits approval" in loop.models("list").stdout
+    assert not loop.events("promoted")
+
+    loop.models("promote")
+    runs(worker, champion=2, challenger=1)
+    loop.add_version(regimes.repeating(loop.manifest, 48))
+    loop.advance(40)
+    worker.kill()
+    worker = loop.worker()
+    runs(worker, champion=2, challenger=1)  # version 3 waits
+    loop.advance(60)
+    until(lambda: retrainer.metric("gate_decisions_total", outcome="rolled_back") == 1, 60)
+    runs(worker, champion=1, challenger=3)
+    assert "is version 3, not 2" in loop.models("decline", 2, fails=True).stderr
+    loop.models("decline")
+    runs(worker, champion=1)
+    assert loop.roles() == ["champion", "retired", "rejected"]
+    assert "rolled back from version 2, whose loss" in loop.models("list").stdout
+    assert retrainer.metric("recommended_version") == 0
+    until(lambda: not loop.losses(), 30)
+    issued = Counter((each["series"], each["issued_at"]) for each in loop.messages("forecasts"))
+    assert issued == Counter((name, label(hour)) for name in SERIES for hour in range(loop.hour))
 
 
 def drift(series, hour):

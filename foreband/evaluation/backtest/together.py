@@ -130,6 +130,7 @@ def _replay(
                 period.delay,
                 {group: loop.select_models for group, loop in loops.items()},
                 stage.add if stage else None,
+                [time for loop in loops.values() for time in loop.cuts(period.test_from)],
             ):
                 stored = results[group].replays.setdefault(recipe, StoredReplay())
                 stored.add(part.published() if number else part)

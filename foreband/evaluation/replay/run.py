@@ -1,6 +1,6 @@
 """Replays a history through the core and a model, and keeps its forecasts as arrays."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from foreband.training.data.history import History
 from foreband.training.recipe import Progress
 
 ModelSelector = Callable[[ActiveModels, Forecaster, Issued], ActiveModels]
-"""A function that sees one step of a group, and returns the group's models for the next step."""
+"""A function that sees one batch of a group, and returns the group's models for the next."""
 StepCallback = Callable[[Shard, Output], None]
 """A function that sees the result of every step."""
 _STAGES = ("fallback", "model", "compensated", "calibrated")
@@ -135,14 +135,17 @@ def replay_parts(
     delay: int = 0,
     selectors: Mapping[str, ModelSelector] | None = None,
     on_step: StepCallback | None = None,
+    cuts: Sequence[int] = (),
 ) -> Iterator[tuple[str, Replay]]:
     """Run a whole feed, and yield what `replay` returns a batch at a time, each with its group.
 
-    From `keep_from` on, `selectors` choose their groups' models after each step. The parts of a
-    group share one list of names.
+    From `keep_from` on, `selectors` choose their groups' models after each batch, and a batch
+    begins at each of the times `cuts`, or without those at every time. The parts of a group share
+    one list of names.
     """
     shard, taken = feed.shard, dict.fromkeys(feed.models, 0)
-    for batch in feed.batches(progress, gates, stepwise_from=keep_from if selectors else None):
+    stepwise_from = keep_from if selectors and not cuts else None
+    for batch in feed.batches(progress, gates, stepwise_from, cuts):
         output = shard.forecast(batch, feed.answers(batch))
         if on_step:
             on_step(shard, output)

@@ -22,8 +22,8 @@ def admit(
 
     The first usable version becomes the champion if there is none. Otherwise it becomes the
     challenger, and supersedes the current challenger and any untried older versions. If
-    `may_replace` is false, it waits for the current challenger instead. Otherwise a job that
-    publishes daily would end every comparison before the gate's first test.
+    `may_replace` is false, it waits for the current challenger or probation instead. Otherwise a
+    job that publishes daily would end every comparison before the gate's first test.
 
     `status` is not changed, and events that it would ignore are left out.
     """
@@ -45,7 +45,7 @@ def admit(
             continue
         if champion is None:
             found.append(Adopted(model=model, version=version))
-        elif may_replace or not status.challenger:
+        elif may_replace or not status.shadow:
             reason = f"version {version} is newer"
             found += [
                 Rejected(

@@ -63,7 +63,10 @@ class ModelLoader:
                     log.warning("cannot read the models", extra={"cause": str(error)})
             else:
                 self._logged_errors.pop(model, None)
-                under_way = active.is_compared and bool(status.steps())
+                if status.probation:
+                    under_way = status.probation_is_new(self._retraining, active.settings)
+                else:
+                    under_way = active.is_compared and bool(status.steps())
                 fault = partial(self._fault, repository, model)
                 admissions += admit(status, versions, fault, may_replace=not under_way)
         return admissions
@@ -80,7 +83,11 @@ class ModelLoader:
         status = ModelStatus(name, champion=fixed) if fixed else registry[name]
         running = partial(self._running, repository, group, active)
         champion = running(status.champion)
-        challenger = champion and running(status.challenger)
+        # Without a retrainer, no gate ends a comparison, so paired losses must stop by themselves.
+        first, *_, last = looks(self._retraining, active.settings)
+        is_compared = len(status.steps()) < last + first
+        is_idle = status.probation and not (is_compared and self._retraining.rollback)
+        challenger = champion and running(None if is_idle else status.shadow)
         # If this worker cannot load the champion, the newest former one that it can load serves.
         for version in reversed(status.former):
             champion = champion or running(version)
@@ -91,9 +98,6 @@ class ModelLoader:
         ):
             if model and model != before:
                 log.info(message, extra=_about(group, model.name, model.version))
-        # Without a retrainer, no gate ends a comparison, so paired losses must stop by themselves.
-        first, *_, last = looks(self._retraining, active.settings)
-        is_compared = len(status.steps()) < last + first
         return replace(active, champion=champion, challenger=challenger, is_compared=is_compared)
 
     def _running(

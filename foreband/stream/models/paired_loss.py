@@ -12,7 +12,7 @@ import numpy as np
 from foreband.arrays import NEVER
 from foreband.inference import ModelVersion
 from foreband.schemas.members import version_of
-from foreband.schemas.messages import to_datetime
+from foreband.schemas.messages import FALLBACK, to_datetime
 from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
 from foreband.schemas.step import HOUR
 from foreband.stream.core.base import ledger
@@ -123,13 +123,17 @@ def _paired(
 
     They are the number of forecasts on which both versions were scored, the number on which only
     the champion was, and the two versions' pinball losses, divided by each series' scale. Forecasts
-    that were issued within the challenger's training period are left out.
+    that were issued within the challenger's training period are left out. Where the champion gave
+    no forecast and the challenger did, the fallback served, so its loss counts as the champion's.
     """
     origins, dates = issued.observed.origins, issued.observed.dates
     chosen = issued.chosen
     if not (chosen.serving and any(each.key == key for each in chosen.answers)):
         return {}
     ours, theirs = chosen.results[chosen.serving].scores.loss, chosen.result_of(key).scores.loss
+    ours = np.where(
+        np.isnan(ours) & np.isfinite(theirs), chosen.results[FALLBACK].scores.loss, ours
+    )
     due = np.isfinite(ours) & (issued.observed.wanted & (origins.scale > 0))[:, None]
     if (learnt := learnt_until(challenger)) is not None:
         issued_at = origins.slot[:, None] - np.arange(1, ours.shape[1] + 1)

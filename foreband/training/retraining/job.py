@@ -5,7 +5,7 @@ from datetime import datetime
 
 from foreband.arrays import NEVER
 from foreband.inference import ModelVersion, Repository
-from foreband.inference.repository import UnavailableError
+from foreband.inference.repository import WEIGHTS, UnavailableError
 from foreband.schemas.errors import ModelError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import Manifest
@@ -90,16 +90,46 @@ def retrain(
     return train(History(table, settings, *bounds), recipe, repository, seed=seed)
 
 
+def can_refit(model: ModelVersion | None) -> bool:
+    """Return whether a version has stored weights, which only a recipe with a refit leaves."""
+    return model is not None and (model.path / WEIGHTS).is_file()
+
+
+def is_update(made: Manifest, champion: Manifest) -> bool:
+    """Return whether a job's version is better than the champion a priori.
+
+    It is if it has the same recipe and newer data, and is a refit of the champion's full fit, or a
+    full fit that replaces an outdated one. That must not have had much less history, as it may if
+    the champion was trained on a file and the job on a topic.
+    """
+    try:
+        (first, last), (own_first, own_last) = _full_fit(champion), _full_fit(made)
+        is_newer = _time(made.data_to) > _time(champion.data_to)
+    except (ValueError, TypeError):
+        return False
+    if made.recipe != champion.recipe or not is_newer:
+        return False
+    if made.full_fit_to:
+        return own_last == last
+    return not _is_recent(champion, own_last + 1) and own_last - own_first > 0.9 * (last - first)
+
+
 def _is_recent(manifest: Manifest, end: int) -> bool:
     """Return whether the history has grown by less than half since the last full fit.
 
     A refit keeps the features that the full fit chose, which a much longer history might change.
     """
     try:
-        first, last = (
-            to_milliseconds(datetime.fromisoformat(time))
-            for time in (manifest.data_from, manifest.full_fit_to or manifest.data_to)
-        )
+        first, last = _full_fit(manifest)
     except (ValueError, TypeError):
         return False
     return end - last < (last - first) / 2
+
+
+def _full_fit(manifest: Manifest) -> tuple[int, int]:
+    """Return the first and the last time of the data of a version's last full fit."""
+    return _time(manifest.data_from), _time(manifest.full_fit_to or manifest.data_to)
+
+
+def _time(text: str) -> int:
+    return to_milliseconds(datetime.fromisoformat(text))

@@ -13,7 +13,7 @@ from prometheus_client import (
     generate_latest,
 )
 
-from foreband.schemas.model_events import JobEnded, ModelEvent, Promoted, Rejected
+from foreband.schemas.model_events import JobEnded, ModelEvent, Promoted, Rejected, Undecided
 from foreband.stream.models.registry import ModelStatus
 
 _STALE_SECONDS = 120
@@ -44,7 +44,9 @@ class RetrainerMonitor:
             return Gauge(name, meaning, ["model"], "foreband", registry=registry)
 
         self._jobs = counter("retraining_jobs", "Jobs that ended.", ["published", "failed"])
-        self._decisions = counter("gate_decisions", "Contests decided.", ["promoted", "rejected"])
+        outcomes = ["promoted", "recommended", "rejected", "rolled_back"]
+        self._decisions = counter("gate_decisions", "Contests decided.", outcomes)
+        self._recommended = gauge("recommended_version", "The version that awaits approval, or 0.")
         self._running = gauge("retraining_running", "1 while a job is under way.")
         self._drifted = gauge("drifted_series", "Series with a drift alert and no job since.")
         self._last_pass_at: float | None = None
@@ -81,14 +83,22 @@ class RetrainerMonitor:
         self._errors[model] = cause
 
     def count(self, event: ModelEvent) -> None:
-        """Count an event if it ends a job, or promotes or rejects a version."""
+        """Count an event if it ends a job, decides on a challenger, or rolls a champion back."""
         match event:
             case JobEnded():
                 self._jobs.labels(event.model, "failed" if event.error else "published").inc()
             case Promoted():
-                self._decisions.labels(event.model, "promoted").inc()
-            case Rejected():
+                outcome = "rolled_back" if event.by == "rollback" else "promoted"
+                self._decisions.labels(event.model, outcome).inc()
+            case Undecided() if event.recommended_until:
+                self._decisions.labels(event.model, "recommended").inc()
+            case Rejected(probation=False):
                 self._decisions.labels(event.model, "rejected").inc()
+
+    def set_recommended(self, status: ModelStatus) -> None:
+        """Set the gauge of the version that awaits approval, for a model or a member."""
+        waiting = status.recommendation
+        self._recommended.labels(status.model).set(waiting.version if waiting else 0)
 
     def set_gauges(self, status: ModelStatus, drifted: int) -> None:
         """Set a model's gauges: whether a job is running, and how many series have drifted."""

@@ -32,7 +32,7 @@ from foreband.stream.models.registry import ModelStatus
 from foreband.training.default.default_recipe import on_device
 from foreband.training.recipes.assembly import find_recipe
 from foreband.training.retraining.gate import judge
-from foreband.training.retraining.job import settings_like, template
+from foreband.training.retraining.job import can_refit, is_update, settings_like, template
 from foreband.training.retraining.job_process import HistoryFile, Order, run_job
 from foreband.training.retraining.monitor import RetrainerMonitor
 from foreband.training.retraining.trigger import Backfill, Trigger
@@ -138,6 +138,8 @@ class _Retrainer:
                     await self._update_model(topic, topic.registry[model])
                 for member in self._member_of:
                     await self._judge_member(topic, topic.registry[member])
+                for model in (*self._triggers, *self._member_of):
+                    self._monitor.set_recommended(topic.registry[model])
                 await topic.sweep()
                 self._monitor.record_pass()
                 await asyncio.sleep(_POLL_SECONDS)
@@ -163,8 +165,8 @@ class _Retrainer:
         self._monitor.set_gauges(status, len(self._triggers[status.model].drifted))
 
     async def _judge_member(self, topic: ModelTopic, status: ModelStatus) -> None:
-        """Publish the gate's decision on a member's challenger, if one is due."""
-        if not status.challenger:
+        """Publish the gate's decision on a member's version in shadow, if one is due."""
+        if not status.shadow:
             return
         try:
             like = await asyncio.to_thread(
@@ -193,7 +195,7 @@ class _Retrainer:
         settings = settings_like(self._settings.group(self._group_of[model]), like)
         versions, learnt = self._repository.versions(model), learnt_until(like) if like else None
         verdict = judge(status, self._settings.retraining, settings)
-        job = self._triggers[model].job(status, settings, versions, learnt)
+        job = self._triggers[model].job(status, settings, versions, learnt, can_refit(like))
         is_settled = self._backfills[model].is_over(status.history_steps or 0, time.monotonic())
         if not (versions or is_settled) or model == FALLBACK:
             job = None
@@ -202,4 +204,16 @@ class _Retrainer:
     async def _train(self, order: Order) -> JobEnded:
         async with self._one_job_at_a_time:
             log.info("training", extra={"model": order.job.model, "job": order.job.job})
-            return await run_job(order)
+            ended = await run_job(order)
+        return await asyncio.to_thread(self._marked, ended, order.champion)
+
+    def _marked(self, ended: JobEnded, champion: int | None) -> JobEnded:
+        """Return the event with `update_of` set, if its version is an update of `champion`."""
+        if ended.version and champion:
+            with suppress(ModelError):  # the version then has to pass the strict test
+                made, old = (
+                    self._repository.open(ended.model, n) for n in (ended.version, champion)
+                )
+                if is_update(made.manifest, old.manifest):
+                    return msgspec.structs.replace(ended, update_of=champion)
+        return ended

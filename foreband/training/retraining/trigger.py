@@ -13,7 +13,7 @@ from foreband.schemas.model_events import JobStarted, Rejected
 from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.step import DAY, milliseconds
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.models.registry import ModelStatus, looks
+from foreband.stream.models.registry import ModelStatus, looks, usual_period
 
 _Why = tuple[Literal["drift", "retry", "schedule"], str]
 """The cause of a job, and its reason in words."""
@@ -80,21 +80,23 @@ class Trigger:
         settings: ForecastSettings,
         versions: Sequence[int],
         learnt_until: int | None,
+        can_refit: bool = False,
     ) -> JobStarted | None:
         """Return the job to start, or None, and forget the alerts that are out of date.
 
         A job is due for a model with no version, after enough series have drifted, as a retry, on a
         schedule, or when a young model's history has doubled. None starts while another is running,
-        or while a version is in shadow or waiting for it.
+        while a version is on trial or waiting for it, or before a probation's first looks.
 
-        `versions` are those in the repository, and `learnt_until` is the time at which the
-        champion's training data ends.
+        `versions` are those in the repository, `learnt_until` is the time at which the champion's
+        training data ends, and `can_refit` says whether a job could start from its weights.
         """
         last_job_at = to_milliseconds(status.jobs[-1].time) if status.jobs else NEVER
+        others = list(status.has_run - {status.champion})
         self.drifted = {
             series: (time, version)
             for series, (time, version) in self.drifted.items()
-            if time > last_job_at and version not in status.former
+            if time > last_job_at and version not in others
         }
         made = status.outcome and status.outcome.version
         awaits_shadow = made and made > max(status.verdicts, default=0)
@@ -104,12 +106,15 @@ class Trigger:
             return None
         if status.model in self._retraining.exclude:
             return None
+        if status.probation_is_new(self._retraining, settings):
+            return None
         history_steps = None
         if versions or status.champion:
+            age = now - max(last_job_at, learnt_until or NEVER)
             why = (
                 self._drift(status, times)
                 or self._retry(status, settings, now - last_job_at)
-                or self._schedule(now - max(last_job_at, learnt_until or NEVER))
+                or self._schedule(status, settings, age, can_refit)
                 or self._doubled(status, settings, now, last_job_at)
             )
         else:
@@ -185,9 +190,18 @@ class Trigger:
             return None
         return "retry", f"job {outcome.job} gave no better version"
 
-    def _schedule(self, age: int) -> _Why | None:
-        """Start a job if the last job and the champion's data are `retraining.every` old."""
-        every = self._retraining.every
-        if every is None or age < milliseconds(every):
+    def _schedule(
+        self, status: ModelStatus, settings: ForecastSettings, age: int, can_refit: bool
+    ) -> _Why | None:
+        """Start a job if the last job and the champion's data are `retraining.every` old.
+
+        Without that setting, a model that `can_refit` has the usual period. It waits for enough
+        history, or a new service with a model from a file would begin with a job that fails.
+        """
+        every, needed = self._retraining.every, enough_history(self._retraining, settings)
+        has_history = self._from_file or (status.history_steps or 0) >= needed
+        if every is None and can_refit and has_history:
+            every = f"{round(usual_period(self._retraining, settings) / DAY)}d"
+        if every is None or every == "never" or age < milliseconds(every):
             return None
         return "schedule", f"the model is retrained every {every}"

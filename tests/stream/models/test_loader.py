@@ -101,3 +101,17 @@ def test_a_challenger_s_misses_count_only_if_the_server_takes_it(repository, loa
             {DEFAULT_GROUP: active}, shard.forecasters, output.issued
         )
     assert any(isinstance(each, PairedLoss) and each.missed for each in events) == loads
+
+
+def test_a_champion_that_gives_no_forecast_is_charged_with_the_fallback_s_loss(repository):
+    shard, values = Shard(Groups.of(SETTINGS)), np.random.default_rng(0).normal(size=220).tolist()
+    readings = [Reading("a", (400_000 + n) * HOUR, value) for n, value in enumerate(values)]
+    batch, previous = shard.observe(readings, readings[-1].time), publish(repository)
+    with closing(FailsVersion2(loads=True)) as backend:
+        active = {DEFAULT_GROUP: ActiveModels(GROUP, backend, publish(repository), previous)}
+        (answers,), _ = active[DEFAULT_GROUP].answer([batch.observed[DEFAULT_GROUP]])
+        issued = shard.issue(batch, {DEFAULT_GROUP: answers}).issued
+        last = PairedLosses(0, "test").events(active, shard.forecasters, issued)[-1]
+    loss = issued[DEFAULT_GROUP].chosen.results["fallback"].scores.loss[-1].sum()
+    scale = issued[DEFAULT_GROUP].observed.origins.scale[-1]
+    assert (last.pairs, last.champion_loss) == (4, pytest.approx(loss / scale))

@@ -3,6 +3,7 @@ import pytest
 from foreband.schemas.errors import ModelError
 from foreband.schemas.messages import to_datetime
 from foreband.schemas.model_events import PairedLoss, Promoted
+from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.stream.models.admission import admit
 from foreband.stream.models.manual import promotion, rollback
 from foreband.stream.models.registry import ModelStatus
@@ -44,8 +45,8 @@ def test_a_verdict_that_a_rollback_has_overtaken_is_void(contest):
 
 
 def test_rollbacks_go_ever_further_back_and_a_double_one_counts_once(contest):
-    contest.apply(promotion(contest, [1, 2], None))
-    contest.apply(promotion(contest, [1, 2, 3], 3))
+    contest.apply(promotion(contest, [1, 2], None, RetrainingSettings()))
+    contest.apply(promotion(contest, [1, 2, 3], 3, RetrainingSettings()))
     back = rollback(contest, [1, 2, 3])
     assert (contest.apply(back), contest.apply(back), contest.champion) == (True, False, 2)
     contest.apply(rollback(contest, [1, 2, 3]))

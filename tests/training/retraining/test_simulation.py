@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 
 import foreband
+from foreband.evaluation.backtest.run import run_backtest
 from foreband.schemas import model_events as events
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import to_milliseconds
+from foreband.schemas.retraining_settings import RetrainingSettings
+from foreband.tables import ReadOptions, from_frame
 from foreband.training.recipe import Fitted, Recipe
 from foreband.training.recipes import assembly
 from foreband.training.retraining import job
@@ -37,6 +42,36 @@ def test_a_backtest_retrains_on_the_past_alone_and_gains(monkeypatch):
 
     (started,) = (event for event in result.events if isinstance(event, events.JobStarted))
     assert frame.index[SHIFT] < newest_targets[1] <= started.time
-    assert isinstance(result.events[-1], events.Promoted)
+    assert [event.by for event in result.events if isinstance(event, events.Promoted)] == ["gate"]
     assert result.scores["loss"]["default"] < result.scores["loss"]["default, not retrained"]
     assert "model" not in result.forecasts
+
+
+def test_a_backtest_refits_weekly_approves_at_once_and_rolls_a_bad_refit_back(monkeypatch):
+    """The refit repeats the newest four values, which is right only while it is on trial."""
+    settings = ForecastSettings(horizon=6, give_way=False, compensation=False)
+
+    def fit(examples, seed, progress, period=1):
+        shape = examples[examples.split()[1]].outcomes.shape
+        quantiles = np.zeros((*shape, 1), np.float32) + settings.levels
+        graph = regimes.repeating(regimes.manifest(settings), period)
+        return Fitted(graph, quantiles, combination=(0.0,) * 6, weights=b"weights")
+
+    recipe = Recipe("default", fit, refit=lambda examples, weights, *rest: fit(examples, *rest, 4))
+    monkeypatch.setattr(assembly, "find_recipe", lambda name: recipe)
+    monkeypatch.setattr(job, "find_recipe", lambda name: recipe)
+    monkeypatch.setattr(job, "on_device", lambda recipe, device: recipe)
+    frame, first = regimes.shifting(list("abcdefgh"), 45 * 24, 45 * 24), 30 * 24
+    hour = np.arange(len(frame))[:, None]
+    frame += ((hour > first + 168) & (hour < first + 234)) * 2 * (hour % 4 - 1.5)
+    result = run_backtest(
+        from_frame(frame, ReadOptions()),
+        settings,
+        test_from=to_milliseconds(frame.index[first]),
+        retraining=RetrainingSettings(approval=True),
+    )
+
+    ended = [event for event in result.events if isinstance(event, events.JobEnded)]
+    changes = [event for event in result.events if isinstance(event, events.Promoted)]
+    assert (ended[0].version, ended[0].update_of) == (2, 1)
+    assert [(event.by, event.version) for event in changes] == [("gate", 2), ("rollback", 1)]
