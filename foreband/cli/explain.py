@@ -70,6 +70,10 @@ def _print(found: "Explanation") -> None:
 
     tables = {
         f"The model as a whole: SHAP at {len(found.sample)} earlier origins": found.importance,
+        **{
+            f"Learnt response to {name}": effects[::2].rename(index="{:g}".format).to_frame()
+            for name, effects in found.responses.items()
+        },
         "This forecast: SHAP, from the mean forecast to the published median": found.account,
         "This forecast: the members' own medians, and their weights": found.weights,
         "This forecast: SHAP interactions": found.pairs,

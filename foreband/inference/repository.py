@@ -11,6 +11,7 @@ import msgspec
 from filelock import FileLock
 from pydantic import TypeAdapter, ValidationError
 
+from foreband.inference.response_inputs import following
 from foreband.inference.triton_config import BACKENDS, Target, config_text, output_shape
 from foreband.schemas.errors import ModelError
 from foreband.schemas.forecast_settings import Name
@@ -161,7 +162,8 @@ class Repository:
                 first is a letter or digit. A new name starts a new model.
             graph: The content of an ONNX file, with its weights inside.
             manifest: The graph's description. Its input shapes, horizon and number of levels
-                must be those of the model's earlier versions.
+                must be those of the model's earlier versions. It may lack the two inputs of their
+                response model, which are then added to it and to the graph, unused.
             target: The Triton that `config.pbtxt` is written for: "local" (the Python backend,
                 on a CPU) or "gpu". With None, a model keeps its config, and a new model gets
                 "local". Naming the kind that the model already has keeps your edits too.
@@ -176,12 +178,11 @@ class Repository:
                 earlier versions', or the folder cannot be read or written.
         """
         folder = self._folder(name)
-        encoded = msgspec.json.format(msgspec.json.encode(manifest)) + b"\n"
         try:
-            manifest = _decode(encoded)
+            manifest = _decode(msgspec.json.encode(manifest))
         except ValueError as error:
             raise ModelError(f"the manifest for model {name!r} is not valid: {error}") from None
-        contents = {GRAPH: graph, MANIFEST: encoded, SCRIPT: triton_script()}
+        contents = {GRAPH: graph, SCRIPT: triton_script()}
         contents |= {WEIGHTS: weights} if weights else {}
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -202,7 +203,8 @@ class Repository:
             ModelError: If the name is not valid, the shapes differ from those of the newest
                 readable version, or the folder cannot be written.
         """
-        folder, newest = self._folder(name), self._newest_readable(name)
+        folder, newest = self._folder(name), self.newest(name)
+        manifest = following(newest.manifest, manifest)[0] if newest else manifest
         if newest and (theirs := _shapes(newest.manifest)) != (ours := _shapes(manifest)):
             raise ModelError(
                 f"{newest} has {theirs}, but the new version has {ours}; all versions of a model "
@@ -216,8 +218,12 @@ class Repository:
         self, name: str, manifest: Manifest, contents: dict[str, bytes], target: Target | None
     ) -> int:
         """Write the files to a hidden folder, and rename it to the next number. Hold the lock."""
-        folder, newest = self._folder(name), self._newest_readable(name)
+        folder, newest = self._folder(name), self.newest(name)
         self.check(name, manifest)
+        if newest:
+            manifest, unused_inputs = following(newest.manifest, manifest)
+            contents[GRAPH] += unused_inputs
+        contents[MANIFEST] = msgspec.json.format(msgspec.json.encode(manifest)) + b"\n"
         staging = folder / ".staging"
         shutil.rmtree(staging, ignore_errors=True)  # left by a publisher that was killed
         staging.mkdir()
@@ -236,7 +242,15 @@ class Repository:
         _sync(self.path)
         return version
 
-    def _newest_readable(self, name: str) -> ModelVersion | None:
+    def newest(self, name: str) -> ModelVersion | None:
+        """Return a model's newest version that is not damaged, or None if it has none.
+
+        Args:
+            name: The model's name.
+
+        Raises:
+            ModelError: If `name` is not valid, or a version cannot be read at the moment.
+        """
         for version in reversed(self.versions(name)):
             try:
                 return self.open(name, version)

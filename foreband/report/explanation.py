@@ -26,6 +26,15 @@ def write_report(found: Explanation, path: Path) -> None:
     page.plots(_bars(found.importance["mean |SHAP|"], "mean |SHAP|"))
     page.plots(_strips(found))
     page.table(found.importance)
+    if found.responses:
+        page.section(
+            "Learnt responses",
+            "How the series changes with a lasting change of each known covariate, when all else "
+            "is equal. An effect of 0 is the average over the training rows.",
+        )
+    for name, effects in found.responses.items():
+        chart = figure(x=name, y=found.response_unit).update_layout(showlegend=False)
+        page.plots(chart.add_scatter(x=effects.index, y=effects, mode="lines+markers", name=""))
     page.section(
         "This forecast",
         "From the model's mean forecast, by SHAP to its own median, and then by the other members "

@@ -1,7 +1,7 @@
 """The manifest that is stored with each model version, and says what it was trained for."""
 
 from pathlib import PurePath
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
@@ -36,6 +36,31 @@ class Compensator(msgspec.Struct, frozen=True):
     options: dict[str, Any] = {}
 
 
+class SeriesUnits(NamedTuple):
+    """A series' pool in a response model, and its usual level and spread in its own units."""
+
+    pool: int
+    level: float
+    spread: float
+
+
+class Response(msgspec.Struct, frozen=True):
+    """What a worker needs to feed a graph's response model, and what that model has learnt.
+
+    Attributes:
+        ages: The steps before the origin whose calendar the input `calendar` holds.
+        series: The pool and the units of each series that it has met, by name.
+        curves: For each known covariate, rows of equal length. The first has values of the
+            covariate. Row 1 + k has their effect on a series in pool k, in units of its spread.
+    """
+
+    ages: Annotated[
+        tuple[Annotated[int, msgspec.Meta(ge=0, le=10**4)], ...], msgspec.Meta(min_length=1)
+    ]
+    series: dict[str, SeriesUnits]
+    curves: dict[str, list[list[float]]] = {}
+
+
 class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     """The description of a model version: what a worker must feed it, and how to use its answer.
 
@@ -63,11 +88,13 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
             decomposers must make it.
         prepare: The decomposers to run first, in order, since one may read an earlier one's result.
         compensator: A forecaster of the graph's errors, whose result is added to the quantiles.
+        response: The description of the graph's response model, if it has one.
         features: The names along the last axis of the input `targets`.
         data_from: The earliest time in the training data, in ISO 8601.
         data_to: The latest time in the training data, in ISO 8601. The promotion gate judges the
             version only on forecasts issued from then on, so it must be true.
         full_fit_to: For a refit from another version's weights, the `data_to` of the last full fit.
+        refit_from: For a refit, the earliest time in the data that the refit itself read.
         series_count: The number of series that it was trained on.
         seed: The random seed of the training.
         validation: Scores by name on the newest training rows, before the model had seen them.
@@ -104,10 +131,12 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     inputs: dict[str, tuple[int, ...]]
     prepare: tuple[Decomposer, ...] = ()
     compensator: Compensator | None = None
+    response: Response | None = None
     features: tuple[str, ...] = ()
     data_from: str = ""
     data_to: str = ""
     full_fit_to: str = ""
+    refit_from: str = ""
     series_count: int = 0
     seed: int = 0
     validation: dict[str, float] = {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 from foreband.arrays import Singles
-from foreband.schemas.manifest import Compensator, Decomposer
+from foreband.schemas.manifest import Compensator, Decomposer, Response
 from foreband.training.data.examples import Examples
 
 Progress = Callable[[float], None]
@@ -42,6 +42,8 @@ class Fitted:
     """The weight of the fallback in the median at each horizon. See `Manifest.combination`."""
     weights: bytes | None = None
     """The serialised weights that `Recipe.refit` starts from, if the recipe has a refit."""
+    response: Response | None = None
+    """The description of the graph's response model, if it has one and so takes its inputs."""
 
 
 @dataclass(frozen=True)

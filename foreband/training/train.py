@@ -1,5 +1,8 @@
 """Fitting a recipe to a history, scoring the result, and publishing it as a model version."""
 
+import dataclasses
+import logging
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -7,6 +10,7 @@ from foreband import heap
 from foreband.arrays import Singles
 from foreband.inference import ModelVersion, Repository, Target
 from foreband.inference.repository import WEIGHTS
+from foreband.inference.response_inputs import with_response
 from foreband.methods.scores import pinball, relative_loss
 from foreband.quantiles import reference_level
 from foreband.schemas.errors import ModelError
@@ -17,6 +21,8 @@ from foreband.training.data.history import History
 from foreband.training.data.manifest import manifest_of
 from foreband.training.recipe import Fitted, Progress, Recipe
 from foreband.training.recipes.decomposers import settle
+
+log = logging.getLogger(__name__)
 
 
 def train(
@@ -47,6 +53,16 @@ def _fit(
 ) -> tuple[Fitted, Manifest]:
     """Fit the recipe, and score its held-out quantiles after blending and clipping them."""
     examples, manifest = _prepare(history, recipe, repository, seed)
+    if (
+        newest_version := repository.newest(history.settings.model)
+    ) and not newest_version.manifest.response:
+        examples = dataclasses.replace(examples, met=None)
+        if history.settings.known and recipe.refit:
+            log.warning(
+                "%s lacks the inputs of a response model, so the new version has none; for better "
+                "use of known covariates, train under another name or in another repository",
+                newest_version,
+            )
     fitted = recipe.fit(examples, seed, progress)
     assert fitted.validation is not None
     newest, quantiles = examples[examples.split()[1]], fitted.validation
@@ -56,7 +72,7 @@ def _fit(
     limits = newest.limits[:, None]
     quantiles = np.clip(quantiles, limits[..., :1], limits[..., 1:])
     return fitted, replace(
-        manifest,
+        with_response(manifest, fitted.response),
         validation=_validation_scores(newest, quantiles),
         calibration=_starting_calibration(newest, quantiles),
         combination=fitted.combination or fallback_shares(newest, quantiles),
@@ -82,11 +98,13 @@ def refit(
     except OSError as error:
         raise ModelError(f"cannot read {error.filename}: {error.strerror}") from None
     examples, manifest = _prepare(history, recipe, repository, old.seed)
+    examples = dataclasses.replace(examples, met=old.response.series if old.response else None)
     # The seed varies with the version, so that successive refits draw different batches.
     fitted = recipe.refit(examples, weights, (old.seed + earlier.version) % SEEDS, progress)
     manifest = replace(
-        manifest,
+        with_response(manifest, fitted.response),
         data_from=old.data_from,
+        refit_from=manifest.data_from,
         full_fit_to=old.full_fit_to or old.data_to,
         calibration=old.calibration,
         combination=old.combination,

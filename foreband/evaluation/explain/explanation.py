@@ -143,6 +143,27 @@ class Explanation:
         table = pd.DataFrame({"quantile": self.quantiles, "density": heights})
         return table.rename(index="{:g}".format)
 
+    @cached_property
+    def responses(self) -> dict[str, pd.Series]:
+        """The learnt effect of each known covariate on the series, indexed by its values.
+
+        The effects are in the series' units, and are 0 on average over the training rows. A series
+        that the model has not met gets those of all series together, in units of its spread.
+        """
+        if not (response := self.model.manifest.response):
+            return {}
+        pool, _, spread = response.series.get(self.series, (0, 0.0, 1.0))
+        return {
+            name: spread * pd.Series(rows[1 + pool], rows[0], name=self.response_unit)
+            for name, rows in response.curves.items()
+        }
+
+    @property
+    def response_unit(self) -> str:
+        """The heading of the effects in `responses`."""
+        response = self.model.manifest.response
+        return "effect" if response and self.series in response.series else "effect, in spreads"
+
     def plain(self) -> dict[str, Any]:
         """Return the data that `--json` prints. docs/explain.md describes its keys."""
         return {
@@ -163,5 +184,9 @@ class Explanation:
             "median": self.median,
             "quantiles": self.distribution["quantile"].to_dict(),
             "density": {"values": self.curve[0].tolist(), "heights": self.curve[1].tolist()},
+            "responses": {
+                name: {"values": each.index.tolist(), "effects": each.tolist()}
+                for name, each in self.responses.items()
+            },
             "findings": self.model.manifest.findings,
         } | ({} if self.interactions is None else {"interactions": self.interactions.to_dict()})

@@ -8,7 +8,7 @@ import numpy as np
 from foreband.arrays import Integers
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.features.origins import TARGET_FEATURES
+from foreband.stream.core.features.origins import PATH_FEATURES, TARGET_FEATURES
 
 UNITS = "units"
 """The key under which each origin's centre and scale are kept beside the model's inputs.
@@ -60,7 +60,10 @@ class Groups:
             name: np.array([names.index(label) for label in each], np.int64)
             for name, each in labels.items()
         }
-        return cls(names, owners | {"covariates": owners["covariates"][:, None, None]})
+        owners["covariates"] = owners["covariates"][:, None, None]
+        # A response model's inputs hold the window's calendar, and the series' units in its own.
+        owners["calendar"] = owners["targets"][len(PATH_FEATURES) :, None]
+        return cls(names, owners | {"series": owners[UNITS][:1]})
 
 
 def _target(feature: str, country: str | None) -> str:

@@ -13,6 +13,7 @@ from foreband.stream.core.batches import ModelOutput, by_place
 from foreband.stream.core.ensemble.lineups import MODEL_PLACE
 from foreband.stream.encoding.weights import place_names
 from foreband.stream.models.active import ActiveModels
+from foreband.stream.models.response_inputs import response_inputs
 from foreband.training.data.history import History
 
 log = logging.getLogger(__name__)
@@ -72,6 +73,10 @@ def replay_to_origin(history: History, active: ActiveModels, asked: int) -> Repl
         # A column answers unasked, and would have a head start on the model.
         answers = [_only_where(ready, each) for each in answers]
         inputs = observed.inputs | {UNITS: np.stack([origins.centre, origins.scale], axis=1)}
+        if response := active.champion and active.champion.manifest.response:
+            names = [observed.frames.names[row] for row in origins.row.tolist()]
+            where = origins.slot, origins.centre, origins.scale
+            inputs |= response_inputs(response, history.settings, names, *where)
         kept = observed.wanted & (random.random(len(ready)) < _SAMPLE / len(history))
         sample.append((origins.slot[kept], {name: each[kept] for name, each in inputs.items()}))
         newest = inputs, answers, forecaster.issue(observed, answers)

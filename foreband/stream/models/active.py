@@ -7,14 +7,17 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from foreband.arrays import Singles
+from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.inference import Backend, ModelVersion, Repository
 from foreband.inference.decomposers import compensator_of, prepare, prepared_shapes
 from foreband.inference.plugins import load_model
 from foreband.inference.protocol import Model
+from foreband.inference.response_inputs import response_shapes
 from foreband.schemas.errors import InferenceError, MemberError, ModelError, SettingsError
 from foreband.schemas.forecast_settings import FIXED_BY_MODEL, ForecastSettings
 from foreband.schemas.members import column_of, is_unversioned, version_of
@@ -22,6 +25,7 @@ from foreband.schemas.messages import to_milliseconds
 from foreband.stream.core.batches import ModelOutput
 from foreband.stream.core.ensemble.residual_history import KEPT, ErrorForecaster
 from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.models.response_inputs import response_inputs
 from foreband.stream.models.unversioned import Answered, ColumnMember, PythonMember, Question
 from foreband.stream.shard import Batch
 
@@ -139,6 +143,7 @@ class ActiveModels:
             raise ModelError(f"version {model.version}: {error}") from None
         covariates = {"known": model.manifest.known, "past": model.manifest.past}
         shapes = Forecaster(self.settings.changed(**covariates, members=())).input_shapes
+        shapes |= response_shapes(model.manifest.response)
         try:
             shapes |= prepared_shapes(model.manifest.prepare, shapes)
             if error_forecaster := _compensator(model):
@@ -188,6 +193,8 @@ class ActiveModels:
                 if wanted.any():
                     own = self._with_own_covariates(model, inputs)
                     own = own | self._prepare(model, own, failures)
+                    if response := model.manifest.response:
+                        own |= response_inputs(response, self.settings, *_origins(batches, wanted))
                     quantiles[wanted] = self._at_our_levels(model, self.backend.infer(model, own))
             except InferenceError as error:
                 failures.append(error)
@@ -269,6 +276,17 @@ def _compensator(model: ModelVersion) -> ErrorForecaster | None:
     return compensator_of(named) if (named := model.manifest.compensator) else None
 
 
-def _joined(parts: Sequence[Singles], wanted: np.ndarray) -> Singles:
+def _origins(
+    batches: Sequence[Question], wanted: Flags
+) -> tuple[list[str], Integers, Floats, Floats]:
+    """Return the series, slot, centre and scale of the `wanted` origins of all the batches."""
+    frames = [batch.frames for batch in batches]
+    names = [each.names[row] for each in frames for row in each.rows.tolist()]
+    slots, centres, scales = zip(*((f.slot, f.centre, f.scale) for f in frames), strict=True)
+    joined = partial(_joined, wanted=wanted)
+    return [*compress(names, wanted.tolist())], joined(slots), joined(centres), joined(scales)
+
+
+def _joined(parts: Sequence[np.ndarray], wanted: Flags) -> np.ndarray:
     whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
     return whole if wanted.all() else whole[wanted]

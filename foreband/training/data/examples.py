@@ -2,8 +2,8 @@
 
 import math
 from array import array
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from foreband.arrays import Floats, Integers, Singles
 from foreband.inference.decomposers import prepare
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.manifest import Decomposer
+from foreband.schemas.manifest import Decomposer, SeriesUnits
 from foreband.schemas.step import DAY, milliseconds
 from foreband.stream.core.base.sizes import Sizes
 from foreband.training.data.history import History
@@ -63,6 +63,9 @@ class Examples:
     """[examples] The scale of the standardisation, in the series' units."""
     names: tuple[str, ...] = ()
     """The name of the series that each number in `series` stands for."""
+    met: Mapping[str, SeriesUnits] | None = field(default_factory=dict)
+    """The series that a response model has met, if it is to be refitted. None forbids such a model,
+    since a graph cannot take inputs that its earlier versions lack."""
 
     def __len__(self) -> int:
         return len(self.slot)
@@ -70,7 +73,7 @@ class Examples:
     def __getitem__(self, chosen: slice | np.ndarray) -> "Examples":
         inputs = {name: values[chosen] for name, values in self.inputs.items()}
         arrays = {name: getattr(self, name)[chosen] for name in _PER_EXAMPLE}
-        return Examples(self.settings, inputs, **arrays, names=self.names)
+        return replace(self, inputs=inputs, **arrays)
 
     @property
     def sizes(self) -> Sizes:

@@ -10,6 +10,8 @@ from foreband.training.data.examples import Examples
 
 _DROPOUT_SHARE = 0.15
 """The share of the training examples in which covariates are masked."""
+_UNSEEN_SHARE = 0.05
+"""The share of the training examples in which the series is shown as one that was never met."""
 _SWEEPS = 3
 """The number of Gauss-Seidel sweeps that solve the regression in `response`."""
 
@@ -69,6 +71,11 @@ class CovariateScaler(nn.Module):
         centre = torch.minimum(torch.maximum(mean, self.lowest), self.highest)
         return (centre + ((values - mean) / deviation.clamp(min=2) * 2)) * mask, mask
 
+    def bounded(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """Return values and mask as `forward` does, but within eight deviations."""
+        values, mask = self.forward(covariates)
+        return values.clamp(-8, 8), mask
+
     def change_units(self, mean: Tensor, deviation: Tensor) -> None:
         """Standardise by this `mean` and `deviation` instead, changing the module in place.
 
@@ -120,7 +127,8 @@ def with_dropout(examples: Examples, seed: int) -> Examples:
 
     This teaches a network to forecast when a covariate's feed fails. A covariate is masked from a
     random step before or after the origin, either to the end or for up to six steps. The validation
-    examples stay complete, because they measure the network in normal operation.
+    examples stay complete, because they measure the network in normal operation. A few examples
+    also lose their series' name, which only a response model reads.
     """
     given, random = examples.inputs["covariates"].copy(), np.random.default_rng(seed)
     _, columns, _, length = given.shape
@@ -138,4 +146,7 @@ def with_dropout(examples: Examples, seed: int) -> Examples:
     given[rows] *= ~(
         lost[:, :, None, None] & ((since >= 0) & (since < lasting[:, None]))[:, None, None]
     )
-    return replace(examples, inputs=examples.inputs | {"covariates": given})
+    series = examples.series.copy()
+    series[np.flatnonzero(random.random(examples.split()[0].stop) < _UNSEEN_SHARE)] = -1
+    inputs, names = examples.inputs | {"covariates": given}, (*examples.names, "")
+    return replace(examples, inputs=inputs, series=series, names=names)

@@ -19,6 +19,8 @@ from foreband.training.default.features import Features
 from foreband.training.default.fitting import Fitting, Schedule
 from foreband.training.default.linear import Linear
 from foreband.training.default.network import EncoderDecoder
+from foreband.training.default.response import fitting as responses
+from foreband.training.default.response.model import FINAL, ResponseModel
 from foreband.training.default.shares import choose_shares, with_linear
 from foreband.training.default.steps import Steps, describe
 from foreband.training.default.stride import choose_stride, with_stride
@@ -45,6 +47,7 @@ def fit(
 ) -> Fitted:
     """Train the ensemble from scratch, and export it as one ONNX graph.
 
+    With known covariates, the response model comes first, since its forecast is their feature.
     The networks and the linear member first learn from the earlier part of `Examples.split`. Their
     forecasts for the held-out part set the mixing weights (`shares`) and the decoders' stride
     (`stride`), and become `Fitted.validation`. The exported members have also learnt from the
@@ -53,8 +56,14 @@ def fit(
     `members` is the number of networks, and `device` the PyTorch device that trains them.
     `ssa=False` zeroes the features from singular spectrum analysis, to measure what they add.
     """
-    features = Features(examples, ssa)
-    summary, steps = _training_features(examples, features, seed)
+    responds = examples.met is not None and examples.settings.known
+    rows = np.isfinite(examples.outcomes[:, 0]).sum()
+    response = ResponseModel(examples, seed) if responds and rows >= responses.LEAST_ROWS else None
+    features, shown = Features(examples, ssa, response), _as_shown(examples, seed)
+    if response and features.scaler:
+        responses.fit(response, features.scaler, examples, shown, seed)
+    summary, steps = describe(shown, features)
+    del shown
     networks = _networks(examples, features, summary, steps, members, seed)
     fitting = Fitting(examples, summary, steps, schedule, device)
     before_validation, unseen = fitting.run(networks, seed, progress)
@@ -68,12 +77,10 @@ def fit(
     merge = partial(Ensemble, features, before_validation, linear, share)
     stride = choose_stride(examples[earlier], examples[newest], merge, seed)
     linear.fit(summary, steps, outcomes, weights)
-    merge = partial(Ensemble, features, networks, linear, share)
-    return Fitted(
-        export(with_stride(examples, merge, stride, seed), examples.inputs),
-        with_linear(unseen, medians, share).numpy(),
+    return replace(
+        _exported(examples, features, networks, linear, share, stride, seed),
+        validation=with_linear(unseen, medians, share).numpy(),
         combination=tuple(round(each, 2) for each in combination.tolist()),
-        weights=_pack(features, networks, share, stride),
     )
 
 
@@ -83,14 +90,22 @@ def refit(
 ) -> Fitted:
     """Fine-tune an earlier fit's `weights` on `examples`, favouring the recent ones.
 
-    The networks take a few more steps, and the linear member is fitted from scratch. The
-    covariates' scaling, the linear member's share and the stride are kept. Raises ModelError if the
-    weights are damaged or belong to a network of another shape.
+    The networks and any response model take a few more steps, and the linear member is fitted from
+    scratch. The covariates' scaling, the linear member's share and the stride are kept. Raises
+    ModelError if the weights are damaged or belong to a network of another shape.
     """
-    stored, features = _unpack(weights), Features(examples)
+    stored = _unpack(weights)
+    ages = (examples.slot.max() - examples.slot) / examples.sizes.cycle
+    recency = torch.from_numpy(1 / (ages + _RECENT_CYCLES)).float()
+    recency /= recency.mean()
+    response = ResponseModel(examples, seed) if "response.slopes" in stored else None
+    features, shown = Features(examples, response=response), _as_shown(examples, seed)
     try:
         features.keep_units(stored)
-        summary, steps = _training_features(examples, features, seed)
+        if response and features.scaler:
+            responses.refit(response, features.scaler, examples, shown, recency.numpy())
+        summary, steps = describe(shown, features, validating=False)
+        del shown
         networks = _networks(examples, features, summary, steps, int(stored["members"]), seed)
         together = nn.ModuleList(networks)
         together.load_state_dict({name: stored[name] for name in together.state_dict()})
@@ -99,16 +114,11 @@ def refit(
     except (KeyError, RuntimeError) as error:
         raise ModelError(f"its weights are for another network ({error})") from None
 
-    ages = (examples.slot.max() - examples.slot) / examples.sizes.cycle
-    recency = torch.from_numpy(1 / (ages + _RECENT_CYCLES)).float()
-    recency /= recency.mean()
     Fitting(examples, summary, steps, Schedule(), device).resume(networks, recency, seed, progress)
     linear = Linear(features, summary.shape[1], steps.width)
     # The linear member starts from scratch, so it gives older examples more weight.
     linear.fit(summary, steps, torch.from_numpy(examples.outcomes), (1 + recency) / 2)
-    merge = partial(Ensemble, features, networks, linear, share)
-    graph = export(with_stride(examples, merge, stride, seed), examples.inputs)
-    return Fitted(graph, None, weights=_pack(features, networks, share, stride))
+    return _exported(examples, features, networks, linear, share, stride, seed)
 
 
 def on_device(recipe: Recipe, device: str) -> Recipe:
@@ -129,10 +139,27 @@ def on_device(recipe: Recipe, device: str) -> Recipe:
     return replace(recipe, fit=partial(fit, device=device), refit=partial(refit, device=device))
 
 
-def _training_features(examples: Examples, features: Features, seed: int) -> tuple[Tensor, Steps]:
-    """Compute the features of all examples, after masking some of their covariates."""
-    shown = with_dropout(examples, seed) if examples.settings.covariates else examples
-    return describe(shown, features)
+def _as_shown(examples: Examples, seed: int) -> Examples:
+    """Return the examples as the networks see them, with some of their covariates masked."""
+    return with_dropout(examples, seed) if examples.settings.covariates else examples
+
+
+def _exported(
+    examples: Examples,
+    features: Features,
+    networks: list[EncoderDecoder],
+    linear: Linear,
+    share: Tensor,
+    stride: int,
+    seed: int,
+) -> Fitted:
+    """Merge the members into one graph, and return it with what a refit needs."""
+    if response := features.response:
+        response.chosen = FINAL
+    merge = partial(Ensemble, features, networks, linear, share)
+    graph = export(with_stride(examples, merge, stride, seed), features.inputs_of(examples[-20:]))
+    weights = _pack(features, networks, share, stride)
+    return Fitted(graph, None, weights=weights, response=response.description if response else None)
 
 
 def _networks(

@@ -71,15 +71,16 @@ class Ensemble(nn.Module):
     def forward(self, *inputs: Tensor) -> Tensor:
         """Return standardised quantiles [batch, horizon, levels].
 
-        `inputs` are the core's `window`, `parts`, `targets` and, if there are any, `covariates`.
+        `inputs` are those of `Features.inputs_of`.
         """
         features = self.features
         if features.known:
             # The members cannot learn what happens outside the covariates' training range, so
             # they see clipped values, and the excess is extrapolated linearly.
-            window, parts, targets, covariates = inputs
+            window, parts, targets, covariates, *further = inputs
             clipped, slopes, effect, size = features.extrapolate(window, covariates)
-            median, distances = self._mean(features.pieces(window, parts, targets, clipped, slopes))
+            pieces = features.pieces(window, parts, targets, clipped, *further, slopes=slopes)
+            median, distances = self._mean(pieces)
             distances = distances + size * (_EXTRAPOLATION_ERROR * features.logits[:, None])
             median = median + effect
         else:

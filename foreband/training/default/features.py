@@ -18,41 +18,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from foreband.arrays import Singles
 from foreband.stream.core.base.calendar import YEARLY_FEATURES
 from foreband.stream.core.features.origins import PATH_FEATURES, TARGET_FEATURES
 from foreband.training.data.examples import Examples
 from foreband.training.default.covariates import CovariateScaler, response
+from foreband.training.default.response.model import ResponseModel
+from foreband.training.default.tensors import batch_last, pooling, soft_clip
 
 _RECENT = 48
 """The number of newest steps that the summary holds one by one. Older ones are averaged."""
 _BINS = 120
 """The most bins into which the older part of the window is averaged."""
-
-
-def soft_clip(values: Tensor) -> Tensor:
-    """Limit standardised values softly to (-6, 6), so that a spike cannot swamp a layer."""
-    sixth = values / 6
-    return values / torch.sqrt(1 + sixth * sixth)
-
-
-def pooling(length: int, bins: int) -> Tensor:
-    """Return a matrix [length, at most `bins`] whose columns average runs of consecutive steps.
-
-    The first column averages the last steps. The last column's run may be shorter than the rest.
-    """
-    width = math.ceil(length / bins) if length else 1
-    member = torch.arange(length).flip(0)[:, None] // width == torch.arange(
-        math.ceil(length / width)
-    )
-    return member / member.sum(dim=0)
-
-
-def batch_last(values: Tensor) -> Tensor:
-    """Move the batch axis from first to last, as `values.movedim(0, -1)` does.
-
-    It is written as the transpose of a matrix, which is the form that ONNX Runtime runs fastest.
-    """
-    return values.flatten(1).t().reshape(*map(int, values.shape[1:]), -1)
 
 
 def join_decoder_input(fallback: Tensor, departures: Tensor, *others: Tensor) -> Tensor:
@@ -81,7 +58,8 @@ class Features(nn.Module):
     Outputs have the batch as their last axis, so that ONNX Runtime slices, joins and gathers
     contiguous runs of memory. `examples` set the shapes, the covariates' scaling, and which
     calendar features are used. `ssa=False` zeroes the components and the forecast from singular
-    spectrum analysis (SSA), to measure what they add.
+    spectrum analysis (SSA), to measure what they add. With a `response` model, its forecast takes
+    the place of the fallback's, which becomes one of the other candidates.
     """
 
     older: Tensor
@@ -114,9 +92,11 @@ class Features(nn.Module):
     covariate_summary: Tensor
     """[window + horizon, bins] Averages a covariate into bins, which are finer near the origin."""
 
-    def __init__(self, examples: Examples, ssa: bool = True) -> None:
+    def __init__(
+        self, examples: Examples, ssa: bool = True, response: ResponseModel | None = None
+    ) -> None:
         super().__init__()
-        self.ssa = ssa
+        self.ssa, self.response = ssa, response
         sizes = examples.sizes
         window, horizon = sizes.window, sizes.horizon
         self.horizon, self.recent, self.has_older = horizon, min(_RECENT, window), window > _RECENT
@@ -139,7 +119,7 @@ class Features(nn.Module):
         self.candidates = len(PATH_FEATURES) - 1 + 2 * back.shape[1] + 2
         self.register_buffer("logits", torch.tensor(examples.settings.levels).logit())
         self.known, self.cycle = len(examples.settings.known), periods[0]
-        self.candidates += 3 * bool(self.known)
+        self.candidates += 3 * bool(self.known) + 4 * bool(response)
 
         # With less than a year and a half to learn from, the date would only be memorised.
         calendar = TARGET_FEATURES[len(PATH_FEATURES) :]
@@ -179,15 +159,17 @@ class Features(nn.Module):
             torch.block_diag(pooling(window - near, 5), pooling(near, 16), self.ahead),
         )
 
-    def forward(
-        self, window: Tensor, parts: Tensor, targets: Tensor, covariates: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def inputs_of(self, examples: Examples) -> dict[str, Singles]:
+        """Return the graph's inputs for a few examples: the core's, and any response model's."""
+        return examples.inputs | (self.response.inputs_of(examples) if self.response else {})
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Return `summary` [features, batch] and `steps` [horizon, features, batch].
 
-        The arguments are the core's inputs, with the batch first. The first `self.candidates`
+        The arguments are those of `inputs_of`, with the batch first. The first `self.candidates`
         features of `steps` are the candidate forecasts, starting with the fallback's.
         """
-        summary, *first, side_inputs = self.pieces(window, parts, targets, covariates)
+        summary, *first, side_inputs = self.pieces(*inputs)
         return torch.cat(summary), torch.cat([*first, *side_inputs], dim=1)
 
     def pieces(
@@ -196,6 +178,7 @@ class Features(nn.Module):
         parts: Tensor,
         targets: Tensor,
         covariates: Tensor | None = None,
+        *further: Tensor,
         slopes: Tensor | None = None,
     ) -> FeatureParts:
         """Compute the features of `forward`, without concatenating them.
@@ -206,8 +189,9 @@ class Features(nn.Module):
             parts = 0 * parts
             targets = targets * torch.tensor([name != "ssa" for name in TARGET_FEATURES])
         horizon, paths = self.horizon, len(PATH_FEATURES)
-        values, observed = window.flatten(1).t().split(len(self.same_phase))
-        fallback, experts, spread, calendar = batch_last(targets).split(
+        past, ahead = batch_last(window), batch_last(targets)
+        values, observed = past.unbind()
+        fallback, experts, spread, calendar = ahead.split(
             [1, paths - 2, 1, len(self.calendar_mask)], dim=1
         )
         lagged = values[self.lags]
@@ -237,12 +221,18 @@ class Features(nn.Module):
         if covariates is not None and self.scaler is not None:
             if self.known:
                 candidates.append(self._regressions(window, values, covariates, slopes))
-            scaled, mask = self.scaler(covariates)
-            scaled = scaled.clamp(-8, 8)
+            scaled, mask = self.scaler.bounded(covariates)
             summary.append((scaled @ self.covariate_summary).flatten(1).t())
             table = torch.cat([scaled, scaled @ self.covariate_means], dim=2).flatten(1).t()
             missing = 1 - batch_last(mask[:, :, -horizon:]).transpose(0, 1)
             side_inputs += [table[self.covariate_views], missing]
+            if self.response:
+                known = (batch_last(each[:, : self.known]) for each in (scaled, mask))
+                curve, errors, log_error, terms = self.response(past, ahead, *known, *further)
+                candidates += [fallback, curve, curve + terms[:, 1:3]]
+                fallback = fallback + self.response.slopes @ terms
+                summary += [soft_clip(2 * errors), log_error]
+                side_inputs += [soft_clip(2 * terms[:, 3:6]), log_error.expand(horizon, -1, -1)]
         unbounded = fallback, torch.cat(candidates, dim=1), torch.log(spread + 0.02)
         fallback, others, log_spread = (each.clamp(-50, 50) for each in unbounded)
         return FeatureParts(summary, fallback, others, log_spread, side_inputs)
@@ -258,18 +248,21 @@ class Features(nn.Module):
         return (self.directions @ step[self.time_of_day : self.time_of_day + 2]).argmax(dim=0)
 
     def units(self) -> dict[str, Tensor]:
-        """Return the calendar mask and covariate scaling, which a refit must keep.
+        """Return the calendar mask, covariate scaling and response model, for a refit.
 
-        The members' weights are only valid for features that are masked and scaled in this way.
+        The members' weights are only valid for features that are made in this way.
         """
-        kept = ("calendar_mask", "scaler.mean", "scaler.deviation")
-        return {name: each for name, each in self.state_dict().items() if name in kept}
+        kept = ("calendar_mask", "scaler.mean", "scaler.deviation", "response.")
+        return {name: each for name, each in self.state_dict().items() if name.startswith(kept)}
 
     def keep_units(self, units: Mapping[str, Tensor]) -> None:
-        """Adopt, in place, the mask and scaling that `units` returned for an earlier fit."""
+        """Adopt, in place, what `units` returned for an earlier fit."""
         self.calendar_mask.copy_(units["calendar_mask"])
         if self.scaler is not None:
             self.scaler.change_units(units["scaler.mean"], units["scaler.deviation"])
+        if self.response:
+            names = self.response.state_dict()
+            self.response.load_state_dict({name: units[f"response.{name}"] for name in names})
 
     def extrapolate(self, window: Tensor, covariates: Tensor) -> tuple[Tensor, ...]:
         """Clip the known covariates' future values, and extrapolate the excess linearly.

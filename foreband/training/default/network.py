@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from foreband.training.default.features import soft_clip
 from foreband.training.default.fitting import Dropout, Member
+from foreband.training.default.tensors import soft_clip
 
 
 def spread_out(median: Tensor, gaps: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The default network's features for all training examples, stored compactly and losslessly."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 
 import numpy as np
 import torch
@@ -62,10 +63,19 @@ class Steps:
 
 
 @torch.no_grad()
-def describe(examples: Examples, features: Features) -> tuple[Tensor, Steps]:
-    """Return the `summary` [examples, features] and the `steps` of all examples."""
-    inputs = [torch.from_numpy(values) for values in examples.inputs.values()]
-    origin, targets = features(*(each[:1] for each in inputs))
+def describe(
+    examples: Examples, features: Features, validating: bool = True
+) -> tuple[Tensor, Steps]:
+    """Return the `summary` [examples, features] and the `steps` of all examples.
+
+    With a response model, each example gets the curve that has not learnt it. See
+    `ResponseModel.folds` for `validating`.
+    """
+
+    def features_of(rows: slice) -> tuple[Tensor, Tensor]:
+        return features.forward(*map(torch.from_numpy, features.inputs_of(examples[rows]).values()))
+
+    origin, targets = features_of(slice(1))
     (horizon, width, _), dated = targets.shape, len(features.calendar_mask)
     place, ahead = features.time_of_day, np.arange(horizon)
     times = np.unique(np.unique(examples.slot)[:, None] + ahead)
@@ -75,9 +85,13 @@ def describe(examples: Examples, features: Features) -> tuple[Tensor, Steps]:
         torch.empty(len(calendar_row), horizon, width - dated),
         torch.empty(len(times), dated),
     )
-    for first in range(0, len(examples), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        origin, targets = (x.movedim(-1, 0) for x in features(*(each[rows] for each in inputs)))
+    response = features.response
+    folds = response.folds(examples, validating) if response else np.zeros(len(examples))
+    cuts = {*range(0, len(examples), _ROWS_AT_ONCE), *np.flatnonzero(np.diff(folds)) + 1}
+    for rows in starmap(slice, pairwise([*sorted(cuts), len(examples)])):
+        if response:
+            response.chosen = int(folds[rows.start])
+        origin, targets = (each.movedim(-1, 0) for each in features_of(rows))
         before, dates, after = targets.tensor_split([place, place + dated], dim=2)
         summary[rows], own[rows, :, :place], own[rows, :, place:] = origin, before, after
         calendar[calendar_row[rows, None] + torch.from_numpy(ahead)] = dates

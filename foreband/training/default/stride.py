@@ -36,8 +36,8 @@ def choose_stride(earlier: Examples, unseen: Examples, merge: Merge, seed: int) 
     strides = [stride for stride in _STRIDES if _LEAST_DECODED * stride <= horizon]
     if not strides or len(unseen) < LEAST_CASES * horizon:
         return 1
-    sample = _sample(unseen, _SCORED_ROWS, seed)
-    batches = [torch.from_numpy(values).split(128) for values in sample.inputs.values()]
+    sample, full = _sample(unseen, _SCORED_ROWS, seed), merge(None)
+    batches = [torch.from_numpy(x).split(128) for x in full.features.inputs_of(sample).values()]
     outcomes, limits = (compress(torch.from_numpy(x)) for x in (sample.outcomes, sample.limits))
     levels = torch.tensor(sample.settings.levels)
 
@@ -45,7 +45,7 @@ def choose_stride(earlier: Examples, unseen: Examples, merge: Merge, seed: int) 
         quantiles = compress(torch.cat(list(map(ensemble, *batches))))
         return float(pinball(quantiles, outcomes, limits, levels))
 
-    chosen, most = 1, (1 + TOLERANCE) * loss(merge(None))
+    chosen, most = 1, (1 + TOLERANCE) * loss(full)
     for stride, ensemble in zip(
         strides, _strided_ensembles(earlier, merge, strides, seed), strict=True
     ):
@@ -64,7 +64,8 @@ def _strided_ensembles(
     examples: Examples, merge: Merge, strides: Iterable[int], seed: int
 ) -> Iterator[Ensemble]:
     """Yield a fitted ensemble for each stride. The decoders' full outputs are computed once."""
-    full, inputs = merge(None), _sample(examples, _FITTED_ROWS, seed).inputs.values()
+    full = merge(None)
+    inputs = full.features.inputs_of(_sample(examples, _FITTED_ROWS, seed)).values()
     decoder_input, outputs = full.decoded(*map(torch.from_numpy, inputs))
     for stride in strides:
         turns = Turns(examples.settings.horizon, len(full.decoders), stride)
