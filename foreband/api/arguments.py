@@ -1,6 +1,7 @@
 """Converts the arguments that the functions of the Python API share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -10,12 +11,15 @@ from foreband.evaluation.members import Given, by_name
 from foreband.inference.protocol import is_model
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.tables import ReadOptions, Table, from_frame
+from foreband.tables import CovariateSource, ReadOptions, Table, from_frame
 from foreband.training.data import nixtla
 from foreband.training.recipe import Estimator
 
 Names = str | Sequence[str]
 Models = Given | Sequence[Given]
+_Table = pd.DataFrame | pd.Series | str | Path
+_Source = _Table | tuple[_Table, Mapping[str, Any]]
+Covariates = _Source | Sequence[_Source] | None
 
 
 def path_of(name: str | Path | None) -> Path | None:
@@ -41,8 +45,9 @@ def read_frame(
     time: str | None,
     series_column: str | None,
     label: Literal["start", "end"] | None,
+    covariates: Covariates,
 ) -> Table:
-    """Read a DataFrame as the commands read a file, or raise DataError."""
+    """Read a DataFrame and any `covariates` as the commands read a file, or raise DataError."""
     if not isinstance(frame, pd.DataFrame | pd.Series):
         raise DataError(f"this takes a DataFrame, not {type(frame).__name__}; read it first")
     options = ReadOptions(
@@ -55,9 +60,38 @@ def read_frame(
         timezone=settings.timezone,
         step=settings.step if "step" in settings.model_fields_set else None,
         cumulative=settings.cumulative,
+        all_known=settings.leaves_covariates_open,
     )
     columns = [*frame.index.names, *(frame if frame.ndim == 2 else [frame.name])]
-    return from_frame(frame, nixtla.completed(options, columns))
+    return from_frame(frame, nixtla.completed(options, columns), _sources_of(covariates))
+
+
+def paths_of(covariates: Covariates) -> list[Path]:
+    """Return the files among `covariates`."""
+    return [each.table for each in _sources_of(covariates) if isinstance(each.table, Path)]
+
+
+def _sources_of(covariates: Any) -> list[CovariateSource]:
+    """Return the argument `covariates` as a list, or raise DataError."""
+
+    def has_options(given: Any) -> bool:
+        return isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping)
+
+    if covariates is None:
+        return []
+    is_several = isinstance(covariates, list | tuple) and not has_options(covariates)
+    sources = []
+    for number, given in enumerate(covariates if is_several else [covariates]):
+        table, options = given if has_options(given) else (given, {})
+        name = f"covariates[{number}]" if is_several else "the frame of covariates"
+        if isinstance(table, str | Path):
+            file = CovariateSource.parse(str(table))
+            sources.append(replace(file, given={**file.given, **options}))
+        elif isinstance(table, pd.DataFrame | pd.Series):
+            sources.append(CovariateSource(name, table, options))
+        else:
+            raise DataError(f"covariates takes DataFrames or paths, not {type(table).__name__}")
+    return sources
 
 
 def models_of(models: Models | None) -> tuple[Given, ...]:

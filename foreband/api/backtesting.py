@@ -6,7 +6,16 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from foreband.api.arguments import Models, Names, models_of, path_of, read_frame, settings_of
+from foreband.api.arguments import (
+    Covariates,
+    Models,
+    Names,
+    models_of,
+    path_of,
+    paths_of,
+    read_frame,
+    settings_of,
+)
 from foreband.evaluation.backtest.result import Backtest
 from foreband.evaluation.backtest.run import backtest_groups
 from foreband.evaluation.grouping import GroupTable
@@ -27,6 +36,7 @@ def backtest(
     label: Literal["start", "end"] | None = None,
     known: Names = (),
     past: Names = (),
+    covariates: Covariates = None,
     model: Models = "default",
     members: Models = (),
     repository: str | Path | None = None,
@@ -60,6 +70,9 @@ def backtest(
         known: The columns of covariates whose future values are known in advance, such as a
             weather forecast.
         past: The columns of covariates that are known only up to the latest reading.
+        covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
+            `past` choose its columns, and by default all are known. Pair one with its own options
+            as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
         model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, a `Model`,
             "column:NAME" for a forecast in the frame, "NAME@VERSION" for a version in the
             `repository`, or "fallback", which needs no training. Give a list to compare several.
@@ -101,11 +114,11 @@ def backtest(
     """
     if not models_of(model):
         raise SettingsError("model needs at least one recipe, or 'fallback'")
-    check_outputs(*map(path_of, (out, report, hierarchy)))
+    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates))
     models, folder = models_of(model), path_of(repository)
     user_settings = with_stored(settings_of(known, past, settings, members), models, folder)
     table = read_frame(
-        frame, with_columns(user_settings, models), target, time, series_column, label
+        frame, with_columns(user_settings, models), target, time, series_column, label, covariates
     )
     results = backtest_groups(
         {DEFAULT_GROUP: GroupTable(table, user_settings)},

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from foreband.api.arguments import Names, read_frame, settings_of
+from foreband.api.arguments import Covariates, Names, read_frame, settings_of
 from foreband.arrays import Floats, Singles
 from foreband.schemas.manifest import Manifest
 from foreband.stream.core.base.grid import Grid
@@ -58,6 +58,7 @@ def training_examples(
     label: Literal["start", "end"] | None = None,
     known: Names = (),
     past: Names = (),
+    covariates: Covariates = None,
     train_from: str | datetime | None = None,
     train_to: str | datetime | None = None,
     seed: int = 0,
@@ -81,6 +82,9 @@ def training_examples(
         known: The columns of covariates whose future values are known in advance, such as a
             weather forecast.
         past: The columns of covariates that are known only up to the latest reading.
+        covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
+            `past` choose its columns, and by default all are known. Pair one with its own options
+            as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
         train_from: The time before which rows are left out. Like the next, it is in the setting
             `timezone` unless it names a zone.
         train_to: The time from which rows are left out, as origins and as outcomes.
@@ -108,7 +112,7 @@ def training_examples(
     """
     check_seed(seed)
     given = settings_of(known, past, settings)
-    table = read_frame(frame, given, target, time, series_column, label)
+    table = read_frame(frame, given, target, time, series_column, label, covariates)
     history = History(table, given, *parse_bounds(given, train_from, train_to))
     found = Examples.of(history, seed)
     origins = Grid(history.settings).label(found.slot).astype("datetime64[ms]")

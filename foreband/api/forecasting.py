@@ -7,7 +7,16 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from foreband.api.arguments import Models, Names, models_of, path_of, read_frame, settings_of
+from foreband.api.arguments import (
+    Covariates,
+    Models,
+    Names,
+    models_of,
+    path_of,
+    paths_of,
+    read_frame,
+    settings_of,
+)
 from foreband.evaluation.grouping import GroupTable
 from foreband.evaluation.members import Given
 from foreband.forecasting.result import ForecastResult
@@ -31,6 +40,7 @@ def forecast(
     label: Literal["start", "end"] | None = None,
     known: Names = (),
     past: Names = (),
+    covariates: Covariates = None,
     model: Given | None = None,
     members: Models = (),
     repository: str | Path | None = None,
@@ -58,8 +68,12 @@ def forecast(
         label: Whether a time is the "start" or the "end" of its step. By default it is the start,
             unless the frame shows otherwise.
         known: The columns of covariates whose future values are known in advance, such as a
-            weather forecast. Give those values in rows after the last reading, with a blank target.
+            weather forecast. Give those values in `covariates`, or in rows after the last reading
+            with a blank target.
         past: The columns of covariates that are known only up to the latest reading.
+        covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
+            `past` choose its columns, and by default all are known. Pair one with its own options
+            as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
         model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, a `Model`,
             "column:NAME" for a forecast in the frame, or "fallback", which needs no training. By
             default it is the recipe "default". With a `repository`, a plain name is that of a model
@@ -92,12 +106,12 @@ def forecast(
     """
     if model is not None and (not (given := models_of(model)) or given[0] is not model):
         raise SettingsError("model takes one recipe, or 'fallback'; compare several in a backtest")
-    check_outputs(*map(path_of, (out, report, hierarchy)))
+    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates))
     if is_model(model):
         model, members = FALLBACK, (*models_of(model), *models_of(members))
     groups = Groups({DEFAULT_GROUP: settings_of(known, past, settings, members)})
     completed = with_models(groups, model, path_of(repository)).settings[DEFAULT_GROUP]
-    table = read_frame(frame, completed, target, time, series_column, label)
+    table = read_frame(frame, completed, target, time, series_column, label, covariates)
     results = forecast_groups(
         {DEFAULT_GROUP: GroupTable(table, completed)},
         model,

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from foreband.api.arguments import Names, read_frame, settings_of
+from foreband.api.arguments import Covariates, Names, read_frame, settings_of
 from foreband.evaluation.members import by_name
 from foreband.evaluation.recipes import recipe_of
 from foreband.inference import ModelVersion, Repository, Target
@@ -31,6 +31,7 @@ def train(
     label: Literal["start", "end"] | None = None,
     known: Names = (),
     past: Names = (),
+    covariates: Covariates = None,
     model: str | Estimator = "default",
     name: str | None = None,
     train_from: str | datetime | None = None,
@@ -55,6 +56,9 @@ def train(
         known: The columns of covariates whose future values are known in advance, such as a
             weather forecast.
         past: The columns of covariates that are known only up to the latest reading.
+        covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
+            `past` choose its columns, and by default all are known. Pair one with its own options
+            as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
         model: A recipe's name or .toml file, or a scikit-learn or LightGBM regressor. Copies of a
             regressor are fitted, and it is left as it is.
         name: The model's name in the repository. By default it is that of the recipe, or of the
@@ -96,7 +100,7 @@ def train(
     from foreband.training.train import train
 
     given = settings_of(known, past, settings).changed(model=name or next(iter(by_name([model]))))
-    table = read_frame(frame, given, target, time, series_column, label)
+    table = read_frame(frame, given, target, time, series_column, label, covariates)
     history = History(table, given, *parse_bounds(given, train_from, train_to))
     version = train(history, recipe, Repository(repository), target=server, seed=seed)
     if unstored := recipe.spec.get("model", {}).get("unstored"):

@@ -61,7 +61,7 @@ def backtest(
     from foreband.stream.groups import Groups
     from foreband.training.data.history import parse_bounds
 
-    check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
+    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config)
     everything = forecast.settings(operator, retraining=given(every=every, device=device))
     everything.group(group)  # raises for an unknown one
     models, groups = model or ["default"], Groups.of(everything, from_models=False)

@@ -41,7 +41,7 @@ def explain(
     from foreband.tables.output.files import check_writable
     from foreband.training.data.history import parse_bounds
 
-    check_writable(report, inputs=[file.file])
+    check_writable(report, inputs=file.paths)
     everything = forecast.settings(model=model)
     given = [each for each in (model, *(forecast.members or ())) if each]
     models = Models.find(everything.group(), given, everything.repository, version)
@@ -51,6 +51,8 @@ def explain(
     flags = dict.fromkeys(("--known '", "--past '"), "the stored model's covariate '")
     with rewording_errors(flags if models.has_stored else {}):
         table = file.read(settings)
+    if table.taken_as_known:
+        settings = settings.changed(known=table.taken_as_known)
     question = run.Question.of(table, settings, series, parse_bounds(settings, at)[0], ahead)
     with tempfile.TemporaryDirectory() as scratch:
         ready = models.ready(table, question.at + 1, Path(scratch), progress_bar)

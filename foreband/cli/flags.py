@@ -214,7 +214,7 @@ class KafkaFlags:
 
 
 @dataclass
-class FileFlags:
+class TableFlags:
     """The input file, and the flags that say how to read it."""
 
     file: Annotated[
@@ -272,7 +272,37 @@ class FileFlags:
         options["step"] = settings.step if "step" in settings.model_fields_set else None
         options["known"] = settings.published_ahead
         options |= {name: getattr(settings, name) for name in ("past", "timezone", "cumulative")}
+        options["covariates"] = tuple(options.get("covariates") or ())
+        options["all_known"] = settings.leaves_covariates_open
         return nixtla.completed(ReadOptions(**options), nixtla.header_of(self.file))
+
+
+@dataclass
+class FileFlags(TableFlags):
+    """The file of readings with the flags that say how to read it, and any files of covariates."""
+
+    covariates: Annotated[
+        list[str] | None,
+        flag(
+            "A file of covariates, at any step. Its own options follow it, as in "
+            "weather.csv,timezone=UTC. Repeatable.",
+            "FILE",
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.covariates and not self.file:  # which only the retrainer may leave out
+            raise DataError("--covariates needs --history; without it, the topics are read")
+        _ = self.paths  # so that a retrainer reports a wrong name now, and not in its first job
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files to read. Raises DataError if a file of covariates does not exist."""
+        if not self.covariates:
+            return [self.file]
+        from foreband.tables import CovariateSource
+
+        return [self.file, *(Path(CovariateSource.parse(each).name) for each in self.covariates)]
 
 
 @contextmanager

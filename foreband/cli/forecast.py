@@ -55,7 +55,7 @@ def forecast(
     from foreband.stream.groups import Groups
     from foreband.training.data.history import parse_bounds
 
-    check_outputs(out, report, file.file, operator.hierarchy, forecast.config)
+    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config)
     everything = forecast.settings(operator, retraining=given(device=device))
     everything.group(group)  # raises for an unknown one
     groups = Groups.of(everything, from_models=False)

@@ -71,7 +71,8 @@ def _first_readable(
 ) -> Table:
     """Read a file with any group's settings, since it may lack the covariates of absent groups."""
     errors = []
-    for settings in candidates:
+    # Under settings that name no covariate, every column of a file of covariates would be read.
+    for settings in sorted(candidates, key=lambda each: not each.stored_covariates):
         try:
             return read(settings)
         except DataError as error:

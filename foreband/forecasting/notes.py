@@ -116,5 +116,6 @@ def _on_members(
 def _without_values(name: str, count: int, message: Forecast) -> str:
     return (
         f"{name!r} has no value yet for {count} of the {len(message.target_times)} targets. Add "
-        "rows for those times that have it, and leave their target blank."
+        "rows for those times that have it, and leave their target blank, or give them in a "
+        "file of --covariates."
     )

@@ -197,6 +197,11 @@ class ForecastSettings(Section):
         return tuple(dict.fromkeys(self.covariates + self.columns))
 
     @property
+    def leaves_covariates_open(self) -> bool:
+        """True if neither the user nor a stored model has said which covariates there are."""
+        return not (self.stored_covariates or "known" in self.model_fields_set)
+
+    @property
     def reissues(self) -> bool:
         """True if a forecast may be revised, for an overdue reading or for new covariates."""
         return self.reissue_when_late or self.reissue_on_change is not None

@@ -3,10 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from itertools import filterfalse
-
-import numpy as np
 
 from foreband.arrays import NEVER
 from foreband.inference import Repository
@@ -35,15 +32,13 @@ class Groups:
     ) -> None:
         self.settings, self.patterns = dict(settings), dict(patterns or {})
         self.stores = dict(
-            stores
-            or {name: CovariateStore(group.stored_covariates) for name, group in settings.items()}
+            stores or {name: CovariateStore(group) for name, group in settings.items()}
         )
         self.grids = {name: Grid(group) for name, group in settings.items()}
         self._matchers = {
             name: re.compile("|".join(map(fnmatch.translate, globs))).match
             for name, globs in self.patterns.items()
         }
-        self._snap = lru_cache(2**12)(self._snap_once)  # a fleet's records share their times
 
     @classmethod
     def of(cls, settings: Settings, from_models: bool = True) -> "Groups":
@@ -65,26 +60,19 @@ class Groups:
                 return name
         return DEFAULT_GROUP
 
-    def place(self, record: Covariates) -> tuple[str, int]:
-        """Return the group and the slot of a covariate record, or raise RecordError."""
+    def place(self, record: Covariates) -> str:
+        """Return the group of a covariate record, or raise RecordError."""
         group = record.group if record.series is None else self.group_of(record.series)
         if group not in self.settings:
             raise RecordError("bad_name", "group", f"there is no group {group[:40]!r}")
-        slot, on_grid = self._snap(group, record.time)
-        if not on_grid:
-            raise RecordError("off_grid", "time", f"not on the {self.settings[group].step} grid")
-        return group, slot
+        return group
 
     def add_covariates(self, record: Covariates) -> None:
         """Make a record known to later forecasts. Raises RecordError if it has no place."""
-        group, slot = self.place(record)
+        store = self.stores[self.place(record)]
         available_at = NEVER if record.available_at is None else record.available_at
         for name, value in record.covariates.items():
-            self.stores[group].add(record.series, name, slot, available_at, value)
-
-    def _snap_once(self, group: str, time: int) -> tuple[int, bool]:
-        slots, on_grid = self.grids[group].snap(np.array([time]))
-        return int(slots[0]), bool(on_grid[0])
+            store.add_at(record.series, name, record.time, available_at, value)
 
 
 def completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:

@@ -8,12 +8,23 @@
 4. `numbers` parses the values.
 5. `assembly` merges duplicates, and builds the `Table`.
 
+A table of covariates beside the readings passes through the same stages, and is then joined to it.
+
 An ambiguity raises `DataError` with the flag that would settle it, or gives a warning. What was
 inferred is listed in `Table.notes`. docs/files.md says which files are accepted.
 """
 
+from foreband.tables.base.covariate_sources import CovariateSource
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.reader import from_frame, parse_time, read_table
 from foreband.tables.table import Table, write_tidy
 
-__all__ = ["ReadOptions", "Table", "from_frame", "parse_time", "read_table", "write_tidy"]
+__all__ = [
+    "CovariateSource",
+    "ReadOptions",
+    "Table",
+    "from_frame",
+    "parse_time",
+    "read_table",
+    "write_tidy",
+]

@@ -10,11 +10,23 @@ import numpy as np
 import pandas as pd
 
 from foreband.schemas.step import HOUR
-from foreband.tables.base.cells import Codes, Integers, Mask, Notes, fault, labels, listing, origin
+from foreband.tables.base.cells import (
+    WARNING,
+    Codes,
+    Integers,
+    Mask,
+    Notes,
+    fault,
+    labels,
+    listing,
+    origin,
+    spell,
+)
 from foreband.tables.base.keys import count_repeats, paired, ranks, repeats, stable_order
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.table import Table
 from foreband.tables.time.grid import Grid
+from foreband.tables.time.stamps import looks_dated
 from foreband.tables.time.zones import standard_time, to_index
 
 _NAT = np.iinfo(np.int64).min
@@ -67,28 +79,14 @@ def assemble(rows: Rows, grid: Grid, options: ReadOptions, notes: Notes) -> Tabl
     Raises DataError if two rows give different values for one series and time, or if an hour that a
     clock change skipped has a value that copies neither hour beside it.
     """
-    all_zero: Codes = np.zeros(len(grid.time), dtype=np.int8)
-    owner = all_zero if rows.series is None else rows.series.codes
-    kept = ~_skipped_hour_rows(rows, owner, grid, notes)
-    notes.append(("rows", str(len(kept))))
-    time, distinct = ranks(grid.time)
-    time = time.astype(np.min_scalar_type(-len(distinct)))
-    times = to_index(distinct).as_unit("ns").asi8
-
-    keyed = _Keyed(owner, time, all_zero, rows.targets.to_numpy(float))
+    keyed, kept, distinct = _keyed(rows, grid, notes)
     merged = _one_row_each(rows, keyed, rows.targets.columns, kept & ~grid.filler, options, notes)
     absent, steps = _absent(merged, grid.number(distinct, options.timezone))
-    readings = _readings(merged, _names(rows), times)
+    times = to_index(distinct).as_unit("ns").asi8
+    readings = _readings(merged, series_names(rows), times)
+    covariates = _revisions(rows, keyed, kept, times, options)
 
-    revision, revisions = all_zero, np.array([_NAT])
-    if rows.available_at is not None:
-        revision, revisions = ranks(rows.available_at)
-    keyed = _Keyed(owner, time, revision, rows.covariates.to_numpy(float))
-    merged = _one_row_each(rows, keyed, rows.covariates.columns, kept, options, [])
-    covariates = _covariates(rows, merged, times, revisions)
-
-    first, last = (f"{time:%Y-%m-%dT%H:%M:%SZ}" for time in readings["time"].iloc[[0, -1]])
-    notes.append(("span", f"{first} to {last}"))
+    notes.append(("span", _span(readings)))
     notes.append(("series", listing(readings["series"].unique())))
     if len(rows.covariates.columns):
         notes.append(("covariates", listing(rows.covariates.columns)))
@@ -96,6 +94,49 @@ def assemble(rows: Rows, grid: Grid, options: ReadOptions, notes: Notes) -> Tabl
     if absent:
         notes.append(("absent", f"{absent} of {steps} steps have no row"))
     return Table(readings, covariates, str(grid.step), grid.offset, notes)
+
+
+def assemble_covariates(rows: Rows, grid: Grid, options: ReadOptions, notes: Notes) -> pd.DataFrame:
+    """Return `Table.covariates` for a table with no readings, whose `rows.targets` are covariates.
+
+    A row with no series applies to all. Raises DataError as `assemble` does.
+    """
+    keyed, kept, distinct = _keyed(rows, grid, notes)
+    rows = replace(rows, covariates=rows.targets, targets=rows.targets.iloc[:, :1])
+    covariates = _revisions(rows, keyed, kept, to_index(distinct).as_unit("ns").asi8, options)
+    if empty := [name for name in rows.covariates if name not in covariates["name"].cat.categories]:
+        notes.append((WARNING, f"it has no value of {listing(empty)}"))
+    if len(covariates):
+        notes.append(("span", _span(covariates)))
+    notes.append(("covariates", listing(rows.covariates.columns)))
+    return covariates.assign(series=covariates["series"].mask(covariates["series"] == ""))
+
+
+def _span(rows: pd.DataFrame) -> str:
+    return " to ".join(f"{time:%Y-%m-%dT%H:%M:%SZ}" for time in rows["time"].iloc[[0, -1]])
+
+
+def _keyed(rows: Rows, grid: Grid, notes: Notes) -> tuple[_Keyed, Mask, Integers]:
+    """Return the targets with their keys, the rows to keep, and the distinct times in ms."""
+    all_zero: Codes = np.zeros(len(grid.time), dtype=np.int8)
+    owner = all_zero if rows.series is None else rows.series.codes
+    kept = ~_skipped_hour_rows(rows, owner, grid, notes)
+    notes.append(("rows", str(len(kept))))
+    time, distinct = ranks(grid.time)
+    time = time.astype(np.min_scalar_type(-len(distinct)))
+    return _Keyed(owner, time, all_zero, rows.targets.to_numpy(float)), kept, distinct
+
+
+def _revisions(
+    rows: Rows, keyed: _Keyed, kept: Mask, times: Integers, options: ReadOptions
+) -> pd.DataFrame:
+    """Return `Table.covariates` for the `kept` rows, whose owners and times are in `keyed`."""
+    revision, revisions = keyed.revision, np.array([_NAT])
+    if rows.available_at is not None:
+        revision, revisions = ranks(rows.available_at)
+    keyed = _Keyed(keyed.owner, keyed.time, revision, rows.covariates.to_numpy(float))
+    merged = _one_row_each(rows, keyed, rows.covariates.columns, kept, options, [])
+    return _covariates(rows, merged, times, revisions)
 
 
 def _absent(keyed: _Keyed, numbers: Integers) -> tuple[int, int]:
@@ -116,7 +157,7 @@ def _absent(keyed: _Keyed, numbers: Integers) -> tuple[int, int]:
     return steps - filled, steps
 
 
-def _names(rows: Rows) -> list[str]:
+def series_names(rows: Rows) -> list[str]:
     """Return the series name for each owner and target, as [owners, targets] flattened."""
     targets = [str(name) for name in rows.targets.columns]
     if rows.series is None:
@@ -157,7 +198,7 @@ def _covariates(rows: Rows, keyed: _Keyed, times: Integers, revisions: Integers)
         target: Integers | int = 0
         if copies > 1:
             target, order = np.divmod(order, max(len(order) // copies, 1))
-        owners = pd.Categorical(_names(rows))
+        owners = pd.Categorical(series_names(rows))
         series = _used(owners.codes.reshape(-1, copies)[owner, target], owners.categories)
     names = pd.Categorical(rows.covariates.columns.astype(str))
     name = _used(np.broadcast_to(names.codes, there.shape)[there][order], names.categories)
@@ -253,6 +294,8 @@ def _remedy(rows: Rows, key: Integers, kept: Mask, clashes: int, options: ReadOp
             codes = labels(rows.cells[name]).codes[kept]
             few = len(pd.unique(codes)) <= len(codes) / 2
             if few and count_repeats(paired(key, codes)) < clashes / 10:
+                if looks_dated(spell(rows.cells[name].iloc[0])):
+                    return f"if {name!r} holds issue times, rename it available_at"
                 return f"for a long table, give --series-column {name!r}"
     remedies = [
         "--timezone if the clock went back there" * (options.timezone == "UTC"),

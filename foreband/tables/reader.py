@@ -3,18 +3,22 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from datetime import tzinfo
 from pathlib import Path
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from foreband.schemas.errors import DataError
-from foreband.tables.assembly import Rows, assemble
+from foreband.tables.assembly import Rows, assemble, assemble_covariates, series_names
 from foreband.tables.base.cells import (
     WARNING,
     Integers,
     Notes,
+    column_meant,
     compact,
     fault,
     find_column,
@@ -23,10 +27,12 @@ from foreband.tables.base.cells import (
     release_memory,
     words,
 )
+from foreband.tables.base.covariate_sources import CovariateSource
 from foreband.tables.base.keys import paired, ranks
 from foreband.tables.base.options import ReadOptions, check_timezone
 from foreband.tables.formats.frames import cells_of
 from foreband.tables.formats.sources import open_file
+from foreband.tables.layout.covariate_tables import check_spans, for_series, joined, with_columns
 from foreband.tables.layout.detection import Found, find_table
 from foreband.tables.layout.folders import NAME_COLUMNS, read_folder
 from foreband.tables.layout.hour_columns import unfold_days
@@ -34,8 +40,9 @@ from foreband.tables.numbers import read_numbers
 from foreband.tables.table import Table
 from foreband.tables.time.combining import WrittenTimes, read_times
 from foreband.tables.time.grid import Grid, lay_out, to_utc
+from foreband.tables.time.preamble import StatedZone
 from foreband.tables.time.stamps import read_stamps
-from foreband.tables.time.zones import candidate_instants, to_index
+from foreband.tables.time.zones import candidate_instants, to_index, zone_of_column
 
 log = logging.getLogger(__name__)
 
@@ -46,16 +53,115 @@ def read_table(path: str | Path, options: ReadOptions) -> Table:
     Raises DataError if the table cannot be read, or is ambiguous. Guesses that may be wrong are
     logged as warnings.
     """
-    notes: Notes = []
-    parsed = _parse(*_load(Path(path), options, notes), options, notes)
-    release_memory()
-    return _warned(assemble(*parsed, options, notes))
+    return _read(Path(path), options, [*map(CovariateSource.parse, options.covariates)])
 
 
-def from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
+def from_frame(
+    frame: pd.DataFrame, options: ReadOptions, covariates: Sequence[CovariateSource] = ()
+) -> Table:
     """Read a wide or long DataFrame whose time is a column or the index, as `read_table` would."""
+    return _read(frame, options, [*map(CovariateSource.parse, options.covariates), *covariates])
+
+
+class _Cells(NamedTuple):
+    """A table's cells with a row for each time, and the zone that its titles state, if any."""
+
+    cells: pd.DataFrame
+    zone: StatedZone | None
+    from_paths: list[str]
+    """The columns that were made from the paths of a folder's files."""
+    daily: list[str]
+    """The columns that had one value for each day, beside a column for each hour."""
+
+
+class _Beside(NamedTuple):
+    """A table of covariates, after reading."""
+
+    source: CovariateSource
+    rows: pd.DataFrame | None
+    """Its values in the form of `Table.covariates`, or None if it has no column that is wanted."""
+    names: list[str]
+    """The covariates that it gives."""
+    columns: list[str]
+    notes: Notes
+
+
+def _read(
+    table: Path | pd.DataFrame, options: ReadOptions, sources: Sequence[CovariateSource]
+) -> Table:
+    """Read the table of readings, with the covariates in it and in other `sources`."""
     notes: Notes = []
-    return _warned(assemble(*_parse(Found(cells_of(frame)), [], options, notes), options, notes))
+    beside = [_read_covariates(source, options) for source in sources]
+    loaded = _load(table, options, notes)
+    rows, grid = _parse(loaded, _own_covariates(loaded.cells, options, beside), notes)
+    del loaded
+    release_memory()
+    read = assemble(rows, grid, options, notes)
+    return _warned(_with_covariates(read, rows, beside, options) if beside else read)
+
+
+def _read_covariates(source: CovariateSource, readings: ReadOptions) -> _Beside:
+    """Read those covariates in the `readings`' options that `source` has."""
+    notes: Notes = []
+    with source.blamed():
+        loaded = _load(source.table, options := source.options(readings), notes)
+        options, columns = with_columns(loaded.cells, options, readings), [*loaded.cells.columns]
+        if not (options.targets or readings.all_known):
+            named = listing([*readings.known, *readings.past]) or "none"
+            text = f"none of its columns is among the covariates ({named}); see --known and --past"
+            return _Beside(source, None, [], columns, [(WARNING, text)])
+        rows, grid = _parse(loaded, options, notes, has_readings=False)
+        found = assemble_covariates(rows, grid, options, notes)
+    return _Beside(source, found, [*rows.targets.columns], columns, notes)
+
+
+def _own_covariates(
+    cells: pd.DataFrame, options: ReadOptions, beside: Sequence[_Beside]
+) -> ReadOptions:
+    """Return `options` without the covariates that only the tables `beside` the readings have."""
+    if not beside:
+        return options
+    supplied, own = {name for each in beside for name in each.names}, {}
+    for flag, names in (("known", options.known), ("past", options.past)):
+        own[flag] = tuple(name for name in names if column_meant(cells, name) in cells.columns)
+        for name in (name for name in names if name not in {*supplied, *own[flag]}):
+            others = "".join(f"; {each.source.name} has {listing(each.columns)}" for each in beside)
+            raise DataError(
+                f"--{flag} {name!r}: no such column; there are {listing(cells.columns)}{others}"
+            )
+    return replace(options, known=own["known"], past=own["past"])
+
+
+def _with_covariates(
+    table: Table, rows: Rows, beside: Sequence[_Beside], options: ReadOptions
+) -> Table:
+    """Add the covariates `beside` a table to it. `rows` are those that it was assembled from."""
+    series, parts, notes = series_names(rows), [], table.notes
+    owners = series
+    if rows.series is not None:
+        owners = rows.series.categories.repeat(rows.targets.shape[1]).tolist()
+    for source, found, names, _, own_notes in beside:
+        with source.blamed():
+            if clash := [
+                name for name in names if column_meant(rows.targets, name) in rows.targets
+            ]:
+                raise DataError(
+                    f"its column {clash[0]!r} is a target too; choose others with --known or --past"
+                )
+            if found is not None:
+                parts.append((source.name, for_series(found, owners, series, own_notes)))
+        notes.append(("covariates from", source.name))
+        notes += [
+            (label, source.reworded(text)) if label == WARNING else (f"  {label}", text)
+            for label, text in own_notes
+        ]
+    covariates = joined(table.covariates, parts, notes)
+    check_spans(covariates, table.readings["time"], notes)
+    taken = dict.fromkeys(name for each in beside for name in each.names if options.all_known)
+    if taken:
+        text = f"{listing(taken)} taken as known in advance; choose with --known and --past"
+        notes.append((WARNING, text))
+    return replace(table, covariates=covariates, taken_as_known=tuple(taken))
 
 
 def _warned(table: Table) -> Table:
@@ -86,34 +192,43 @@ def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
     return to_index(placed.time).tz_localize("UTC").as_unit("ns")[0]
 
 
-def _load(path: Path, options: ReadOptions, notes: Notes) -> tuple[Found, list[str]]:
-    """Return the cells, and the names of the columns that were made from the files' paths."""
+def _load(table: Path | pd.DataFrame, options: ReadOptions, notes: Notes) -> _Cells:
+    """Return the cells of a file, a folder or a DataFrame."""
     from_paths: list[str] = []
-    if path.is_dir():
-        found, from_paths = read_folder(path, options, notes)
+    if not isinstance(table, Path):
+        found = Found(cells_of(table))
     else:
-        content = open_file(path, options, notes)
-        is_text = isinstance(content, list)
-        found = find_table(content, options, notes) if is_text else Found(cells_of(content))
-        del content
-    release_memory()
-    compact(found.cells)
-    return found, from_paths
+        if table.is_dir():
+            found, from_paths = read_folder(table, options, notes)
+        else:
+            content = open_file(table, options, notes)
+            is_text = isinstance(content, list)
+            found = find_table(content, options, notes) if is_text else Found(cells_of(content))
+            del content
+        release_memory()
+        compact(found.cells)
+    cells, daily = unfold_days(_name_apart(found.cells, options), notes)
+    return _Cells(cells, found.zone, from_paths, daily)
 
 
 def _parse(
-    table: Found, from_paths: Sequence[str], options: ReadOptions, notes: Notes
+    table: _Cells, options: ReadOptions, notes: Notes, has_readings: bool = True
 ) -> tuple[Rows, Grid]:
-    """Parse the cells into each row's series and values, and the grid of their times."""
-    cells, daily = unfold_days(_name_apart(table.cells, options), notes)
+    """Parse the cells into each row's series and values, and the grid of their times.
+
+    In a table of covariates, which `has_readings` denies, a row may have any time and no series.
+    """
+    cells, _, from_paths, daily = table
     asked = {"--target": options.targets, "--known": options.known, "--past": options.past}
     found = {name: find_column(cells, name, flag) for flag in asked for name in asked[flag]}
     if len(set(found.values())) < sum(len(set(names)) for names in asked.values()):
         raise DataError("a column may be named only once among --target, --known and --past")
     named_by = options.series_column
     named_by = None if named_by is None else find_column(cells, named_by, "--series-column")
-    series = None if named_by is None else _series(cells[named_by])
+    series = None if named_by is None else (_series if has_readings else labels)(cells[named_by])
     revision = next((name for name in cells.columns if words(name) == "available at"), None)
+    if options.available_at is not None:
+        revision = find_column(cells, options.available_at, "--available-at")
     cells_left = cells.drop(columns={named_by, revision} - {None})
 
     groups = owners = np.zeros(len(cells), dtype=np.int8) if series is None else series.codes
@@ -146,11 +261,18 @@ def _parse(
         left = "besides the covariates " * bool(covariates)
         raise DataError(f"no column of numbers {left}among {listing(cells.columns)}; see --target")
 
-    grid = lay_out(times, groups, owners, targets.notna().any(axis=1).to_numpy(), options, notes)
+    filled = targets.notna().any(axis=1).to_numpy()
+    grid = lay_out(times, groups, owners, filled, options, notes, any_times=not has_readings)
     available_at = None
     if revision is not None:
         order = options.date_order or times.stamps.date_order
-        available_at = _available_at(cells[revision], order, options.timezone)
+        zone: tzinfo = ZoneInfo(options.timezone)
+        if not has_readings:
+            zone = zone_of_column(revision, options.timezone) or times.zone
+            notes.append(("issue times", repr(revision)))
+        available_at = _available_at(cells[revision], order, zone, options.timezone)
+    if not has_readings:  # a second column of times may be what tells the rows apart
+        others = cells_left.drop(columns=times.columns)
     rows = Rows(times.stamps.cells, series, available_at, targets, values[covariates], others)
     return rows, grid
 
@@ -178,15 +300,18 @@ def _series(cells: pd.Series) -> pd.Categorical:
     return series
 
 
-def _available_at(column: pd.Series, date_order: str | None, timezone: str) -> Integers:
+def _available_at(
+    column: pd.Series, date_order: str | None, zone: tzinfo, timezone: str
+) -> Integers:
     """Parse the `available_at` column into nanoseconds since 1970, with NaT for an empty cell.
 
-    A time in a repeated hour is taken as the later instant, so that nothing is known too soon.
+    A time that states no zone is in `zone`. One in a repeated hour is taken as the later instant,
+    so that nothing is known too soon.
     """
     filled = labels(column) != ""
     available_at = np.full(len(column), np.datetime64("NaT"), dtype="datetime64[ns]")
     if filled.any():
-        stamps, zone = read_stamps(column[filled], date_order), ZoneInfo(timezone)
+        stamps = read_stamps(column[filled], date_order)
         placed = to_utc(WrittenTimes(stamps, [], [], zone), np.zeros_like(stamps.day), timezone)
         later = candidate_instants(stamps.day + stamps.clock, zone)[1]
         available_at[filled] = np.where(placed.repeated, later, placed.time).astype(

@@ -34,6 +34,8 @@ class Table:
     """
     notes: list[tuple[str, str]]
     """Pairs of a label and a text, which say how the table was read."""
+    taken_as_known: tuple[str, ...] = ()
+    """The covariates that were read though the options did not name them."""
 
     @property
     def names(self) -> list[str]:

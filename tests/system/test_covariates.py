@@ -1,11 +1,17 @@
 """A worker holds the covariates that it needs, and forecasts as if it held them all."""
 
+import asyncio
 import json
 
+import numpy as np
 import pytest
 
+from foreband.schemas.step import DAY, HOUR
 from foreband.stream.state.covariates import MARK, StoredCovariates
 from foreband.stream.state.records import unpack
+from foreband.training.data.history import History
+from foreband.training.retraining.topic_history import read_history
+from tests.stream.piping import at
 from tests.system.harness import Deployment, heat, label, reading, readings, until
 
 COUNTING = """
@@ -108,3 +114,27 @@ def test_a_checkpoint_for_other_covariates_is_not_used(kafka, tmp_path):
         service.worker(COUNTING, known=["heat", "wind"])
         service.feed(readings(OURS, [5]))
         until(lambda: getattr(checkpoint(service).get(b"a" + MARK), "tables", None))
+
+
+@pytest.mark.slow
+def test_coarse_covariates_off_the_grid_serve_a_new_series_a_restart_and_the_retrainer(
+    kafka, tmp_path
+):
+    with Deployment(kafka, tmp_path, known=["heat"], kafka={"partitions": 1}) as service:
+        records = [heat(hour + 0.5, series) for hour in range(0, 240, 12) for series in OTHERS]
+        service.publish(records)
+        worker = service.worker(COUNTING)
+        # The value before this series' first reading is older than a first search goes back.
+        service.feed(first := readings(OTHERS[:1], range(190, 200)))
+        until(lambda: MARK + b"/place/0" in checkpoint(service))
+        worker.terminate()
+        service.worker(COUNTING)
+        service.feed(second := readings(OTHERS[:1], range(200, 210)))
+        service.assert_unbroken(records + first + second)
+        assert not service.messages("dead-letters")
+
+        start, settings = at(label(190)), service.settings.group()
+        table = asyncio.run(read_history(service.settings, settings, start, start + DAY))
+        store = History(table, settings).covariate_store()
+        values = store.as_of(OTHERS[:1], np.array([start // HOUR]), np.array([start]), 1)
+        assert values.item() == pytest.approx(np.interp(190, [180.5, 192.5], [5.5, 3.5]))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
-from foreband.cli.flags import FileFlags, flag
+from foreband.cli.flags import TableFlags, flag
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +20,7 @@ class ClockFlags:
         str | None, flag("The time zone of the calendar, and of times that state none.", "ZONE")
     ] = None
 
-    def read(self, file: FileFlags) -> tuple["pd.DataFrame", str]:
+    def read(self, file: TableFlags) -> tuple["pd.DataFrame", str]:
         """Return the file as a table by local time, with a column for each series, and its step."""
         from foreband.schemas.forecast_settings import ForecastSettings
 

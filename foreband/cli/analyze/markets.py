@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
-from foreband.cli.flags import FileFlags, flag, rewording_errors
+from foreband.cli.flags import TableFlags, flag, rewording_errors
 from foreband.schemas.errors import DataError, SettingsError
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ Columns = list[str] | None
 
 
 def tail_risk(
-    file: FileFlags,
+    file: TableFlags,
     clock: ClockFlags,
     output: OutputFlags,
     returns: Annotated[
@@ -47,7 +47,7 @@ def tail_risk(
 
 
 def mediation(
-    file: FileFlags,
+    file: TableFlags,
     clock: ClockFlags,
     output: OutputFlags,
     cause: Annotated[str, flag("The column whose effect is split.", "COLUMN")],
@@ -111,7 +111,7 @@ def mediation(
 
 
 def _columns(
-    file: FileFlags, clock: ClockFlags, names: list[str], regime: str | None
+    file: TableFlags, clock: ClockFlags, names: list[str], regime: str | None
 ) -> "pd.DataFrame":
     """Read the numeric columns `names`, and the column of `regime` labels if there is one."""
     if file.series_column:

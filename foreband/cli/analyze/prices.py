@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
-from foreband.cli.flags import FileFlags, flag
+from foreband.cli.flags import TableFlags, flag
 from foreband.schemas.errors import DataError
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def overnight(
-    file: FileFlags,
+    file: TableFlags,
     output: OutputFlags,
     timezone: Annotated[
         str | None, flag("The exchange's time zone, if the dates state a zone.", "ZONE")
@@ -47,7 +47,7 @@ def overnight(
         prices, _ = clock.read(file)
         try:
             returns = (
-                clock.read(FileFlags(factors, date_order=file.date_order))[0] if factors else None
+                clock.read(TableFlags(factors, date_order=file.date_order))[0] if factors else None
             )
         except DataError as error:
             raise DataError(f"--factors: {error}") from None

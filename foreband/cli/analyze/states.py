@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from foreband.cli.analyze.clock import ClockFlags
 from foreband.cli.analyze.output import OutputFlags
-from foreband.cli.flags import FileFlags, flag, rewording_errors
+from foreband.cli.flags import TableFlags, flag, rewording_errors
 from foreband.schemas.errors import DataError
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class BarFlags:
     volume: Annotated[str | None, flag("The column of traded volume.", "COLUMN")] = None
     settlement: Annotated[str | None, flag("The column of settlement prices.", "COLUMN")] = None
 
-    def read(self, file: FileFlags, clock: ClockFlags) -> "pd.DataFrame":
+    def read(self, file: TableFlags, clock: ClockFlags) -> "pd.DataFrame":
         """Read the one `--target` as `close`, and each other column under its flag's name."""
         from foreband.tables.base.cells import listing
 
@@ -41,7 +41,7 @@ class BarFlags:
 
 
 def risk_state(
-    file: FileFlags,
+    file: TableFlags,
     clock: ClockFlags,
     bars: BarFlags,
     output: OutputFlags,
@@ -89,7 +89,7 @@ def risk_state(
 
 
 def factor_index(
-    file: FileFlags,
+    file: TableFlags,
     clock: ClockFlags,
     output: OutputFlags,
     reverse: Annotated[

@@ -60,7 +60,7 @@ class Forecaster:
 
     def __init__(self, settings: ForecastSettings, store: CovariateStore | None = None) -> None:
         self.settings = settings
-        self.store = CovariateStore(settings.stored_covariates) if store is None else store
+        self.store = CovariateStore(settings) if store is None else store
         self.grid = Grid(settings)
         self.sizes = Sizes.of(settings)
         self.series_index = series_index.SeriesIndex()

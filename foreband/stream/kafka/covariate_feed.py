@@ -17,6 +17,7 @@ from foreband.arrays import NEVER
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.errors import SchemaUnavailable
 from foreband.schemas.messages import Covariates
+from foreband.stream.core.ingest.resampling import CONTEXT, context_start
 from foreband.stream.groups import Groups
 from foreband.stream.kafka import feeds
 from foreband.stream.kafka.reporter import Reporter
@@ -24,6 +25,8 @@ from foreband.stream.state.covariate_index import CovariateIndex, bucket_of
 from foreband.stream.state.covariates import HeldCovariates
 
 _PREFETCHED_SECONDS = 600
+_WIDENING = 8
+"""The factor by which a search goes further back, if it found too few values before a reading."""
 
 
 class RunOnCore(Protocol):
@@ -49,8 +52,10 @@ class CovariateFeed:
         self._indexes: dict[int, CovariateIndex] = {}
         self._offsets: dict[int, int] = {}
         self._holders: Sequence[HeldCovariates] = ()
-        # A reading is matched with records that are stamped anywhere in its step.
-        self._margin = 3 * max(grid.step.milliseconds for grid in groups.grids.values())
+        self._step = max(grid.step.milliseconds for grid in groups.grids.values())
+        self._reach = self._step + max(each.resampling.reach for each in groups.stores.values())
+        self._passed_over = False
+        """True if the search that is under way has left out a record for being too early."""
         self._prefetched = groups.apart()
         """The covariates that searches have found, from which new series are supplied."""
         self._prefetched_since: dict[int, int] = {}
@@ -110,23 +115,46 @@ class CovariateFeed:
         # Each search also prefetches as many buckets as all earlier searches fetched. With this
         # doubling, a fleet that appears one series at a time costs a few searches, not one each.
         wanted = {*buckets, *self._likely_next(buckets, since)[: len(self._prefetched_since)]}
+        # That is far enough back for values at the readings' own step. Coarser ones need more.
+        margin, lacking = (CONTEXT + 1) * self._step, wanted
+        while lacking:
+            await self._read(lacking, since - margin)
+            if margin >= self._reach or not self._passed_over:
+                break
+            margin = min(margin * _WIDENING, self._reach)
+            lacking = lacking - self._with_context(lacking, since)
+        self._prefetched_since |= dict.fromkeys(wanted, since)
+        self._searched_at = time.monotonic()
+        self._seek()
+
+    async def _read(self, wanted: Collection[int], since: int) -> None:
+        """Prefetch the records of the `wanted` buckets for the time `since` or later."""
+        self._passed_over = False
         for partition in self._partitions:
             index, end = self._indexes[partition.partition], self._offsets[partition.partition]
+            spans = list(index.spans(wanted, since, end))
+            self._passed_over |= spans != list(index.spans(wanted, NEVER, end))
             self._consumer.pause(*self._partitions)
             self._consumer.resume(partition)
-            for span in index.spans(wanted, since - self._margin, end):
+            for span in spans:
                 self._consumer.seek(partition, span.start)
                 async with aclosing(
                     feeds.read_up_to(self._consumer, {partition: span.stop})
                 ) as feed:
                     async for records in feed:
                         within = [record for record in records if record.offset < span.stop]
-                        await self._run_on_core(
-                            self._prefetch, within, wanted, since - self._margin
-                        )
-        self._prefetched_since |= dict.fromkeys(wanted, since)
-        self._searched_at = time.monotonic()
-        self._seek()
+                        await self._run_on_core(self._prefetch, within, wanted, since)
+
+    def _with_context(self, buckets: Collection[int], since: int) -> set[int]:
+        """Return the `buckets` that were found with the earlier values that resampling needs."""
+        found: dict[int, bool] = {}
+        for store in self._prefetched.stores.values():
+            start = since - store.resampling.step  # a reading may be stamped anywhere in its step
+            for series in store.series:
+                if (bucket := bucket_of(series)) in buckets:
+                    starts = [context_start(t, start, since) for t in store.tables(series).values()]
+                    found[bucket] = found.get(bucket, True) and None not in starts
+        return {bucket for bucket, is_enough in found.items() if is_enough}
 
     def _likely_next(self, buckets: Collection[int], since: int) -> list[int]:
         """Return the buckets that are neither held nor prefetched, in the order of the index."""
@@ -176,8 +204,12 @@ class CovariateFeed:
     ) -> None:
         for _, covariates in self._decoded(records):
             series = covariates.series
-            if series is not None and covariates.time >= since and bucket_of(series) in wanted:
+            if series is None or bucket_of(series) not in wanted:
+                continue
+            if covariates.time >= since:
                 self._prefetched.add_covariates(covariates)
+            else:
+                self._passed_over = True
 
     def _hand_over(self, lacking: Mapping[HeldCovariates, Mapping[str, int]]) -> None:
         for holder, needs in lacking.items():

@@ -15,7 +15,7 @@ import numpy as np
 from foreband.arrays import NEVER
 from foreband.schemas.messages import Covariates, Reading
 from foreband.schemas.settings import InputSettings
-from foreband.stream.core.ingest.covariates import REVISION
+from foreband.stream.core.ingest.resampling import REVISION, context_start
 from foreband.stream.core.ingest.watermarks import settled
 from foreband.stream.groups import Groups
 from foreband.stream.shard import Shard
@@ -46,8 +46,8 @@ class StoredCovariates(msgspec.Struct):
     fingerprint: int
     """A checksum of the settings that determine how covariate records are read."""
     tables: dict[str, bytes] = {}
-    """The bytes of each covariate's revisions, which consist of a slot, `available_at` and
-    value."""
+    """The bytes of each covariate's revisions, which consist of a time, `available_at` and
+    value. Earlier releases wrote a slot for the time, under another `fingerprint`."""
     since: int = NEVER
     group: str = ""
     partition: int = 0
@@ -63,7 +63,9 @@ class HeldCovariates:
 
     def __init__(self, shard: Shard, input: InputSettings) -> None:
         self._shard, self._groups = shard, shard.groups
-        self._fingerprint = _fingerprint(shard.groups, input)
+        self._by_slot = _fingerprint(shard.groups, input)
+        """The fingerprint of the records that hold slots, which are still read."""
+        self._fingerprint = zlib.crc32(b"by time", self._by_slot)
         self.since: dict[str, int] = {}
         """The series whose covariates are held, each with the earliest reading time that they
         cover."""
@@ -166,10 +168,12 @@ class HeldCovariates:
                 continue
             self._stored.add(key)
             stored, series = unpack(packed, StoredCovariates), name.decode()
-            if stored.fingerprint != self._fingerprint or (series and series not in self._shard):
+            is_usable = stored.fingerprint in (self._fingerprint, self._by_slot)
+            if not is_usable or (series and series not in self._shard):
                 self._obsolete.add(key)
             elif series:
-                self._shard.forecaster_of(series).store.replace(series, _tables([stored]))
+                group = self._groups.group_of(series)
+                self._groups.stores[group].replace(series, self._tables(group, [stored]))
                 self.since[series] = stored.since
             elif stored.index:
                 self.offsets[stored.partition] = stored.offset
@@ -177,7 +181,19 @@ class HeldCovariates:
             else:
                 parts.append(stored)
         for group in {part.group for part in parts}:
-            self._groups.stores[group].replace(None, _tables(p for p in parts if p.group == group))
+            own = [part for part in parts if part.group == group]
+            self._groups.stores[group].replace(None, self._tables(group, own))
+
+    def _tables(self, group: str, parts: Iterable[StoredCovariates]) -> dict[str, np.ndarray]:
+        """Join the revisions of each covariate in some records of a group, or of its series."""
+        found: dict[str, list[np.ndarray]] = {}
+        for part in parts:
+            for name, packed in part.tables.items():
+                table = np.frombuffer(packed, REVISION).copy()
+                if part.fingerprint == self._by_slot:
+                    table["time"] = self._groups.grids[group].start(table["time"])
+                found.setdefault(name, []).append(table)
+        return {name: np.concatenate(tables) for name, tables in found.items()}
 
     def _series_record(self, series: str) -> bytes | None:
         """Prune a series' covariates and return their record, or None if none should be stored."""
@@ -229,24 +245,25 @@ class HeldCovariates:
         forecaster = self._shard.forecaster_of(series)
         if (newest := self._settled_slot(series)) == NEVER:
             return table
-        table = table[np.searchsorted(table["slot"], newest - forecaster.rules.grace) :]
-        slots, available_at = table["slot"], table["available_at"]
-        earliest_use = forecaster.grid.label(np.minimum(slots, newest) + 1)
+        grid, slots = forecaster.grid, np.arange(newest - forecaster.rules.grace, newest + 1)
+        starts, cutoffs = grid.start(slots), grid.label(slots + 1)
+        if (oldest := context_start(table, starts[0], cutoffs[0])) is None:
+            oldest = starts[0] - forecaster.store.resampling.reach
+        table = table[np.searchsorted(table["time"], oldest) :]
+        times, available_at = table["time"], table["available_at"]
+        step = (starts.searchsorted(times, "right") - 1).clip(0)
+        earliest_use = cutoffs[step]
+        # A late reading whose step has no value of its own draws on those of later steps.
+        has_own = (times == starts[step]) & (available_at <= earliest_use)
+        if len(np.unique(step[has_own])) < len(slots):
+            earliest_use[:] = cutoffs[0]
         is_superseded = np.zeros(len(table), bool)
-        is_superseded[:-1] = (slots[1:] == slots[:-1]) & (available_at[1:] <= earliest_use[1:])
+        is_superseded[:-1] = (times[1:] == times[:-1]) & (available_at[1:] <= earliest_use[1:])
         return table[~is_superseded]
 
 
 def _key(series: str) -> bytes:
     return series.encode() + MARK
-
-
-def _tables(parts: Iterable[StoredCovariates]) -> dict[str, np.ndarray]:
-    joined: dict[str, bytearray] = {}
-    for part in parts:
-        for name, packed in part.tables.items():
-            joined.setdefault(name, bytearray()).extend(packed)
-    return {name: np.frombuffer(packed, REVISION) for name, packed in joined.items()}
 
 
 def _fingerprint(groups: Groups, input: InputSettings) -> int:

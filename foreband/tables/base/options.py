@@ -44,6 +44,12 @@ class ReadOptions:
     """The cell values that mean "no value", besides the usual markers such as NA."""
     encoding: str | None = None
     sheet: str | None = None
+    available_at: str | None = None
+    """The column that says when each row's covariates became known, if it has another name."""
+    covariates: tuple[str, ...] = ()
+    """Further files of covariates, each as `CovariateSource.parse` takes it."""
+    all_known: bool = False
+    """True if no covariate is named, so that all columns of numbers in those files are known."""
 
     def __post_init__(self) -> None:
         check_timezone(self.timezone)

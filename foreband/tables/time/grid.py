@@ -76,6 +76,7 @@ def lay_out(
     filled: Mask,
     options: ReadOptions,
     notes: Notes,
+    any_times: bool = False,
 ) -> Grid:
     """Infer the step and the offset, and return the start in UTC of each row's interval.
 
@@ -84,12 +85,14 @@ def lay_out(
     only some of the times. `filled` marks the rows that have a reading.
 
     Raises DataError if no step was given and the times do not show one, or too many are off it.
+    With `any_times`, as for a table of covariates, neither is an error.
     """
     placed = to_utc(times, groups, options.timezone)
     given = Step.parse(options.step) if options.step else None
     own = _own_step(placed.time, series, filled) or given
-    if own is None:
+    if own is None and not any_times:
         raise DataError("one time alone does not tell the step; give --step")
+    own = own or Step(1, "s")
     # Readings may come faster than the step that was asked for, and keep their own intervals.
     if given and given.milliseconds <= own.milliseconds:
         own = given
@@ -98,7 +101,7 @@ def lay_out(
     notes.append(("label", "end; moved back by a step" if is_end else "start"))
     may_be_ends = not (options.label or times.label or options.cumulative)
 
-    filler = np.zeros(len(filled), dtype=bool)
+    filler, is_lenient = np.zeros(len(filled), dtype=bool), any_times or given is not None
     if own.unit == "s":
         if is_end:
             placed = _starts(times, placed, groups, own.milliseconds, options.timezone)
@@ -109,7 +112,7 @@ def lay_out(
             notes.append(("clock changes", _describe_repeats(placed)))
         time, skipped = placed.time, placed.skipped
         phase, off_grid = _phase(time, filled, own.milliseconds)
-        _check_strays(times, off_grid & filled, own, given, notes)
+        _check_strays(times, off_grid & filled, own, is_lenient, notes)
         filler = off_grid & ~filled
         offset = str(Step(phase // SECOND, "s")) if phase and (given or own).unit == "s" else "0s"
     else:
@@ -117,7 +120,7 @@ def lay_out(
         if given is None and own == Step(1, "d") and _skips_weekends(days[filled]):
             own = Step(1, "bd")
         days, offset, off_grid = _calendar_starts(days, own, is_end)
-        _check_strays(times, off_grid & filled, own, given, notes)
+        _check_strays(times, off_grid & filled, own, is_lenient, notes)
         time, skipped = candidate_instants(days * DAY, ZoneInfo(options.timezone))[0], filler
     notes.append(("step", f"{given or own}" + (f", offset {offset}" if offset != "0s" else "")))
     return Grid(time, skipped, filler, given or own, offset, times.zone, may_be_ends)
@@ -252,10 +255,10 @@ def _phase(time: Integers, filled: Mask, length: int) -> tuple[int, Mask]:
 
 
 def _check_strays(
-    times: WrittenTimes, off_grid: Mask, own: Step, given: Step | None, notes: Notes
+    times: WrittenTimes, off_grid: Mask, own: Step, is_lenient: bool, notes: Notes
 ) -> None:
-    """Note the rows that are off the grid. Over 2% of them is an error, unless a step was given."""
-    if given is None and off_grid.mean() > 0.02:
+    """Note the rows that are off the grid. Over 2% of them is an error, unless `is_lenient`."""
+    if not is_lenient and off_grid.mean() > 0.02:
         problem = f"is one of {off_grid.sum()} times that are off the grid of {own}; give --step"
         raise fault(times.stamps.cells, off_grid, problem)
     if off_grid.any():

@@ -53,7 +53,8 @@ def parse_bounds(settings: ForecastSettings, *times: str | datetime | None) -> l
 class History:
     """The readings of a table from `start` up to, but not including, `end` (in milliseconds).
 
-    The step and the grid's offset are the table's, unless the settings say otherwise.
+    The step, the grid's offset and the known covariates are the table's, unless the settings say
+    otherwise.
     """
 
     def __init__(
@@ -63,7 +64,8 @@ class History:
         start: int | None = None,
         end: int | None = None,
     ) -> None:
-        found = {"step": table.step, "offset": table.offset}
+        found: dict[str, object] = {"step": table.step, "offset": table.offset}
+        found |= {"known": table.taken_as_known} if table.taken_as_known else {}
         self.settings = ForecastSettings().changed(**found | settings.forecast_fields())
         self.table = table
         times = as_milliseconds(table.readings["time"])
@@ -106,19 +108,18 @@ class History:
 
     def covariate_store(self) -> CovariateStore:
         """Return all of the table's covariates. The core takes each only once it was available."""
-        store = CovariateStore(self.settings.stored_covariates, capacity=None)
+        store = CovariateStore(self.settings, capacity=None)
         for first in range(0, len(self.table.covariates), _AT_ONCE):
             covariates = self.table.covariates.iloc[first : first + _AT_ONCE]
-            slots, on_grid = Grid(self.settings).snap(as_milliseconds(covariates["time"]))
             for series, *revision in zip(
-                covariates["series"][on_grid].tolist(),
-                covariates["name"][on_grid].tolist(),
-                slots[on_grid].tolist(),
-                as_milliseconds(covariates["available_at"])[on_grid].tolist(),
-                covariates["value"][on_grid].tolist(),
+                covariates["series"].tolist(),
+                covariates["name"].tolist(),
+                as_milliseconds(covariates["time"]).tolist(),
+                as_milliseconds(covariates["available_at"]).tolist(),
+                covariates["value"].tolist(),
                 strict=True,
             ):
-                store.add(series if isinstance(series, str) else None, *revision)
+                store.add_at(series if isinstance(series, str) else None, *revision)
         return store
 
     def steps(self) -> pd.DataFrame:

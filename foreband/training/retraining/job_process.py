@@ -40,8 +40,8 @@ _ATTEMPTS = 3
 class HistoryFile:
     """A file that jobs read their history from, in place of the readings topic.
 
-    Each job reads it afresh. The model's settings override the covariates, time zone, step and
-    `cumulative` in `options`.
+    Each job reads it afresh, with any files of covariates. The model's settings override the
+    covariates' names, the time zone, the step and `cumulative` in `options`.
     """
 
     path: str
@@ -147,6 +147,7 @@ def _read_file(file: HistoryFile, everything: Settings, settings: ForecastSettin
         timezone=zone,
         step=step,
         cumulative=settings.cumulative,
+        all_known=False,  # the workers would not supply covariates that their settings do not name
     )
     table, groups = read_table(file.path, options), Groups.of(everything)
     series = table.readings["series"]

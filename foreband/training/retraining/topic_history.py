@@ -16,6 +16,7 @@ from foreband.schemas.errors import DataError, RecordError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Covariates, Reading
 from foreband.schemas.settings import Limits, Settings
+from foreband.stream.core.ingest.resampling import Resampling
 from foreband.stream.groups import Groups
 from foreband.stream.kafka import feeds
 from foreband.stream.kafka.clients import connected
@@ -144,6 +145,7 @@ async def read_history(
                 if first <= reading.time < end and groups.group_of(reading.series) in ours:
                     sample.add_reading(reading)
     if settings.covariates:
+        first -= Resampling.of(settings).reach  # the first steps may lie between two values
         async for record in _records(everything, "covariates"):
             with suppress(RecordError):
                 covariates = await decode_with_retries(decoder.covariates, record.value, record.key)

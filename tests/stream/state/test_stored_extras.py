@@ -92,6 +92,7 @@ def test_covariates_and_sources_open(restored):
     state = restored[0]
     held, store = state.covariates, state.shard.groups.stores[DEFAULT_GROUP]
     assert {(series, value) for series, *_, value in store} == {("a", 4.5), (None, 4.5)}
+    assert store.tables("a")["sun"]["time"] == store.tables(None)["sun"]["time"] == LAST + DAY
     assert (held.since, held.offsets) == ({"a": START}, {0: 7})
     assert list(held.indexes[0].spans([bucket_of("b")], LAST, 7)) == [range(7)]
     assert state.owners == {"a": "power,site=north"}

@@ -1,8 +1,9 @@
 """Covariates: a store of published values with their revisions, and each series' recent values.
 
 The store answers as-of (point-in-time) queries, so a forecast sees only what was available when it
-was issued. *Known* covariates have values for future steps, and come first on every covariate axis.
-*Past* covariates do not.
+was issued. It keeps each value at its own time, and `resampling` brings them onto the grid. *Known*
+covariates have values for future steps, and come first on every covariate axis. *Past* covariates
+do not.
 """
 
 import struct
@@ -13,30 +14,33 @@ import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.jit import kernel
+from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.stream.core.base.grid import Grid
+from foreband.stream.core.ingest.resampling import REVISION, Resampling, look_up
 
-REVISION = np.dtype([("slot", "<i8"), ("available_at", "<i8"), ("value", "<f8")])
-"""One published value: its slot, the time from which it is available (in ms), and the value."""
 _pack = struct.Struct("<qqd").pack
 _HUGE = 1e30
 """The magnitude from which a value counts as missing, so that the rest fit in a float32."""
 
 
 class Revisions:
-    """The published values of one covariate, sorted by slot and then by time of availability.
+    """The published values of one covariate, sorted by time and then by `available_at`.
 
-    Of two with the same slot and time, the later arrival wins. A value whose `available_at` is
-    `NEVER` has always been available, and replaces all that arrived earlier for its slot. Beyond
-    `capacity` revisions, the earliest slots are dropped.
+    Of two that have both the same, the later arrival wins. A value whose `available_at` is `NEVER`
+    has always been available, and replaces all that arrived earlier for its time. Beyond `capacity`
+    revisions, the earliest times are dropped.
     """
 
     def __init__(self, capacity: int | None, table: np.ndarray | None = None) -> None:
         self._capacity = capacity
         self._table = np.empty(0, REVISION) if table is None else table
         self._unsorted = bytearray()
+        self.lead = 0 if table is None else _lead(table)
+        """No revision in `table` was available more than this many milliseconds before its time."""
 
-    def add(self, slot: int, available_at: int, value: float) -> None:
+    def add(self, time: int, available_at: int, value: float) -> None:
         """Add one revision. Sorting is put off until `table` is called or many have gathered."""
-        self._unsorted += _pack(slot, available_at, value)
+        self._unsorted += _pack(time, available_at, value)
         if len(self._unsorted) > max(self._table.nbytes, 2**15):
             self.table()
 
@@ -45,23 +49,28 @@ class Revisions:
         if self._unsorted:
             fresh, self._unsorted = np.frombuffer(self._unsorted, REVISION), bytearray()
             # Only the tail needs sorting again, and for a live feed the tail is short.
-            untouched = np.searchsorted(self._table["slot"], fresh["slot"].min())
+            untouched = np.searchsorted(self._table["time"], fresh["time"].min())
             tail = _without_superseded(np.concatenate([self._table[untouched:], fresh]))
             self._table = np.concatenate([self._table[:untouched], tail])
+            self.lead = max(self.lead, _lead(fresh))
             if self._capacity:
                 self._table = self._table[-self._capacity :]
         return self._table
+
+
+def _lead(table: np.ndarray) -> int:
+    return int((table["time"] - table["available_at"]).max())
 
 
 def _without_superseded(table: np.ndarray) -> np.ndarray:
     """Sort revisions that are given in order of arrival, and drop those that were replaced."""
     newest_arrival: dict[int, int] = {}
     for arrival in np.flatnonzero(table["available_at"] == NEVER).tolist():
-        newest_arrival[int(table["slot"][arrival])] = arrival
-    kept = [i for i, slot in enumerate(table["slot"].tolist()) if i >= newest_arrival.get(slot, 0)]
+        newest_arrival[int(table["time"][arrival])] = arrival
+    kept = [i for i, time in enumerate(table["time"].tolist()) if i >= newest_arrival.get(time, 0)]
     table = table[kept]
-    table = table[np.lexsort((table["available_at"], table["slot"]))]
-    keys = table[["slot", "available_at"]]
+    table = table[np.lexsort((table["available_at"], table["time"]))]
+    keys = table[["time", "available_at"]]
     return np.compress(np.append(keys[1:] != keys[:-1], True), table)
 
 
@@ -73,24 +82,37 @@ class CovariateStore:
     each series and for the group; None keeps all.
     """
 
-    def __init__(self, names: Sequence[str], capacity: int | None = 100_000) -> None:
-        self._columns = {name: column for column, name in enumerate(names)}
+    def __init__(self, settings: ForecastSettings, capacity: int | None = 100_000) -> None:
+        self._columns = {name: column for column, name in enumerate(settings.stored_covariates)}
+        self._past = {self._columns[name] for name in settings.past}
+        self._grid, self.resampling = Grid(settings), Resampling.of(settings)
         self._capacity = capacity
         self._scopes: dict[str | None, dict[int, Revisions]] = {}
         self.revised: set[str | None] | None = None
-        """A set to which `add` adds each `series` that it is given, or None to track nothing."""
+        """A set to which each `series` that gets a revision is added, or None to track nothing."""
 
     def add(
         self, series: str | None, name: str, slot: int, available_at: int, value: float
     ) -> None:
-        """Add one revision. A covariate that is not among the store's names is ignored."""
+        """Add one revision for the start of a slot."""
+        self.add_at(series, name, int(self._grid.start(np.array([slot]))[0]), available_at, value)
+
+    def add_at(
+        self, series: str | None, name: str, time: int, available_at: int, value: float
+    ) -> None:
+        """Add one revision for any time. A covariate that the settings do not name is ignored."""
         if (column := self._columns.get(name)) is not None:
             scope = self._scopes.setdefault(series, {})
             if column not in scope:
                 scope[column] = Revisions(self._capacity)
-            scope[column].add(slot, available_at, value)
+            scope[column].add(time, available_at, value)
             if self.revised is not None:
                 self.revised.add(series)
+
+    @property
+    def series(self) -> list[str]:
+        """The series that have values of their own."""
+        return [name for name in self._scopes if name is not None]
 
     def tables(self, series: str | None) -> dict[str, np.ndarray]:
         """Return the revisions of a series' own covariates, or of the group's, by name."""
@@ -112,50 +134,33 @@ class CovariateStore:
         names = list(self._columns)
         for series, scope in self._scopes.items():
             for column, revisions in scope.items():
-                for slot, available_at, value in revisions.table().tolist():
+                table = revisions.table()
+                slots = self._grid.snap(table["time"])[0].tolist()
+                for slot, (_, available_at, value) in zip(slots, table.tolist(), strict=True):
                     yield series, names[column], slot, available_at, value
 
     def as_of(self, series: Sequence[str], first: Integers, cutoff: Integers, count: int) -> Floats:
         """Return the values [len(series), covariates, count] as they were known at a given time.
 
-        Line `n` covers `count` slots from `first[n]`. Each slot has its newest revision that was
-        available by the time `cutoff[n]`, in milliseconds, or NaN if there was none.
+        Line `n` covers `count` slots from `first[n]`. They are resampled from the newest revisions
+        that were available by the time `cutoff[n]`, in milliseconds, and are NaN where those give
+        no value. A past covariate has only the first slot.
         """
         values = np.full((len(series), len(self._columns), count), np.nan)
+        if not self._scopes:
+            return values
+        slots = first[:, None] + np.arange(count + 1)
+        edges = self._grid.start(slots.ravel()).reshape(slots.shape)
         lines: dict[str | None, list[int]] = {None: list(range(len(series)))}
         for line, name in enumerate(series):
             if name in self._scopes:
                 lines.setdefault(name, []).append(line)
         for scope, chosen in lines.items():
+            asked = np.array(chosen, np.int64), edges, cutoff
             for column, revisions in self._scopes.get(scope, {}).items():
-                _look_up(
-                    revisions.table(), np.array(chosen, np.int64), first, cutoff, column, values
-                )
+                table, is_past = revisions.table(), column in self._past
+                look_up(table, revisions.lead, self.resampling, is_past, *asked, column, values)
         return values
-
-
-@kernel
-def _look_up(
-    table: np.ndarray, lines: Integers, first: Integers, cutoff: Integers, column: int, out: Floats
-) -> None:
-    """Write one covariate's as-of values to `out[lines, column]`, leaving slots that have none.
-
-    A binary search finds the first slot. Later revisions then overwrite earlier ones.
-    """
-    for line in lines:
-        start, end = 0, len(table)
-        while start < end:
-            middle = (start + end) // 2
-            if table[middle]["slot"] < first[line]:
-                start = middle + 1
-            else:
-                end = middle
-        for revision in table[start:]:
-            ahead = revision["slot"] - first[line]
-            if ahead >= out.shape[2]:
-                break
-            if revision["available_at"] <= cutoff[line]:
-                out[line, column, ahead] = revision["value"]
 
 
 class CovariateWindow(NamedTuple):
