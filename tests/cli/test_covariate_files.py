@@ -14,6 +14,7 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.settings import Settings
 from foreband.training.retraining.job_process import HistoryFile, _read_file
 from tests.commands import run
+from tests.docs.shown import code_in
 
 TIMES = pd.date_range("2024-03-20", periods=403, freq="h", tz="UTC", name="timestamp")
 COARSE = pd.Series(np.random.default_rng(0).normal(10, 4, 135).round(2), TIMES[::3], name="heat")
@@ -44,6 +45,12 @@ def test_a_coarse_frame_in_local_time_forecasts_as_the_whole_column_does():
     pd.testing.assert_frame_equal(apart.forecasts, whole.forecasts)
     assert not apart.notes
     assert not foreband.forecast(LOAD, **OPTIONS).forecasts.equals(whole.forecasts)
+
+
+def test_the_manuals_example_runs():
+    names = {"load": LOAD, "weather": COARSE.rename("temperature").tz_localize(None)}
+    exec(code_in("python")["covariates-1"], names)
+    assert len(names["result"].forecasts) == 24
 
 
 def test_a_members_column_may_come_from_a_frame_of_its_own():

@@ -76,6 +76,13 @@ def test_a_file_has_its_own_zone_through_a_clock_change(beside):
         beside(text)
 
 
+def test_the_grid_tells_which_pass_of_a_repeated_hour_a_coarse_value_has(beside):
+    clocks = ["26 21:00", "27 00:00", "27 02:00", "27 05:00", "27 08:00"]
+    text = "time,heat\n" + "".join(f"2024-10-{clock},1\n" for clock in clocks)
+    times = [time for (time,) in rows(beside((text, ",timezone=Europe/Paris")), "time")]
+    assert times == ["19:00", "22:00", "01:00", "04:00", "07:00"]
+
+
 def test_a_file_has_its_own_way_of_writing(beside):
     text = "Day;Clock;heat\n01/11/2024;01:00;-99\n01/11/2024;02:00;1,500\n01/11/2024;03:00;2,500\n"
     own = ",time=Day,Clock,label=end,date-order=dmy,decimal=,,missing=-99"

@@ -109,9 +109,14 @@ def lay_out(
             warning = f"the times run from {own} after midnight to midnight, as interval ends do"
             notes.append((WARNING, f"{warning}, but are read as starts; {_SAY_WHICH}"))
         if placed.repeated.any():
-            notes.append(("clock changes", _describe_repeats(placed)))
+            notes.append(("clock changes", _describe_repeats(placed, any_times)))
         time, skipped = placed.time, placed.skipped
         phase, off_grid = _phase(time, filled, own.milliseconds)
+        if any_times and (unsure := placed.repeated & off_grid).any():
+            # Coarse values meet a repeated hour only once, and the grid tells in which pass.
+            later = candidate_instants(to_wall(time, times.zone), times.zone)[1]
+            is_later = unsure & ((later - phase) % own.milliseconds == 0)
+            time, off_grid = np.where(is_later, later, time), off_grid & ~is_later
         _check_strays(times, off_grid & filled, own, is_lenient, notes)
         filler = off_grid & ~filled
         offset = str(Step(phase // SECOND, "s")) if phase and (given or own).unit == "s" else "0s"
@@ -179,10 +184,12 @@ def _starts(times: WrittenTimes, ends: Placed, groups: Codes, length: int, timez
     return min(to_utc(times, groups, timezone, length), by_new_clock, key=clashes)
 
 
-def _describe_repeats(placed: Placed) -> str:
+def _describe_repeats(placed: Placed, by_grid: bool) -> str:
     return (
         f"{placed.repeated.sum()} rows in repeated hours, told apart by flag or by order; "
         "a time that comes only once is taken as the first"
+        + ", unless only the second is on the grid"
+        * by_grid
     )
 
 

@@ -86,6 +86,7 @@ class CovariateStore:
         self._columns = {name: column for column, name in enumerate(settings.stored_covariates)}
         self._past = {self._columns[name] for name in settings.past}
         self._grid, self.resampling = Grid(settings), Resampling.of(settings)
+        self._packed = np.array(self.resampling, np.int64)
         self._capacity = capacity
         self._scopes: dict[str | None, dict[int, Revisions]] = {}
         self.revised: set[str | None] | None = None
@@ -156,10 +157,11 @@ class CovariateStore:
             if name in self._scopes:
                 lines.setdefault(name, []).append(line)
         for scope, chosen in lines.items():
-            asked = np.array(chosen, np.int64), edges, cutoff
+            own = np.array(chosen, np.int64)
             for column, revisions in self._scopes.get(scope, {}).items():
                 table, is_past = revisions.table(), column in self._past
-                look_up(table, revisions.lead, self.resampling, is_past, *asked, column, values)
+                lead, grid = revisions.lead, self._packed
+                look_up(table, lead, grid, is_past, own, edges, cutoff, column, values)
         return values
 
 

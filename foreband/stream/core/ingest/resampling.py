@@ -73,7 +73,7 @@ def context_start(table: np.ndarray, time: int, cutoff: int) -> int | None:
 def look_up(
     table: np.ndarray,
     lead: int,
-    grid: Resampling,
+    packed: Integers,
     is_past: bool,
     lines: Integers,
     edges: Integers,
@@ -84,9 +84,11 @@ def look_up(
     """Write one covariate's as-of values to `out[lines, column]`, leaving the steps that have none.
 
     `table` holds sorted `REVISION` records, none of them available over `lead` milliseconds before
-    its time. `edges` [all lines, steps + 1] has the start of each step and the end of the last. A
-    past covariate gets only the first step, from values that lie before its end.
+    its time. `packed` is a `Resampling` as an array, which is quicker to pass for each series of a
+    fleet. `edges` [all lines, steps + 1] has the start of each step and the end of the last.
+    A past covariate gets only the first step, from values that lie before its end.
     """
+    grid = Resampling(packed[0], packed[1], packed[2], packed[3], packed[4] > 0, packed[5] > 0)
     scratch, count = np.empty(len(table), REVISION), 1 if is_past else out.shape[2]
     reach = CONTEXT * grid.widest_spacing
     for line in lines:
@@ -222,7 +224,8 @@ def _after(
     if not is_past and at + 1 < len(known):
         gap = known[at + 1]["time"] - known[at]["time"]
         usual = max(spacing, _spacing(known, at, at, grid), grid.step)
-        if gap <= _SLACK * usual and usual > least:
+        # Values that follow a local clock have one gap a year that is an hour longer.
+        if gap <= max(_SLACK * usual, usual + HOUR * (usual >= 2 * HOUR)) and usual > least:
             if gap >= _PERIOD or _is_flag(known[max(at - 1, 0) : at + 3]):
                 return value
             return float(value + (known[at + 1]["value"] - value) * since / gap)

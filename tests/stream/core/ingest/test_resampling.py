@@ -58,6 +58,10 @@ def test_hours_at_half_past_and_uneven_reports_are_interpolated():
     same(ahead(ramp(reports), 16, step="15min"), 10 + np.arange(16) / 4, atol=0.03)
 
 
+def test_a_clock_change_makes_no_hole():
+    same(ahead(ramp([0, 3, 6, 10, 13, 16]), 17), 10 + np.arange(17))
+
+
 def test_a_hole_is_not_bridged():
     values = ahead(ramp([0, 3, 6, 9, 21, 24, 27]), 25)
     same(values[8:22], [18, 19, 19, 19, *[nan] * 9, 31])
