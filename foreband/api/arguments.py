@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal, TypeAlias, cast
 
 import pandas as pd
 
@@ -17,9 +17,9 @@ from foreband.training.recipe import Estimator
 
 Names = str | Sequence[str]
 Models = Given | Sequence[Given]
-_Table = pd.DataFrame | pd.Series | str | Path
-_Source = _Table | tuple[_Table, Mapping[str, Any]]
-Covariates = _Source | Sequence[_Source] | None
+_Table: TypeAlias = pd.DataFrame | pd.Series | str | Path
+_Source: TypeAlias = _Table | tuple[_Table, Mapping[str, Any]]
+Covariates: TypeAlias = _Source | Sequence[_Source] | None
 
 
 def path_of(name: str | Path | None) -> Path | None:
@@ -86,7 +86,7 @@ def _sources_of(covariates: Any) -> list[CovariateSource]:
         name = f"covariates[{number}]" if is_several else "the frame of covariates"
         if isinstance(table, str | Path):
             file = CovariateSource.parse(str(table))
-            sources.append(replace(file, given={**file.given, **options}))
+            sources.append(replace(file, given=dict(file.given) | dict(options)))
         elif isinstance(table, pd.DataFrame | pd.Series):
             sources.append(CovariateSource(name, table, options))
         else:
