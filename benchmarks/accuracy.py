@@ -98,7 +98,7 @@ def main():
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
     parser.add_argument("--calibrators", action="store_true", help="replay with the others too")
     parser.add_argument("--without-ssa", action="store_true", help="blank the network's SSA inputs")
-    parser.add_argument("--retrain", action="store_true", help="score retraining on drift instead")
+    parser.add_argument("--retrain", action="store_true", help="score retraining instead")
     given = parser.parse_args()
     recipe = Recipe("default", partial(default_recipe.fit, ssa=not given.without_ssa))
     ratios = []

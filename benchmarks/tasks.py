@@ -15,11 +15,10 @@ def read_series(path, targets, settings):
 
 
 def retraining_counts(result):
-    """How many jobs a backtest with retraining started, and how many versions it promoted."""
-    return {
-        label: sum(isinstance(event, kind) for event in result.events)
-        for label, kind in (("jobs", JobStarted), ("promotions", Promoted))
-    }
+    """How many jobs a backtest with retraining started, and what became of their versions."""
+    by = [event.by for event in result.events if isinstance(event, Promoted)]
+    jobs = sum(isinstance(event, JobStarted) for event in result.events)
+    return {"jobs": jobs, "promotions": by.count("gate"), "rollbacks": by.count("rollback")}
 
 
 @dataclass(frozen=True)

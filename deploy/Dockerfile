@@ -35,6 +35,10 @@ HEALTHCHECK --interval=15s --timeout=10s --start-period=60s \
 ENTRYPOINT ["foreband"]
 
 FROM runtime AS retrainer
+# LightGBM needs OpenMP.
+USER root
+RUN apt-get update && apt-get install -y --no-install-recommends libgomp1 && rm -rf /var/lib/apt/lists/*
+USER 10001:10001
 COPY --from=retrainer-packages /opt/foreband /opt/foreband
 ENV FOREBAND_RETRAINING__PORT=6066
 CMD ["retrainer"]

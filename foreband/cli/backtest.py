@@ -81,7 +81,7 @@ def backtest(
         members=forecast.members or (),
         repository=everything.repository,
         seed=seed,
-        retraining=everything.retraining if retrain or every else None,
+        retraining=everything.retraining if retrain or every not in (None, "never") else None,
         device=everything.retraining.device,
         delay=delay,
         hierarchy=everything.hierarchy,

@@ -89,7 +89,7 @@ class GridFlags:
 Device = Annotated[
     str | None, flag("The device to train on: cpu (default), auto, cuda or cuda:N.", "NAME")
 ]
-Every = Annotated[str | None, flag("Also retrain this often, such as 7d.", "TIME")]
+Every = Annotated[str | None, flag("Retrain this often, such as 30d, or never.", "TIME")]
 
 
 def given(**flags: Any) -> dict[str, Any]:

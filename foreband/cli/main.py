@@ -63,8 +63,8 @@ app.add_typer(models.models, name="models")
 
 _EXTRAS = {
     "report": ("plotly",),
-    "train": ("joblib", "onnx", "pmdarima", "statsmodels", "torch"),
-    "papers": ("lassonet", "networkx", "shap", "sklearn", "talib", "xgboost"),
+    "train": ("joblib", "lightgbm", "onnx", "pmdarima", "sklearn", "statsmodels", "torch"),
+    "papers": ("lassonet", "networkx", "shap", "talib", "xgboost"),
 }
 
 

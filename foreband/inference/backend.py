@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from foreband.inference.repository import ModelVersion
+from foreband.inference.response_inputs import with_stand_ins
 from foreband.inference.triton_config import MAX_BATCH, output_shape
 from foreband.schemas.errors import InferenceError
 
@@ -59,7 +60,7 @@ def infer_in_chunks(
     Rows with a non-finite input are left out, and are NaN in the result. Raises InferenceError if
     an input is missing or misshapen, and AnswerError if an answer has the wrong shape or type.
     """
-    tensors = _named_tensors(model, inputs)
+    tensors = _named_tensors(model, with_stand_ins(model.manifest, inputs))
     # Recurrent layers turn NaN into plausible numbers, so such rows must never reach the graph.
     finite = np.logical_and.reduce(
         [np.isfinite(tensor).all(axis=tuple(range(1, tensor.ndim))) for tensor in tensors.values()]

@@ -80,7 +80,8 @@ class OnnxBackend:
         Args:
             model: The version to run.
             inputs: An array [batch, ...] for each name in the manifest's `inputs`. Any others
-                are ignored.
+                are ignored. Without `calendar` and `series`, a response model forecasts every
+                series as one that it has not met.
 
         Returns:
             The quantiles as float32 [batch, horizon, levels], in the window's standardised

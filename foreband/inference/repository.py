@@ -11,11 +11,11 @@ import msgspec
 from filelock import FileLock
 from pydantic import TypeAdapter, ValidationError
 
-from foreband.inference.response_inputs import following
+from foreband.inference.response_inputs import following, with_declarations
 from foreband.inference.triton_config import BACKENDS, Target, config_text, output_shape
 from foreband.schemas.errors import ModelError
 from foreband.schemas.forecast_settings import Name
-from foreband.schemas.manifest import MANIFEST_FORMAT, Manifest
+from foreband.schemas.manifest import MANIFEST_FORMAT, Manifest, Response
 
 CONFIG = "config.pbtxt"
 GRAPH = "model.onnx"
@@ -204,7 +204,7 @@ class Repository:
                 readable version, or the folder cannot be written.
         """
         folder, newest = self._folder(name), self.newest(name)
-        manifest = following(newest.manifest, manifest)[0] if newest else manifest
+        manifest = following(newest.manifest if newest else None, manifest)
         if newest and (theirs := _shapes(newest.manifest)) != (ours := _shapes(manifest)):
             raise ModelError(
                 f"{newest} has {theirs}, but the new version has {ours}; all versions of a model "
@@ -220,9 +220,8 @@ class Repository:
         """Write the files to a hidden folder, and rename it to the next number. Hold the lock."""
         folder, newest = self._folder(name), self.newest(name)
         self.check(name, manifest)
-        if newest:
-            manifest, unused_inputs = following(newest.manifest, manifest)
-            contents[GRAPH] += unused_inputs
+        manifest = following(newest.manifest if newest else None, manifest)
+        contents[GRAPH] = with_declarations(contents[GRAPH], manifest.response)
         contents[MANIFEST] = msgspec.json.format(msgspec.json.encode(manifest)) + b"\n"
         staging = folder / ".staging"
         shutil.rmtree(staging, ignore_errors=True)  # left by a publisher that was killed
@@ -294,7 +293,15 @@ def _decode(encoded: bytes) -> Manifest:
     shares = manifest.combination
     if len(shares) not in (0, manifest.horizon) or not all(0 <= share <= 1 for share in shares):
         raise ValueError("its combination needs a share from 0 to 1 for each horizon, or none")
+    if (response := manifest.response) and not _has_curves(response):
+        raise ValueError("its response needs a curve of the same length for each series' pool")
     return manifest
+
+
+def _has_curves(response: Response) -> bool:
+    pools = max((each.pool for each in response.series.values()), default=0)
+    curves = response.curves.values()
+    return all(len(rows) > 1 + pools and len({*map(len, rows)}) == 1 for rows in curves)
 
 
 def _shapes(manifest: Manifest) -> str:

@@ -39,7 +39,7 @@ class Compensator(msgspec.Struct, frozen=True):
 class SeriesUnits(NamedTuple):
     """A series' pool in a response model, and its usual level and spread in its own units."""
 
-    pool: int
+    pool: Annotated[int, msgspec.Meta(ge=0, le=10**4)]
     level: float
     spread: float
 

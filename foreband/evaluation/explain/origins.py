@@ -74,9 +74,9 @@ def replay_to_origin(history: History, active: ActiveModels, asked: int) -> Repl
         answers = [_only_where(ready, each) for each in answers]
         inputs = observed.inputs | {UNITS: np.stack([origins.centre, origins.scale], axis=1)}
         if response := active.champion and active.champion.manifest.response:
-            names = [observed.frames.names[row] for row in origins.row.tolist()]
+            series = [observed.frames.names[row] for row in origins.row.tolist()]
             where = origins.slot, origins.centre, origins.scale
-            inputs |= response_inputs(response, history.settings, names, *where)
+            inputs |= response_inputs(response, history.settings, series, *where)
         kept = observed.wanted & (random.random(len(ready)) < _SAMPLE / len(history))
         sample.append((origins.slot[kept], {name: each[kept] for name, each in inputs.items()}))
         newest = inputs, answers, forecaster.issue(observed, answers)

@@ -30,9 +30,9 @@ from foreband.training.threads import single_threaded
 
 MEMBERS = 4
 """The number of networks in the ensemble."""
-_RECENT_CYCLES = 30
-"""A refit weights an example by 1 / (age + this), with the age in seasonal cycles (usually days).
-Examples younger than this thus count about equally."""
+_RECENT_SHARE = 0.25
+"""A refit weights an example by 1 / (age + this), with the age as a share of the history. So the
+newest count five times as much as the oldest. With more, successive refits overfit recent weeks."""
 
 
 @single_threaded()
@@ -95,8 +95,8 @@ def refit(
     ModelError if the weights are damaged or belong to a network of another shape.
     """
     stored = _unpack(weights)
-    ages = (examples.slot.max() - examples.slot) / examples.sizes.cycle
-    recency = torch.from_numpy(1 / (ages + _RECENT_CYCLES)).float()
+    ages = (examples.slot.max() - examples.slot) / max(np.ptp(examples.slot), 1)
+    recency = torch.from_numpy(1 / (ages + _RECENT_SHARE)).float()
     recency /= recency.mean()
     response = ResponseModel(examples, seed) if "response.slopes" in stored else None
     features, shown = Features(examples, response=response), _as_shown(examples, seed)

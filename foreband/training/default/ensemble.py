@@ -77,9 +77,7 @@ class Ensemble(nn.Module):
         if features.known:
             # The members cannot learn what happens outside the covariates' training range, so
             # they see clipped values, and the excess is extrapolated linearly.
-            window, parts, targets, covariates, *further = inputs
-            clipped, slopes, effect, size = features.extrapolate(window, covariates)
-            pieces = features.pieces(window, parts, targets, clipped, *further, slopes=slopes)
+            pieces, effect, size = features.extrapolated(*inputs)
             median, distances = self._mean(pieces)
             distances = distances + size * (_EXTRAPOLATION_ERROR * features.logits[:, None])
             median = median + effect

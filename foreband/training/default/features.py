@@ -50,6 +50,8 @@ class FeatureParts(NamedTuple):
     """[horizon, 1, batch] The logarithm of the fallback's expected error."""
     side_inputs: list[Tensor]
     """Flags of missing lags, the calendar and covariates, each [horizon, features, batch]."""
+    ends: Tensor | None
+    """[batch, 2, known] The response model's `Explained.ends`, if there is such a model."""
 
 
 class Features(nn.Module):
@@ -169,7 +171,7 @@ class Features(nn.Module):
         The arguments are those of `inputs_of`, with the batch first. The first `self.candidates`
         features of `steps` are the candidate forecasts, starting with the fallback's.
         """
-        summary, *first, side_inputs = self.pieces(*inputs)
+        summary, *first, side_inputs, _ = self.pieces(*inputs)
         return torch.cat(summary), torch.cat([*first, *side_inputs], dim=1)
 
     def pieces(
@@ -183,7 +185,7 @@ class Features(nn.Module):
     ) -> FeatureParts:
         """Compute the features of `forward`, without concatenating them.
 
-        Pass the `slopes` from `extrapolate`, if it has run, to avoid computing them twice.
+        Pass the `slopes` of `covariates.response`, if at hand, to avoid computing them twice.
         """
         if not self.ssa:
             parts = 0 * parts
@@ -217,7 +219,7 @@ class Features(nn.Module):
             (self.same_phase.t() @ values)[:, None],
             last,
         ]
-        side_inputs = [1 - observed[self.lags], calendar]
+        side_inputs, ends = [1 - observed[self.lags], calendar], None
         if covariates is not None and self.scaler is not None:
             if self.known:
                 candidates.append(self._regressions(window, values, covariates, slopes))
@@ -228,14 +230,14 @@ class Features(nn.Module):
             side_inputs += [table[self.covariate_views], missing]
             if self.response:
                 known = (batch_last(each[:, : self.known]) for each in (scaled, mask))
-                curve, errors, log_error, terms = self.response(past, ahead, *known, *further)
+                curve, errors, log_error, terms, ends = self.response(past, ahead, *known, *further)
                 candidates += [fallback, curve, curve + terms[:, 1:3]]
                 fallback = fallback + self.response.slopes @ terms
                 summary += [soft_clip(2 * errors), log_error]
                 side_inputs += [soft_clip(2 * terms[:, 3:6]), log_error.expand(horizon, -1, -1)]
         unbounded = fallback, torch.cat(candidates, dim=1), torch.log(spread + 0.02)
         fallback, others, log_spread = (each.clamp(-50, 50) for each in unbounded)
-        return FeatureParts(summary, fallback, others, log_spread, side_inputs)
+        return FeatureParts(summary, fallback, others, log_spread, side_inputs, ends)
 
     def decoder_input(self, steps: Tensor) -> Tensor:
         """Convert `steps` [horizon, features, batch] to the decoders' input, of the same shape."""
@@ -264,15 +266,17 @@ class Features(nn.Module):
             names = self.response.state_dict()
             self.response.load_state_dict({name: units[f"response.{name}"] for name in names})
 
-    def extrapolate(self, window: Tensor, covariates: Tensor) -> tuple[Tensor, ...]:
+    def extrapolated(
+        self, window: Tensor, parts: Tensor, targets: Tensor, covariates: Tensor, *further: Tensor
+    ) -> tuple[FeatureParts, Tensor, Tensor]:
         """Clip the known covariates' future values, and extrapolate the excess linearly.
 
-        Returns four tensors:
+        The slopes are those at the ends of the response model's curve. Without such a model they
+        come from a regression within the window. Returns:
 
-            1. `covariates`, with the future clipped to the range of training and of the window.
-            2. [batch, known, 1] The series' slope on each known covariate, from `response`.
-            3. [horizon, 1, batch] The effect of the clipped excess, to add to the median.
-            4. [horizon, 1, batch] The absolute size of all effects from beyond the training range,
+            1. The `pieces`, with the future clipped to the range of training and of the window.
+            2. [horizon, 1, batch] The effect of the clipped excess, to add to the median.
+            3. [horizon, 1, batch] The absolute size of all effects from beyond the training range,
                by which the intervals are widened.
         """
         assert self.scaler is not None
@@ -280,16 +284,20 @@ class Features(nn.Module):
         past, future = known.split([length, self.horizon], dim=2)
         slopes = response(window[:, 0], window[:, 1], past, mask[..., :length], self.cycle)
         least, most = self.scaler.least[: self.known], self.scaler.most[: self.known]
-        beyond = (slopes.transpose(1, 2).abs() @ (known - known.clamp(least, most)).abs())[:, 0]
-        size = beyond[:, length:] + beyond[:, :length].amax(dim=1, keepdim=True) / 10
-
-        least = torch.minimum(least, past.amin(dim=2, keepdim=True))
-        most = torch.maximum(most, past.amax(dim=2, keepdim=True))
-        excess = (future - future.clamp(least, most)) * mask[..., length:]
+        lowest = torch.minimum(least, past.amin(dim=2, keepdim=True))
+        highest = torch.maximum(most, past.amax(dim=2, keepdim=True))
+        excess = (future - future.clamp(lowest, highest)) * mask[..., length:]
         raw_excess = excess * self.scaler.deviation[: self.known].clamp(max=1e30)
         others = len(self.scaler.deviation) - self.known
         clipped = covariates - functional.pad(raw_excess[:, :, None], (length, 0, 0, 1, 0, others))
-        return clipped, slopes, (slopes * excess).sum(dim=1).t()[:, None], size.t()[:, None]
+        pieces = self.pieces(window, parts, targets, clipped, *further, slopes=slopes)
+
+        ends = (slopes.transpose(1, 2),) * 2 if pieces.ends is None else pieces.ends.split(1, dim=1)
+        (low, high), outside = ends, known - known.clamp(least, most)
+        effect = low @ excess.clamp(max=0) + high @ excess.clamp(min=0)
+        beyond = (high.abs() @ outside.clamp(min=0) - low.abs() @ outside.clamp(max=0))[:, 0]
+        size = beyond[:, length:] + beyond[:, :length].amax(dim=1, keepdim=True) / 10
+        return pieces, effect[:, 0].t()[:, None], size.t()[:, None]
 
     def _known(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
         """Return the standardised known covariates and mask, [batch, known, window + horizon]."""

@@ -47,7 +47,7 @@ class Schedule:
     """The first phase stops after this many checks in a row with no improvement."""
     finish: float = 0.35
     """The length of the second phase, as a share of the steps up to the best check."""
-    refit_steps: int = 200
+    refit_steps: int = 100
     """The number of optimiser steps in a refit."""
     refit_rate: float = 5e-4
     """The learning rate of a refit, before its warm-up and linear decay are applied."""

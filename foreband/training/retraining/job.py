@@ -81,8 +81,7 @@ def retrain(
     )
     recipe, (start, end) = on_device(recipe, device), bounds
     if like and recipe.refit and _is_recent(like.manifest, end):
-        reach = _REFIT_WINDOWS * Sizes.of(settings).window * milliseconds(settings.step)
-        history = History(table, settings, max(start or NEVER, end - reach), end)
+        history = History(table, settings, max(start or NEVER, end - _reach(settings)), end)
         try:
             return refit(history, recipe, repository, like)
         except ModelError as error:
@@ -99,19 +98,26 @@ def is_update(made: Manifest, champion: Manifest) -> bool:
     """Return whether a job's version is better than the champion a priori.
 
     It is if it has the same recipe and newer data, and is a refit of the champion's full fit, or a
-    full fit that replaces an outdated one. That must not have had much less history, as it may if
-    the champion was trained on a file and the job on a topic.
+    full fit that replaces an outdated one. Neither may have had much less history, as it may if
+    the champion was trained on a file and the job on a topic. For a refit, a year is enough.
     """
     try:
         (first, last), (own_first, own_last) = _full_fit(champion), _full_fit(made)
         is_newer = _time(made.data_to) > _time(champion.data_to)
+        read = _time(made.data_to) - _time(made.refit_from or made.data_from)
     except (ValueError, TypeError):
         return False
     if made.recipe != champion.recipe or not is_newer:
         return False
     if made.full_fit_to:
-        return own_last == last
+        year = _reach(ForecastSettings(step=made.step)) / 2
+        return own_last == last and read > 0.9 * min(last - first, year)
     return not _is_recent(champion, own_last + 1) and own_last - own_first > 0.9 * (last - first)
+
+
+def _reach(settings: ForecastSettings) -> int:
+    """Return the most history that a refit reads, in milliseconds."""
+    return _REFIT_WINDOWS * Sizes.of(settings).window * milliseconds(settings.step)
 
 
 def _is_recent(manifest: Manifest, end: int) -> bool:

@@ -53,7 +53,11 @@ def run_retrainer(settings: Settings, history: HistoryFile | None = None) -> Non
     """
     if settings.repository is None:
         raise SettingsError("say where the models are, with --repository DIR")
-    for module in ("torch", "statsmodels"):  # fail at the start, not weeks later in a job
+    for module in (
+        "torch",
+        "statsmodels",
+        "lightgbm",
+    ):  # fail at the start, not weeks later in a job
         if find_spec(module) is None:
             raise ModuleNotFoundError(name=module)
     on_device(find_recipe("default"), settings.retraining.device)

@@ -7,7 +7,7 @@ Start at `fitting.fit`. The modules, in the order in which it uses them, are:
     teachers    a ridge regression and boosted trees, fitted to all of the history
     curve       a small network that imitates the teachers, and is cheap enough to serve
     model       the curve, matched to an origin's window and corrected by its recent errors
-    effects     the curve along each covariate, for `foreband explain`
+    effects     the curve along each covariate, for `foreband explain` and for extrapolation
 
 docs/response.md describes the method.
 """

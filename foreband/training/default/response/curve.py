@@ -4,6 +4,8 @@ A forecast needs the curve at some seventy steps, where trees would cost more th
 worker. So the teachers are distilled into this network (Hinton, Vinyals and Dean 2015).
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -34,7 +36,7 @@ class Curves(nn.Module):
         def drawn(outputs: int, inputs: int) -> Tensor:
             # All start alike, so that they differ only by their rows.
             uniform = 2 * torch.rand(outputs, inputs, generator=generator) - 1
-            return (uniform / inputs**0.5).repeat(count, 1, 1)
+            return (uniform / math.sqrt(inputs)).repeat(count, 1, 1)
 
         wide, narrow = _WIDTHS
         self.register_buffer("used", used)

@@ -20,7 +20,7 @@ from foreband.stream.core.features.origins import PATH_FEATURES
 from foreband.training.data.examples import Examples
 from foreband.training.default.covariates import CovariateScaler
 from foreband.training.default.response import pools
-from foreband.training.default.response.effects import effects_of
+from foreband.training.default.response.effects import effects_of, end_slopes
 from foreband.training.default.response.model import FINAL, VALIDATION, ResponseModel
 from foreband.training.default.response.signals import Signals
 from foreband.training.default.response.teachers import Teachers
@@ -103,7 +103,7 @@ def refit(
     values = _without(errors.groupby([pool, rows.periods]).transform("mean").to_numpy(), rows, pool)
     weights = _weights(model.folds(examples, False)[rows.examples], recency[rows.examples])
     targets = taught.numpy() + _OWN_SHARE * (values - taught.numpy())
-    model.curves.learn(rows.shown, pool, targets, weights, steps=200, rate=1e-3)
+    model.curves.learn(rows.shown, pool, targets, weights, steps=200, rate=3e-3)
     _describe(model, scaler, examples, rows, pool)
 
 
@@ -151,15 +151,18 @@ def _weights(folds: Integers, recency: Floats) -> Floats:
 def _describe(
     model: ResponseModel, scaler: CovariateScaler, examples: Examples, rows: _Rows, pool: Integers
 ) -> None:
-    """Set the model's `description`, which goes into the manifest."""
+    """Set the model's `ends`, and its `description`, which goes into the manifest."""
     _, level, spread = (each.tolist() for each in pools.units_of(examples))
     pool_of = dict(sorted(zip(rows.series.tolist(), pool.tolist(), strict=True)))
     own = {examples.names[n]: SeriesUnits(k, level[n], spread[n]) for n, k in pool_of.items()}
-    model.description = Response(
-        model.description.ages,
-        {**(examples.met or {}), **own},
-        effects_of(model.curves, rows.signals, int(model.pools), scaler, examples.settings.known),
-    )
+    curves = {}
+    for column, name in enumerate(examples.settings.known):
+        if found := effects_of(model, rows.signals, column):
+            edges, effects = found
+            model.ends[: len(effects), :, column] = torch.from_numpy(end_slopes(edges, effects))
+            values = scaler.mean[column].item() + scaler.deviation[column].item() * edges
+            curves[name] = [[float(f"{x:.5g}") for x in row] for row in (values, *effects)]
+    model.description = Response(model.description.ages, {**(examples.met or {}), **own}, curves)
 
 
 @torch.no_grad()

@@ -49,6 +49,9 @@ class Explained(NamedTuple):
     - the distance from the window's level to the one that the series' own units give the curve;
     - the change from using the window's gain alone.
     """
+    ends: Tensor
+    """[batch, 2, known] The matched curve's slope at each covariate's low end and high end, for one
+    deviation of the covariate."""
 
 
 class ResponseModel(nn.Module):
@@ -65,6 +68,8 @@ class ResponseModel(nn.Module):
     """[horizon * views, ages] Averages the errors for each target."""
     slopes: Tensor
     """[horizon, 1, terms] The weights of `Explained.terms` in the forecast."""
+    ends: Tensor
+    """[pools, 2, known] The slopes at the ends of each pool's curve, before any gain."""
     block: Tensor
     """The number of consecutive steps that are in the same fold."""
     pools: Tensor
@@ -83,9 +88,11 @@ class ResponseModel(nn.Module):
         self.register_buffer("spacing", torch.from_numpy(np.gradient(ages)[:, None]).float(), False)
         self.register_buffer("error_views", _error_views(ages, ahead, sizes.cycle), False)
         self.register_buffer("slopes", torch.zeros(sizes.horizon, 1, _TERMS))
+        self.register_buffer("ends", torch.zeros(1 + POOLS, 2, known))
+        span = int(np.ptp(examples.slot))
         # A fold's block must outlast the weather, or its neighbours would give it away.
-        block = min(2 * max(sizes.window, 2 * sizes.horizon), np.ptp(examples.slot) // (2 * FOLDS))
-        self.register_buffer("block", torch.tensor(max(int(block), 1)))
+        block = min(2 * max(sizes.window, 2 * sizes.horizon), span // (2 * FOLDS))
+        self.register_buffer("block", torch.tensor(max(block, 1)))
         self.register_buffer("pools", torch.tensor(0))
 
     def folds(self, examples: Examples, validating: bool) -> Integers:
@@ -117,7 +124,8 @@ class ResponseModel(nn.Module):
         pools, level, spread = series.t().split(1)
         ahead = targets[:, len(PATH_FEATURES) :].transpose(0, 1)
         signals = self.signals(torch.cat([batch_last(calendar), ahead], dim=1), known, mask)
-        curve = self.curves(signals, pools[0].clamp(0, POOLS).long(), self.chosen)
+        pools = pools[0].clamp(0, POOLS).long()
+        curve = self.curves(signals, pools, self.chosen)
         past, future = curve.split([ages, horizon])
         values, observed = window[:, self.signals.places[:ages]].unbind()
         shares = observed * self.spacing
@@ -147,7 +155,8 @@ class ResponseModel(nn.Module):
             offset.expand(horizon, -1, -1),
             ((slope - gain) * future).clamp(-8, 8)[:, None],
         ]
-        return Explained(curve, errors, size.log(), torch.cat(terms, dim=1))
+        ends = self.ends[pools] * gain.t()[:, None].clamp(-50, 50)
+        return Explained(curve, errors, size.log(), torch.cat(terms, dim=1), ends)
 
 
 def _ages(sizes: Sizes) -> Integers:

@@ -26,9 +26,9 @@ class Signals(nn.Module):
     means: Tensor
     """[half-lives * places, window + horizon] The weights of the exponential means."""
     phase: Tensor
-    """[window + horizon] The phase of each place in the cycle."""
+    """[window + horizon] The phase of each place in the cycle, to the hour."""
     by_phase: Tensor
-    """[cycle, window + horizon] Sums the places of each phase."""
+    """[phases, window + horizon] Sums the places of each phase."""
 
     def __init__(self, sizes: Sizes, places: Tensor) -> None:
         super().__init__()
@@ -38,14 +38,15 @@ class Signals(nn.Module):
         weights = (ages >= 0) * 0.5 ** (ages.abs() / torch.tensor(_HALF_LIVES)[:, None, None])
         weights = weights * (weights > 1e-6)  # subnormal numbers would slow the product down
         cycle = sizes.cycle if sizes.cycle <= sizes.window else 1
+        phases = min(cycle, 24)
         # None of these is learnt, so none is stored with the weights.
         self.register_buffer("places", places, False)
         self.register_buffer("neighbours", neighbours.clamp(0, len(every) - 1).flatten(), False)
         self.register_buffer(
             "means", (weights / weights.sum(dim=2, keepdim=True)).flatten(0, 1), False
         )
-        self.register_buffer("phase", every % cycle, False)
-        self.register_buffer("by_phase", torch.eye(cycle)[:, self.phase], False)
+        self.register_buffer("phase", every % cycle * phases // cycle, False)
+        self.register_buffer("by_phase", torch.eye(phases)[:, self.phase], False)
 
     def forward(self, calendar: Tensor, known: Tensor, mask: Tensor) -> Tensor:
         """Return the signals [calendar features + covariates * VIEWS, places, batch].
