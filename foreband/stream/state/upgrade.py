@@ -1,4 +1,4 @@
-"""Converts the arrays of snapshots in formats 1 to 3 to the current layout.
+"""Converts the arrays of earlier snapshots to the current layout.
 
 Formats 1 and 2 kept every number of a ledger in single precision, with up to 24 entries for each
 horizon, and both triangles of each regression's symmetric matrix. The current one has half
@@ -7,6 +7,8 @@ precision, fewer entries at long horizons, and the upper triangle alone.
 Formats 1 to 3 had no ensemble. Each model kept a fixed share for the fallback, and a flag that said
 whether it had given way, from which its weights now start. A corrector's ledger had a further
 column, for the seasonal profile.
+
+Some snapshots up to format 4 have a slope for each known covariate, which becomes a straight curve.
 """
 
 import math
@@ -22,6 +24,7 @@ from foreband.stream.core.base.halves import Halves
 from foreband.stream.core.correction.compensation import SIGNALS
 from foreband.stream.core.correction.state import Plan, columns
 from foreband.stream.core.ensemble.steps import PRIOR_SHAPE
+from foreband.stream.core.features import response
 from foreband.stream.core.features.fallback import BLEND, PATHS
 from foreband.stream.core.forecaster import Forecaster, StoredSeries
 
@@ -42,6 +45,8 @@ def upgrade(arrays: StoredSeries, forecaster: Forecaster) -> StoredSeries:
     try:
         for name, stored in list(arrays.items()):
             key, is_corrector = name.removeprefix("model:"), name.startswith("model:")
+            if stored.get("regression.response.slopes"):
+                _upgrade_response(stored, forecaster)
             if "fallback.ledger.entries" in stored:
                 _upgrade_features(stored, forecaster)
             elif is_corrector and "tracker.missing" not in stored:
@@ -64,15 +69,23 @@ def _upgrade_features(stored: dict[str, bytes], forecaster: Forecaster) -> None:
         signals = forecaster.features.state.regression.weights.shape[2]
         examples = np.frombuffer(stored.pop("regression.examples"), "<f4")
         stored["regression.pending"] = halves.of(examples).tobytes()
-        _keep_triangle(stored, "regression.", "<f4", signals)
-        _keep_triangle(stored, "regression.response.", "<f8", len(forecaster.settings.known))
+        _keep_triangle(stored, "regression.", signals)
+
+
+def _upgrade_response(stored: dict[str, bytes], forecaster: Forecaster) -> None:
+    """Replace the covariates' standardised slopes in `stored` by curves, in place."""
+    slopes = np.frombuffer(stored.pop("regression.response.slopes"), "<f8")
+    newest = np.frombuffer(stored["fallback.ledger.origin"], "<i8").argmax()
+    scale = np.frombuffer(stored["fallback.ledger.scale"], "<f8")[newest]
+    curves = response.straight(forecaster.sizes, scale * slopes)
+    stored |= {f"regression.response.{name}": x.tobytes() for name, x in curves._asdict().items()}
 
 
 def _upgrade_corrector(stored: dict[str, bytes], plan: Plan, rings: Integers) -> None:
     """Convert one corrector's arrays in `stored`, in place."""
     if "ledger.entries" in stored:
         _upgrade_ledger(stored, plan, rings)
-        _keep_triangle(stored, "compensation.", "<f4", SIGNALS)
+        _keep_triangle(stored, "compensation.", SIGNALS)
     else:
         entries = np.frombuffer(stored["ledger.halves"], "<u2").reshape(-1, columns(plan).end + 1)
         stored["ledger.halves"] = np.delete(entries, _PROFILE_COLUMN, axis=1).tobytes()
@@ -142,9 +155,9 @@ def _entries(anchors: Singles, rest: Singles, places: Integers, rings: Integers)
     return entries
 
 
-def _keep_triangle(stored: dict[str, bytes], prefix: str, kind: str, signals: int) -> None:
+def _keep_triangle(stored: dict[str, bytes], prefix: str, signals: int) -> None:
     """Replace a regression's full `moments` in `stored` by their upper triangle, `products`."""
     if data := stored.pop(f"{prefix}moments", b""):
         shape = signals, signals + 1
-        moments = np.frombuffer(data, kind).reshape(-1, math.prod(shape))
+        moments = np.frombuffer(data, "<f4").reshape(-1, math.prod(shape))
         stored[f"{prefix}products"] = moments[:, np.triu(np.ones(shape, bool)).ravel()].tobytes()

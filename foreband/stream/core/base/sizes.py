@@ -1,7 +1,11 @@
 """The lengths of history, seasons and buffers that the core derives from the settings."""
 
 import math
+from collections.abc import Sequence
+from itertools import permutations
 from typing import NamedTuple
+
+import numpy as np
 
 from foreband.arrays import Integers
 from foreband.schemas.forecast_settings import ForecastSettings
@@ -51,6 +55,8 @@ class Sizes(NamedTuple):
     """The number of eigenvectors that SSA tracks."""
     rings: Integers
     """[horizon, 3] The layout of a ledger's entries; see `ledger.rings`."""
+    vectors: Integers
+    """[vectors, 2] The places of each two known covariates that are a vector's components."""
 
     @classmethod
     def of(cls, settings: ForecastSettings) -> "Sizes":
@@ -86,7 +92,22 @@ class Sizes(NamedTuple):
             ssa_lag=ssa_lag,
             ssa_rank=min(8, ssa_lag // 3),
             rings=ledger.rings(settings.horizon, short),
+            vectors=_vectors(settings.known),
         )
+
+
+def _vectors(names: Sequence[str]) -> Integers:
+    """Return the places of each two names that differ only in a u against a v, as the wind's do.
+
+    >>> _vectors(["u10", "u100", "v10", "v100", "humidity"]).tolist()
+    [[0, 2], [1, 3]]
+    """
+    pairs = [
+        (i, j)
+        for (i, u), (j, v) in permutations(enumerate(name.lower() for name in names), 2)
+        if any(u == f"{v[:k]}u{v[k + 1 :]}" for k, letter in enumerate(v) if letter == "v")
+    ]
+    return np.array(pairs, np.int64).reshape(-1, 2)
 
 
 def _steps_in_long_season(step: Step) -> int:

@@ -159,8 +159,13 @@ def recurs(state: Outliers, row: int, sizes: Sizes, slot: int, value: float) -> 
     is_periodic = since in (sizes.cycle, sizes.long)
     state.outlier_rate[row] = earlier + (1.0 if is_periodic else _LONE_READING_COUNT)
     state.outlier_slot[row], state.outlier_value[row] = slot, value
-    is_real = distance_outside(state, row, value) < LARGEST_PLAUSIBLE * usual_range(state, row)
-    return bool(earlier >= _RECURRING_RUNS and is_real)
+    return bool(earlier >= _RECURRING_RUNS and is_plausible(state, row, value))
+
+
+@routine
+def is_plausible(state: Outliers, row: int, value: float) -> bool:
+    """Return whether a value is near enough to the usual range to be real if it recurs."""
+    return distance_outside(state, row, value) < LARGEST_PLAUSIBLE * usual_range(state, row)
 
 
 @routine

@@ -6,7 +6,7 @@ from foreband.arrays import Floats, Integers
 from foreband.jit import kernel
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.features import fallback, seasons
+from foreband.stream.core.features import fallback, recurrences, seasons
 from foreband.stream.core.features.state import FeatureState
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
@@ -40,6 +40,7 @@ def extend(
         centre = seasons.profile(state.seasons, row, sizes, clock)
         error = state.fallback.error[row, sizes.horizon - 1, fallback.PROFILE]
         error *= fallback.error_factor_at(state.fallback, row, sizes, clock)
+        error += recurrences.error_at(state.recurrences, row, sizes, clock)
         growth = clamp(np.sqrt(leads[n] / sizes.horizon), _LEAST_GROWTH, _MOST_GROWTH)
         for q in range(len(shape)):
             reach = max(abs(shape[q]) * error, abs(known[n, q]))

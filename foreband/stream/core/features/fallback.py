@@ -119,11 +119,27 @@ def learn(
             fallback.error[row, h, path] = mean + min(rate, 1.0) * (error - mean)
         missed += error
         usual += fallback.error[row, h, BLEND]
-    if usual > 0 and sizes.short > 1:
-        phases = fallback.hardness.shape[1]
-        at = phase(clock, sizes.short_period, phases)
-        surprise = min(missed / usual, 6.0) - fallback.hardness[row, at]
-        fallback.hardness[row, at] += 0.08 * phases / sizes.short * surprise
+    if usual > 0:
+        learn_hardness(fallback.hardness[row], sizes, clock, missed / usual, 1.0)
+
+
+@routine
+def learn_hardness(hardness: Singles, sizes: Sizes, clock: int, ratio: float, share: float) -> None:
+    """Update `hardness` [phases] at the time of day of `clock`, from an error's `ratio` to usual.
+
+    The error counts as this `share` of a reading.
+    """
+    if sizes.short > 1:
+        at = phase(clock, sizes.short_period, len(hardness))
+        hardness[at] += (
+            0.08 * share * len(hardness) / sizes.short * (min(ratio, 6.0) - hardness[at])
+        )
+
+
+@routine
+def hardness_at(hardness: Singles, sizes: Sizes, clock: int) -> float:
+    """Return the factor by which errors at the time of day of `clock` exceed their mean."""
+    return clamp(hardness[phase(clock, sizes.short_period, len(hardness))], 0.02, 6.0)
 
 
 @routine
@@ -163,8 +179,11 @@ def trust_profile(fallback: Fallback, row: int, error: float) -> None:
 
 
 @routine
-def blend(fallback: Fallback, row: int, paths: Floats, has_seasons: bool) -> None:
+def blend(fallback: Fallback, row: int, paths: Floats, events: Floats, has_seasons: bool) -> None:
     """Fill the `BLEND` column of `paths` [horizon, PATHS] with the weighted mean of the experts.
+
+    `events` [1 + horizon] holds the size of any recurring event at the origin and at each target.
+    Only the profile knows of those, so they count as further errors of the experts without it.
 
     Where no errors are known yet, it is the profile if the series `has_seasons`. Otherwise it
     repeats the blend of the horizon before, or the last value.
@@ -177,7 +196,14 @@ def blend(fallback: Fallback, row: int, paths: Floats, has_seasons: bool) -> Non
             if has_seasons:
                 paths[h, BLEND] = paths[h, PROFILE]
             continue
-        errors = fallback.error[row, scored_at]
+        mean, unknown = fallback.error[row, scored_at], abs(events[0]) + abs(events[1 + h])
+        errors = (
+            mean[LAST] + unknown,
+            mean[DRIFT] + unknown,
+            mean[PROFILE],
+            mean[ANCHORED],
+            mean[SSA] + unknown,
+        )
         best = errors[0]
         for expert in range(BLEND):
             best = min(best, errors[expert])
@@ -213,9 +239,8 @@ def spread(
 
 @routine
 def error_factor_at(fallback: Fallback, row: int, sizes: Sizes, clock: int) -> float:
-    """Return the factor by which errors at the time of day of `clock` exceed their mean."""
-    at = phase(clock, sizes.short_period, fallback.hardness.shape[1])
-    return clamp(fallback.hardness[row, at], 0.02, 6.0)
+    """Return the blend's `hardness_at` the time of day of `clock`."""
+    return hardness_at(fallback.hardness[row], sizes, clock)
 
 
 @routine

@@ -22,6 +22,7 @@ from foreband.stream.core.cleaning import hypotheses
 from foreband.stream.core.features import (
     clear_sky,
     fallback,
+    recurrences,
     regression,
     seasons,
     ssa,
@@ -34,6 +35,7 @@ from foreband.stream.core.features.state import FeatureState
 from foreband.stream.core.features.update import Finding, Sample
 from foreband.stream.core.ingest.steps import Steps, Verdict
 
+_SPREAD = TARGET_FEATURES.index("spread")
 _TINY = 1e-150
 """The least scale, which keeps divisions finite for a flat series."""
 _SPARSE_GAPS = 3
@@ -59,6 +61,8 @@ class _Scratch(NamedTuple):
     """[horizon, PATHS] The experts' forecasts and their blend, in the series' units."""
     spread: Floats
     """[horizon] The blend's expected absolute error, in the series' units."""
+    events: Floats
+    """[window + horizon] The size of any recurring event at each step, in the series' units."""
     regression: regression.Scratch
 
 
@@ -117,7 +121,8 @@ def observe(
         path=np.empty(sizes.ssa_lag + horizon),
         paths=np.empty((horizon, PATHS)),
         spread=np.empty(horizon),
-        regression=regression.new_scratch(sizes, state.regression.response.slopes.shape[1]),
+        events=np.empty(sizes.window + horizon),
+        regression=regression.new_scratch(sizes, state.regression.response.heights.shape[1]),
     )
     findings = np.zeros(len(rows), np.int64)
     _observe(
@@ -170,7 +175,9 @@ def _observe(
             findings[i] = finding.value
             if usable and steps.exact[i]:
                 origins.outcome[n] = value
-                regression.learn(state.regression, row, sizes, slot, value, scratch.regression)
+                regression.learn(
+                    state.regression, row, sizes, slot, clock, value, scratch.regression
+                )
             origins.stuck[n] = finding == Finding.NEWLY_STUCK or finding == Finding.STUCK
             if steps.exact[i] and finding != Finding.SPIKE and not origins.stuck[n]:
                 origins.reading[n] = value
@@ -184,8 +191,11 @@ def _observe(
                 n,
                 dates.clock[dates.origin[n] + 1 :],
                 covariates[n],
+                scratch.events,
                 scratch.regression,
             )
+            if state.recurrences.events[row]:
+                _widen_at_events(state, row, sizes, dates, origins, n)
             if origins.is_suspect[n]:
                 _write_hypotheses(state, row, sizes, dates, origins, n)
             n += 1
@@ -198,6 +208,23 @@ def _prefetch(state: FeatureState, sizes: Sizes, row: int, slot: int) -> None:
     prefetch(state.ssa.basis, row)
     prefetch(state.fallback.error, row)
     ledger.prefetch_due(state.fallback.ledger, sizes.rings, row, slot)
+
+
+@routine
+def _widen_at_events(
+    state: FeatureState,
+    row: int,
+    sizes: Sizes,
+    dates: calendar.CalendarFeatures,
+    origins: Origins,
+    n: int,
+) -> None:
+    """Add each recurring event's own error to the expected errors of the blend and the fallback."""
+    for h in range(sizes.horizon):
+        clock = dates.clock[dates.origin[n] + 1 + h]
+        error = recurrences.error_at(state.recurrences, row, sizes, clock) / origins.scale[n]
+        origins.targets[n, h, _SPREAD] += min(error, 1e3)
+        origins.fallback[n, h, 1] += min(error, 1e3)
 
 
 @routine
@@ -272,7 +299,11 @@ def _write_inputs(
     seasons.split(state.seasons, row, sizes, clock, filled[-1], origins.split[n])
 
     _run_experts(state, row, sizes, clock, clocks, scratch, origins.parts[n])
-    fallback.blend(state.fallback, row, paths, state.outliers.seen[row] > 2 * sizes.cycle)
+    recurrences.write_sizes(
+        state.recurrences, state.seasons, row, sizes, clock, clocks, filled, scratch.events
+    )
+    has_seasons = state.outliers.seen[row] > 2 * sizes.cycle
+    fallback.blend(state.fallback, row, paths, scratch.events[sizes.window - 1 :], has_seasons)
     centre, deviation = _centre_and_deviation(filled)
     guess = max(abs(filled[-1]), deviation)
     fallback.spread(state.fallback, row, sizes, clocks, guess, scratch.spread)

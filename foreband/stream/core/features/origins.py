@@ -75,5 +75,5 @@ class Origins(NamedTuple):
     """
     fallback: Singles
     """[origins, horizon, 2] The fallback forecast in standardised units: the blend after its
-    regression, and its expected absolute error.
+    regression and the response forecast, and its expected absolute error.
     """

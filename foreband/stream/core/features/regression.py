@@ -1,12 +1,14 @@
 """The fallback's last stage: an online ridge regression that predicts the blend's error.
 
-Its regressors, called signals, come from earlier days, holidays and known covariates, much as in
+Its regressors, called `signals`, come from earlier days, holidays and known covariates, much as in
 the LEAR model (Lago et al., 2021). It is updated with every reading.
 
 Horizons are pooled in *bands* that grow threefold, each with its own weights. An origin gives one
 training example for each band, so the state stays small. A band's correction is applied only as far
 as it has lately lowered the error. Signals and errors are measured in an *error unit*, which is a
 little more than the blend's expected absolute error at that target.
+
+With known covariates, the result is averaged with the response forecast of `residuals`.
 """
 
 import math
@@ -20,18 +22,10 @@ from foreband.stream.core.base import halves, ledger, ridge
 from foreband.stream.core.base.halves import Halves
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.features import response, seasons
+from foreband.stream.core.features import residuals, response, seasons, signals
 from foreband.stream.core.features.origins import TARGET_FEATURES, Origins
-from foreband.stream.core.features.response import period
 
-_BLEND, _PROFILE, _ANCHORED, _CLEAR_SKY, _SPREAD = map(
-    TARGET_FEATURES.index, ("fallback", "profile", "anchored", "clear_sky", "spread")
-)
-_MONDAY, _HOLIDAY, _AFTER_HOLIDAY = map(
-    TARGET_FEATURES.index, ("weekday_0", "holiday", "holiday_yesterday")
-)
-_OWN_SIGNALS, _COVARIATE_SIGNALS = 14, 6
-"""The numbers of signals from the series and its calendar, and from known covariates."""
+_BLEND, _SPREAD = map(TARGET_FEATURES.index, ("fallback", "spread"))
 _HOLIDAY_PRIOR = 0.7
 """The prior weight of the first signal: how far a holiday resembles a Sunday, from 0 to 1."""
 _GROWTH = 3
@@ -40,10 +34,8 @@ _PENALTY, _OVERLAP = 1.0, 0.3
 """The ridge penalty, and the share of it that is added for each step that a band reaches ahead, up
 to `ledger.DEPTH` steps.
 """
-_MOST_SIGNAL, _MOST_ERROR, _HALF_WEIGHT_ERROR = 12.0, 8.0, 0.5
-"""The limits of a signal and of an error, and the residual at which an example's weight is halved.
-All are in error units.
-"""
+_MOST_ERROR, _HALF_WEIGHT_ERROR = 8.0, 0.5
+"""The limit of an error, and the residual that halves an example's weight, in error units."""
 _BEFORE, _AFTER, _CORRECTION, _AFTER_APPLIED = range(4)
 """The columns of `Regression.record`. Each is a moving average of an absolute value: the error
 without the correction, the error with all of it, the correction itself, and the error with the part
@@ -55,7 +47,8 @@ class Regression(NamedTuple):
     """The weights of each series' bands, and the examples that wait for their readings."""
 
     response: response.Response
-    """The slopes on the known covariates, from which the covariate signals are made."""
+    """The curves of the known covariates, from which the covariate signals are made."""
+    residuals: residuals.Residuals
     products: Singles
     """[series, bands, products] The sums of the normal equations; see `ridge.learn`."""
     weights: Singles
@@ -81,44 +74,36 @@ class Scratch(NamedTuple):
     """[bands + 1] Band `b` holds the horizon indices from `edges[b]` up to `edges[b + 1] - 1`."""
     band_position: Floats
     """[horizon] Each horizon as a fractional band number, for interpolating between two bands."""
-    signals: Floats
-    """[signals] The signals of the target being forecast."""
     example: Floats
     """[signals + 2] A line of `Regression.pending`, unpacked."""
-    changes: Floats
-    """[known] Work space for `response.learn`."""
-    effect: Floats
-    """[window + horizon] The covariates' effect at each step, from `response.effect`."""
-    filled: Floats
-    """[window + horizon] Work space for `response.effect`."""
+    shared: signals.Scratch
 
 
 def initial(sizes: Sizes, known: int) -> Regression:
     """Return the state of one new series that has `known` known covariates."""
-    edges, signals = _edges(sizes.horizon), _signal_count(known)
+    edges, count = _edges(sizes.horizon), signals.count(known)
     bands, examples = len(edges) - 1, int(edges.sum())
     return Regression(
-        response=response.initial(known),
-        products=np.zeros((1, bands, ridge.product_count(signals)), np.float32),
-        weights=np.zeros((1, bands, signals), np.float32),
+        response=response.initial(sizes, known),
+        residuals=residuals.initial(sizes, bands, examples, known),
+        products=np.zeros((1, bands, ridge.product_count(count)), np.float32),
+        weights=np.zeros((1, bands, count), np.float32),
         record=np.zeros((1, bands, 4), np.float32),
         origin=np.full((1, examples), NEVER),
         units=np.zeros((1, examples, 2)),
-        pending=np.zeros((1, examples, signals + 2), np.uint16),
+        pending=np.zeros((1, examples, count + 2), np.uint16),
     )
 
 
-def new_scratch(sizes: Sizes, known: int) -> Scratch:
+def new_scratch(sizes: Sizes, curves: int) -> Scratch:
     """Return the layout of the bands and new work arrays, which all series of a batch can share."""
-    edges, length = _edges(sizes.horizon), sizes.window + sizes.horizon
+    edges = _edges(sizes.horizon)
     middles = np.log((edges[:-1] + 1 + edges[1:]) / 2)
     band_position = np.interp(
         np.log(np.arange(sizes.horizon) + 1), middles, np.arange(len(middles))
     )
-    signals = _signal_count(known)
-    return Scratch(
-        edges, band_position, *map(np.empty, (signals, signals + 2, known, length, length))
-    )
+    example = np.empty(signals.count(curves) + 2)
+    return Scratch(edges, band_position, example, signals.new_scratch(sizes, curves))
 
 
 def _edges(horizon: int) -> Integers:
@@ -131,17 +116,13 @@ def _edges(horizon: int) -> Integers:
     return np.array([0, *(edge for edge in powers if 1.3 * edge < horizon), horizon], np.int64)
 
 
-def _signal_count(known: int) -> int:
-    return _OWN_SIGNALS + _COVARIATE_SIGNALS * bool(known)
-
-
 @routine
 def learn(
-    state: Regression, row: int, sizes: Sizes, slot: int, value: float, scratch: Scratch
+    state: Regression, row: int, sizes: Sizes, slot: int, clock: int, value: float, scratch: Scratch
 ) -> None:
     """Update each band's weights and record from the waiting examples whose target is `slot`.
 
-    `value` is the reading at that slot, in the series' units.
+    `value` is the reading at that slot, in the series' units, and `clock` its seasonal clock.
     """
     first, count = 0, state.weights.shape[2]
     for band in range(len(scratch.edges) - 1):
@@ -177,15 +158,38 @@ def learn(
                 penalty,
                 0.0,
             )
+            if state.response.heights.shape[1]:
+                residuals.learn(
+                    state.residuals,
+                    row,
+                    sizes,
+                    band,
+                    place,
+                    clock,
+                    (value - blend) / unit,
+                    example[-1],
+                    unit,
+                    penalty,
+                    scratch.shared.residuals,
+                )
         first += end
 
 
 @routine
-def forget(state: Regression, row: int) -> None:
-    """Discard the weights and waiting examples, after the series has changed its pattern.
+def move(state: Regression, row: int, gain: float) -> None:
+    """Convert what is kept in the units of a series `x` to those of `gain * x`."""
+    response.move(state.response, row, gain)
+    residuals.move(state.residuals, row, gain)
 
-    Other days may be the ones to go by under the new pattern. The covariate slopes are kept.
+
+@routine
+def forget(state: Regression, row: int) -> None:
+    """Discard the weights, curves and waiting examples, after the series has changed its pattern.
+
+    Other days may be the ones to go by under the new pattern.
     """
+    response.forget(state.response, row)
+    residuals.forget(state.residuals, row)
     for band in range(state.weights.shape[1]):
         for k in range(state.record.shape[2]):
             state.record[row, band, k] = 0.0
@@ -206,13 +210,15 @@ def forecast(
     n: int,
     clocks: Integers,
     covariates: Singles,
+    events: Floats,
     scratch: Scratch,
 ) -> None:
-    """Write the corrected blend to `origins.fallback[n]`, and keep an example for each band.
+    """Write the fallback forecast to `origins.fallback[n]`, and keep an example for each band.
 
     `clocks` starts with the seasonal clocks of the targets, and `covariates`
-    [covariates, 2, window + horizon] is the origin's line of that model input. The covariate slopes
-    are updated here too. An origin that is not ready, or is stuck, gets the blend unchanged.
+    [covariates, 2, window + horizon] is the origin's line of that model input. The covariates'
+    curves are updated here too. `events` is from `recurrences.write_sizes`. An origin that is not
+    ready, or is stuck, gets the blend unchanged.
     """
     row, slot, targets, out = (
         origins.row[n],
@@ -226,37 +232,40 @@ def forecast(
         usual += targets[h, _SPREAD] / sizes.horizon
     if not origins.ready[n] or origins.stuck[n]:
         return
-    if len(scratch.changes):
-        if not np.isnan(origins.outcome[n]):
-            response.learn(
-                state.response, row, sizes, origins.window[n], covariates, scratch.changes
-            )
-        response.effect(state.response, row, sizes, covariates, scratch.filled, scratch.effect)
-
-    signals, first, scale, values = scratch.signals, 0, origins.scale[n], origins.window[n, 0]
-    level = _mean(values, sizes.window - period(sizes, sizes.cycle), sizes.window, 1)
+    shared, first, scale = scratch.shared, 0, origins.scale[n]
+    summary = signals.summarise(state.response, sizes, origins, n, covariates, events, shared)
+    inputs, given = shared.response.inputs, shared.response.given
+    has_curves = len(inputs) > 0
     for band in range(len(scratch.edges) - 1):
         start, end = scratch.edges[band], scratch.edges[band + 1]
         for h in range(start, end):
             unit = targets[h, _SPREAD] + 0.3 * usual + 1e-3
-            to_sunday = 0.0
-            if targets[h, _HOLIDAY] or targets[h, _AFTER_HOLIDAY] or targets[0, _HOLIDAY]:
-                to_sunday = _to_sunday(profile, row, sizes, targets[h], clocks[h]) / scale
-            _write_signals(sizes, values, targets, h, level, to_sunday, scratch)
-            for j in range(len(signals)):
-                signals[j] = clamp(signals[j] / unit, -_MOST_SIGNAL, _MOST_SIGNAL)
-            expected, applied, narrowing = _predict(state, row, scratch.band_position[h], signals)
-            out[h, 0] += unit * applied
+            signals.write(profile, sizes, origins, n, h, clocks[h], summary, shared)
+            position = scratch.band_position[h]
+            is_complete = not has_curves or given[sizes.window + h] == len(inputs)
+            forecast = weight = error = 0.0
+            if has_curves and is_complete:
+                signals.write_residuals(origins, n, h, sizes.window + h, summary, unit, shared)
+                departure = shared.signals[signals.DEPARTURE] / unit
+                forecast, weight, error = residuals.predict(
+                    state.residuals, row, sizes, position, clocks[h], departure, shared.residuals
+                )
+            signals.limit(shared.signals, unit)
+            expected, applied, narrowing = _predict(state, row, position, shared.signals)
+            out[h, 0] += unit * (applied + weight * (forecast - applied))
             # What was gained with the covariates says nothing about a forecast without them.
-            if _is_complete(covariates, len(scratch.changes), sizes.window + h):
-                out[h, 1] *= narrowing
+            if is_complete:
+                out[h, 1] *= (1 - weight) * narrowing
+                out[h, 1] += weight * min(error / scale, 1e3)
             if h == _sampled_horizon(slot, start, end):
                 place = first + slot % end
                 example, state.origin[row, place] = state.pending[row, place], slot
-                halves.put(signals, 0.0, example)
+                halves.put(shared.signals, 0.0, example)
                 example[-2], example[-1] = halves.pack(expected), halves.pack(applied)
                 state.units[row, place, 0] = origins.centre[n] + scale * targets[h, _BLEND]
                 state.units[row, place, 1] = scale * unit
+                if has_curves:
+                    residuals.keep(state.residuals, row, place, shared.residuals, is_complete)
         first += end
 
 
@@ -271,7 +280,7 @@ def _sampled_horizon(origin: int, start: int, end: int) -> int:
 
 @routine
 def _predict(
-    state: Regression, row: int, band_position: float, signals: Floats
+    state: Regression, row: int, band_position: float, example: Floats
 ) -> tuple[float, float, float]:
     """Return the predicted error of the blend, the part of it to apply, and a factor on the spread.
 
@@ -281,105 +290,12 @@ def _predict(
     expected = applied = narrowing = 0.0
     for band in range(int(band_position), min(int(band_position) + 2, state.weights.shape[1])):
         share, record = 1 - abs(band_position - band), state.record[row, band]
-        own = _HOLIDAY_PRIOR * signals[0]
-        for j in range(len(signals)):
-            own += state.weights[row, band, j] * signals[j]
+        own = _HOLIDAY_PRIOR * example[0]
+        for j in range(len(example)):
+            own += state.weights[row, band, j] * example[j]
         gain = (record[_BEFORE] - record[_AFTER]) / (record[_CORRECTION] + 1e-6)
         expected += share * own
         applied += share * own * clamp(0.3 + 6 * gain, 0.0, 1.0)
         # A record starts from zero, so the constant holds this near 1 while it is young.
         narrowing += share * (record[_AFTER_APPLIED] + 0.05) / (record[_BEFORE] + 0.05)
     return expected, applied, narrowing
-
-
-@routine
-def _write_signals(
-    sizes: Sizes,
-    values: Singles,
-    targets: Singles,
-    h: int,
-    level: float,
-    to_sunday: float,
-    scratch: Scratch,
-) -> None:
-    """Write the signals for horizon index `h` to `scratch.signals`, in standardised units.
-
-    `values` is the window, and `level` the mean of its last cycle. The *lag* is the newest step of
-    the window that is a whole number of cycles before the target. The signals are:
-
-    - 0 to 2: `to_sunday`, if the target is on a holiday, if it is on the day after one, and if the
-      first target is on one.
-    - 3, 4, 6: the last value, the profile and the clear-sky forecast, each minus the blend.
-    - 5: the last value's distance from the profile.
-    - 7, 9, 10: the value at the lag, the newest value at the target's phase of the long season, and
-      the window's mean at its phase of the cycle, each minus the blend.
-    - 8, 11: the last value minus the one as far before it as the lag is before the target, and
-      minus the mean of earlier values at its phase.
-    - 12: the newest change in one step, minus the same change a cycle earlier.
-    - 13: `level`.
-    - 14 to 19: similar differences of the covariates' effect, if there are known covariates.
-    """
-    signals, target, now = scratch.signals, targets[h], sizes.window - 1
-    cycle, long = period(sizes, sizes.cycle), period(sizes, sizes.long)
-    back = (h // cycle + 1) * cycle
-    lag, origin_lag = now + h + 1 - back, now - back if back <= now else now
-    blend, last, yesterday = target[_BLEND], values[now], max(now - cycle, 1)
-    signals[0] = to_sunday * target[_HOLIDAY]
-    signals[1] = to_sunday * target[_AFTER_HOLIDAY]
-    signals[2] = to_sunday * targets[0, _HOLIDAY]
-    signals[3] = last - blend
-    signals[4] = target[_PROFILE] - blend
-    signals[5] = target[_ANCHORED] - target[_PROFILE]
-    signals[6] = target[_CLEAR_SKY] - blend
-    signals[7] = values[lag] - blend
-    signals[8] = last - values[origin_lag]
-    signals[9] = values[now + 1 + h % long - long] - blend
-    signals[10] = _mean(values, lag % cycle, now + 1, cycle) - blend
-    signals[11] = last - _mean(values, now % cycle, now, cycle)
-    signals[12] = last - values[now - 1] - values[yesterday] + values[yesterday - 1]
-    signals[13] = level
-    if len(signals) > _OWN_SIGNALS:
-        effect, ahead, recent = scratch.effect, now + 1 + h, max(cycle // 6, 2)
-        signals[14] = effect[ahead] - effect[lag]
-        signals[15] = effect[ahead] - _mean(effect, lag % cycle, now + 1, cycle)
-        signals[16] = effect[ahead] - effect[now]
-        signals[17] = effect[now] - effect[origin_lag]
-        signals[18] = effect[now] - _mean(effect, now % cycle, now, cycle)
-        # Buildings take hours to follow the weather.
-        signals[19] = _mean(effect, ahead - recent, ahead, 1) - _mean(effect, lag - recent, lag, 1)
-
-
-@routine
-def _mean(values: np.ndarray, start: int, end: int, step: int) -> float:
-    """Return the mean of every `step`th value from `start` (at least 0) to `end`, or 0 if none."""
-    total, count = 0.0, 0
-    for place in range(max(start, 0), end, step):
-        total, count = total + values[place], count + 1
-    return total / max(count, 1)
-
-
-@routine
-def _to_sunday(
-    profile: seasons.Seasons, row: int, sizes: Sizes, target: Singles, clock: int
-) -> float:
-    """Return the profile on Sunday minus that on the target's day, at the same time of day.
-
-    It is in the series' units, and is 0 unless the target falls on Monday to Friday of a seven-day
-    season.
-    """
-    if sizes.long_period == 7 * sizes.short_period:
-        for weekday in range(5):
-            if target[_MONDAY + weekday]:
-                sunday = clock + (6 - weekday) * sizes.short_period
-                own = seasons.profile(profile, row, sizes, clock)
-                return seasons.profile(profile, row, sizes, sunday) - own
-    return 0.0
-
-
-@routine
-def _is_complete(covariates: Singles, known: int, place: int) -> bool:
-    """Return whether every known covariate has a value at `place` of the covariate input."""
-    given = 0.0
-    for j in range(known):
-        given += covariates[j, 1, place]
-    return given == known

@@ -10,6 +10,7 @@ from foreband.stream.core.cleaning import hypotheses, outliers
 from foreband.stream.core.features import (
     clear_sky,
     fallback,
+    recurrences,
     regimes,
     regression,
     seasons,
@@ -25,6 +26,7 @@ class FeatureState(NamedTuple):
     outliers: outliers.Outliers
     run: hypotheses.Run
     seasons: seasons.Seasons
+    recurrences: recurrences.Recurrences
     regime: regimes.Regime
     clear_sky: clear_sky.ClearSky
     ssa: ssa.Ssa
@@ -41,6 +43,7 @@ def initial(sizes: Sizes, known: int) -> FeatureState:
         outliers.initial(),
         hypotheses.initial(),
         seasons.initial(sizes),
+        recurrences.initial(sizes),
         regimes.initial(sizes),
         clear_sky.initial(sizes),
         ssa.initial(sizes),

@@ -18,7 +18,16 @@ from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses, outliers
 from foreband.stream.core.cleaning.hypotheses import ADDED, EARLIER, FAULT, FLAT, SCALED, Usual
-from foreband.stream.core.features import clear_sky, fallback, regimes, regression, seasons, window
+from foreband.stream.core.features import (
+    clear_sky,
+    fallback,
+    recurrences,
+    regimes,
+    regression,
+    response,
+    seasons,
+    window,
+)
 from foreband.stream.core.features.state import FeatureState
 
 _SHORTEST_RUN = 3
@@ -75,6 +84,8 @@ def learn(
         return Finding.NORMAL, False
 
     finding = _clean(state, row, sizes, sample, max(gap, 1)) if sizes.cleaning else Finding.NORMAL
+    if sample.exact:
+        _count_recurrence(state, row, sizes, sample)
     if hypotheses.is_open(run, row) or state.outliers.last_slot[row] == slot:
         return finding, False  # a suspected outlier, or already learnt with its adopted run
 
@@ -160,6 +171,9 @@ def _clean(state: FeatureState, row: int, sizes: Sizes, sample: Sample, gap: int
     jump = abs(value - seen.last[row]) / gap / sample.leeway
     is_outlier = outliers.is_outlier(seen, row, sizes, value, jump)
     is_outlier = is_outlier and not outliers.is_step_change(seen, row, sizes, value)
+    if is_outlier:
+        remainder = value - seasons.profile(state.seasons, row, sizes, sample.clock)
+        is_outlier = not recurrences.expects(state.recurrences, row, sizes, sample.clock, remainder)
     stuck = Finding.STUCK if flat > sizes.stuck else Finding.NEWLY_STUCK
     if not (is_outlier or flat >= sizes.stuck or hypotheses.is_open(run, row)):
         return Finding.NORMAL
@@ -252,7 +266,9 @@ def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likelies
         offset, gain = hypotheses.transform(run, row, likeliest)
         window.move(state.clear_sky.high[row], offset, gain)
         seasons.move(state.seasons, row, offset, gain)
+        recurrences.move(state.recurrences, row, offset, gain)
         regimes.move(state.regime, row, offset, gain)
+        regression.move(state.regression, row, gain)
         fallback.move(state.fallback, row, offset, gain)
         seen.low[row], seen.high[row] = (
             offset + gain * seen.low[row],
@@ -264,6 +280,7 @@ def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likelies
         window.put(state.window, row, before, offset + gain * window.get(state.window, row, before))
     if is_mature and likeliest == EARLIER:
         _return_to_pattern(state, row, sizes, sample.clock - (slot - first + 1) * sizes.tick)
+        regression.forget(state.regression, row)
     if np.isfinite(gain) or (is_mature and likeliest == EARLIER):
         seen.last[row], seen.last_slot[row] = sample.value, first - sizes.window
         _learn_window(state, row, sizes, sample, first)
@@ -274,18 +291,42 @@ def _adopt(state: FeatureState, row: int, sizes: Sizes, sample: Sample, likelies
 
 
 @routine
+def _count_recurrence(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> None:
+    """Count a reading towards a recurring event, even if it is a suspected outlier.
+
+    An error code does not count. Nor does a run beyond its first cycle, or a dead meter would recur
+    each day.
+    """
+    seen, clock, value = state.outliers, sample.clock, sample.value
+    if hypotheses.is_open(state.run, row):
+        is_long = sample.slot - state.run.first[row] >= sizes.cycle
+        if is_long or not outliers.is_plausible(seen, row, value):
+            return
+    hardness = fallback.error_factor_at(state.fallback, row, sizes, clock)
+    is_young = seen.seen[row] < min(3 * sizes.cycle, sizes.window)
+    departure = state.regression.response.departure[row]
+    recurrences.learn(
+        state.recurrences, state.seasons, row, sizes, clock, value, departure, hardness, is_young
+    )
+
+
+@routine
 def _watch_for_return(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> None:
     """Update the long-term pattern with a trusted reading, and restore it if the series is back.
 
     The pattern competes with the better of the profile and the seasonal naive forecast.
     """
     clock, value = sample.clock, sample.value
-    error = abs(value - seasons.profile(state.seasons, row, sizes, clock))
+    remainder = value - seasons.profile(state.seasons, row, sizes, clock)
+    error = abs(remainder)
     repeated = abs(value - window.get(state.window, row, sample.slot - sizes.cycle))
     if regimes.has_returned(
         state.regime, row, sizes, clock, value, repeated if repeated < error else error
     ):
         _return_to_pattern(state, row, sizes, clock - sizes.tick)
+        # At the end of a frost it is the weather that has returned, and the response still holds.
+        if not response.explains(state.regression.response.departure[row], remainder):
+            regression.forget(state.regression, row)
     span = state.outliers.high[row] - state.outliers.low[row]
     regimes.learn(state.regime, row, sizes, clock, value, outliers.FLAT_SHARE * span)
 
@@ -294,6 +335,7 @@ def _watch_for_return(state: FeatureState, row: int, sizes: Sizes, sample: Sampl
 def _return_to_pattern(state: FeatureState, row: int, sizes: Sizes, clock: int) -> None:
     """Learn the seasons and the range again, as if the long-term pattern had held up to `clock`."""
     seasons.forget(state.seasons, row)
+    recurrences.forget(state.recurrences, row)
     stride = sizes.long // state.regime.pattern.shape[1]
     for age in range(_RELEARNT_SEASONS * sizes.long, -1, -stride):
         value = regimes.expected(state.regime, row, sizes, clock - age * sizes.tick)
@@ -303,7 +345,6 @@ def _return_to_pattern(state: FeatureState, row: int, sizes: Sizes, clock: int) 
             seasons.learn(state.seasons, row, sizes, clock - age * sizes.tick, value, bound)
     state.seasons.typical_remainder[row] += state.regime.difference[row]
     fallback.trust_profile(state.fallback, row, state.seasons.typical_remainder[row])
-    regression.forget(state.regression, row)
     state.regime.away[row] = state.regime.evidence[row] = 0.0
 
 
@@ -312,6 +353,7 @@ def _relearn(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first:
     """Forget the range, seasons, envelope and errors, and learn the window from slot `first` on."""
     state.outliers.seen[row] = 0
     seasons.forget(state.seasons, row)
+    recurrences.forget(state.recurrences, row)
     fallback.forget(state.fallback, row)
     regression.forget(state.regression, row)
     window.move(state.clear_sky.high[row], np.nan, 1.0)
