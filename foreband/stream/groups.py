@@ -72,7 +72,7 @@ class Groups:
         store = self.stores[self.place(record)]
         available_at = NEVER if record.available_at is None else record.available_at
         for name, value in record.covariates.items():
-            store.add_at(record.series, name, record.time, available_at, value)
+            store.add(record.series, name, record.time, available_at, value)
 
 
 def completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import BinaryIO, Protocol
 
 import msgspec
-import numpy as np
 from filelock import FileLock, Timeout
 
 from foreband.schemas.errors import StateError
@@ -125,17 +124,13 @@ class StateFile:
             self._hierarchy.restore(dict(header.hierarchy))
         for group, revisions in header.covariates.items():
             if forecaster := self._shard.forecasters.get(group):
-                times = np.array([revision[2] for revision in revisions], np.int64)
-                slots = forecaster.grid.containing(times).tolist()
-                for revision, slot in zip(revisions, slots, strict=True):
-                    forecaster.store.add(*revision[:2], slot, *revision[3:])
+                for revision in revisions:
+                    forecaster.store.add(*revision)
 
     def _covariates(self) -> Iterator[tuple[str, list[_Revision]]]:
         for group, forecaster in self._shard.forecasters.items():
             if revisions := list(forecaster.store):
-                slots = np.array([revision[2] for revision in revisions], np.int64)
-                times = forecaster.grid.start(slots).tolist()
-                yield group, [(*r[:2], t, *r[3:]) for r, t in zip(revisions, times, strict=True)]
+                yield group, revisions
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:

@@ -119,7 +119,7 @@ class History:
                 covariates["value"].tolist(),
                 strict=True,
             ):
-                store.add_at(series if isinstance(series, str) else None, *revision)
+                store.add(series if isinstance(series, str) else None, *revision)
         return store
 
     def steps(self) -> pd.DataFrame:

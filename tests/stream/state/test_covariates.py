@@ -9,6 +9,8 @@ from foreband.schemas.settings import Settings
 from foreband.schemas.step import HOUR
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.memory import PartitionState
+from foreband.stream.pipe import Pipe
+from foreband.stream.state.file import StateFile
 from tests.stream.piping import NOW, START
 
 SETTINGS = Settings(known=("heat",), past=("rain",), grace="6h", horizon=12)
@@ -38,3 +40,13 @@ def test_a_pruned_checkpoint_gives_the_same_values_to_new_and_late_readings(hour
         asked = ["a"] * len(slots), slots, (slots + 1) * HOUR, count
         assert np.isfinite(everything.as_of(*asked)[:, :, 0]).all()
         np.testing.assert_array_equal(kept.as_of(*asked), everything.as_of(*asked))
+
+
+def test_a_state_file_keeps_values_between_the_steps(tmp_path):
+    saved, restored = Pipe(SETTINGS).shard, Pipe(SETTINGS).shard
+    with StateFile(tmp_path / "state", saved) as file:
+        saved.groups.add_covariates(Covariates(START + HOUR // 2, {"heat": 4.0}))
+        file.save()
+    with StateFile(tmp_path / "state", restored):
+        store = restored.groups.stores[DEFAULT_GROUP]
+        assert list(store) == [(None, "heat", START + HOUR // 2, NEVER, 4.0)]

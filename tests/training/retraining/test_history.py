@@ -26,8 +26,8 @@ def test_covariates_keep_the_time_at_which_they_became_known():
     sample.add_covariates(Covariates(2 * HOUR, {"heat": 4.0}))
     sample.add_covariates(Covariates(2 * HOUR, {"heat": 5.0}, "another model's"))
     assert set(History(sample.table(), settings).forecaster().store) == {
-        ("a", "heat", 1, HOUR + 1, 3.0),
-        (None, "heat", 2, NEVER, 4.0),
+        ("a", "heat", HOUR, HOUR + 1, 3.0),
+        (None, "heat", 2 * HOUR, NEVER, 4.0),
     }
 
 

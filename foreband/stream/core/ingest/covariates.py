@@ -93,12 +93,6 @@ class CovariateStore:
         """A set to which each `series` that gets a revision is added, or None to track nothing."""
 
     def add(
-        self, series: str | None, name: str, slot: int, available_at: int, value: float
-    ) -> None:
-        """Add one revision for the start of a slot."""
-        self.add_at(series, name, int(self._grid.start(np.array([slot]))[0]), available_at, value)
-
-    def add_at(
         self, series: str | None, name: str, time: int, available_at: int, value: float
     ) -> None:
         """Add one revision for any time. A covariate that the settings do not name is ignored."""
@@ -135,10 +129,8 @@ class CovariateStore:
         names = list(self._columns)
         for series, scope in self._scopes.items():
             for column, revisions in scope.items():
-                table = revisions.table()
-                slots = self._grid.snap(table["time"])[0].tolist()
-                for slot, (_, available_at, value) in zip(slots, table.tolist(), strict=True):
-                    yield series, names[column], slot, available_at, value
+                for time, available_at, value in revisions.table().tolist():
+                    yield series, names[column], time, available_at, value
 
     def as_of(self, series: Sequence[str], first: Integers, cutoff: Integers, count: int) -> Floats:
         """Return the values [len(series), covariates, count] as they were known at a given time.

@@ -17,7 +17,7 @@ def stored(rows, kind="known", **settings):
     settings = ForecastSettings(**{kind: ("x",)}, **settings)
     store = CovariateStore(settings)
     for time, value, *available_at in rows:
-        store.add_at(None, "x", time, *(available_at or [NEVER]), value)
+        store.add(None, "x", time, *(available_at or [NEVER]), value)
     return store, Grid(settings)
 
 
