@@ -13,8 +13,10 @@ import pandas as pd
 
 import foreband
 from benchmarks.published import COVERAGES, DECILES
+from foreband.evaluation.backtest.run import run_backtest
 from foreband.methods.scores import pinball
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.step import DAY
 from foreband.tables import ReadOptions, read_table
 
 WINDS = ("u10", "v10", "u100", "v100")
@@ -47,21 +49,15 @@ def table_of(frame, settings):
 
 def midnight_loss(result):
     """The deciles' mean pinball loss, of the forecasts that were issued at midnight."""
-    chosen = result.first.times[:, 0] % 86_400_000 == 0
+    chosen = result.first.times[:, 0] % DAY == 0
     return np.nanmean(pinball(result.first.quantiles[chosen], result.actual[chosen], DECILES))
 
 
 def wind(folder, earlier):
     frame = wind_farms(folder)
-    end = frame["timestamp"].max() - pd.Timedelta(days=WIND_DAYS * earlier)
-    result = foreband.backtest(
-        frame[frame["timestamp"] <= end],
-        target="value",
-        series_column="series",
-        label="start",
-        test_from=end - pd.Timedelta(days=WIND_DAYS),
-        **WIND.model_dump(exclude_unset=True),
-    )
+    last = frame["timestamp"].max().value // 10**6 - earlier * WIND_DAYS * DAY
+    bounds = None, last - WIND_DAYS * DAY, last + 1
+    result = run_backtest(table_of(frame, WIND), WIND, ["default"], *bounds, sharded=False)
     loss = midnight_loss(result)
     return f"pinball {loss:.5f} = {loss / LIGHTGBM[earlier]:.3f} x LightGBM"
 
