@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.published import COVERAGES
 from benchmarks.tasks import AGAINST_PEERS, retraining_counts
 from foreband.evaluation.backtest.run import run_backtest
 from foreband.evaluation.replay.feed import Feed
@@ -24,9 +25,11 @@ from foreband.stream.models.active import ActiveModels
 from foreband.training.data.history import History
 from foreband.training.retraining.job import retrain
 
+_GERMANY = AGAINST_PEERS["price-germany"]
+LAGO_DE = replace(_GERMANY, settings=_GERMANY.settings | {"coverages": COVERAGES})
 CASES = {
     "france-2020": (AGAINST_PEERS["france-2020"], "2016-01-01 2020-01-01 2021-01-01", 0, 74),
-    "second-year": (AGAINST_PEERS["price-germany"], "2012-01-09 2016-01-01 2018-01-01", 366, 366),
+    "second-year": (LAGO_DE, "2012-01-09 2016-01-03T23:00 2018-01-01", 364, 364),
     "young": (AGAINST_PEERS["victoria"], "2014-01-01 2014-03-01 2014-12-31", 0, 0),
 }
 """A task, its periods, and the days of its test before the scores begin and before the change."""

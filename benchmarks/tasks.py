@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import JobStarted, Promoted
 from foreband.tables import ReadOptions, read_table
@@ -26,7 +28,7 @@ class Task:
     file: str
     targets: str
     periods: str
-    """The start of training, the start of the test, and its end, as dates in UTC."""
+    """The start of training, the start of the test, and its end, in UTC."""
     settings: dict = field(default_factory=dict)
     stride: int = 1
     """The peers were scored on every so many origins."""
@@ -35,7 +37,7 @@ class Task:
     def load(self, folder):
         """The table, the settings, and the three bounds in milliseconds."""
         settings = ForecastSettings(**self.settings)
-        bounds = parse_bounds(settings, *(f"{day}T00:00Z" for day in self.periods.split()))
+        bounds = parse_bounds(settings, *(f"{pd.Timestamp(t)}Z" for t in self.periods.split()))
         return read_series(folder / self.file, self.targets, settings), settings, bounds
 
 
