@@ -26,6 +26,8 @@ nav:
       - forecast.md
       - backtest.md
       - files.md
+      - covariates.md
+      - response.md
       - ensemble.md
       - own-models.md
       - regressors.md

@@ -64,7 +64,7 @@ AGAINST_PEERS = {
         "2016-01-01 2020-01-01 2021-01-01",
         FRANCE,
         stride=25,
-        best_peer=0.01071,
+        best_peer=0.009833,
     ),
     "pjm": Task(
         "load_pjm_10zones_hourly.csv.gz",
@@ -72,7 +72,7 @@ AGAINST_PEERS = {
         "2015-08-01 2017-08-01 2018-08-01",
         {"horizon": 24, "timezone": "America/New_York", "country": "US"},
         stride=73,
-        best_peer=0.02458,
+        best_peer=0.02371,
     ),
     "solar": Task(
         "solar_wind_plants_10min.csv.gz",

@@ -67,7 +67,7 @@ def test_a_member_helps_and_gives_the_same_in_backtest_forecast_and_pipe(member,
     assert (last["status"], last["model"], last["model_version"]) == ("ok", member, 0)
 
 
-def test_any_of_them_can_be_the_model():
+def test_any_of_them_can_be_the_model(fallback):
     models = ["column:vendor", samples.Physical(), PHYSICAL, samples.Yesterday, "fallback"]
     scores = backtest(model=models, known="sun").scores["loss"]
     assert list(scores.index[:5]) == [
@@ -77,7 +77,7 @@ def test_any_of_them_can_be_the_model():
         "Yesterday",
         "fallback",
     ]
-    assert scores["Physical"] == scores[PHYSICAL] < 0.4 * scores["fallback"]
+    assert scores["Physical"] == scores[PHYSICAL] < min(0.4 * loss(fallback), scores["fallback"])
     assert scores["Yesterday"] < 1.02 * scores["fallback"]
     frame = samples.table(future=HORIZON)
     for model in (samples.Physical(), PHYSICAL, "column:vendor"):

@@ -13,11 +13,8 @@ from tests.frames import heated_load
 from tests.training.recipes.signals import driven
 from tests.training.recipes.tasks import task_on
 
-LIBRARIES = ("lassonet", "shap", "sklearn", "xgboost")
-NEEDING = [
-    *("cqr-forest", "cqr-lstm", "cqr-tcn", "dt-svr", "qrbilstm", "qrgru", "qrlstm", "qrnn"),
-    *("stl-combination", "tabular", "tcn-attention"),
-]
+LIBRARIES = ("lassonet", "shap", "xgboost")
+NEEDING = ["cqr-forest", "cqr-lstm", "cqr-tcn", "tabular", "tcn-attention"]
 SELECTORS = [each.name for each in pkgutil.iter_modules(selectors.__path__) if each.name[0] != "_"]
 
 
@@ -26,7 +23,7 @@ def without_the_extra(monkeypatch):
     for name in {*sys.modules, *LIBRARIES}:
         if name.partition(".")[0] in LIBRARIES:
             monkeypatch.setitem(sys.modules, name, None)
-    for name in ("boosting", "forest", "svr"):  # an earlier test may have imported them
+    for name in ("boosting",):  # an earlier test may have imported it
         monkeypatch.delitem(sys.modules, f"{models.__name__}.{name}", raising=False)
 
 

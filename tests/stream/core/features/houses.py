@@ -45,9 +45,9 @@ class Forecasts(NamedTuple):
         forecaster = Forecaster(ForecastSettings(step=step, horizon=HORIZON, known=tuple(known)))
         times = START + np.arange(len(values)) * 3_600_000 // per_hour
         for name, column in known.items():
-            for slot, value in zip(forecaster.grid.containing(times), column, strict=True):
+            for time, value in zip(times.tolist(), column, strict=True):
                 if not np.isnan(value):
-                    forecaster.store.add(None, name, slot, NEVER, value)
+                    forecaster.store.add(None, name, time, NEVER, value)
         observed = forecaster.observe(Readings.of(["a"] * len(values), times, values))
         return cls(values, forecaster.issue(observed).quantiles, forecaster)
 
