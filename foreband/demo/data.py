@@ -12,7 +12,7 @@ _DAY = pd.Timedelta(days=1)
 _TRAINING_DAYS = 28
 _SPIKE_DAY, _STUCK_DAY, _SOLAR_DAY = 30, 32, 49
 """The days, counted from the first reading, on which the two faults and the drift begin."""
-_SOLAR_MW_A_DAY, _SOLAR_DAYS = 2000, 7
+_SOLAR_MW_A_DAY, _SOLAR_DAYS = 2000, 10
 """The daily growth of the solar power, and for how many days it grows."""
 
 

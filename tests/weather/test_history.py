@@ -3,6 +3,7 @@ from datetime import date
 import pandas as pd
 import pytest
 
+import foreband
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.settings import load_settings
 from foreband.weather.history import PastForecasts
@@ -114,3 +115,19 @@ def test_a_mistake_is_named_before_any_call(said, message, write, server):
     with pytest.raises(SettingsError, match=message):
         write(**said)
     assert not server.queries
+
+
+def test_the_file_gives_finer_readings_the_run_that_was_out_at_each_origin(write, tmp_path):
+    write(last="2025-01-10", name="weather.csv")
+    times = pd.date_range("2025-01-02", "2025-01-08", freq="30min", tz="UTC")
+    examples = foreband.training_examples(
+        pd.DataFrame({"load": 5.0 + times.hour + times.day % 3}, times),
+        covariates=tmp_path / "weather.csv",
+        known="temperature_2m",
+        horizon=48,
+    )
+    (origin,) = (examples.times == pd.Timestamp("2025-01-06T01:00Z")).nonzero()[0]
+    ahead = examples.inputs["covariates"][origin, 0, 0, -48:]
+    # The server's values are 50, plus 100 for each hour of the day and 10,000 for each day of lead.
+    assert ahead[:3].tolist() == [10_200, 10_250, 10_300]
+    assert ahead[-1] == 20_150

@@ -77,8 +77,12 @@ def new_example() -> Floats:
 @routine
 def keep(state: Residuals, row: int, place: int, example: Floats, is_there: bool) -> None:
     """Store the `example` that `predict` completed, or that there is none, until its reading."""
-    halves.put(example, 0.0, state.pending[row, place])
-    state.pending[row, place, _IS_THERE] = halves.pack(1.0 * is_there)
+    pending = state.pending[row, place]
+    halves.put(example, 0.0, pending)
+    pending[_IS_THERE] = halves.pack(1.0)
+    # Without one, `example` is left over from another origin of the batch.
+    for k in range(0 if is_there else len(pending)):
+        pending[k] = 0
 
 
 @routine
