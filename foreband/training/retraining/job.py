@@ -3,7 +3,6 @@
 import logging
 from datetime import datetime
 
-from foreband.arrays import NEVER
 from foreband.inference import ModelVersion, Repository
 from foreband.inference.repository import WEIGHTS, UnavailableError
 from foreband.schemas.errors import ModelError
@@ -12,16 +11,14 @@ from foreband.schemas.manifest import Manifest
 from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.model_events import JobStarted
 from foreband.schemas.retraining_settings import RetrainingSettings
-from foreband.schemas.step import milliseconds
-from foreband.stream.core.base.sizes import Sizes
+from foreband.schemas.step import DAY, milliseconds
 from foreband.tables import Table
 from foreband.training.data.history import History
 from foreband.training.default.default_recipe import on_device
 from foreband.training.recipes.assembly import assemble, find_recipe
 from foreband.training.train import refit, train
 
-_REFIT_WINDOWS = 104
-"""The most history that a refit reads, in windows: two years, where a window is a week."""
+_YEAR = 365 * DAY
 
 log = logging.getLogger(__name__)
 
@@ -79,14 +76,13 @@ def retrain(
     recipe = (
         assemble(name, like.manifest.spec) if like and like.manifest.spec else find_recipe(name)
     )
-    recipe, (start, end) = on_device(recipe, device), bounds
-    if like and recipe.refit and _is_recent(like.manifest, end):
-        history = History(table, settings, max(start or NEVER, end - _reach(settings)), end)
+    recipe, history = on_device(recipe, device), History(table, settings, *bounds)
+    if like and recipe.refit and _is_recent(like.manifest, bounds[1]):
         try:
             return refit(history, recipe, repository, like)
         except ModelError as error:
             log.warning("%s is no start, so the next is trained afresh: %s", like, error)
-    return train(History(table, settings, *bounds), recipe, repository, seed=seed)
+    return train(history, recipe, repository, seed=seed)
 
 
 def can_refit(model: ModelVersion | None) -> bool:
@@ -110,14 +106,8 @@ def is_update(made: Manifest, champion: Manifest) -> bool:
     if made.recipe != champion.recipe or not is_newer:
         return False
     if made.full_fit_to:
-        year = _reach(ForecastSettings(step=made.step)) / 2
-        return own_last == last and read > 0.9 * min(last - first, year)
+        return own_last == last and read > 0.9 * min(last - first, _YEAR)
     return not _is_recent(champion, own_last + 1) and own_last - own_first > 0.9 * (last - first)
-
-
-def _reach(settings: ForecastSettings) -> int:
-    """Return the most history that a refit reads, in milliseconds."""
-    return _REFIT_WINDOWS * Sizes.of(settings).window * milliseconds(settings.step)
 
 
 def _is_recent(manifest: Manifest, end: int) -> bool:
