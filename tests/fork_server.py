@@ -105,6 +105,9 @@ def main():
         code = 0 if request.code is None else request.code
         statuses.append(code if isinstance(code, int) else 1)
         raise
+    except Exception:
+        statuses.append(1)  # a forked child can hang in the libraries' own teardown
+        raise
     statuses.append(0)
 
 
