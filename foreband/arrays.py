@@ -13,3 +13,6 @@ NEVER = -(2**62)
 
 It is half of the lowest int64, so that subtracting it from a real time cannot overflow.
 """
+
+HUGE = 1e30
+"""The magnitude from which a value counts as missing, so that the rest fit in a float32."""

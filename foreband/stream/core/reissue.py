@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
+from foreband.arrays import HUGE, NEVER, Flags, Floats, Integers, Singles
 from foreband.schemas.messages import WARNINGS
 from foreband.stream.core import latest
 from foreband.stream.core.base.gates import Gate
@@ -110,7 +110,7 @@ def ask(forecaster: Forecaster, rows: Integers, now: int, gates: Sequence[Gate] 
         future = forecaster.store.as_of(names, frames.slot + 1, cutoff, sizes.horizon)
         future = future[:, :known].copy()
         screen_future(forecaster.covariate_faults.state, sizes, rows, future, faulty)
-        is_given = np.abs(future) < 1e30
+        is_given = np.abs(future) < HUGE
         inputs["covariates"][:, :known, 0, sizes.window :] = np.where(is_given, future, 0)
         inputs["covariates"][:, :known, 1, sizes.window :] = is_given
     # Intervals were widened for a fault only if it was known when they were made. After a new

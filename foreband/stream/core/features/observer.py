@@ -30,9 +30,10 @@ from foreband.stream.core.features import (
     window,
 )
 from foreband.stream.core.features.fallback import ANCHORED, BLEND, DRIFT, LAST, PATHS, PROFILE, SSA
+from foreband.stream.core.features.learning import Sample
 from foreband.stream.core.features.origins import NEWLY_SPARSE, TARGET_FEATURES, Origins
 from foreband.stream.core.features.state import FeatureState
-from foreband.stream.core.features.update import Finding, Sample
+from foreband.stream.core.features.update import Finding
 from foreband.stream.core.ingest.steps import Steps, Verdict
 
 _SPREAD = TARGET_FEATURES.index("spread")

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from foreband.arrays import Floats, Integers, Singles
+from foreband.arrays import HUGE, Floats, Integers, Singles
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
@@ -40,8 +40,6 @@ _SIZE_RATE, _ERROR_RISE, _ERROR_FALL = 0.25, 0.7, 0.35
 """The smoothing weights of the newest reading in an event's size, and in its error. The error rises
 so fast that the intervals allow for both outcomes once an event has stayed away.
 """
-_HUGE = 1e30
-"""The magnitude from which readings are ignored, so that the rest fit in a float32."""
 
 
 class Recurrences(NamedTuple):
@@ -100,7 +98,7 @@ def learn(
     a phase, only the first is counted.
     """
     phases, at = state.size.shape[1], _phase(state, sizes, clock)
-    if at == _phase(state, sizes, clock - sizes.tick) or abs(value) > _HUGE:
+    if at == _phase(state, sizes, clock - sizes.tick) or abs(value) > HUGE:
         return
     if is_young or not state.usual[row] > 0:
         state.usual[row] = pattern.typical_remainder[row]
@@ -177,10 +175,10 @@ def move(state: Recurrences, row: int, offset: float, gain: float) -> None:
     """Convert the events of a series `x` into those of `offset + gain * x`."""
     state.usual[row] *= gain
     for at in range(state.mean.shape[1]):
-        state.mean[row, at] = clamp(offset + gain * state.mean[row, at], -_HUGE, _HUGE)
+        state.mean[row, at] = clamp(offset + gain * state.mean[row, at], -HUGE, HUGE)
     for at in range(state.size.shape[1]):
-        state.size[row, at] = clamp(gain * state.size[row, at], -_HUGE, _HUGE)
-        state.error[row, at] = min(gain * state.error[row, at], _HUGE)
+        state.size[row, at] = clamp(gain * state.size[row, at], -HUGE, HUGE)
+        state.error[row, at] = min(gain * state.error[row, at], HUGE)
 
 
 @routine
@@ -230,7 +228,7 @@ def _add(
 @routine
 def _resize(state: Recurrences, row: int, at: int, change: float, far: float) -> None:
     """Add `change` to the event at phase `at`. One that falls under half of `far` is over."""
-    was, size = state.size[row, at], clamp(state.size[row, at] + change, -_HUGE, _HUGE)
+    was, size = state.size[row, at], clamp(state.size[row, at] + change, -HUGE, HUGE)
     if abs(size) < far / 2:
         size = state.error[row, at] = 0.0
     state.size[row, at] = size

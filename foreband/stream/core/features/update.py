@@ -3,13 +3,10 @@
 A trusted reading teaches the usual range, the seasons, the envelope and the fallback. A suspected
 outlier opens or joins a run (see `cleaning.hypotheses`). The readings of an open run lie in the
 window, but no pattern is learnt from them and no model sees them. A run that ends is masked. One
-that lasts is *adopted*: what was learnt is shifted or scaled to match it, or is learnt afresh.
-What trusted readings taught is rolled back if they are corrected later (see `savepoint`).
-docs/dirty-data.md states these rules for users.
+that lasts is adopted (see `relearning`). docs/dirty-data.md states these rules for users.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,29 +14,23 @@ from foreband.arrays import NEVER, Floats
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.cleaning import hypotheses, outliers, units
+from foreband.stream.core.cleaning import hypotheses, outliers
 from foreband.stream.core.cleaning.hypotheses import ADDED, EARLIER, FAULT, FLAT, SCALED, Usual
 from foreband.stream.core.features import (
-    clear_sky,
     fallback,
     recurrences,
     regimes,
     regression,
+    relearning,
     response,
-    savepoint,
     seasons,
     window,
 )
+from foreband.stream.core.features.learning import Sample, learn_reading
 from foreband.stream.core.features.state import FeatureState
 
 _SHORTEST_RUN = 3
 """The number of readings from which a run is more than isolated spikes."""
-_RELEARNT_SEASONS = 8
-"""The number of long seasons of the long-term pattern that are replayed on a return to it."""
-_LEAST_CORRECTION = 8
-"""The sum of `savepoint.distance` that corrections must remove to cause a rollback, unless a cycle
-has more steps than this. Everyday revisions must not, since each rollback pauses learning.
-"""
 
 
 class Finding(IntEnum):
@@ -55,20 +46,6 @@ class Finding(IntEnum):
     """The meter has just been found stuck."""
     STUCK = 4
     """The meter is still stuck."""
-
-
-class Sample(NamedTuple):
-    """One step of one series."""
-
-    slot: int
-    clock: int
-    """The slot's seasonal clock; see `Calendar.clocks`."""
-    value: float
-    """The value in the series' units, or NaN if it is unknown."""
-    exact: bool
-    """False for an estimate, against which no forecast is scored."""
-    leeway: float
-    """The factor by which the series may exceed its usual jump; see `covariate_faults.Screened`."""
 
 
 @routine
@@ -89,13 +66,13 @@ def learn(
     if gap <= 0 or slot - state.savepoint.slot[row] >= sizes.window:
         state.savepoint.slot[row] = NEVER
     if state.savepoint.repaired[row]:
-        _undo_corrected(state, row, sizes, sample)
+        relearning.undo_corrected(state, row, sizes, sample)
     if np.isnan(value):
         return Finding.NORMAL, False
 
-    finding, gain = Finding.NORMAL, _watch_for_unit(state, row, sizes, sample)
+    finding, gain = Finding.NORMAL, relearning.watch_for_unit(state, row, sizes, sample)
     if not np.isnan(gain):
-        _change_unit(state, row, sizes, sample, gain)
+        relearning.change_unit(state, row, sizes, sample, gain)
         finding = Finding.LEVEL_SHIFT
     elif sizes.cleaning:
         finding = _clean(state, row, sizes, sample, max(gap, 1))
@@ -107,13 +84,13 @@ def learn(
     window.put(state.window, row, slot, value)
     if sizes.cleaning:
         _watch_for_return(state, row, sizes, sample)
-    _learn_reading(state, row, sizes, slot, sample.clock, value)
+    learn_reading(state, row, sizes, slot, sample.clock, value)
     if sample.exact:
         bound, since = 2 * outliers.usual_range(state.outliers, row), run.break_slot[row]
         fallback.learn(state.fallback, row, sizes, slot, sample.clock, value, bound, since)
     young = sizes.cleaning and state.outliers.seen[row] <= outliers.FIRST_READINGS
     if young and window.mask_early_outliers(state.window, row, scratch):
-        _relearn(state, row, sizes, sample, slot - sizes.window + 1)
+        relearning.relearn(state, row, sizes, sample, slot - sizes.window + 1)
         if not state.regime.compared[row]:
             regimes.move(state.regime, row, np.nan, 0.0)
     return finding, slot - sizes.horizon >= run.break_slot[row] and finding == Finding.NORMAL
@@ -123,7 +100,7 @@ def learn(
 def repair(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> Finding:
     """Put a late or corrected reading in the window, unless it is an outlier or predates a shift.
 
-    A reading that fills a gap is learnt from at once, and corrections by `_undo_corrected` at the
+    A reading that fills a gap is learnt from at once, and corrections by a rollback at the
     next step. One that falls within an open run, or is an outlier from just before it, joins the
     run if it fills a gap and a hypothesis explains it. A normal value that corrects one of a run's
     readings ends the run up to that step. Returns `SPIKE` for a rejected outlier that deserves an
@@ -164,7 +141,7 @@ def repair(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> Findi
     state.savepoint.repaired[row] = True
     if np.isnan(before):
         last, last_slot = state.outliers.last[row], state.outliers.last_slot[row]
-        _learn_reading(state, row, sizes, slot, sample.clock, value)
+        learn_reading(state, row, sizes, slot, sample.clock, value)
         if last_slot > slot:
             state.outliers.last[row], state.outliers.last_slot[row] = last, last_slot
     return Finding.NORMAL
@@ -182,70 +159,6 @@ def usual_at(state: FeatureState, row: int, sizes: Sizes, clock: int) -> Usual:
         regimes.expected(state.regime, row, sizes, clock),
         1.25 * state.regime.difference[row] + 1e-150,
     )
-
-
-@routine
-def _undo_corrected(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> None:
-    """Roll back if the window is now much nearer to the saved profile than what was learnt from.
-
-    `sample` is the step after the corrections. The forecasts that are waiting were made from the
-    wrong readings, so this is a structural break.
-    """
-    saved, run = state.savepoint, state.run
-    saved.repaired[row] = False
-    if saved.slot[row] == NEVER:
-        return
-    end = run.first[row] if hypotheses.is_open(run, row) else sample.slot
-    removed = saved.learnt[row]
-    for slot in range(saved.slot[row], end):
-        clock, value = _clock_at(sizes, sample, slot), window.get(state.window, row, slot)
-        removed -= savepoint.distance(saved, row, sizes, clock, value)
-    if removed >= max(sizes.cycle, _LEAST_CORRECTION):
-        _roll_back(state, row, sizes, sample, end)
-        saved.learnt[row] -= removed
-        saved.evidence[row] = max(saved.evidence[row] - removed, 0.0)
-        run.break_slot[row] = sample.slot
-
-
-@routine
-def _roll_back(state: FeatureState, row: int, sizes: Sizes, sample: Sample, end: int) -> None:
-    """Go back to the savepoint, and teach the seasons the window from there to before `end`."""
-    savepoint.roll_back(state.savepoint, state.seasons, state.fallback, row)
-    bound = outliers.usual_range(state.outliers, row)
-    for slot in range(state.savepoint.slot[row], end):
-        value = window.get(state.window, row, slot)
-        if not np.isnan(value):
-            seasons.learn(state.seasons, row, sizes, _clock_at(sizes, sample, slot), value, bound)
-
-
-@routine
-def _watch_for_unit(state: FeatureState, row: int, sizes: Sizes, sample: Sample) -> float:
-    """Take a savepoint if one is due, and return the gain to a new unit, or else NaN."""
-    saved, slot = state.savepoint, sample.slot
-    if saved.slot[row] == NEVER:
-        units.forget(state.units, row)
-    remainder = sample.value - seasons.profile(state.seasons, row, sizes, sample.clock)
-    is_needed = state.units.first[row] != NEVER
-    savepoint.watch(saved, state.seasons, state.fallback, row, slot, remainder, is_needed)
-    can_tell = sizes.cleaning and sizes.short > 1 and outliers.is_mature(state.outliers, row, sizes)
-    if not can_tell or saved.slot[row] == NEVER:
-        return np.nan
-    usual, error = seasons.profile(saved.seasons, row, sizes, sample.clock), saved.error[row]
-    return units.watch(state.units, row, sizes, slot, sample.value / error, usual / error)
-
-
-@routine
-def _change_unit(state: FeatureState, row: int, sizes: Sizes, sample: Sample, gain: float) -> None:
-    """Undo what the readings in a new unit have taught, and convert the rest to that unit."""
-    first = state.units.first[row]
-    # The change came at some time in the cycle before the first telling reading.
-    for slot in range(max(first - sizes.cycle, sample.slot - sizes.window + 1), first):
-        window.put(state.window, row, slot, np.nan)
-    window.put(state.window, row, sample.slot, sample.value)
-    _roll_back(state, row, sizes, sample, first)
-    window.move(state.clear_sky.high[row], np.nan, 1.0)
-    state.run.first[row] = first
-    _adopt(state, row, sizes, sample, SCALED, 0.0, gain)
 
 
 @routine
@@ -329,7 +242,7 @@ def _extend(state: FeatureState, row: int, sizes: Sizes, sample: Sample, usual: 
         offset, gain = np.nan, np.nan
         if outliers.is_mature(state.outliers, row, sizes) and likeliest in (ADDED, SCALED):
             offset, gain = hypotheses.transform(run, row, likeliest)
-        _adopt(state, row, sizes, sample, likeliest, offset, gain)
+        relearning.adopt(state, row, sizes, sample, likeliest, offset, gain)
     return Finding.LEVEL_SHIFT if should_alert else Finding.NORMAL
 
 
@@ -341,56 +254,6 @@ def _discard(state: FeatureState, row: int, slot: int) -> None:
     if slot - run.first[row] >= _SHORTEST_RUN:
         run.break_slot[row] = slot
     run.first[row] = NEVER
-
-
-@routine
-def _adopt(
-    state: FeatureState,
-    row: int,
-    sizes: Sizes,
-    sample: Sample,
-    likeliest: int,
-    offset: float,
-    gain: float,
-) -> None:
-    """Close the run by making it the series' new normal, according to the `likeliest` hypothesis.
-
-    After a level shift or a change of scale, the earlier history and all that was learnt are
-    transformed by `offset` and `gain`. Otherwise those are NaN, the earlier history is masked, and
-    the seasons are learnt again: from the long-term pattern after a return to it, or else from the
-    run alone. A young series that is not constant learns again from its whole window.
-    """
-    run, seen, slot = state.run, state.outliers, sample.slot
-    oldest = slot - sizes.window + 1
-    first, is_mature = max(run.first[row], oldest), outliers.is_mature(seen, row, sizes)
-    if not (is_mature or outliers.is_constant(seen, row, sizes)):
-        first = oldest  # too young to tell whether the run or what came before is wrong
-    state.savepoint.slot[row] = NEVER
-    if is_mature and likeliest in (ADDED, SCALED):
-        window.move(state.clear_sky.high[row], offset, gain)
-        seasons.move(state.seasons, row, offset, gain)
-        recurrences.move(state.recurrences, row, offset, gain)
-        regimes.move(state.regime, row, offset, gain)
-        regression.move(state.regression, row, gain)
-        fallback.move(state.fallback, row, offset, gain)
-        seen.low[row], seen.high[row] = (
-            offset + gain * seen.low[row],
-            offset + gain * seen.high[row],
-        )
-        seen.jump[row] *= gain
-    # Without a transform the offset is NaN, which masks the history before the run.
-    for before in range(oldest, first):
-        window.put(state.window, row, before, offset + gain * window.get(state.window, row, before))
-    if is_mature and likeliest == EARLIER:
-        _return_to_pattern(state, row, sizes, sample.clock - (slot - first + 1) * sizes.tick)
-        regression.forget(state.regression, row)
-    if np.isfinite(gain) or (is_mature and likeliest == EARLIER):
-        seen.last[row], seen.last_slot[row] = sample.value, first - sizes.window
-        _learn_window(state, row, sizes, sample, first)
-    else:
-        _relearn(state, row, sizes, sample, first)
-    seen.flat_value[row], seen.flat_count[row], seen.outlier_rate[row] = sample.value, 1, 0.0
-    run.first[row], run.history_from[row], run.break_slot[row] = NEVER, first, slot
 
 
 @routine
@@ -428,71 +291,12 @@ def _watch_for_return(state: FeatureState, row: int, sizes: Sizes, sample: Sampl
     if regimes.has_returned(
         state.regime, row, sizes, clock, value, repeated if repeated < error else error
     ):
-        _return_to_pattern(state, row, sizes, clock - sizes.tick)
+        relearning.return_to_pattern(state, row, sizes, clock - sizes.tick)
         # At the end of a frost it is the weather that has returned, and the response still holds.
         if not response.explains(state.regression.response.departure[row], remainder):
             regression.forget(state.regression, row)
     span = state.outliers.high[row] - state.outliers.low[row]
     regimes.learn(state.regime, row, sizes, clock, value, outliers.FLAT_SHARE * span)
-
-
-@routine
-def _return_to_pattern(state: FeatureState, row: int, sizes: Sizes, clock: int) -> None:
-    """Learn the seasons and the range again, as if the long-term pattern had held up to `clock`."""
-    state.savepoint.slot[row] = NEVER
-    seasons.forget(state.seasons, row)
-    recurrences.forget(state.recurrences, row)
-    stride = sizes.long // state.regime.pattern.shape[1]
-    for age in range(_RELEARNT_SEASONS * sizes.long, -1, -stride):
-        value = regimes.expected(state.regime, row, sizes, clock - age * sizes.tick)
-        if not np.isnan(value):
-            outliers.learn(state.outliers, row, sizes, state.window.newest[row] - 1 - age, value)
-            bound = outliers.usual_range(state.outliers, row)
-            seasons.learn(state.seasons, row, sizes, clock - age * sizes.tick, value, bound)
-    state.seasons.typical_remainder[row] += state.regime.difference[row]
-    fallback.trust_profile(state.fallback, row, state.seasons.typical_remainder[row])
-    state.regime.away[row] = state.regime.evidence[row] = 0.0
-
-
-@routine
-def _relearn(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first: int) -> None:
-    """Forget the range, seasons, envelope and errors, and learn the window from slot `first` on."""
-    state.outliers.seen[row], state.savepoint.slot[row] = 0, NEVER
-    seasons.forget(state.seasons, row)
-    recurrences.forget(state.recurrences, row)
-    fallback.forget(state.fallback, row)
-    regression.forget(state.regression, row)
-    window.move(state.clear_sky.high[row], np.nan, 1.0)
-    _learn_window(state, row, sizes, sample, first)
-    state.run.break_slot[row] = sample.slot
-
-
-@routine
-def _learn_window(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first: int) -> None:
-    """Learn from each observed value of the window, from slot `first` to that of `sample`."""
-    for slot in range(first, sample.slot + 1):
-        value = window.get(state.window, row, slot)
-        if not np.isnan(value):
-            _learn_reading(state, row, sizes, slot, _clock_at(sizes, sample, slot), value)
-
-
-@routine
-def _clock_at(sizes: Sizes, sample: Sample, slot: int) -> int:
-    """Return the seasonal clock of a slot before that of `sample`, ignoring any clock change."""
-    return sample.clock - (sample.slot - slot) * sizes.tick
-
-
-@routine
-def _learn_reading(
-    state: FeatureState, row: int, sizes: Sizes, slot: int, clock: int, value: float
-) -> None:
-    """Update the usual range, the seasons and the envelope with a trusted reading."""
-    outliers.learn(state.outliers, row, sizes, slot, value)
-    bound = outliers.usual_range(state.outliers, row)
-    seasons.learn(state.seasons, row, sizes, clock, value, bound)
-    clear_sky.learn(state.clear_sky, row, sizes, slot, value, 2 * bound)
-    if slot >= state.savepoint.slot[row] > NEVER:
-        state.savepoint.learnt[row] += savepoint.distance(state.savepoint, row, sizes, clock, value)
 
 
 @routine

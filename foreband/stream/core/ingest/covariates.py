@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
+from foreband.arrays import HUGE, NEVER, Flags, Floats, Integers, Singles
 from foreband.jit import kernel
 from foreband.schemas.errors import RecordError
 from foreband.schemas.forecast_settings import ForecastSettings
@@ -22,8 +22,6 @@ from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.ingest.resampling import REVISION, Resampling, look_up
 
 _pack = struct.Struct("<qqd").pack
-_HUGE = 1e30
-"""The magnitude from which a value counts as missing, so that the rest fit in a float32."""
 _LONGEST_NOTICE = 731 * DAY
 """A value may be published this many milliseconds before a forecast's horizon reaches it."""
 
@@ -236,7 +234,7 @@ def gather(
     for i in range(len(rows)):
         row, place = rows[i], slots[i] % length
         for column in range(count):
-            if abs(current[i, column]) < _HUGE:
+            if abs(current[i, column]) < HUGE:
                 if slots[i] != state.slots[row, place]:
                     state.slots[row, place] = slots[i]
                     for other in range(count):
@@ -253,7 +251,7 @@ def gather(
                         out[n, column, 0, position], out[n, column, 1, position] = value, 1
         for column in range(future.shape[1]):
             for h in range(future.shape[2]):
-                if abs(future[n, column, h]) < _HUGE:
+                if abs(future[n, column, h]) < HUGE:
                     out[n, column, 0, length + h] = future[n, column, h]
                     out[n, column, 1, length + h] = 1
         n += 1

@@ -3,9 +3,9 @@
 A series' watermark is the newest slot that it has completed. A reading beyond it advances the
 series. One at or behind it repairs the history, if it is within the grace period.
 
-A single timestamp far in the future would make every later reading late. So a long jump forward is
-provisional, and is undone if readings go on from where the series was. That rule is a heuristic;
-docs/dirty-data.md states it.
+A single timestamp far in the future would make every later reading late. So a jump forward that is
+long, or that runs ahead of the wall clock, is provisional, and is undone if readings go on from
+where the series was. That rule is a heuristic; docs/dirty-data.md states it.
 """
 
 from typing import NamedTuple
@@ -195,13 +195,14 @@ def _check_jump(state: Watermarks, row: int, rules: Rules, slot: int, lead: int)
     """Note a long jump, or count a reading for or against one. Undo one that is disproved."""
     jump, newest = state.jump, _newest(state, row)
     repairable = 0 if rules.aggregate or rules.cumulative else rules.grace
-    long = max(min(rules.cycle, repairable), _NEAR_STEPS)
+    long, near = max(min(rules.cycle, repairable), _NEAR_STEPS), _NEAR_STEPS * rules.step
     if slot > newest:
         # A reading close to the wall clock ends a real outage, and its backlog can still repair.
-        is_live = lead > -_NEAR_STEPS * rules.step and slot - newest <= repairable
+        is_live = lead > -near and slot - newest <= repairable
+        is_early = lead > state.lead[row] + near and slot - newest > _NEAR_STEPS
         if jump.support[row] < _QUORUM:
             jump.support[row] += 1
-        elif slot - newest > long and not is_live:
+        elif is_early or (slot - newest > long and not is_live):
             jump.before[row], jump.support[row], jump.rivals[row] = newest, 1, 0
         return
     if jump.support[row] >= _QUORUM or (jump.rivals[row] and slot == jump.rival_slot[row]):
@@ -210,11 +211,13 @@ def _check_jump(state: Watermarks, row: int, rules: Rules, slot: int, lead: int)
     follows = jump.rivals[row] > 0 and 0 < slot - jump.rival_slot[row] <= _NEAR_STEPS
     resumes = 0 < slot - jump.before[row] <= _NEAR_STEPS or jump.before[row] == NEVER
     rivals = jump.rivals[row] + 1 if follows else int(resumes)
-    jump.rivals[row], jump.rival_slot[row] = rivals * (newest - slot > long), slot
+    is_far = newest - slot > long or lead + (newest - slot) * rules.step > near
+    jump.rivals[row], jump.rival_slot[row] = rivals * is_far, slot
     if jump.rivals[row] == _QUORUM:
         state.watermark[row], jump.support[row] = jump.before[row], _QUORUM
         state.aggregation.open_slot[row], state.aggregation.open_count[row] = NEVER, 0
         state.registers.register[row] = state.held[row] = np.nan
+        state.lead[row] = max(lead, 0)
 
 
 @routine

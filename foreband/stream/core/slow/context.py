@@ -8,11 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import Floats, Integers, Singles
+from foreband.arrays import HUGE, Floats, Integers, Singles
 from foreband.jit import kernel
-
-_LARGEST = 1e30
-"""The magnitude from which a reading counts as missing, so that the rest fit in a float32."""
 
 
 class Context(NamedTuple):
@@ -58,7 +55,7 @@ def write(context: Context, rows: Integers, windows: Windows, lines: Integers) -
         lap, place = first // length, first % length
         for j in range(size):
             value = windows.centre[n] + windows.scale[n] * windows.window[n, 0, j]
-            is_given = windows.window[n, 1, j] > 0 and abs(value) < _LARGEST
+            is_given = windows.window[n, 1, j] > 0 and abs(value) < HUGE
             values[place, 0], laps[place] = value if is_given else np.nan, lap
             for column in range(windows.covariates.shape[1]):
                 given = windows.covariates[n, column]

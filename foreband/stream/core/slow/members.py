@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from foreband.arrays import NEVER, Flags, Integers, Singles
+from foreband.arrays import HUGE, NEVER, Flags, Integers, Singles
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.stream.core.base.series_index import SeriesIndex
@@ -183,7 +183,7 @@ class SlowMembers:
             later = self._store.as_of(series, *beyond)[0, :known]
             values, masks = windows.covariates[n, :known, :, -horizon:].swapaxes(0, 1)
             # Only the horizon has been screened, so a covariate that is masked there stays so.
-            is_given = np.c_[masks > 0, (masks[:, -1:] > 0) & (np.abs(later) < 1e30)]
+            is_given = np.c_[masks > 0, (masks[:, -1:] > 0) & (np.abs(later) < HUGE)]
             future[1 : 1 + known] = np.where(is_given, np.c_[values, later], np.nan)
         return Request(slot, history, future)
 

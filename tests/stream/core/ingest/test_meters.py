@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 
 import foreband
+from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.settings import Settings
 from foreband.schemas.step import DAY, HOUR, MINUTE
+from foreband.stream.core.batches import Readings
+from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.pipe import Pipe
 from foreband.stream.state.log import StateLog
 from tests.stream.core.features.houses import house
@@ -243,6 +246,18 @@ def test_one_wrong_stamp_costs_a_few_readings(place, days, settings):
     assert (
         np.nanmean(np.abs(run.window() - rises[-WEEK - ("aggregate" in settings) :][:WEEK])) < 1e-6
     )
+
+
+@pytest.mark.parametrize("settings", [{}, {"cumulative": True}, {"aggregate": "mean"}])
+@pytest.mark.parametrize("ahead", [10, 200, 1800])
+def test_a_stamp_ahead_of_the_clock_costs_two_forecasts_each_time(ahead, settings):
+    forecaster, origins = Forecaster(ForecastSettings(step="1s", horizon=2, **settings)), 0
+    for second in range(100):
+        time = NOW + 1000 * (second + ahead * (second in (30, 60)))
+        reading = Readings.of(["a"], [time], [10.0 * second], now=NOW + 1000 * (second + 1))
+        origins += len(forecaster.issue(forecaster.observe(reading)).quantiles)
+    # A register and an aggregate also need one reading to begin, at the start and after each undo.
+    assert origins >= 100 - 2 * 2 - 3 * bool(settings)
 
 
 def test_a_restore_remembers_the_readings_that_disprove_a_stamp():
