@@ -23,12 +23,12 @@ from foreband.tables.base.cells import (
     origin,
     spell,
 )
-from foreband.tables.base.keys import count_repeats, paired, ranks, repeats, stable_order
+from foreband.tables.base.keys import count_repeats, paired, ranks
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.layout.hour_columns import day_columns
 from foreband.tables.table import Table
+from foreband.tables.time.dates import looks_dated
 from foreband.tables.time.grid import Grid
-from foreband.tables.time.stamps import looks_dated
 from foreband.tables.time.zones import standard_time, to_index, to_wall
 
 _NAT = np.iinfo(np.int64).min
@@ -88,7 +88,7 @@ def assemble(rows: Rows, grid: Grid, options: ReadOptions, notes: Notes) -> Tabl
         _question_gaps(rows, grid, distinct, f"{absent} of {steps} steps of {grid.step}", notes)
     times = to_index(distinct).as_unit("ns").asi8
     readings = _readings(merged, series_names(rows), times)
-    covariates = _revisions(rows, keyed, kept, times, options)
+    covariates = _covariates(rows, keyed, kept, times, options)
 
     notes.append(("span", _span(readings)))
     notes.append(("series", listing(readings["series"].unique())))
@@ -107,7 +107,7 @@ def assemble_covariates(rows: Rows, grid: Grid, options: ReadOptions, notes: Not
     """
     keyed, kept, distinct = _keyed(rows, grid, notes)
     rows = replace(rows, covariates=rows.targets, targets=rows.targets.iloc[:, :1])
-    covariates = _revisions(rows, keyed, kept, to_index(distinct).as_unit("ns").asi8, options)
+    covariates = _covariates(rows, keyed, kept, to_index(distinct).as_unit("ns").asi8, options)
     if empty := [name for name in rows.covariates if name not in covariates["name"].cat.categories]:
         notes.append((WARNING, f"it has no value of {listing(empty)}"))
     if len(covariates):
@@ -131,30 +131,13 @@ def _keyed(rows: Rows, grid: Grid, notes: Notes) -> tuple[_Keyed, Mask, Integers
     return _Keyed(owner, time, all_zero, rows.targets.to_numpy(float)), kept, distinct
 
 
-def _revisions(
-    rows: Rows, keyed: _Keyed, kept: Mask, times: Integers, options: ReadOptions
-) -> pd.DataFrame:
-    """Return `Table.covariates` for the `kept` rows, whose owners and times are in `keyed`."""
-    revision, revisions = keyed.revision, np.array([_NAT])
-    if rows.available_at is not None:
-        revision, revisions = ranks(rows.available_at)
-    keyed = _Keyed(keyed.owner, keyed.time, revision, rows.covariates.to_numpy(float))
-    merged = _one_row_each(rows, keyed, rows.covariates.columns, kept, options, [])
-    return _covariates(rows, merged, times, revisions)
-
-
 def _absent(keyed: _Keyed, numbers: Integers) -> tuple[int, int]:
     """Count the steps with no row, and all steps, from each owner's first time to its last.
 
     `numbers` [distinct times] gives the step that each time falls in.
     """
-    if not len(keyed.time):
-        return 0, 0
-    owners = int(keyed.owner.max()) + 1
-    first, last = (np.full(owners, end, keyed.time.dtype) for end in (len(numbers) - 1, -1))
-    np.minimum.at(first, keyed.owner, keyed.time)
-    np.maximum.at(last, keyed.owner, keyed.time)
-    steps = int((numbers[last] - numbers[first] + 1)[last >= 0].sum())
+    times = pd.Series(keyed.time, copy=False).groupby(keyed.owner)
+    steps = int((numbers[times.max()] - numbers[times.min()] + 1).sum())
     filled = len(keyed.time)
     if (np.diff(numbers) == 0).any():  # readings come faster than the step
         filled -= count_repeats(paired(ranks(numbers)[0][keyed.time], keyed.owner))
@@ -188,18 +171,25 @@ def _readings(keyed: _Keyed, names: list[str], times: Integers) -> pd.DataFrame:
     named = pd.Categorical(names)
     series = named.codes.reshape(-1, keyed.values.shape[1])[keyed.owner].ravel()
     time = np.repeat(keyed.time, keyed.values.shape[1])
-    order = stable_order(paired(time, series))
+    order = paired(time, series).argsort(kind="stable")
     time, series, value = time[order], series[order], keyed.values.ravel()[order]
     del order  # free the largest temporary array early
     columns = {"series": _used(series, named.categories), "time": _utc(times[time]), "value": value}
     return pd.DataFrame(columns, copy=False)
 
 
-def _covariates(rows: Rows, keyed: _Keyed, times: Integers, revisions: Integers) -> pd.DataFrame:
-    """Return `Table.covariates`, with a row for each value that is not missing.
+def _covariates(
+    rows: Rows, keyed: _Keyed, kept: Mask, times: Integers, options: ReadOptions
+) -> pd.DataFrame:
+    """Return `Table.covariates` for the `kept` rows, whose owners and times are in `keyed`.
 
-    In a long table with several targets, each row is repeated for each target's series.
+    A missing value has no row. With several targets, a long table's row is repeated for each.
     """
+    revision, revisions = keyed.revision, np.array([_NAT])
+    if rows.available_at is not None:
+        revision, revisions = ranks(rows.available_at)
+    keyed = _Keyed(keyed.owner, keyed.time, revision, rows.covariates.to_numpy(float))
+    keyed = _one_row_each(rows, keyed, rows.covariates.columns, kept, options, [])
     width = keyed.values.shape[1]
     copies = 1 if rows.series is None else rows.targets.shape[1]
     there = ~np.isnan(keyed.values)
@@ -207,7 +197,7 @@ def _covariates(rows: Rows, keyed: _Keyed, times: Integers, revisions: Integers)
     time, revision, owner = (
         np.tile(np.repeat(key, counts), copies) for key in (keyed.time, keyed.revision, keyed.owner)
     )
-    order = stable_order(paired(time, revision))
+    order = paired(time, revision).argsort(kind="stable")
     time, revision, owner = time[order], revision[order], owner[order]
     if rows.series is None:
         series = pd.Series([None] * len(order), dtype=object)
@@ -287,9 +277,9 @@ def _one_row_each(
     if not len(names):
         return keyed
     key = keyed.key()
-    again, shared = repeats(key)
-    if not again.any():
+    if not count_repeats(key):
         return keyed
+    again, shared = (pd.Index(key, copy=False).duplicated(keep) for keep in ("first", False))
     same, values = key[shared], keyed.values[shared]
     merged = pd.DataFrame(values, copy=False).groupby(same).transform("first").to_numpy()
     if (differs := ~np.isnan(values) & (values != merged)).any():

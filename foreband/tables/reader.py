@@ -16,7 +16,6 @@ from foreband.schemas.errors import DataError
 from foreband.tables.assembly import Rows, assemble, assemble_covariates, series_names
 from foreband.tables.base.cells import (
     WARNING,
-    Integers,
     Notes,
     column_meant,
     compact,
@@ -39,10 +38,9 @@ from foreband.tables.layout.hour_columns import unfold_days
 from foreband.tables.numbers import read_numbers
 from foreband.tables.table import Table
 from foreband.tables.time.combining import WrittenTimes, read_times
-from foreband.tables.time.grid import Grid, lay_out, to_utc
-from foreband.tables.time.preamble import StatedZone
+from foreband.tables.time.grid import Grid, lay_out, read_instants, to_utc
 from foreband.tables.time.stamps import read_stamps
-from foreband.tables.time.zones import candidate_instants, to_index, zone_of_column
+from foreband.tables.time.zones import to_index, zone_of_column
 
 log = logging.getLogger(__name__)
 
@@ -61,17 +59,6 @@ def from_frame(
 ) -> Table:
     """Read a wide or long DataFrame whose time is a column or the index, as `read_table` would."""
     return _read(frame, options, [*map(CovariateSource.parse, options.covariates), *covariates])
-
-
-class _Cells(NamedTuple):
-    """A table's cells with a row for each time, and the zone that its titles state, if any."""
-
-    cells: pd.DataFrame
-    zone: StatedZone | None
-    from_paths: list[str]
-    """The columns that were made from the paths of a folder's files."""
-    daily: list[str]
-    """The columns that had one value for each day, beside a column for each hour."""
 
 
 class _Beside(NamedTuple):
@@ -97,7 +84,11 @@ def _read(
     del loaded
     release_memory()
     read = assemble(rows, grid, options, notes)
-    return _warned(_with_covariates(read, rows, beside, options) if beside else read)
+    read = _with_covariates(read, rows, beside, options) if beside else read
+    for label, text in read.notes:
+        if label == WARNING:
+            log.warning("warning: %s", text)
+    return read
 
 
 def _read_covariates(source: CovariateSource, readings: ReadOptions) -> _Beside:
@@ -164,14 +155,6 @@ def _with_covariates(
     return replace(table, covariates=covariates, taken_as_known=tuple(taken))
 
 
-def _warned(table: Table) -> Table:
-    """Log the table's warnings, and return it."""
-    for label, text in table.notes:
-        if label == WARNING:
-            log.warning("warning: %s", text)
-    return table
-
-
 def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
     """Parse one time, such as a flag's value, and return it in UTC.
 
@@ -192,14 +175,13 @@ def parse_time(text: str, timezone: str = "UTC") -> pd.Timestamp:
     return to_index(placed.time).tz_localize("UTC").as_unit("ns")[0]
 
 
-def _load(table: Path | pd.DataFrame, options: ReadOptions, notes: Notes) -> _Cells:
-    """Return the cells of a file, a folder or a DataFrame."""
-    from_paths: list[str] = []
+def _load(table: Path | pd.DataFrame, options: ReadOptions, notes: Notes) -> Found:
+    """Return the cells of a file, a folder or a DataFrame, with a row for each time."""
     if not isinstance(table, Path):
         found = Found(cells_of(table))
     else:
         if table.is_dir():
-            found, from_paths = read_folder(table, options, notes)
+            found = read_folder(table, options, notes)
         else:
             content = open_file(table, options, notes)
             is_text = isinstance(content, list)
@@ -208,24 +190,24 @@ def _load(table: Path | pd.DataFrame, options: ReadOptions, notes: Notes) -> _Ce
         release_memory()
         compact(found.cells)
     cells, daily = unfold_days(_name_apart(found.cells, options), options, notes)
-    return _Cells(cells, found.zone, from_paths, daily)
+    return replace(found, cells=cells, daily=daily)
 
 
 def _parse(
-    table: _Cells, options: ReadOptions, notes: Notes, has_readings: bool = True
+    table: Found, options: ReadOptions, notes: Notes, has_readings: bool = True
 ) -> tuple[Rows, Grid]:
     """Parse the cells into each row's series and values, and the grid of their times.
 
     In a table of covariates, which `has_readings` denies, a row may have any time and no series.
     """
-    cells, _, from_paths, daily = table
+    cells, from_paths, daily = table.cells, table.from_paths, table.daily
     asked = {"--target": options.targets, "--known": options.known, "--past": options.past}
     found = {name: find_column(cells, name, flag) for flag in asked for name in asked[flag]}
     if len(set(found.values())) < sum(len(set(names)) for names in asked.values()):
         raise DataError("a column may be named only once among --target, --known and --past")
     named_by = options.series_column
     named_by = None if named_by is None else find_column(cells, named_by, "--series-column")
-    series = None if named_by is None else (_series if has_readings else labels)(cells[named_by])
+    series = None if named_by is None else _series(cells[named_by], has_readings, notes)
     revision = next((name for name in cells.columns if words(name) == "available at"), None)
     if options.available_at is not None:
         revision = find_column(cells, options.available_at, "--available-at")
@@ -268,7 +250,9 @@ def _parse(
         if not has_readings:
             zone = zone_of_column(revision, options.timezone) or times.zone
             notes.append(("issue times", repr(revision)))
-        available_at = _available_at(cells[revision], order, zone, options.timezone)
+        # In a repeated hour it is the later instant, so that nothing is known too soon.
+        known = read_instants(cells[revision], order, zone, options.timezone, later=True)
+        available_at = known.astype("datetime64[ns]").view(np.int64)
     if not has_readings:  # a second column of times may be what tells the rows apart
         others = cells_left.drop(columns=times.columns)
     rows = Rows(times.stamps.cells, series, available_at, targets, values[covariates], others)
@@ -290,29 +274,14 @@ def _name_apart(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     return cells.set_axis(names, axis=1)
 
 
-def _series(cells: pd.Series) -> pd.Categorical:
+def _series(cells: pd.Series, is_required: bool, notes: Notes) -> pd.Categorical:
+    """Return each row's series, and warn of names that may be one series spelt in two ways."""
     series = labels(cells)
-    if (unnamed := series == "").any():
+    if is_required and (unnamed := series == "").any():
         written = pd.Series(series, cells.index, name=cells.name)
         raise fault(written, unnamed, "names no series; fill it in, or see --series-column")
+    spellings = series.categories.str.normalize("NFKC").str.casefold().str.split().str.join(" ")
+    if len(alike := series.categories[spellings.duplicated(keep=False)]):
+        text = f"the series {listing(alike, 4)} look alike; if they are one, spell it in one way"
+        notes.append((WARNING, text))
     return series
-
-
-def _available_at(
-    column: pd.Series, date_order: str | None, zone: tzinfo, timezone: str
-) -> Integers:
-    """Parse the `available_at` column into nanoseconds since 1970, with NaT for an empty cell.
-
-    A time that states no zone is in `zone`. One in a repeated hour is taken as the later instant,
-    so that nothing is known too soon.
-    """
-    filled = labels(column) != ""
-    available_at = np.full(len(column), np.datetime64("NaT"), dtype="datetime64[ns]")
-    if filled.any():
-        stamps = read_stamps(column[filled], date_order)
-        placed = to_utc(WrittenTimes(stamps, [], [], zone), np.zeros_like(stamps.day), timezone)
-        later = candidate_instants(stamps.day + stamps.clock, zone)[1]
-        available_at[filled] = np.where(placed.repeated, later, placed.time).astype(
-            "datetime64[ms]"
-        )
-    return available_at.view(np.int64)

@@ -1,12 +1,13 @@
 """Turn a table into the Kafka records that a producer would send."""
 
-import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import msgspec
 import pandas as pd
 
 from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.tables.output.files import utc_text
 from foreband.tables.table import Table
 
 Record = tuple[str, bytes, bytes]
@@ -21,37 +22,24 @@ def covariate_records(table: Table, groups: Sequence[str] = (DEFAULT_GROUP,)) ->
     Covariates that the table gives for all series are sent once to each of `groups`.
     """
     for rows in _parts(table.covariates):
-        yield from _gathered(rows, groups)
-
-
-def _gathered(rows: pd.DataFrame, groups: Sequence[str]) -> Iterator[Record]:
-    gathered: dict[tuple[str | None, str, str | None], dict[str, float]] = {}
-    for series, time, available_at, name, value in zip(
-        rows["series"],
-        _iso(rows["time"]),
-        _iso(rows["available_at"]),
-        rows["name"],
-        rows["value"],
-        strict=True,
-    ):
-        owner = series if isinstance(series, str) else None
-        gathered.setdefault((owner, time, None if available_at == "NaT" else available_at), {})[
-            name
-        ] = value
-    for (owner, time, known_at), values in gathered.items():
-        body = {"time": time, "covariates": values} | (
-            {"available_at": known_at} if known_at else {}
-        )
-        for field, name in [("series", owner)] if owner else [("group", group) for group in groups]:
-            yield "covariates", name.encode(), msgspec.json.encode({field: name} | body)
+        gathered: dict[tuple[str | None, str, str | None], dict[str, float]] = defaultdict(dict)
+        owners = (series if isinstance(series, str) else None for series in rows["series"])
+        keys = zip(owners, utc_text(rows["time"]), utc_text(rows["available_at"]), strict=True)
+        for key, name, value in zip(keys, rows["name"], rows["value"], strict=True):
+            gathered[key][name] = value
+        for (owner, time, known), values in gathered.items():
+            body = {"time": time, "covariates": values} | ({"available_at": known} if known else {})
+            field, names = ("series", [owner]) if owner else ("group", groups)
+            for name in names:
+                yield "covariates", name.encode(), msgspec.json.encode({field: name} | body)
 
 
 def reading_records(table: Table) -> Iterator[Record]:
     """Yield a record for each reading, in time order, with null for a missing value."""
     for rows in _parts(table.readings):
-        columns = rows["series"].tolist(), _iso(rows["time"]), rows["value"].tolist()
+        columns = rows["series"].tolist(), utc_text(rows["time"]).tolist(), rows["value"].tolist()
         for series, time, value in zip(*columns, strict=True):
-            body = {"series": series, "time": time, "value": None if math.isnan(value) else value}
+            body = {"series": series, "time": time, "value": value}  # msgspec writes NaN as null
             yield "readings", series.encode(), msgspec.json.encode(body)
 
 
@@ -66,10 +54,3 @@ def _parts(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
         stop += int(times[stop:].searchsorted(times[stop - 1], side="right"))
         yield rows.iloc[start:stop]
         start = stop
-
-
-def _iso(times: pd.Series) -> list[str]:
-    codes, distinct = pd.factorize(times, use_na_sentinel=False)
-    written = distinct.tz_convert(None).to_numpy("datetime64[ms]").astype(str).tolist()
-    texts = [text if text == "NaT" else text.removesuffix(".000") + "Z" for text in written]
-    return [texts[code] for code in codes.tolist()]

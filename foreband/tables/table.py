@@ -1,14 +1,13 @@
 """The `Table` that the reader returns, and its tidy form with one column for each series."""
 
-import csv
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from foreband.tables.output.files import as_text, writing
+from foreband.tables.base.cells import TEXT
+from foreband.tables.output.files import write_csv, writing
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +56,8 @@ class Table:
         A covariate has the value of its newest revision.
         """
         newest = self.covariates.drop_duplicates(["series", "time", "name"], keep="last")
-        pairs = newest.groupby(["series", "name"], dropna=False, observed=True, sort=False)
-        codes = pairs.ngroup().to_numpy()
-        firsts = newest.iloc[np.unique(codes, return_index=True)[1]]
-        names = [
-            f"{owner}/{name}" if isinstance(owner, str) and owner else str(name)
-            for owner, name in zip(firsts["series"], firsts["name"], strict=True)
-        ]
-        newest = newest.assign(series=pd.Categorical(names)[codes])
+        owners = (newest["series"].astype(TEXT) + "/").fillna("")
+        newest = newest.assign(series=owners + newest["name"].astype(TEXT))
         parts = [_wide(part) for part in (self.readings, newest) if len(part)]
         wide = pd.concat(parts, axis=1, sort=True).rename_axis(index="timestamp", columns=None)
         return wide.reset_index(allow_duplicates=True)
@@ -77,10 +70,5 @@ def _wide(long: pd.DataFrame) -> pd.DataFrame:
 
 def write_tidy(table: Table, path: str | Path) -> None:
     """Write the tidy table as CSV in UTF-8, with times such as 2026-03-01T12:00:00Z."""
-    tidy = table.tidy()
-    times = tidy.iloc[:, 0].dt.tz_localize(None).to_numpy()
-    unit = "s" if (times == times.astype("datetime64[s]")).all() else "ms"
-    values = tidy.iloc[:, 1:].set_axis(np.char.add(times.astype(f"M8[{unit}]").astype(str), "Z"))
-    with writing(path) as place, place.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow(map(as_text, tidy.columns))
-        values.to_csv(file, header=False, lineterminator="\n")
+    with writing(path) as place:
+        write_csv([table.tidy()], place)

@@ -10,19 +10,17 @@ from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-import numpy as np
 import pandas as pd
 
 from foreband.schemas.errors import DataError
-from foreband.tables.base.cells import as_text, find_column, listing, spell, words
+from foreband.tables.base.cells import find_column, listing, spell, words
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.formats.sheets import Sheet
-from foreband.tables.formats.sources import open_content
+from foreband.tables.formats.sources import open_file
 from foreband.tables.formats.splitting import DELIMITERS
-from foreband.tables.time.combining import WrittenTimes
-from foreband.tables.time.grid import to_utc
-from foreband.tables.time.stamps import TIME_WORD, looks_dated, looks_like_time_number, read_stamps
-from foreband.tables.time.zones import to_index, zone_of_column
+from foreband.tables.time.dates import TIME_WORD, looks_dated, looks_like_time_number
+from foreband.tables.time.grid import read_instants
+from foreband.tables.time.zones import zone_of_column
 
 _USUAL_TAGS = ("tags", "tag", "keywords", "author keywords", "keyword", "series")
 _HEADER_WITHIN = 50
@@ -37,7 +35,7 @@ def find_records(
     is taken. If the time column is guessed, `remarks` gains a sentence that says so. Raises
     DataError if either column cannot be found.
     """
-    content = open_content(raw, path, options, [], partial(_delimiter, tags))
+    content = open_file(path, options, [], partial(_delimiter, tags), raw)
     if isinstance(content, list):
         cells = _under_header(content, tags)
     else:
@@ -66,13 +64,8 @@ def find_records(
 
 def read_dates(cells: pd.Series, options: ReadOptions) -> pd.Series:
     """Parse times, dates or bare years into the zone of `options`. An empty cell gives NaT."""
-    filled = (as_text(cells) != "").to_numpy(bool)
-    times = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[ms]")
-    if filled.any():
-        stamps = read_stamps(cells[filled], options.date_order)
-        zone = zone_of_column(str(cells.name), options.timezone) or ZoneInfo(options.timezone)
-        written = WrittenTimes(stamps, [], [], zone)
-        times[filled] = to_index(to_utc(written, np.zeros_like(stamps.day), options.timezone).time)
+    zone = zone_of_column(str(cells.name), options.timezone) or ZoneInfo(options.timezone)
+    times = read_instants(cells, options.date_order, zone, options.timezone)
     utc = pd.Series(times, cells.index, name=cells.name).dt.tz_localize("UTC")
     return utc.dt.tz_convert(ZoneInfo(options.timezone))
 

@@ -36,7 +36,7 @@ def beside(tmp_path, monkeypatch):
 
 
 def rows(table, *columns):
-    found = table.covariates.astype({"series": object})
+    found = table.covariates.astype({"series": object, "name": object})
     found = found.assign(**{c: found[c].dt.strftime("%H:%M") for c in ("time", "available_at")})
     return [tuple(row) for row in found.fillna("")[list(columns or ("time", "value"))].values]
 

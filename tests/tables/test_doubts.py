@@ -1,10 +1,14 @@
 """The reader questions its own result, and its advice leads to the right reading."""
 
 import json
+import re
+import shutil
 import sqlite3
+import subprocess
 from contextlib import closing
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from foreband.schemas.errors import DataError
@@ -134,11 +138,66 @@ def test_numbers_beside_one_month_may_be_years(read):
     assert table.readings["time"].dt.year.tolist() == [2015, 2016, 2017]
 
 
-def test_other_formats_are_named(read, tmp_path):
+@pytest.mark.parametrize("other", ["North\xa0Site", "north site", "North  Site"])
+def test_series_that_look_alike_are_named(read, other):
+    text = numbered("site,t", [f"North Site,{DAYS[0]}", f"North Site,{DAYS[1]}", f"@,{DAYS[2]}"])
+    table = read(text.replace("@", other), series_column="site")
+    assert f"'North Site', {other!r} look alike" in warning(table)
+    assert not warning(read(text.replace("@", "North Site 2"), series_column="site"))
+
+
+@pytest.mark.parametrize("of_day", [range(24), [f"{n:02}:00" for n in range(24)]])
+def test_offsets_of_dates_beside_hours_need_the_zone(read, of_day):
+    text = numbered("Date,Hour", hours("2024-07-01T00:00+02:00", of_day))
+    assert "offsets are not used; give --timezone" in warning(read(text))
+    table = read(text, timezone="Europe/Berlin")
+    assert_unbroken(table, "2024-06-30 22:00", 24)
+    assert not warning(table)
+    assert not warning(read(text.replace("+02:00", "+00:00")))
+
+
+@pytest.mark.skipif(not shutil.which("sqlite3"), reason="needs the sqlite3 program")
+def test_the_command_that_is_advised_for_sqlite_exports_a_table(read, tmp_path):
     with closing(sqlite3.connect(tmp_path / "a.db")) as database:
-        pd.DataFrame({"t": DAYS, "load": 1}).to_sql("readings", database)
-    with pytest.raises(DataError, match=r"SQLite database; export .* as CSV"):
+        frame = pd.DataFrame({"t": pd.to_datetime(DAYS), "load": range(3)})
+        frame.to_sql("readings", database, index=False)
+    with pytest.raises(DataError, match="SQLite database") as refusal:
         read((tmp_path / "a.db").read_bytes())
-    for indent in (None, 2):
-        with pytest.raises(DataError, match="JSON, which is not read"):
-            read(json.dumps({"values": [{"t": day, "load": 1} for day in DAYS]}, indent=indent))
+    command = re.search(r'sqlite3 [^"]*"[^"]*" > table\.csv$', str(refusal.value))[0]
+    command = command.replace("FILE", "a.db").replace("TABLE", "readings")
+    subprocess.run(command, shell=True, check=True, cwd=tmp_path)
+    assert_unbroken(read((tmp_path / "table.csv").read_bytes()), DAYS[0], 3, "1d")
+
+
+def test_a_file_packed_with_zstd_is_read_once_unpacked(read):
+    text = numbered("t", DAYS).encode()
+    packed = pa.compress(text, "zstd", asbytes=True)
+    with pytest.raises(DataError, match=r"packed with zstd.*; unpack it"):
+        read(packed)
+    assert_unbroken(read(pa.decompress(packed, len(text), "zstd", True)), DAYS[0], 3, "1d")
+
+
+NESTED = {"values": [{"t": day, "load": 1} for day in DAYS]}
+POINTS = "".join(f"<Point>\n{day},1\n</Point>\n" for day in DAYS)
+OTHER_FORMATS = {
+    "DuckDB": (b"\x9d\n1,\xf3\0\x07\xc2DUCK@" + bytes(99), "a database; export .* CSV"),
+    "newer DuckDB": (b"\x9d1,\xf3\0\x07\xc2\x11DUCK\xe7\x03" + bytes(99), "a database"),
+    "HDF5": (b"\x89HDF\r\n\x1a\n" + bytes(99), "HDF5.*; save it as Parquet or CSV"),
+    "PDF": (b"%PDF-1.7\n%\xe2\xe3\xcf\xd3\n1 0 obj\n", "PDF.*; save its table as CSV"),
+    "XML": (f'\ufeff<?xml version="1.0"?>\n<a>{POINTS}</a>', "XML.*; save its table as CSV"),
+    "XML with no declaration": (f'<a\n xmlns="urn:a">{POINTS}</a>', "XML"),
+    "JSON": (json.dumps(NESTED), "JSON, which is not read"),
+    "indented JSON": (json.dumps(NESTED, indent=2), "JSON, which is not read"),
+}
+
+
+@pytest.mark.parametrize("form", OTHER_FORMATS)
+def test_other_formats_are_named(read, form):
+    content, message = OTHER_FORMATS[form]
+    with pytest.raises(DataError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize("name", ["<DATE>", "[time]", "Date of DUCK", "CDF date"])
+def test_a_header_is_not_taken_for_another_format(read, name):
+    assert_unbroken(read(numbered(name, DAYS)), DAYS[0], 3, "1d")

@@ -39,6 +39,12 @@ def test_times_in_words(read, locale, form):
     assert_unbroken(read(numbered("x", spelt(HOURS, form, locale))), HOURS[0], 72)
 
 
+@pytest.mark.parametrize("halves", [("오전", "오후"), ("AM", "PM")])
+def test_the_half_of_the_day_may_precede_the_clock(read, halves):
+    labels = [f"{time:%F} {halves[time.hour // 12]} {time:%I}:00:00" for time in HOURS]
+    assert_unbroken(read(numbered("x", labels)), HOURS[0], 72)
+
+
 def test_a_month_that_two_languages_number_differently_is_refused(read):
     with pytest.raises(DataError, match="one month in Czech and another in Croatian"):
         read(numbered("x", ["1 listopad 2024", "2 listopad 2024"]))

@@ -20,7 +20,7 @@ def warning(table):
 
 
 def sums(table):
-    return table.readings.groupby("series")["value"].sum().to_dict()
+    return table.readings.groupby("series", observed=True)["value"].sum().to_dict()
 
 
 @pytest.mark.parametrize(
@@ -141,6 +141,26 @@ def test_columns_that_may_number_meters_stay_series_with_a_warning(read):
     assert "name them 1 to 24" in warning(table)
 
 
+def hours_in_order(names):
+    """Two days whose columns are `names`, which map to the hour of the day."""
+    rows = ([f"2024-01-0{day + 1}", *(24 * day + n for n in names.values())] for day in (0, 1))
+    return csv(["date", *names], *rows)
+
+
+@pytest.mark.parametrize("order", [sorted, reversed])
+@pytest.mark.parametrize("form", ["HE{1}", "{0}-{1}", "{0:02}:00", "{0}:00"])
+def test_hour_columns_may_run_backwards_or_be_sorted_as_text(read, form, order):
+    names = {form.format(n, n + 1): n for n in range(24)}
+    text = hours_in_order({name: names[name] for name in order(names)})
+    assert_unbroken(read(text), "2024-01-01", 48)
+
+
+def test_hour_columns_that_run_past_midnight_stay_series_with_a_warning(read):
+    table = read(hours_in_order({f"HE{n % 24 + 1}": n for n in range(6, 30)}))
+    assert len(sums(table)) == 24
+    assert "name them 1 to 24 in order" in warning(table)
+
+
 def test_numbered_columns_beside_clock_times_are_series(read):
     rows = ([f"2024-01-01 0{hour}:00", *range(24)] for hour in (0, 1))
     table = read(csv(["time", *range(1, 25)], *rows))
@@ -155,6 +175,7 @@ ACROSS = csv(["", *range(1, 25)], ["price", *range(24)])
     [
         "Market,Issued 13/06/2024 - 12:10,,14/06/2024,\n\n" + ACROSS,
         "Prices for 14 June 2024\nCreated,2024-06-13\n" + ACROSS,
+        "2024-06-14\n" + csv(["", *range(24, 0, -1)], ["price", *range(23, -1, -1)]),
         "Date:,2024-06-14\n" + numbered("Hour", range(1, 25)) + "Total,276\n",
         "Preise am 14.06.2024\n" + numbered("Zeit", [f"{n:02}:00" for n in range(24)]),
     ],

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from foreband.schemas.errors import DataError
 from foreband.tables import ReadOptions, numbers, read_table
 from foreband.tables.base import cells
-from foreband.tables.base.keys import repeats, stable_order
+from foreband.tables.base.keys import count_repeats, ranks
 from foreband.tables.formats import splitting
 from foreband.tables.time import stamps
 from foreband.tables.time.zones import candidate_instants, to_wall
@@ -178,7 +178,6 @@ def test_asking_a_zone_once_a_day_places_every_time_as_pandas_does(zone):
 @given(st.lists(st.sampled_from([0, 1, 2, 300, 2**62]), max_size=300))
 def test_keys_are_ordered_and_matched_as_numpy_and_pandas_do(values):
     key = np.array(values, dtype=np.int64)
-    assert stable_order(key.copy()).tolist() == np.argsort(key, kind="stable").tolist()
-    again, shared = repeats(key)
-    assert again.tolist() == pd.Series(key).duplicated().tolist()
-    assert shared.tolist() == pd.Series(key).duplicated(keep=False).tolist()
+    for found, expected in zip(ranks(key), np.unique(key, return_inverse=True)[::-1], strict=True):
+        assert found.tolist() == expected.tolist()
+    assert count_repeats(key) == pd.Series(key).duplicated().sum()

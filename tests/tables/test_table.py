@@ -85,6 +85,16 @@ def test_write_tidy_keeps_formulas_as_text(read, tmp_path):
     ]
 
 
+def test_tidy_covariates_are_named_by_their_series_and_times_keep_milliseconds(read, tmp_path):
+    text = "t,site,load,heat\n2024-01-01 00:00:00,a,1,3\n2024-01-01 01:00:00.25,a,2,4\n"
+    write_tidy(read(text, series_column="site", known=("heat",)), tmp_path / "tidy.csv")
+    assert (tmp_path / "tidy.csv").read_text().splitlines() == [
+        "timestamp,a,a/heat",
+        "2024-01-01T00:00:00.000Z,1.0,3.0",
+        "2024-01-01T01:00:00.250Z,2.0,4.0",
+    ]
+
+
 @pytest.mark.parametrize("name", ["timezone", "label", "date_order", "decimal", "encoding"])
 def test_a_bad_option_names_its_flag(name):
     with pytest.raises(DataError, match="--" + name.replace("_", "-")):

@@ -11,7 +11,7 @@ def numbered(header, labels):
 
 def assert_unbroken(table, start, count, step="1h"):
     """The rows of `numbered` follow each other from `start`, a step apart in UTC."""
-    expected = pd.date_range(start, periods=count, freq=step, tz="UTC")
+    expected = pd.date_range(start, periods=count, freq=step.replace("d", "D"), tz="UTC")
     assert table.readings["time"].tolist() == expected.tolist()
     assert table.readings["value"].tolist() == list(range(count))
     assert table.step == step

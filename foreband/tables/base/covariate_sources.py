@@ -46,8 +46,8 @@ class CovariateSource:
         >>> CovariateSource.parse(".,timezone=UTC,time=Date,Hour").given
         {'timezone': 'UTC', 'time': 'Date,Hour'}
         """
-        path, *rest = [text] if _exists(text) else re.split(r",([a-z_-]+)=", text)
-        if not _exists(path):
+        path, *rest = [text] if os.access(text, os.F_OK) else re.split(r",([a-z_-]+)=", text)
+        if not os.access(path, os.F_OK):
             raise DataError(f"--covariates: there is no file {path}")
         names = [name.replace("-", "_") for name in rest[::2]]
         return cls(path, Path(path), dict(zip(names, rest[1::2], strict=True)))
@@ -82,7 +82,3 @@ class CovariateSource:
                 form = f"{self.name},OPTION=VALUE" if is_file else "(frame, {OPTION: VALUE})"
                 message += f" (write {form})"
             raise DataError(message) from None
-
-
-def _exists(path: str) -> bool:
-    return bool(path) and os.access(path, os.F_OK)

@@ -145,7 +145,7 @@ def language(code: str) -> Language:
     weekdays += locale.days["format"].get("short", {}).values()
     patterns = (*locale.date_formats.values(), *locale.datetime_formats.values())
     literals = [_literals(str(pattern)) for pattern in patterns]
-    halves = locale.day_periods["format"]["abbreviated"]
+    periods = [locale.day_periods["format"][width] for width in ("wide", "abbreviated")]
     return Language(
         locale.english_name or code,
         _with_short_forms(each for each in months if each[1] not in numbered)
@@ -153,7 +153,7 @@ def language(code: str) -> Language:
         _words([*numbered, *weekdays, *literals]) | ENGLISH.fillers,
         _words(numbered) | _MONTH_MARKS,
         _unit_words(locale),
-        {halves[half]: half.upper() for half in ("am", "pm") if half in halves},
+        {each[half]: half.upper() for each in periods for half in ("am", "pm") if half in each},
     )
 
 

@@ -26,7 +26,7 @@ Texts = dict[int, list[str]]
 Column: TypeAlias = pd.api.extensions.ExtensionArray | np.ndarray
 """One column's cells: text, or a worksheet's mix of text and numbers."""
 
-_MOST_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -49,17 +49,15 @@ class Run:
     def rows(self, backwards: bool = False, width: int | None = None) -> Iterator[Line]:
         """Yield each line's number and first `width` cells.
 
-        Most callers want only a few rows, so they are converted in batches of growing size.
+        Most callers want only a few rows, so they are converted in small batches.
         """
         cells = self.cells.select(range(self.cells.num_columns)[:width])
-        left, size = self.lines[:: -1 if backwards else 1], 2
-        while left:
-            lines, left = left[:size], left[size:]
-            part = cells.slice(min(lines) - self.first, len(lines))
+        step = -1 if backwards else 1
+        for start in range(0, len(cells), _ROWS_AT_ONCE)[::step]:
+            part = cells.slice(start, _ROWS_AT_ONCE)
             texts = pa.concat_arrays(part.columns).to_numpy(zero_copy_only=False)
-            rows = texts.reshape(-1, len(lines)).T[:: lines.step].tolist()
-            yield from zip(lines, rows, strict=True)
-            size = min(4 * size, _MOST_ROWS_AT_ONCE)
+            rows = texts.reshape(-1, len(part)).T.tolist()
+            yield from list(enumerate(rows, self.first + start))[::step]
 
 
 @dataclass(frozen=True)

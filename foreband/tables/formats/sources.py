@@ -29,6 +29,8 @@ from foreband.tables.formats.encodings import decode
 from foreband.tables.formats.sheets import Sheet
 from foreband.tables.formats.splitting import Guess, guess_delimiter, split
 
+NO_DATA = re.compile(r"\..*|_[^=]*|~\$.*|thumbs\.db|desktop\.ini", re.IGNORECASE)
+"""Hidden files, markers such as _SUCCESS, and what Excel and Windows leave behind."""
 _CHUNK_BYTES = 2**22
 _ZIP = b"PK\x03\x04"
 _MAX_UNPACKED_BYTES = 2**31
@@ -41,24 +43,13 @@ _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as xlsx or CSV",
     rb"SQLite format 3\0": "an SQLite database; export a table of it as CSV, for example with "
     'sqlite3 -header -csv FILE "select * from TABLE" > table.csv',
-    rb"(?s).{8}DUCK.\0|PGDMP": "a database; export a table of it as CSV or Parquet",
+    rb"(?s).{8}DUCK.{4}\0{4}|PGDMP": "a database; export a table of it as CSV or Parquet",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "packed with zstd, 7z or rar; unpack it",
     rb"ARROW1|\x89HDF|CDF[\1\2]|Obj\x01": "Arrow, HDF5, NetCDF or Avro; save it as Parquet or CSV",
     rb'\s*[\[{]\s*["\[{](?!.*\n[A-Za-z])': "JSON, which is not read; save its records as CSV",
-    rb"%PDF|\s*<(?i:[?!]|html|table)": "PDF, XML or HTML, which is not read; save its table as CSV",
+    rb"%PDF|\s*<(?i:[?!]|html|table|[^>]*xmlns)": "PDF, XML or HTML; save its table as CSV",
 }
 """Patterns for the first bytes of files that are not read, with what to say of each."""
-
-
-def open_file(
-    path: Path, options: ReadOptions, notes: Notes, guess: Guess = guess_delimiter
-) -> pd.DataFrame | list[Sheet]:
-    """Return the frame in a Parquet file, or the sheets of a workbook or text file.
-
-    `guess` chooses a text file's delimiter. Raises DataError if the file cannot be read.
-    """
-    with reading(path), path.open("rb") as file:
-        return _open(_unpack(file), path, options, notes, guess)
 
 
 def read_content(path: Path) -> bytes:
@@ -85,28 +76,30 @@ def reading(path: Path) -> Iterator[None]:
         raise DataError(f"cannot read {path}: {cause}") from None
 
 
-def open_content(
-    content: bytes, path: Path, options: ReadOptions, notes: Notes, guess: Guess
+def open_file(
+    path: Path,
+    options: ReadOptions,
+    notes: Notes,
+    guess: Guess = guess_delimiter,
+    content: bytes | None = None,
 ) -> pd.DataFrame | list[Sheet]:
-    """Return what `open_file` would, for unpacked bytes that were already read from `path`."""
-    with reading(path):
-        return _open(io.BytesIO(content), path, options, notes, guess)
+    """Return the frame in a Parquet file, or the sheets of a workbook or text file.
 
-
-def _open(
-    stream: BinaryIO, path: Path, options: ReadOptions, notes: Notes, guess: Guess
-) -> pd.DataFrame | list[Sheet]:
-    start = _start(stream)
-    if start.startswith(b"PAR1"):
-        notes.append(("format", "Parquet"))
-        return _parquet(stream)
-    if start.startswith(_ZIP):
-        notes.append(("format", "xlsx"))
-        return _worksheets(stream.read(), options.sheet)
-    for pattern, problem in _OTHER_FORMATS.items():
-        if re.match(pattern, start.removeprefix(codecs.BOM_UTF8)):
-            raise DataError(f"{path} is {problem}")
-    return [split(_as_utf8(stream, options.encoding, notes), notes, guess)]
+    `guess` chooses a text file's delimiter. `content` is the file's, if it was already read. Raises
+    DataError if the file cannot be read.
+    """
+    with reading(path), path.open("rb") if content is None else io.BytesIO(content) as file:
+        start = _start(stream := _unpack(file))
+        if start.startswith(b"PAR1"):
+            notes.append(("format", "Parquet"))
+            return _parquet(stream)
+        if start.startswith(_ZIP):
+            notes.append(("format", "xlsx"))
+            return _worksheets(stream.read(), options.sheet)
+        for pattern, problem in _OTHER_FORMATS.items():
+            if re.match(pattern, start.removeprefix(codecs.BOM_UTF8)):
+                raise DataError(f"{path} is {problem}")
+        return [split(_as_utf8(stream, options.encoding, notes), notes, guess)]
 
 
 def _start(stream: BinaryIO) -> bytes:

@@ -52,15 +52,20 @@ def split(text: BinaryIO, notes: Notes, guess: Guess) -> Sheet:
         )
     except csv.Error:  # a cell beyond its limit, which the reading below reports with its line
         delimiter, width = declared[1] if declared else ",", 0
-    blocks, sheet, line = _Blocks(text), Sheet({}, delimiter=delimiter), 1
-    while block := blocks.take():
+    sheet, line, halves = Sheet({}, delimiter=delimiter), 1, list[bytes]()
+
+    def take() -> bytes:
+        """Return the next block of whole lines, so that a large file is not in memory twice."""
+        return halves.pop() if halves else text.read(_BLOCK_BYTES) + text.readline()
+
+    while block := take():
         if (cells := _split_plain(block, delimiter, width)) is not None:
             sheet.runs.append(Run(line, cells))
             line += len(cells)
         elif len(block) > _SMALL_BLOCK_BYTES and (half := _line_end(block, len(block) // 2)):
-            blocks.put_back(block[:half], block[half:])
+            halves += block[half:], block[:half]
         else:
-            line = _split_carefully(block, blocks, delimiter, line, sheet.loose)
+            line = _split_carefully(block, take, delimiter, line, sheet.loose)
     notes.append(("delimiter", (DELIMITERS | {" ": "space"}).get(delimiter, delimiter)))
     return sheet
 
@@ -73,7 +78,7 @@ def guess_delimiter(lines: list[str]) -> str:
     if lines and _QUOTED_WITH_SPACES.fullmatch(lines[0]):
         return " "
     sample = [line.strip(" \r\n") for line in lines if re.search(r"\d\d", line)]
-    counts = {}
+    sample, counts = sample[:: len(sample) // 100 + 1], {}
     for delimiter in DELIMITERS:
         rows = (next(csv.reader([s], delimiter=delimiter)) for s in sample if delimiter in s)
         counts[delimiter] = sum(len(row) > 1 and any(map(_FIGURES.fullmatch, row)) for row in rows)
@@ -85,30 +90,6 @@ def _first_lines(text: BinaryIO) -> list[str]:
     lines = list(islice(wrapper, _SAMPLE_LINES))
     wrapper.detach().seek(start)
     return lines
-
-
-class _Blocks:
-    """A reader of a stream in blocks of whole lines, so a large file is never in memory twice."""
-
-    def __init__(self, text: BinaryIO) -> None:
-        self._text, self._rest = text, b""
-        self._waiting: list[bytes] = []
-
-    def take(self) -> bytes:
-        """Return the next block, or empty bytes at the end."""
-        if self._waiting:
-            return self._waiting.pop()
-        block, self._rest = self._rest, b""
-        while more := self._text.read(_BLOCK_BYTES):
-            block += more
-            if end := _line_end(block, len(block)):
-                block, self._rest = block[:end], block[end:]
-                break
-        return block
-
-    def put_back(self, *blocks: bytes) -> None:
-        """Make these the next blocks to be taken, in this order."""
-        self._waiting += reversed(blocks)
 
 
 def _line_end(block: bytes, within: int) -> int:
@@ -170,7 +151,7 @@ def _is_tidy(block: bytes, delimiter: str) -> bool:
 
 
 def _split_carefully(
-    block: bytes, blocks: _Blocks, delimiter: str, first: int, rows: dict[int, Row]
+    block: bytes, take: Callable[[], bytes], delimiter: str, first: int, rows: dict[int, Row]
 ) -> int:
     """Split a block with `csv` into `rows`, from line `first`. Return the next line's number."""
     waiting = deque(block.splitlines(keepends=True))
@@ -179,7 +160,7 @@ def _split_carefully(
         while waiting:
             yield waiting.popleft().decode()
             if not waiting:  # a quoted cell runs on into the next block
-                waiting.extend(blocks.take().splitlines(keepends=True))
+                waiting.extend(take().splitlines(keepends=True))
 
     reader, line = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), first
     try:

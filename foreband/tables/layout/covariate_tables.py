@@ -92,7 +92,7 @@ def joined(
                     notes.append((WARNING, text))
             kept[at] = earlier, old[~is_replaced]
         kept.append((source, rows))
-    whole = pd.concat([rows for _, rows in kept], ignore_index=True)
+    whole = pd.concat([rows.astype({"series": object, "name": object}) for _, rows in kept])
     whole = whole.astype(dict.fromkeys(["series", "name"], "category"))
     return whole.sort_values(_KEY[1:], kind="stable", na_position="first", ignore_index=True)
 

@@ -7,18 +7,14 @@ data if it has a time there.
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, takewhile
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from foreband.schemas.errors import DataError
-from foreband.tables.base.cells import WARNING, Notes, listing, spell, words
-from foreband.tables.base.keys import count_repeats
+from foreband.tables.base.cells import WARNING, Notes, as_text, fits, listing, spell, words
 from foreband.tables.base.languages import any_language
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.formats.nem12 import is_nem12, read_nem12
@@ -26,8 +22,8 @@ from foreband.tables.formats.sheets import Column, Line, Row, Sheet
 from foreband.tables.layout.headers import find_header
 from foreband.tables.layout.hour_columns import day_columns
 from foreband.tables.layout.single_day import read_single_day
+from foreband.tables.time.dates import TIME_WORD, lacks_year, looks_dated, looks_like_time_number
 from foreband.tables.time.preamble import StatedZone, stated_zone
-from foreband.tables.time.stamps import TIME_WORD, lacks_year, looks_dated, looks_like_time_number
 
 _NUMBER = re.compile(r"[-+\u2212($€£ ]*[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?\s?\S{0,4}")
 _TOTAL = re.compile(
@@ -49,6 +45,10 @@ class Found:
 
     cells: pd.DataFrame
     zone: StatedZone | None = None
+    from_paths: Sequence[str] = ()
+    """The columns that were made from the paths of a folder's files."""
+    daily: Sequence[str] = ()
+    """The columns that had one value for each day, beside a column for each hour."""
 
 
 def find_table(
@@ -262,12 +262,8 @@ def _is_used(column: Column) -> bool:
 
 def _counts_rows(column: Column) -> bool:
     """Return whether a column holds distinct whole numbers, like the index of pandas or R."""
-    if not isinstance(column, np.ndarray):
-        text = pa.array(column)
-        is_whole = pc.and_(pc.ascii_is_decimal(text), pc.less(pc.binary_length(text), 19))
-        if pc.all(is_whole).as_py() and not count_repeats(np.asarray(text.cast(pa.int64()))):
-            return True
-    return all(spell(cell).isdigit() for cell in column) and len(set(column)) == len(column)
+    text = as_text(pd.Series(column))
+    return bool(fits(text, r"\d+").all() and text.is_unique)
 
 
 def _opening(sheet: Sheet, at: int) -> tuple[dict[int, Row], int]:

@@ -15,17 +15,14 @@ from foreband.tables.base.cells import Notes, Origins, listing, name_key, spell,
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.formats.frames import cells_of
 from foreband.tables.formats.sheets import Sheet
-from foreband.tables.formats.sources import open_file, reading
-from foreband.tables.formats.splitting import guess_delimiter
+from foreband.tables.formats.sources import NO_DATA, open_file, reading
 from foreband.tables.layout.detection import Found, Layouts, find_table
+from foreband.tables.time.dates import TIME_WORD, looks_dated
 from foreband.tables.time.preamble import StatedZone
-from foreband.tables.time.stamps import TIME_WORD, looks_dated
 
 NAME_COLUMNS = ("file", "folder")
 """The columns that hold the name of each row's file, and of that file's folder."""
 
-_NO_DATA = re.compile(r"\..*|_[^=]*|~\$.*|thumbs\.db|desktop\.ini", re.IGNORECASE)
-"""Hidden files, markers such as _SUCCESS, and what Excel and Windows leave behind."""
 _SUFFIXES = re.compile(
     r"(?:\.(?:csv|tsv|txt|dat|xlsx?|parquet|parq|pq|snappy|zstd|gz|bz2|xz|zip))+$", re.IGNORECASE
 )
@@ -33,20 +30,20 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _MOST_NOTES = 3
 
 
-def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found, list[str]]:
-    """Return the cells of all files in and below a folder, and the names of the added columns.
+def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> Found:
+    """Return the cells of all files in and below a folder, with columns made from their paths.
 
     Those are `file`, `folder` and any Hive partitions such as meter=7, unless the files have such
     columns. Raises DataError if the files differ in columns, partitions or stated time zone.
     """
     passed_over: list[Path] = []
-    reader = _Reader(options)
+    layouts: Layouts = {}
     parts: dict[str, pd.DataFrame] = {}
     notes_by_file, empty, zones = {}, [], {}
     for path in _files(folder, (), passed_over):
         name, own_notes = path.relative_to(folder).as_posix(), Notes()
         try:
-            found = reader.read(path, own_notes)
+            found = _read_file(path, options, own_notes, layouts)
         except DataError as error:
             raise error if str(path) in str(error) else DataError(f"{name}: {error}") from None
         if found is None:
@@ -73,7 +70,7 @@ def read_folder(folder: Path, options: ReadOptions, notes: Notes) -> tuple[Found
     file_of_row = np.repeat(files, [len(part) for part in parts.values()])
     for name, texts in added.items():
         cells[name] = spread(texts, file_of_row)
-    return Found(cells, _one_zone(zones)), list(added)
+    return Found(cells, _one_zone(zones), list(added))
 
 
 def _one_zone(zones: dict[str, StatedZone | None]) -> StatedZone | None:
@@ -106,7 +103,7 @@ def _files(folder: Path, above: tuple[Path, ...], passed_over: list[Path]) -> It
                 f"{folder} is a Delta table, whose files may hold rows that were since changed "
                 "or deleted; export it as Parquet"
             )
-        if _NO_DATA.fullmatch(path.name):
+        if NO_DATA.fullmatch(path.name):
             passed_over.append(path)
         elif path.is_dir():
             yield from _files(path, (*above, place), passed_over)
@@ -114,34 +111,17 @@ def _files(folder: Path, above: tuple[Path, ...], passed_over: list[Path]) -> It
             yield path
 
 
-class _Reader:
-    """A reader of a folder's files, which remembers the delimiter and layout of each header."""
-
-    def __init__(self, options: ReadOptions) -> None:
-        self._options = options
-        self._delimiters: dict[str, str] = {}
-        self._layouts: Layouts = {}
-
-    def read(self, path: Path, notes: Notes) -> Found | None:
-        """Return the table in one file, or None if it has no rows."""
-        content = open_file(path, self._options, notes, self._delimiter)
-        if not isinstance(content, list):
-            return Found(cells_of(content)) if len(content) else None
-        try:
-            return find_table(content, self._options, notes, self._layouts)
-        except DataError:
-            if all(map(_is_empty, content)):
-                return None
-            raise
-
-    def _delimiter(self, lines: list[str]) -> str:
-        header = "".join(lines[:1])
-        if (known := self._delimiters.get(header)) is not None:
-            return known
-        delimiter = guess_delimiter(lines)
-        if delimiter in header and lines[1:] and delimiter in lines[1]:
-            self._delimiters[header] = delimiter
-        return delimiter
+def _read_file(path: Path, options: ReadOptions, notes: Notes, layouts: Layouts) -> Found | None:
+    """Return the table in one file, or None if it has no rows."""
+    content = open_file(path, options, notes)
+    if not isinstance(content, list):
+        return Found(cells_of(content)) if len(content) else None
+    try:
+        return find_table(content, options, notes, layouts)
+    except DataError:
+        if all(map(_is_empty, content)):
+            return None
+        raise
 
 
 def _is_empty(sheet: Sheet) -> bool:

@@ -11,8 +11,8 @@ from itertools import zip_longest
 from foreband.schemas.errors import DataError
 from foreband.tables.base.cells import words
 from foreband.tables.formats.sheets import Texts
+from foreband.tables.time.dates import TIME_WORD, looks_dated
 from foreband.tables.time.preamble import ZONE_LABEL
-from foreband.tables.time.stamps import TIME_WORD, looks_dated
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:in )?(?:[kmgt]?(?:w[hp]?|varh?|vah?|v|j)|[mk]?a|hz|[°º]\w?|deg\w* ?\w?|%|-"

@@ -11,7 +11,7 @@ from foreband.tables.base.cells import WARNING, Notes, as_text, column_meant, li
 from foreband.tables.base.languages import any_language, tokens
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.time.columns import choose_columns
-from foreband.tables.time.stamps import AM_OR_PM
+from foreband.tables.time.dates import AM_OR_PM
 
 _CLOCK = rf"\d\d?(?:[:h]\d\d|\.(?:00|15|30|45))(?::00)?(?:{AM_OR_PM})?"
 _CLOCKS = re.compile(rf"(?:\D*\s)?({_CLOCK}(?: ?[-~] ?{_CLOCK})?|\d\d?{AM_OR_PM})(?:\D*)")
@@ -27,7 +27,7 @@ class DayColumns:
     """A set of columns that are numbered or named like the times of one day."""
 
     places: list[int]
-    """The positions of the columns."""
+    """The positions of the columns. Numbered ones are in the order of their numbers."""
     labels: list[str]
     """The clock time or the number of each column."""
     unit: str | None
@@ -46,7 +46,7 @@ def day_columns(names: list[str]) -> DayColumns | None:
     clocks = {at: match[1] for at, name in enumerate(names) if (match := _CLOCKS.fullmatch(name))}
     if len(set(clocks.values())) == len(clocks) >= 12:
         labels = [re.sub(r"(?<=\d)\.", ":", label).replace("~", "-") for label in clocks.values()]
-        if re.fullmatch(r"0?0:00(?::00)?", labels[-1]):
+        if re.fullmatch(r"0?0:00(?::00)?", labels[-1]) and not re.match("0?[0-2]:", labels[-2]):
             labels[-1] = "24:00"
         return DayColumns(list(clocks), labels, "hour")
     alike: dict[tuple[str, ...], dict[int, tuple[int, int]]] = {}
@@ -64,11 +64,14 @@ def _numbered(affixes: tuple[str, ...], numbers: dict[int, tuple[int, int]]) -> 
 
     `affixes` is the text before, between and after the one or two numbers in each name.
     """
-    places, pairs = list(numbers), list(numbers.values())
+    places, pairs = sorted(numbers, key=numbers.__getitem__), sorted(numbers.values())
+    # In an order such as 7 to 24 and then 1 to 6, some hours may be those of another day.
+    is_one_day = list(numbers.values()) in (pairs, pairs[::-1], sorted(pairs, key=str))
     firsts = [first for first, _ in pairs]
     if affixes[1]:
         if firsts == _HOURS[0] and all(end % 24 == (start + 1) % 24 for start, end in pairs):
-            return DayColumns(places, [f"{start}:00 - {end}:00" for start, end in pairs], "hour")
+            ranges = [f"{start}:00 - {end}:00" for start, end in pairs]
+            return DayColumns(places, ranges, "hour" if is_one_day else None)
         firsts = [4 * (hour - 1) + quarter for hour, quarter in pairs]  # as in H1Q1
         if firsts not in _PERIODS[3:]:
             return None
@@ -84,7 +87,7 @@ def _numbered(affixes: tuple[str, ...], numbers: dict[int, tuple[int, int]]) -> 
     is_time = is_time or any_language().calls("hour", affix_text)
     hour = "hour ending" if firsts[-1] == len(firsts) == 23 else "hour"
     unit = "period" if firsts in _PERIODS else hour
-    return DayColumns(places, [*map(str, firsts)], unit if is_time else None)
+    return DayColumns(places, [*map(str, firsts)], unit if is_time and is_one_day else None)
 
 
 def unfold_days(
@@ -117,8 +120,8 @@ def unfold_days(
     if not is_daily and found.labels[0].isdigit():
         return cells, []
     if found.unit is None:
-        remedy = f"if they are times of day, name them {found.labels[0]} to {found.labels[-1]}"
-        notes.append((WARNING, f"{shown} are read as {len(names)} series; {remedy}"))
+        remedy = f"if they are one day's times, name them {found.labels[0]} to {found.labels[-1]}"
+        notes.append((WARNING, f"{shown} are read as {len(names)} series; {remedy} in order"))
         return cells, []
     if not is_daily or stamps.clock.any():
         remedy = f"give --time {','.join(dates)!r}" if of_day else "write the dates alone"

@@ -9,8 +9,8 @@ from foreband.schemas.errors import DataError
 from foreband.tables.base.cells import WARNING, Notes, listing, spell, words
 from foreband.tables.formats.sheets import Sheet, Texts
 from foreband.tables.layout.hour_columns import DayColumns, day_columns
+from foreband.tables.time.dates import looks_dated, looks_like_time_number
 from foreband.tables.time.preamble import BOOKKEEPING
-from foreband.tables.time.stamps import looks_dated, looks_like_time_number
 
 _DATE = re.compile(
     r"(?<![\d/.-])(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}"
@@ -31,12 +31,12 @@ def read_single_day(sheet: Sheet, notes: Notes) -> tuple[pd.DataFrame, Texts] | 
     for line, row in islice(opening.items(), _HEADER_WITHIN):
         across = day_columns(row)
         below = [texts for at, texts in opening.items() if at > line]
-        if across and not (across.unit and across.places[0]):
+        if across and not (across.unit and min(across.places)):
             across = None
         if not (across or (len(row) > 1 and _runs_through_a_day([texts[0] for texts in below]))):
             continue
         leading = [
-            text for texts in below[:3] for text in texts[: across.places[0] if across else 8]
+            text for texts in below[:3] for text in texts[: min(across.places) if across else 8]
         ]
         if any(looks_dated(text) or (across and looks_like_time_number(text)) for text in leading):
             return None
@@ -68,7 +68,7 @@ def _times_across(line: int, header: list[str], found: DayColumns, body: Texts) 
     rows = [row + [""] * (len(header) - len(row)) for row in body.values()]
     rows = [row for row in rows if any(row[at] for at in found.places)]
     columns = [found.labels, *([row[at] for at in found.places] for row in rows)]
-    names = [found.unit, *(" ".join(filter(None, row[: found.places[0]])) for row in rows)]
+    names = [found.unit, *(" ".join(filter(None, row[: min(found.places)])) for row in rows)]
     if header in rows or len(set(names)) < len(names):
         raise DataError(
             f"line {line} heads the times of one day, but rows of one name follow more than once; "

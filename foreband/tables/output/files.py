@@ -6,28 +6,20 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
+from typing import Literal
 
+import numpy as np
 import pandas as pd
 from pandas.io.common import get_handle
 
 from foreband.schemas.errors import DataError
+from foreband.tables.formats.sources import NO_DATA
 
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
-_PASSED_OVER = re.compile(r"\..*|_[^=]*")
-"""Names of files and folders that the reader leaves out."""
-_WRITTEN = {
-    "csv": "csv",
-    "txt": "csv",
-    "xlsx": "xlsx",
-    "parquet": "parquet",
-    "html": "html",
-    "htm": "html",
-}
-"""The format that each ending of a file's name stands for."""
-_NOT_WRITTEN = re.compile(
-    "xls[mb]?|ods|tsv|(nd)?jsonl?|xml|feather|arrow|orc|avro|pkl|h5|pdf|png|md"
+_FORMATS = re.compile(
+    "csv|txt|parquet|html?|xls[xmb]?|ods|tsv|(nd)?jsonl?|xml|feather|arrow|orc|avro|pkl|h5|pdf|png|md"
 )
-"""Endings that promise some other format."""
+"""The endings of a file's name that promise a format, whether or not it can be written."""
 _SHEET_ROWS = 2**20 - 1
 """The most rows that a workbook's sheet holds below its header."""
 _CELL_AS_FORMULA = re.compile(
@@ -76,8 +68,8 @@ def format_of(path: Path) -> str | None:
     ['csv', 'xlsx', 'json', None]
     """
     for ending in reversed(path.name.lower().split(".")[1:]):
-        if ending in _WRITTEN or _NOT_WRITTEN.fullmatch(ending):
-            return _WRITTEN.get(ending, ending)
+        if _FORMATS.fullmatch(ending):
+            return {"txt": "csv", "htm": "html"}.get(ending, ending)
     return None
 
 
@@ -86,7 +78,7 @@ def _lies_in(path: Path, folder: Path) -> bool:
     places = Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path))
     top = os.path.realpath(folder)
     within = (place.relative_to(top) for place in places if place.is_relative_to(top))
-    return any(not any(map(_PASSED_OVER.fullmatch, each.parts)) for each in within)
+    return any(not any(map(NO_DATA.fullmatch, each.parts)) for each in within)
 
 
 @contextmanager
@@ -108,7 +100,7 @@ def write_frames(parts: Iterable[pd.DataFrame], path: Path) -> None:
 
     They must have the same columns and types.
     """
-    write = {"csv": _write_csv, "xlsx": _write_xlsx}.get(format_of(path) or "", _write_parquet)
+    write = {"csv": write_csv, "xlsx": _write_xlsx}.get(format_of(path) or "", _write_parquet)
     with writing(path):
         write(parts, path)
 
@@ -139,14 +131,14 @@ def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> None:
             writer.write_table(table)
 
 
-def _write_csv(parts: Iterable[pd.DataFrame], path: Path) -> None:
-    # Opened as `to_csv` would, so that an ending such as .gz or .zip gives one compressed file.
+def write_csv(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write frames as one CSV, which an ending such as .gz or .zip compresses."""
     with get_handle(path, "w", encoding="utf-8", compression="infer") as opened:
         for number, part in enumerate(parts):
             safe = part.set_axis(range(part.shape[1]), axis=1)
             for place, cells in safe.items():
                 if isinstance(cells.dtype, pd.DatetimeTZDtype):
-                    safe[place] = _as_utc_text(cells)
+                    safe[place] = utc_text(cells)
                 elif cells.dtype.kind == "O":
                     safe[place] = cells.map(
                         lambda cell: as_text(cell) if isinstance(cell, str) else cell
@@ -178,7 +170,7 @@ def _write_xlsx(parts: Iterable[pd.DataFrame], path: Path) -> None:
         if not number:
             sheet.append(list(map(cell_of, header)))
         columns = (
-            _as_utc_text(cells) if isinstance(cells.dtype, pd.DatetimeTZDtype) else cells
+            utc_text(cells) if isinstance(cells.dtype, pd.DatetimeTZDtype) else cells
             for _, cells in part.items()
         )
         for row in zip(*(c.astype(object).where(c.notna(), None) for c in columns), strict=True):
@@ -190,10 +182,13 @@ def _write_xlsx(parts: Iterable[pd.DataFrame], path: Path) -> None:
     book.save(path)
 
 
-def _as_utc_text(times: pd.Series) -> pd.Series:
+def utc_text(times: pd.Series) -> pd.Series:
+    """Return times like 2026-03-01T12:00:00Z, with milliseconds if any has them, or else None."""
     # Forecasts repeat each time over and over, and to format one is slow.
-    codes, distinct = pd.factorize(times.dt.tz_convert("UTC"))
-    return pd.Series(distinct.strftime(_TIME).array.take(codes, allow_fill=True), times.index)
+    codes, distinct = pd.factorize(times)
+    unit: Literal["ms", "s"] = "ms" if distinct.microsecond.any() else "s"
+    texts = np.datetime_as_string(distinct.tz_convert(None).to_numpy(), unit, "UTC")
+    return pd.Series(np.append(texts.astype(object), [None])[codes], times.index, object)
 
 
 def as_text(name: str) -> str:

@@ -26,15 +26,9 @@ from foreband.tables.base.cells import (
 from foreband.tables.base.keys import count_repeats, paired, ranks
 from foreband.tables.base.languages import any_language, languages
 from foreband.tables.base.options import ReadOptions
+from foreband.tables.time.dates import AM_OR_PM, TIME_WORD, looks_dated, looks_like_time_number
 from foreband.tables.time.preamble import BOOKKEEPING, ZONE_LABEL
-from foreband.tables.time.stamps import (
-    AM_OR_PM,
-    TIME_WORD,
-    Stamps,
-    looks_dated,
-    looks_like_time_number,
-    read_stamps,
-)
+from foreband.tables.time.stamps import Stamps, read_stamps
 from foreband.tables.time.zones import is_place, is_zone
 
 START_NAME = r"\b(?:\w*start\w*|begin\w*|from|von|anfang|debut|desde|van)\b"

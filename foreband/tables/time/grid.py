@@ -12,10 +12,11 @@ import pandas as pd
 
 from foreband.schemas.errors import DataError
 from foreband.schemas.step import DAY, HOUR, MINUTE, SECOND, Step
-from foreband.tables.base.cells import WARNING, Codes, Integers, Mask, Notes, fault
+from foreband.tables.base.cells import WARNING, Codes, Integers, Mask, Notes, fault, labels
 from foreband.tables.base.keys import count_repeats, paired, ranks
 from foreband.tables.base.options import ReadOptions
 from foreband.tables.time.combining import WrittenTimes
+from foreband.tables.time.stamps import read_stamps
 from foreband.tables.time.zones import (
     Placed,
     candidate_instants,
@@ -180,6 +181,23 @@ def to_utc(times: WrittenTimes, groups: Codes, timezone: str, back: int = 0) -> 
     return Placed(time, placed.skipped & bare, placed.repeated & bare)
 
 
+def read_instants(
+    cells: pd.Series, date_order: str | None, zone: tzinfo, timezone: str, later: bool = False
+) -> np.ndarray:
+    """Parse a column of times that lie on no grid into datetime64 in UTC, with NaT for no time.
+
+    A time that states no zone is in `zone`. With `later`, one in a repeated hour is the second.
+    """
+    filled = labels(cells) != ""
+    instants = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[ms]")
+    if filled.any():
+        stamps = read_stamps(cells[filled], date_order)
+        placed = to_utc(WrittenTimes(stamps, [], [], zone), np.zeros_like(stamps.day), timezone)
+        second = candidate_instants(stamps.day + stamps.clock, zone)[1]
+        instants[filled] = to_index(np.where(placed.repeated & later, second, placed.time))
+    return instants
+
+
 def _starts(times: WrittenTimes, groups: Codes, length: int, timezone: str) -> Placed:
     """Convert interval ends to starts, in the way that gives fewer duplicate or skipped times.
 
@@ -197,29 +215,19 @@ def _starts(times: WrittenTimes, groups: Codes, length: int, timezone: str) -> P
 def _gaps(time: Integers, groups: Codes) -> tuple[Integers, Integers]:
     """Return the distinct gaps between a group's successive times, ascending, and their counts."""
     key, distinct = ranks(time)
-    key += np.multiply(groups, len(distinct), dtype=np.int64)
+    key = paired(groups, key)
     key.sort()
-    within = np.ones(max(len(key) - 1, 0), dtype=bool)
-    starts = np.searchsorted(key, np.arange(1, int(groups.max(initial=0)) + 1) * len(distinct))
-    within[starts[(starts > 0) & (starts < len(key))] - 1] = False
     key %= max(len(distinct), 1)
     key = distinct[key]
-    within &= key[1:] > key[:-1]
-    if np.count_nonzero(within) < len(distinct) / 2:
-        return _tally(np.diff(distinct))
-    key = np.diff(key)
-    return _tally(key[within])
-
-
-def _tally(values: Integers) -> tuple[Integers, Integers]:
-    counts = pd.Series(values, copy=False).value_counts(sort=False).sort_index()
-    return counts.index.to_numpy(), counts.to_numpy()
+    gaps = np.diff(key)
+    del key
+    gaps = gaps[(np.diff(np.sort(groups)) == 0) & (gaps > 0)]
+    gaps = np.diff(distinct) if len(gaps) < len(distinct) / 2 else gaps
+    return np.unique(gaps, return_counts=True)
 
 
 def _commonest(values: Integers, counts: Integers | None = None) -> int:
     """Return the mode of the values, weighted by any `counts`. A tie goes to the smallest."""
-    if counts is None:
-        values, counts = _tally(values)
     distinct, places = np.unique(values, return_inverse=True)
     return int(distinct[np.argmax(np.bincount(places, counts))])
 

@@ -14,7 +14,6 @@ import pandas as pd
 from foreband.schemas.errors import DataError
 from foreband.schemas.step import DAY, HOUR, MINUTE
 from foreband.tables.base.cells import Codes, Integers, Mask, fault, words
-from foreband.tables.base.keys import stable_order
 
 # CST and IST each stand for several offsets, so they are left to --timezone.
 _HOURS_EAST = {
@@ -57,10 +56,9 @@ def to_index(time: Integers) -> pd.DatetimeIndex:
 
 def to_wall(time: Integers, zone: tzinfo) -> Integers:
     """Return the wall-clock times in `zone` at these instants."""
-    offset, changing = _offsets(time, zone)
-    wall = np.add(time, offset, out=offset)
-    wall[changing] = _look_up(time[changing], zone)
-    return wall
+    codes, distinct = pd.factorize(time)  # pandas is slow to look up each instant
+    wall = to_index(distinct).tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    return np.asarray(wall.asi8[codes])
 
 
 def candidate_instants(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers, Mask]:
@@ -72,18 +70,13 @@ def candidate_instants(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers
     earlier, skipped = np.subtract(wall, offset, out=offset), np.zeros(len(wall), dtype=bool)
     if not changing.any():
         return earlier, earlier, skipped
-    codes, near = pd.factorize(wall[changing])
-    before, after = (near - (_look_up(time, zone) - time) for time in (near - DAY, near + DAY))
-    fits_before, fits_after = _look_up(before, zone) == near, _look_up(after, zone) == near
+    near = wall[changing]
+    before, after = (near - (to_wall(time, zone) - time) for time in (near - DAY, near + DAY))
+    fits_before, fits_after = to_wall(before, zone) == near, to_wall(after, zone) == near
     first, later = np.where(fits_after & ~fits_before, after, before), earlier.copy()
-    earlier[changing], later[changing] = first[codes], np.where(fits_after, after, first)[codes]
-    skipped[changing] = (~fits_before & ~fits_after)[codes]
+    earlier[changing], later[changing] = first, np.where(fits_after, after, first)
+    skipped[changing] = ~fits_before & ~fits_after
     return earlier, later, skipped
-
-
-def _look_up(time: Integers, zone: tzinfo) -> Integers:
-    """Return wall-clock times by asking pandas about each instant, which is exact but slow."""
-    return np.asarray(to_index(time).tz_localize("UTC").tz_convert(zone).tz_localize(None).asi8)
 
 
 def _offsets(time: Integers, zone: tzinfo) -> tuple[Integers, Mask]:
@@ -94,7 +87,7 @@ def _offsets(time: Integers, zone: tzinfo) -> tuple[Integers, Mask]:
     day = time // DAY
     first, last = (day.min(), day.max()) if len(day) else (0, 0)
     midnights = np.arange(first - 1, last + 3) * DAY
-    around = np.lib.stride_tricks.sliding_window_view(_look_up(midnights, zone) - midnights, 4)
+    around = np.lib.stride_tricks.sliding_window_view(to_wall(midnights, zone) - midnights, 4)
     day -= first
     return around[:, 0][day], (np.ptp(around, axis=1) > 0)[day]
 
@@ -120,7 +113,9 @@ def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
     if not repeated.any():
         return second
     rows = np.flatnonzero(repeated)
-    rows = rows[np.argsort(np.where(_is_newest_first(wall, groups)[groups[rows]], -rows, rows))]
+    moves = np.sign(pd.Series(wall, copy=False).groupby(groups).diff().fillna(0))
+    is_newest_first = np.bincount(groups, moves) < 0
+    rows = rows[np.argsort(np.where(is_newest_first[groups[rows]], -rows, rows))]
     time = pd.Series(wall[rows])
     turned = time < time.groupby([groups[rows], wall[rows] // DAY]).cummax()
     turned = turned.groupby([groups[rows], wall[rows] // DAY]).cummax()
@@ -128,20 +123,6 @@ def _second_pass(wall: Integers, repeated: Mask, groups: Codes) -> Mask:
     count = same.transform("size")
     second[rows] = np.where(count > 1, same.cumcount() >= count / 2, turned)
     return second
-
-
-def _is_newest_first(wall: Integers, groups: Codes) -> Mask:
-    """Return for each group whether its times go backwards more often than forwards."""
-    sizes = np.bincount(groups)
-    time = wall[stable_order(groups.astype(np.int64))]
-    moves = np.zeros(len(wall), dtype=np.int8)
-    moves[1:] = (time[1:] > time[:-1]).view(np.int8) - (time[1:] < time[:-1])
-    del time
-    starts = (np.cumsum(sizes) - sizes)[sizes > 0]
-    moves[starts] = 0
-    is_newest_first = np.zeros(len(sizes), dtype=bool)
-    is_newest_first[sizes > 0] = np.add.reduceat(moves, starts, dtype=np.int64) < 0
-    return is_newest_first
 
 
 def is_zone(text: str) -> bool:
@@ -197,12 +178,10 @@ def is_place(text: str) -> bool:
 
 def zone_of_abbreviation(name_words: str) -> ZoneInfo | None:
     """Return the zone, with daylight saving, that a lower-case word such as "cet" stands for."""
-    found = (
-        zone
-        for short, zone in _ZONES_IN_NAMES.items()
-        if re.search(rf"\b(?:{short})\b", name_words)
-    )
-    return next(map(ZoneInfo, found), None)
+    for short, zone in _ZONES_IN_NAMES.items():
+        if re.search(rf"\b(?:{short})\b", name_words):
+            return ZoneInfo(zone)
+    return None
 
 
 def zone_of_column(name: str, given: str) -> tzinfo | None:
@@ -215,9 +194,7 @@ def zone_of_column(name: str, given: str) -> tzinfo | None:
     places = filter(is_place, re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w-]+)+", name))
     if (zone := next(map(ZoneInfo, places), None) or zone_of_abbreviation(name_words)) is not None:
         return zone if given == "UTC" else ZoneInfo(given)
-    if (start := re.search("(?:UTC|GMT) ?[-+]", name.upper())) and (
-        match := _OFFSET.match(name.upper(), start.start())
-    ):
+    if match := re.search(f"(?=UTC|GMT){_OFFSET.pattern}", name.upper()):
         return timezone(timedelta(milliseconds=_utc_offset(match)))
     if re.search(r"\b(?:utc|gmt)\b", name_words):
         return ZoneInfo("UTC")
