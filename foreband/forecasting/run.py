@@ -144,7 +144,7 @@ def forecast_groups(
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
         models = {}
         for group, each in planned.items():
-            announce(each.history, map(joining.get, settings[group].members))
+            announce(each.history, map(joining.get, settings[group].members), backend)
             with naming(group, groups):
                 training = Path(scratch, group), seed, tracking(group, groups, track)
                 contender = _contender(each.history, [*recipes.values()], joining, *training)

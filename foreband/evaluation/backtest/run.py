@@ -123,7 +123,8 @@ def backtest_groups(
         for group, each in tested.items():
             joined = [joining[name] for name in each.job.settings.members]
             used = [*found.values(), *joined * len(found)]
-            announce(each.history, used, each.job.period.test_from)
+            with closing(OnnxBackend()) as backend:  # the replays may run on other machines
+                announce(each.history, used, backend, each.job.period.test_from)
             with naming(group, groups):
                 own_track = tracking(group, groups, track)
                 folders = repository or scratch, scratch / ".members"
