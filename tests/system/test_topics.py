@@ -1,5 +1,6 @@
 import asyncio
 from contextlib import aclosing
+from itertools import starmap
 from types import SimpleNamespace
 
 import aiokafka.client
@@ -28,6 +29,22 @@ def deployment_with(kafka, folder, name, partitions, **config):
     service.admin(lambda admin: admin.create_topics([wanted]))
     until(lambda: topic in service.admin(lambda admin: admin.list_topics()))
     return service
+
+
+def create_by_policy(service, names, partitions, allows):
+    """Create topics as on a service that takes a setting only if `allows(key, value)`."""
+
+    async def create(admin):
+        async def by_policy(topics):
+            refused = [t for t in topics if not all(starmap(allows, t.topic_configs.items()))]
+            answer = await admin.create_topics([t for t in topics if t not in refused])
+            answer.topic_errors += [(topic.name, 44, "against the policy") for topic in refused]
+            return answer
+
+        policed = SimpleNamespace(create_topics=by_policy)
+        await create_topics(policed, service.settings, names, partitions)
+
+    service.admin(create)
 
 
 def test_workers_that_start_together_fit_the_state_to_the_readings(kafka, tmp_path):
@@ -79,19 +96,8 @@ def test_settings_that_may_not_be_seen_get_a_warning(start, tmp_path):
 
 @pytest.mark.parametrize("allowed", [("max.", "retention.", "cleanup."), ("cleanup.",)])
 def test_topics_are_created_without_the_tuning_that_a_service_refuses(kafka, tmp_path, allowed):
-    service = Deployment(kafka, tmp_path)
-
-    async def create(admin):
-        async def by_policy(topics):
-            refused = [t for t in topics if not all(k.startswith(allowed) for k in t.topic_configs)]
-            answer = await admin.create_topics([t for t in topics if t not in refused])
-            answer.topic_errors += [(topic.name, 44, "not settable") for topic in refused]
-            return answer
-
-        policed = SimpleNamespace(create_topics=by_policy)
-        await create_topics(policed, service.settings, ["state", "models", "readings"], 2)
-
-    service.admin(create)
+    service, names = Deployment(kafka, tmp_path), ["state", "models", "readings"]
+    create_by_policy(service, names, 2, lambda key, _: key.startswith(allowed))
     topics = asyncio.run(ensure_topics(service.connection))  # refuses state that is not compacted
     assert topics.partitions["state"] == 2
     assert (topics.largest["state"] == 2**23) == ("max." in allowed)
@@ -101,20 +107,10 @@ def test_topics_are_created_without_the_tuning_that_a_service_refuses(kafka, tmp
 def test_a_refused_setting_steps_down_and_short_retention_is_told(kafka, tmp_path, mebibytes, days):
     service = Deployment(kafka, tmp_path, horizon=1008)
     most = {"max.message.bytes": mebibytes * 2**20, "retention.ms": days * DAY}
-
-    async def create(admin):
-        async def by_policy(topics):
-            refused = [
-                t for t in topics if any(int(t.topic_configs.get(k, 0)) > most[k] for k in most)
-            ]
-            answer = await admin.create_topics([t for t in topics if t not in refused])
-            answer.topic_errors += [(topic.name, 44, "over the limit") for topic in refused]
-            return answer
-
-        policed = SimpleNamespace(create_topics=by_policy)
-        await create_topics(policed, service.settings, ["state", "dead-letters", "readings"], 1)
-
-    service.admin(create)
+    names = ["state", "dead-letters", "readings"]
+    create_by_policy(
+        service, names, 1, lambda key, value: key not in most or int(value) <= most[key]
+    )
     topics = asyncio.run(ensure_topics(service.connection))
     assert (topics.largest["state"], topics.largest["dead-letters"]) == (mebibytes * 2**20, 2**23)
     (warning,) = topics.warnings
