@@ -34,6 +34,10 @@ class UnavailableError(ModelError):
     """A version cannot be read or tried at the moment, though it may well be sound."""
 
 
+class AbsentError(UnavailableError):
+    """A version has no folder. Its volume may be missing, or its number mistyped."""
+
+
 def error_for(cause: BaseException, message: str) -> ModelError:
     """Return an UnavailableError if the `cause` is I/O or a lack of memory, else a ModelError."""
     # ONNX Runtime has no error type for a lack of memory.
@@ -160,9 +164,12 @@ class Repository:
             has_graph = (path / GRAPH).is_file()
         except OSError as error:
             # A folder without its manifest is damaged. No folder at all may be a missing mount.
-            is_damaged = isinstance(error, FileNotFoundError) and path.is_dir()
-            message = f"cannot read {error.filename or path / MANIFEST}: {error.strerror}"
-            raise (ModelError if is_damaged else UnavailableError)(message) from None
+            kind: type[ModelError] = UnavailableError
+            if isinstance(error, FileNotFoundError):
+                kind = ModelError if path.is_dir() else AbsentError
+            raise kind(
+                f"cannot read {error.filename or path / MANIFEST}: {error.strerror}"
+            ) from None
         except ValueError as error:
             raise ModelError(f"cannot use {path / MANIFEST}: {error}") from None
         if not has_graph:
@@ -230,7 +237,11 @@ class Repository:
             ModelError: If the name is not valid, the shapes differ from those of the newest
                 readable version, or the folder cannot be written.
         """
-        folder, newest = self._folder(name), self.newest(name)
+        self._successor(name, self.newest(name), manifest)
+
+    def _successor(self, name: str, newest: ModelVersion | None, manifest: Manifest) -> Manifest:
+        """Return `manifest` as it would be published after `newest`, or raise as `check` does."""
+        folder = self._folder(name)
         manifest = following(newest.manifest if newest else None, manifest)
         if newest and (theirs := _shapes(newest.manifest)) != (ours := _shapes(manifest)):
             raise ModelError(
@@ -240,14 +251,14 @@ class Repository:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             raise ModelError(f"cannot publish to {folder}: {nearest} is a file, or is read-only")
+        return manifest
 
     def _add(
         self, name: str, manifest: Manifest, contents: dict[str, bytes], target: Target | None
     ) -> int:
         """Write the files to a hidden folder, and rename it to the next number. Hold the lock."""
         folder, newest = self._folder(name), self.newest(name)
-        self.check(name, manifest)
-        manifest = following(newest.manifest if newest else None, manifest)
+        manifest = self._successor(name, newest, manifest)
         contents[GRAPH] = with_declarations(contents[GRAPH], manifest.response)
         version = max(self.versions(name), default=0) + 1
         checksum = _Checksum(hashlib.sha256(contents[GRAPH]).hexdigest(), f"{name}/{version}")

@@ -8,9 +8,9 @@ from foreband.arrays import NEVER
 from foreband.inference import Repository
 from foreband.inference.repository import UnavailableError
 from foreband.schemas.errors import ModelError, RecordError
-from foreband.schemas.forecast_settings import FIXED_BY_MODEL, ForecastSettings
+from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.members import is_pretrained, is_unversioned, version_of
-from foreband.schemas.messages import DEFAULT_GROUP, Covariates
+from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK, Covariates
 from foreband.schemas.settings import Settings
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.ingest.covariates import CovariateStore
@@ -40,25 +40,18 @@ class Groups:
         }
 
     @classmethod
-    def of(
-        cls,
-        settings: Settings,
-        from_models: bool = True,
-        stored: Mapping[str, ForecastSettings] | None = None,
-    ) -> "Groups":
-        """Return the groups in `settings`, by default completed from their newest models.
-
-        `stored` has the settings in the state of each group whose model cannot be read at present.
-        They stand in for its manifest, since any others would cost the series what they learnt.
-        """
+    def of(cls, settings: Settings, from_models: bool = True) -> "Groups":
+        """Return the groups in `settings`, by default completed from their newest models."""
         groups = {name: settings.group(name) for name in (DEFAULT_GROUP, *settings.groups)}
-        for name, group in groups.items():
-            if stored and name in stored:
-                unset = {*FIXED_BY_MODEL, "min", "max"} - group.model_fields_set
-                groups[name] = group.changed(**{key: getattr(stored[name], key) for key in unset})
-            elif from_models and settings.repository:
-                groups[name] = completed(group, Repository(settings.repository))
+        if from_models and settings.repository:
+            repository = Repository(settings.repository)
+            groups = {name: completed(group, repository) for name, group in groups.items()}
         return cls(groups, {name: group.series for name, group in settings.groups.items()})
+
+    @property
+    def uses_covariates(self) -> bool:
+        """True if any group keeps published covariates."""
+        return any(group.stored_covariates for group in self.settings.values())
 
     def apart(self) -> "Groups":
         """Return the same groups, with empty stores of their own."""
@@ -89,7 +82,7 @@ class Groups:
 def trained_models(settings: ForecastSettings) -> list[str]:
     """Return the models whose manifests can complete the settings, in order of precedence."""
     trained = [m for m in settings.members if not (is_unversioned(m) or is_pretrained(m))]
-    return [settings.model, *trained]
+    return [model for model in (settings.model, *trained) if model != FALLBACK]
 
 
 def completed(settings: ForecastSettings, repository: Repository) -> ForecastSettings:

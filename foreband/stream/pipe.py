@@ -10,7 +10,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -24,13 +26,19 @@ from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
 from foreband.schemas.settings import Settings
 from foreband.stream.encoding.reconciled import encode_reconciled
 from foreband.stream.groups import Groups
+from foreband.stream.kafka.budget import Budget
 from foreband.stream.models.active import ActiveModels, answer_batches
-from foreband.stream.models.loader import lacks_newest, missing_models
+from foreband.stream.models.completion import champions_groups, lacks_newest
+from foreband.stream.models.loader import doubt_about, missing_models
+from foreband.stream.models.registry import Registry
 from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.shard import Batch, Output, Shard
 from foreband.stream.state.file import StateFile, snapshots_in
 from foreband.stream.state.log import settings_in
 from foreband.stream.state.records import Snapshot, unpack
+
+if TYPE_CHECKING:
+    from foreband.stream.kafka.capacity import Capacity
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +46,8 @@ CHECKPOINT_SECONDS = 10.0
 """The time between saves of the state file. It grows if saving would take over a tenth of it."""
 _TICK_SECONDS = 1.0
 _CHUNK_BYTES = 65_536
+_FEW_SERIES = 16
+"""This many series are taken without measuring one, which would slow the start of a small pipe."""
 
 
 @dataclass
@@ -86,9 +96,12 @@ class Pipe:
         given: Mapping[str, ModelVersion] | None = None,
         state: Path | None = None,
     ) -> None:
-        self.shard = Shard(Groups.of(settings, stored=_stored_settings(settings, state)))
-        self._trees = Trees.of(settings, self.shard.groups)
+        self.shard = Shard(groups := _groups(settings, state))
+        self._settings, self._budget = settings, Budget.of(settings, groups.uses_covariates)
+        self._trees = Trees.of(settings, groups)
         self.reconciliation = self._trees.open() if self._trees else None
+        if self.reconciliation is not None:
+            self.reconciliation.most_bytes = self._budget.parts
         self._limits = settings.limits
         self._decoder = Decoder(settings.input, settings.limits)
         self._backends = backend, slow = open_backend(settings), open_backend(settings, slow=True)
@@ -108,6 +121,17 @@ class Pipe:
         for group, active in self.active_models.items():
             keys = self.shard.forecasters[group].models.ensemble.members
             self.active_models[group] = active.remembering(keys)
+
+    def doubts(self) -> list[str]:
+        """Return a warning for each version that serves only because it is its model's newest."""
+        if self._settings.repository is None:
+            return []
+        repository, found = Repository(self._settings.repository), dict[str | None, None]()
+        for each in (each for own in self.active_models.values() for each in own.versioned):
+            if each.champion:
+                choice = "--model fallback " * (not each.name) + f"--member {each.model}@VERSION"
+                found[doubt_about(each.model, each.champion, repository, choice)] = None
+        return [doubt for doubt in found if doubt]
 
     def feed(self, lines: Iterable[bytes | RecordError], now: int) -> Result:
         """Take lines, without their line ends, in order and in as few batches as order allows.
@@ -174,13 +198,28 @@ class Pipe:
             readings = [reading for reading, _, _ in waiting]
             count, batch = self.shard.until_gate(readings, [now] * len(readings), now)
             if count:
-                room = self._limits.series - len(self.shard)
-                batch = self.shard.observe(readings[:count], now, room)
+                batch = self.shard.observe(readings[:count], now, self._admit(readings[:count]))
             result.outputs.append(self._issue(batch))
             # A line of several readings goes to the dead letters only once.
             refused = {waiting[i][1:]: error for i, error in reversed(batch.refused)}
             result.dead_letters += [_dead_letter(*line, error) for line, error in refused.items()]
             del waiting[:count]
+
+    def _admit(self, readings: list[Reading]) -> dict[str, RecordError]:
+        """Return the reason for each new series among `readings` that there is no room for."""
+        new = dict.fromkeys(each.series for each in self.shard.unknown(readings))
+        unmeasured = (
+            self._limits.series if "series" in self._limits.model_fields_set else _FEW_SERIES
+        )
+        if not new or len(self.shard) + len(new) <= unmeasured:
+            return {}
+        return self._capacity.admit(new, self.shard)
+
+    @cached_property
+    def _capacity(self) -> "Capacity":
+        from foreband.stream.kafka.capacity import Capacity
+
+        return Capacity(self._settings, self.shard.groups, self._budget)
 
     def _issue(self, batch: Batch) -> Output:
         """Ask the models, end the batch's step, and warn when a model begins to fail."""
@@ -201,10 +240,10 @@ class Pipe:
         return self.shard.issue(batch, answers)
 
 
-def _stored_settings(settings: Settings, state: Path | None) -> dict[str, ForecastSettings]:
-    """Return the settings in a state file of each group whose model is missing or damaged."""
+def _groups(settings: Settings, state: Path | None) -> Groups:
+    """Return the groups, with the state file's settings where a model is missing or damaged."""
     if settings.repository is None or state is None:
-        return {}
+        return Groups.of(settings)
     groups, repository = Groups.of(settings, from_models=False), Repository(settings.repository)
     seen, stored = set[str](), dict[str, ForecastSettings]()
     for key, packed in snapshots_in(state).items():
@@ -213,7 +252,9 @@ def _stored_settings(settings: Settings, state: Path | None) -> dict[str, Foreca
             seen.add(group)
             if lacks_newest(groups.settings[group], repository, unpack(packed, Snapshot).arrays):
                 stored[group] = found
-    return stored
+    if not seen:
+        return Groups.of(settings)
+    return champions_groups(settings, repository, Registry(), stored)
 
 
 def _dead_letter(number: int, line: bytes, error: RecordError) -> DeadLetter:
@@ -288,6 +329,8 @@ def run_pipe(
             pipe.remember_models()
         for cause in missing_models(settings, given or ()):
             log.warning("warning: %s, so the fallback serves", cause)
+        for doubt in pipe.doubts():
+            log.warning("warning: %s", doubt)
 
         def checkpoint() -> None:
             pipe.shard.expire(_now(), most=len(pipe.shard))

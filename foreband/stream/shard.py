@@ -5,7 +5,6 @@ to one, on a simulated clock. Those callers bring the readings, the time and the
 Everything that decides a forecast or a schedule happens here, so they all agree.
 """
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +15,9 @@ import numpy as np
 
 from foreband.schemas.errors import RecordError
 from foreband.schemas.messages import Alert, Reading
+from foreband.schemas.step import DAY
 from foreband.stream.core import due, reissue, silence
+from foreband.stream.core.base.clock import Clock
 from foreband.stream.core.base.gates import Gate
 from foreband.stream.core.batches import Issued, ModelOutput, Observed, Readings
 from foreband.stream.core.forecaster import Forecaster
@@ -76,6 +77,18 @@ class Output:
     alerts: list[Alert] = field(default_factory=list)
 
 
+@dataclass
+class SetAside:
+    """A series whose stored state cannot be used."""
+
+    cause: str
+    """The cause and the remedy."""
+    records: list[tuple[bytes, bytes]]
+    """Its records as they were found, to store again if they are lost."""
+    heard_at: int | None
+    """The wall clock at its newest reading, taken or refused, or None if that is unknown."""
+
+
 class Shard:
     """A set of series, with a `Forecaster` for each group. It has no I/O and no clock.
 
@@ -98,11 +111,13 @@ class Shard:
         self._before_gates = {
             name: due.BeforeGates(each) for name, each in self.forecasters.items()
         }
-        self.set_aside: dict[str, str] = {}
-        """The series whose stored state cannot be used, each with the cause and the remedy. They
-        count towards the shard's length, but are not `in` it, and their readings are refused."""
-        self._first_now: int | None = None
-        """The first time that the shard was told. Earlier gates passed while it was not served."""
+        self.set_aside: dict[str, SetAside] = {}
+        """The series whose stored state cannot be used. They count towards the shard's length, but
+        are not `in` it, and their readings are refused."""
+        self.redated: set[str] = set()
+        """The series whose gates were set back with the clock, which only a snapshot can store."""
+        self._clock = Clock()
+        """The times that the shard was told. Gates before the first passed while it was away."""
 
     def __len__(self) -> int:
         served = sum(len(forecaster.series_index.rows) for forecaster in self.forecasters.values())
@@ -123,10 +138,14 @@ class Shard:
 
     def refusal_of(self, series: str) -> RecordError | None:
         """Return the error for a series that is set aside, unless its state is being discarded."""
-        cause = self.set_aside.get(series)
-        if not cause or self.forecaster_of(series).settings.discard_unusable_state:
+        aside = self.set_aside.get(series)
+        if not aside or self.forecaster_of(series).settings.discard_unusable_state:
             return None
-        return RecordError("unusable_state", "series", cause)
+        return RecordError("unusable_state", "series", aside.cause)
+
+    def unknown(self, readings: Iterable[Reading]) -> list[Reading]:
+        """Return the readings that would begin a new series."""
+        return [r for r in readings if not (r.series in self or r.series in self.set_aside)]
 
     def expect(self, series: Iterable[str]) -> None:
         """Say which series are about to be restored, so that their arrays are allocated once."""
@@ -141,6 +160,7 @@ class Shard:
         If that is none, the batch holds the schedules that must be issued first, and otherwise it
         is empty. `arrivals` says when each reading came, which is before `now` if it had to wait.
         """
+        self._follow_clock(now)
         self._note_time(now)
         free, batch = len(readings), Batch()
         groups = [self.groups.group_of(each.series) for each in readings] if self.has_gates else []
@@ -157,23 +177,24 @@ class Shard:
             self._ask_for_schedules(batch, group, gates, now)
         return free, Batch() if free else batch
 
-    def observe(self, readings: Sequence[Reading], now: int, room: float = math.inf) -> Batch:
-        """Begin a step by passing each reading to its group. At most `room` new series are made."""
+    def observe(
+        self,
+        readings: Sequence[Reading],
+        now: int,
+        unwelcome: Mapping[str, RecordError] | None = None,
+    ) -> Batch:
+        """Begin a step by passing each reading to its group, unless its series is `unwelcome`."""
         batch = Batch()
         positions: dict[str, list[int]] = {}
-        admitted: set[str] = set()
         for position, reading in enumerate(readings):
             series = reading.series
             group = self.groups.group_of(series)
-            if series not in self.forecasters[group].series_index.rows and series not in admitted:
-                if error := self.refusal_of(series):
+            if series not in self.forecasters[group].series_index.rows:
+                if aside := self.set_aside.get(series):
+                    aside.heard_at = now
+                if error := self.refusal_of(series) or (unwelcome or {}).get(series):
                     batch.refused.append((position, error))
                     continue
-                if len(admitted) >= room:
-                    cause = "this worker holds as many series as limits.series allows"
-                    batch.refused.append((position, RecordError("over_limit", "series", cause)))
-                    continue
-                admitted.add(series)
             positions.setdefault(group, []).append(position)
         for group, own in positions.items():
             forecaster = self.forecasters[group]
@@ -210,6 +231,7 @@ class Shard:
         rest wait for the next tick. A tick that `is_last` finds no silence, and does not wait for
         more covariates before it revises.
         """
+        self._follow_clock(now)
         batch = self.schedules_due(now, most)
         for group, forecaster in self.forecasters.items():
             if group in batch.asked:
@@ -236,7 +258,7 @@ class Shard:
             forecaster.keep(own)
             output.issued[group] = forecaster.issue(observed, own, replay=replay)
         for group, asked in batch.asked.items():
-            punctual_from = max(self._first_now or 0, asked.now - _PUNCTUAL_MS)
+            punctual_from = max(self._clock.first or 0, asked.now - _PUNCTUAL_MS)
             for each in reissue.issue(self.forecasters[group], asked, answers.get(group, ())):
                 is_late = each.gate is not None and each.gate.time < punctual_from
                 output.reissued.append((group, each, is_late))
@@ -261,17 +283,54 @@ class Shard:
         return output
 
     def expire(self, now: int, most: int = 1000) -> list[str]:
-        """Forget up to `most` series that have been idle for too long, and return their names."""
-        self._skip_added_gates(now)  # `pipe` may save next, which would forget the earlier gates
-        expired: list[str] = []
+        """Forget up to `most` series that have been idle for too long, and return their names.
+
+        The wall clock alone expires nothing, since it may have jumped. The time must also have been
+        seen to pass, or be shown by the readings of some series.
+        """
+        self._note_time(now)  # `pipe` may save next, which would forget the earlier gates
+        if not self._idle(now):
+            return []
         for forecaster in self.forecasters.values():
-            for series in silence.expired(forecaster, now)[: most - len(expired)]:
-                forecaster.series_index.forget(series)
-                expired.append(series)
+            self._clock.confirm(silence.newest_reading(forecaster))
+        for series in (expired := self._idle(self._clock.confirmed)[:most]):
+            if not self.set_aside.pop(series, None):
+                self.forecaster_of(series).series_index.forget(series)
         return expired
 
+    def _idle(self, now: int) -> list[str]:
+        """Return the series that have had no reading for their lifetime, if the time is `now`."""
+        idle = [name for each in self.forecasters.values() for name in silence.expired(each, now)]
+        for group, names in self._aside_by_group().items():
+            lifetime = silence.lifetime_of(self.forecasters[group].settings)
+            # Refused readings are not stored, so a series gets time to show that it still sends.
+            patience = max(silence.silent_after(self.forecasters[group]), DAY)
+            if self._clock.watched >= min(patience, lifetime):
+                unknown = now - self._clock.watched
+                heard = (self.set_aside[name].heard_at or unknown for name in names)
+                idle += [name for name, at in zip(names, heard, strict=True) if at < now - lifetime]
+        return idle
+
+    def _aside_by_group(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for series in self.set_aside:
+            names.setdefault(self.groups.group_of(series), []).append(series)
+        return names
+
+    def _follow_clock(self, now: int) -> None:
+        """Undo what a wall clock that was over a day ahead has left in the series' state."""
+        for forecaster in self.forecasters.values():
+            silence.set_back(forecaster, now)
+            self.redated.update(due.set_back(forecaster, now, self._clock.jumped_from))
+
     def _note_time(self, now: int) -> None:
-        self._first_now = self._first_now or now
+        is_first = self._clock.first is None
+        self._clock.note(now)
+        if is_first:
+            # The clock may be wrong from the start, so time is counted from the idlest series on.
+            heard = [each.heard_at or now for each in self.set_aside.values()]
+            heard += map(silence.least_heard_at, self.forecasters.values())
+            self._clock.confirm(min(heard))
         self._skip_added_gates(now)
 
     def _skip_added_gates(self, now: int) -> None:

@@ -15,13 +15,11 @@ from foreband.stream.kafka.model_topic import ModelTopic
 from foreband.stream.kafka.reporter import Reporter
 from foreband.stream.kafka.stored_settings import stored_settings
 from foreband.stream.logs import log_as_json
-from foreband.stream.models.loader import (
-    ModelLoader,
-    champions_groups,
-    missing_models,
-    unreadable_champions,
-)
+from foreband.stream.models.completion import champions_groups, check_pinned, unreadable_champions
+from foreband.stream.models.loader import ModelLoader, missing_models
+from foreband.stream.models.registry import Registry
 from foreband.stream.monitor import Monitor, routes
+from foreband.stream.reconciliation.setup import GroupsDiffer
 
 _WATCH_SECONDS = 1.0
 
@@ -48,7 +46,9 @@ def run_worker(settings: Settings) -> None:
     """
     log_as_json()
     with closing(open_backend(settings)) as backend:
-        groups = Groups.of(settings)
+        groups = Groups.of(settings, from_models=False)
+        if settings.repository:
+            groups = champions_groups(settings, Repository(settings.repository), Registry())
         for cause in missing_models(settings):
             log.warning("the fallback serves for want of a model", extra={"cause": cause})
         while True:
@@ -72,10 +72,12 @@ async def _run(settings: Settings, groups: Groups, active_models: ModelLoader) -
         if not models_loaded.is_set():
             unreadable = unreadable_champions(settings, repository, topic.registry)
             stored = await stored_settings(topic.connection, groups, unreadable)
+            if stored is None:  # at a first start, a version that is absent is probably mistyped
+                check_pinned(settings, repository)
             fitting = champions_groups(settings, repository, topic.registry, stored)
             if fitting.settings != groups.settings:
                 raise _Regroup(fitting)
-            for group in stored:
+            for group in stored or ():
                 log.warning("a group keeps its stored settings", extra={"group": group})
         while True:
             await topic.catch_up()
@@ -89,10 +91,11 @@ async def _run(settings: Settings, groups: Groups, active_models: ModelLoader) -
     async def run_engine() -> None:
         try:
             await engine.run()
-        except SettingsError:
-            # A gate may be beyond a horizon that is the default only for want of a manifest.
-            if any(
-                g.gate and "horizon" not in g.model_fields_set for g in groups.settings.values()
+        except SettingsError as error:
+            # The groups may differ, or a gate be beyond the horizon, only for want of a manifest.
+            gated = (group for group in groups.settings.values() if group.gate)
+            if isinstance(error, GroupsDiffer) or any(
+                "horizon" not in group.model_fields_set for group in gated
             ):
                 await models_loaded.wait()
             raise

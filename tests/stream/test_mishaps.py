@@ -24,7 +24,8 @@ from foreband.stream.kafka.memory import PartitionState
 from foreband.stream.kafka.partition import Partition
 from foreband.stream.kafka.processor import Processor
 from foreband.stream.kafka.topics import Topics
-from foreband.stream.models.loader import ModelLoader, champions_groups, unreadable_champions
+from foreband.stream.models.completion import champions_groups, unreadable_champions
+from foreband.stream.models.loader import ModelLoader
 from foreband.stream.models.registry import Registry
 from foreband.stream.state.log import settings_in
 from tests import regimes
@@ -145,6 +146,17 @@ class Service:
     def clock_jump(self):
         self.skew = self.random.choice([0, -20 * MINUTE, 20 * MINUTE])
 
+    def clock_far_ahead(self):
+        """The clock is 200 days ahead for a moment, in which the worker may start again."""
+        self.skew += 200 * DAY
+        if self.random.random() < 0.5:
+            self.restart()
+        before = len(self.published["schedules"])
+        self.work()
+        del self.published["schedules"][before:]  # those of the wrong days
+        self.skew -= 200 * DAY
+        self.work()
+
     def long_stop(self):
         self.pass_hours(self.random.choice([5, 30, 200]))
         self.restart()
@@ -202,7 +214,7 @@ MISHAPS = (
     *(Service.odd_records, Service.one_off_names, Service.clock_jump, Service.long_stop),
     *(Service.other_settings, Service.other_settings, Service.restart, Service.damaged_record),
     *(Service.lost_state_topic, Service.publish_a_version, Service.promotion),
-    *(Service.faulty_volume, Service.faulty_volume),
+    *(Service.faulty_volume, Service.faulty_volume, Service.clock_far_ahead),
 )
 
 

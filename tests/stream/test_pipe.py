@@ -174,6 +174,18 @@ def test_series_beyond_the_limit_are_refused_and_the_rest_go_on():
     assert len(run.forecasts) == 2
 
 
+def test_without_a_count_series_are_refused_where_the_memory_ends():
+    def held(**said):
+        run = Run(
+            [line(START, 1, f"s{n}") for n in range(900)], limits={"memory": "256MiB"}, **said
+        )
+        assert "limits.memory" in run.dead_letters[0].reason
+        assert len(run.dead_letters) == 900 - len(run.forecasts)
+        return len(run.forecasts)
+
+    assert 0 < held(horizon=96) < held() < 900
+
+
 @pytest.mark.parametrize(("last", "status"), [("Identity", "ok"), ("Log", "fallback")])
 def test_crossed_quantiles_are_ordered_and_nan_falls_back(tmp_path, last, status):
     manifest = models.manifest(inputs={"window": (2, WEEK)})

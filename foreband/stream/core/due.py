@@ -11,7 +11,7 @@ import numpy as np
 
 from foreband.arrays import NEVER, Integers
 from foreband.schemas.step import DAY
-from foreband.stream.core import reissue
+from foreband.stream.core import reissue, silence
 from foreband.stream.core.base.gates import Gate
 from foreband.stream.core.forecaster import Forecaster
 
@@ -106,6 +106,22 @@ def skip_added_gates(forecaster: Forecaster, now: int, series: Sequence[str]) ->
             marks.by_clock[row] = gate.time
 
 
+def set_back(forecaster: Forecaster, now: int, jumped_from: int | None) -> list[str]:
+    """Make the gates due again that passed only by a clock which was over a day ahead.
+
+    Those are the gates after `jumped_from`, or after `now` if it is not known when that began.
+    Returns the series that this has changed.
+    """
+    if not forecaster.outlooks.gates:
+        return []
+    marks = forecaster.outlooks.marks.state
+    rows = silence.misdated(forecaster, marks.by_clock, now)
+    marks.in_history[rows] = np.minimum(marks.in_history[rows], now)
+    marks.by_clock[rows] = np.maximum(marks.in_history[rows], min(jumped_from or now, now))
+    marks.since[rows] = np.minimum(marks.since[rows], marks.by_clock[rows])
+    return [forecaster.series_index.names[row] for row in rows.tolist()]
+
+
 class BeforeGates:
     """Finds the series that should ask their slow members afresh, because a gate is near."""
 
@@ -117,6 +133,8 @@ class BeforeGates:
         forecaster, index = self._forecaster, self._forecaster.series_index
         if not (forecaster.slow and (gates := forecaster.outlooks.gates)):
             return None
+        if self._gate > now + DAY:  # the clock has been set back
+            self._gate, self._waiting = NEVER, []
         if (gate := gates.before(now + GATE_NOTICE + 1).time) > max(now, self._gate):
             self._gate = gate
             self._waiting = [index.names[row] for row in _forecast_rows(forecaster).tolist()]

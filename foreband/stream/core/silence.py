@@ -10,6 +10,7 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.step import DAY, MINUTE, milliseconds
 from foreband.stream.core.batches import Readings
 from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.core.ingest import watermarks
 
 
 def silent_after(forecaster: Forecaster) -> int:
@@ -34,8 +35,8 @@ def silences(forecaster: Forecaster, now: int) -> Readings:
     silent, so that it is reported only once.
     """
     rows = _unheard(forecaster, now - silent_after(forecaster))
-    watermarks = forecaster.watermarks.state
-    newest = np.maximum(watermarks.watermark[rows], watermarks.aggregation.open_slot[rows])
+    state = forecaster.watermarks.state
+    newest = np.maximum(state.watermark[rows], state.aggregation.open_slot[rows])
     chosen = ~forecaster.presence.state.silent[rows] & (newest > NEVER)
     series = [forecaster.series_index.names[row] for row in rows[chosen].tolist()]
     ticks = Readings.of(
@@ -56,15 +57,54 @@ def lifetime_of(settings: ForecastSettings) -> int:
 
 def expired(forecaster: Forecaster, now: int) -> list[str]:
     """Return the series that have sent nothing for so long that their state may be deleted."""
-    limit = lifetime_of(forecaster.settings)
-    return [
-        forecaster.series_index.names[row] for row in _unheard(forecaster, now - limit).tolist()
-    ]
+    rows = _unheard(forecaster, since := now - lifetime_of(forecaster.settings))
+    # A clock that was behind has dated the arrivals too early.
+    rows = rows[_newest_readings(forecaster, rows) < since]
+    return [forecaster.series_index.names[row] for row in rows.tolist()]
+
+
+def least_heard_at(forecaster: Forecaster) -> int:
+    """Return when the idlest series was last heard from, or the end of time if there is none."""
+    return int(forecaster.presence.state.heard_at[_rows(forecaster)].min(initial=-NEVER))
+
+
+def newest_reading(forecaster: Forecaster) -> int:
+    """Return the latest time that any series' readings show to have come, or `NEVER`."""
+    return int(_newest_readings(forecaster, _rows(forecaster)).max(initial=NEVER))
+
+
+def misdated(forecaster: Forecaster, times: Integers, now: int) -> Integers:
+    """Return the rows whose `times` [series] were taken from a clock that was over a day ahead.
+
+    If a series' readings are as far ahead, it is more likely that `now` is wrong.
+    """
+    rows = np.flatnonzero(times[: len(forecaster.series_index.names)] > now + DAY)
+    return rows[_newest_readings(forecaster, rows) <= now + DAY]
+
+
+def set_back(forecaster: Forecaster, now: int) -> None:
+    """Date at `now` the arrivals that are `misdated`, or no later silence would be noticed."""
+    heard_at = forecaster.presence.state.heard_at
+    heard_at[misdated(forecaster, heard_at, now)] = now
+
+
+def _newest_readings(forecaster: Forecaster, rows: Integers) -> Integers:
+    """Return the start of each row's newest step, or `NEVER`. A doubtful jump does not count."""
+    if not len(rows):
+        return rows
+    state, settled = forecaster.watermarks.state, watermarks.initial(forecaster.rules).jump.support
+    is_doubtful = state.jump.support[rows] < settled
+    times = np.where(is_doubtful, state.jump.before[rows], state.watermark[rows])
+    times[times > NEVER] = forecaster.grid.start(times[times > NEVER])
+    return times
+
+
+def _rows(forecaster: Forecaster) -> Integers:
+    rows = forecaster.series_index.rows
+    return np.fromiter(rows.values(), np.int64, len(rows))
 
 
 def _unheard(forecaster: Forecaster, since: int) -> Integers:
     """Return the rows of the series whose last accepted reading arrived before `since`."""
-    rows = np.fromiter(
-        forecaster.series_index.rows.values(), np.int64, len(forecaster.series_index.rows)
-    )
+    rows = _rows(forecaster)
     return rows[forecaster.presence.state.heard_at[rows] < since]

@@ -1,8 +1,8 @@
-"""Deciding which new series a worker has room for, and which names give way to them."""
+"""Keeping a worker's series, batches, covariates and waiting parts within its memory."""
 
 from bisect import bisect_left
 from collections import OrderedDict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -10,9 +10,14 @@ import numpy as np
 
 from foreband.schemas.errors import RecordError
 from foreband.schemas.messages import Reading
-from foreband.schemas.settings import Limits
-from foreband.stream.kafka.memory import PartitionState
+from foreband.schemas.settings import Settings
+from foreband.stream.groups import Groups
+from foreband.stream.kafka.budget import Budget
+from foreband.stream.kafka.capacity import Capacity, total_of
+from foreband.stream.kafka.memory import PartitionState, TreeState
+from foreband.stream.kafka.partition import Partition
 
+_MOST_READINGS = 2000
 _MOST_REMEMBERED = 100_000
 _MOST_DISPLACED = 2000
 """No more series than this may be waiting for their partitions to forget them."""
@@ -29,49 +34,59 @@ class _Single(NamedTuple):
 
 
 class Admission:
-    """The bound on a worker's series: `limits.series` if that is set, and otherwise `most_bytes`.
+    """The bounds that follow from a worker's `Budget`, over all its partitions.
 
-    `series_bytes` has the memory that one series needs, by group. Only new series are refused, and
-    never those that a restore brings.
+    Making one measures a series of each group, which compiles the kernels. Only new series are
+    refused, and never those that a restore brings.
 
-    At the bound, a series that has had only one reading gives way: to any new name once it has
+    At capacity, a series that has had only one reading gives way: to any new name once it has
     fallen silent, and before that to a name that has come with readings for two different times.
     Otherwise a flood of one-off names would keep real series out until it expired.
     """
 
-    def __init__(self, limits: Limits, most_bytes: int, series_bytes: Mapping[str, int]) -> None:
-        self._most_bytes, self._bytes = most_bytes, series_bytes
-        if "series" in limits.model_fields_set:
-            self._capacity, self._costs = limits.series, dict.fromkeys(series_bytes, 1)
-            self._cause = "this worker holds as many series as limits.series allows"
-        else:
-            self._capacity, self._costs = most_bytes, dict(series_bytes)
-            self._cause = (
-                "this worker holds as many series as its memory allows; add memory or workers, "
-                "or see limits.memory and limits.series"
-            )
+    def __init__(self, settings: Settings, groups: Groups) -> None:
+        self.budget = Budget.of(settings, groups.uses_covariates)
+        self._capacity = Capacity(settings, groups, self.budget)
+        self._costs = self._capacity.costs
+        # At worst, each reading of a batch needs a snapshot.
+        largest = max(map(sum, self._capacity.footprints.values()))
+        self.most_readings = max(1, min(_MOST_READINGS, self.budget.batch // largest))
+        """The largest number of readings in one batch."""
         self._refused: OrderedDict[int, int] = OrderedDict()
         """The time of a reading that was refused, by the hash of its series, oldest first."""
 
-    def limit(self, states: Collection[PartitionState]) -> int:
-        """Return how many series fit, if further ones are like those in `states`."""
-        return int(self._capacity / self._mean_cost(states))
+    def series_limit(self, partitions: Iterable[Partition]) -> int:
+        """Return how many series the worker may hold, if further ones are like those it has."""
+        return int(self._capacity.total / self._mean_cost(_states(partitions)))
 
-    def free_bytes(self, states: Collection[PartitionState]) -> int:
-        """Return how much of the series' share of the memory they leave unused."""
-        return max(self._most_bytes - _total(states, self._bytes), 0)
+    def covariate_bytes(self, partitions: Iterable[Partition]) -> int:
+        """Return the covariates' share of the memory, and what the series leave of theirs."""
+        used = total_of((each.shard for each in _states(partitions)), self._capacity.bytes)
+        return self.budget.covariates + max(self.budget.series - used, 0)
+
+    def share_parts(self, partitions: Iterable[Partition]) -> None:
+        """Divide the memory for waiting parts among the partitions that reconcile.
+
+        Each may use what the others leave, and can always claim an equal share back from them.
+        """
+        stages = [p.memory.reconciliation for p in partitions if isinstance(p.memory, TreeState)]
+        free = self.budget.parts - sum(stage.held_bytes for stage in stages)
+        busy = sum(bool(stage.held_bytes) for stage in stages)
+        for stage in stages:
+            equal = self.budget.parts // (busy + (not stage.held_bytes))
+            stage.most_bytes = max(stage.held_bytes + free, equal)
 
     def admit(
         self,
         new: Iterable[Reading],
-        states: Collection[PartitionState],
-        restoring: int,
+        partitions: Iterable[Partition],
+        restoring: Iterable[Partition],
         busy: Collection[str],
     ) -> dict[str, RecordError]:
         """Return the reason for each series among the readings `new` that there is no room for.
 
         The series that must give way to the others are added to their state's `displaced`, except
-        for those named in `busy`. `restoring` is the number of series that are yet to be restored.
+        for those named in `busy`. The series of the partitions that are `restoring` count too.
         """
         times: dict[str, set[int]] = {}
         for reading in new:
@@ -79,11 +94,13 @@ class Admission:
             times.setdefault(reading.series, {earlier}).add(reading.time)
         if not times:
             return {}
-        group_of = next(iter(states)).shard.groups.group_of
+        states, capacity = _states(partitions), self._capacity.total
+        group_of = states[0].shard.groups.group_of
         costs = {series: self._costs[group_of(series)] for series in times}
-        used = _total(states, self._costs) + restoring * self._mean_cost(states)
+        used = sum(each.commit.series for each in restoring) * self._mean_cost(states)
+        used += total_of((each.shard for each in states), self._costs)
         used -= sum(self._costs[group_of(name)] for each in states for name in each.displaced)
-        if used + sum(costs.values()) <= self._capacity:
+        if used + sum(costs.values()) <= capacity:
             return {}
         returning = {series for series, own in times.items() if len(own) > 1}
         singles = sorted(self._singles(states, busy, bool(returning)), key=lambda each: each[:2])
@@ -92,11 +109,11 @@ class Admission:
         silent, taken = sum(not each.is_recent for each in singles), 0
         refused = {}
         for series in sorted(times, key=lambda series: series not in returning):
-            needed = bisect_left(freed, used + costs[series] - self._capacity)
+            needed = bisect_left(freed, used + costs[series] - capacity)
             if needed <= (len(singles) if series in returning else silent):
                 used, taken = used + costs[series], needed
             else:
-                refused[series] = RecordError("over_limit", "series", self._cause)
+                refused[series] = self._capacity.refusal()
                 self._remember(series, max(times[series]))
         for each in singles[:taken]:
             each.state.displaced.add(each.series)
@@ -127,16 +144,10 @@ class Admission:
                         yield _Single(is_recent, heard_at, series, self._costs[group], state)
 
     def _mean_cost(self, states: Collection[PartitionState]) -> float:
-        count = _total(states, dict.fromkeys(self._costs, 1))
-        return _total(states, self._costs) / count if count else min(self._costs.values())
+        shards = [each.shard for each in states]
+        count = sum(map(len, shards))
+        return total_of(shards, self._costs) / count if count else min(self._costs.values())
 
 
-def _total(states: Iterable[PartitionState], costs: Mapping[str, int]) -> int:
-    """Return the sum of the costs of all series, given the cost of one in each group."""
-    shards = [state.shard for state in states]
-    set_aside = sum(costs[each.groups.group_of(name)] for each in shards for name in each.set_aside)
-    return set_aside + sum(
-        costs[group] * len(forecaster.series_index.rows)
-        for shard in shards
-        for group, forecaster in shard.forecasters.items()
-    )
+def _states(partitions: Iterable[Partition]) -> list[PartitionState]:
+    return [partition.state for partition in partitions if partition.state]

@@ -63,6 +63,8 @@ class Checkpoint:
     """The records to write: forecasts, schedules, alerts, dead letters and changes of state."""
     records: list[ConsumerRecord] = field(default_factory=list)
     """The input records that are consumed, from the front of the backlog. A tick has none."""
+    taken: int = 0
+    """The `Commit.taken` of the last of those records if it stays in the backlog, or else 0."""
     failed: bool = False
     """The core raised, which may have left the partition's memory half updated."""
     planned: Commit = field(default_factory=Commit)
@@ -73,8 +75,6 @@ class Checkpoint:
     """The readings decoded from `records`. One record may hold several."""
     record_indexes: list[int] = field(default_factory=list)
     """For each reading, the index in `records` of the record that held it."""
-    observed_indexes: list[int] = field(default_factory=list)
-    """The same for those readings that were passed to the shard."""
     refused: dict[int, RecordError] = field(default_factory=dict)
     """The reason for each dead letter, by index in `records`."""
     lacking: dict[str, int] = field(default_factory=dict)
@@ -93,6 +93,19 @@ class Checkpoint:
     """The series that were forgotten to make room for others (see `Admission`)."""
     reconciled: second_stage.Outcome | None = None
     """The counts of what was reconciled, for a partition of the parts topic."""
+
+    def drop_repeated_refusal(self) -> None:
+        """Keep a record that is taken in several batches from getting a second dead letter."""
+        if self._goes_on_with_refused():
+            self.refused.pop(0, None)
+
+    def position(self) -> Commit:
+        """Return the partition's last commit, moved past what this checkpoint consumes."""
+        commit, last = self.partition.commit, len(self.records) - 1
+        if not self.taken:
+            return commit.at(self.records[-1].offset + 1) if self.records else commit
+        is_refused = last in self.refused or (not last and self._goes_on_with_refused())
+        return replace(commit.at(self.records[-1].offset), taken=self.taken, is_refused=is_refused)
 
     async def commit(
         self, unconfirmed: Unconfirmed, listener: CommitListener, even_if_empty: bool = False
@@ -118,8 +131,7 @@ class Checkpoint:
         # 2. Decide what to commit. The id lets us find out later whether a transaction that was cut
         # off took effect. The count of series lets a restore notice that state is missing.
         self.planned = replace(
-            partition.commit,
-            offset=self.records[-1].offset + 1 if self.records else partition.commit.offset,
+            self.position(),
             id=uuid.uuid4().hex,
             series=memory.size if memory else 0,
             placements=partition.placements,
@@ -142,6 +154,10 @@ class Checkpoint:
         """
         partition, outbox, commit = self.partition, self.outbox, self.planned
         writer, producer = partition.writer, partition.writer.producer
+        outputs = dict(outbox.records)
+        if partition.memory and (state := outputs.get(outbox.changelog)):
+            largest = writer.largest[outbox.changelog[0]]
+            outputs[outbox.changelog] = list(partition.memory.pieces.split(state, largest))
         try:
             async with asyncio.timeout(TRANSACTION_SECONDS):
                 # 4. Begin. Subscribers that read committed records see nothing before step 8.
@@ -149,8 +165,8 @@ class Checkpoint:
 
                 # 5. Write the outputs and the changes of state, and wait until all are stored.
                 # aiokafka would commit even if a write had failed, which would lose its records.
-                sends = [writer.send(*place, records) for place, records in outbox.records.items()]
-                written = dict(zip(outbox.records, await asyncio.gather(*sends), strict=True))
+                sends = [writer.send(*place, records) for place, records in outputs.items()]
+                written = dict(zip(outputs, await asyncio.gather(*sends), strict=True))
 
                 # 6. Check that the state was appended after all earlier state. Otherwise the topic
                 # was truncated or recreated, and a restore would find changes with no snapshot.
@@ -190,6 +206,7 @@ class Checkpoint:
         partition.commit = commit
         if partition.memory:
             partition.memory.commit = commit
+            partition.memory.pieces.confirm()
 
     def confirm(self, unconfirmed: Unconfirmed, listener: CommitListener) -> None:
         """Note that the transaction is known to have taken effect."""
@@ -199,8 +216,12 @@ class Checkpoint:
             del unconfirmed[self.partition.source]
         listener.committed(self)
 
+    def _goes_on_with_refused(self) -> bool:
+        commit = self.partition.commit
+        return commit.is_refused and bool(self.records) and self.records[0].offset == commit.offset
+
     def _clear_backlog(self) -> None:
         # 11. Drop the input and the pending alerts, or the next batch would take them again.
         self.partition.splits.clear()
-        for _ in self.records:
+        for _ in range(len(self.records) - bool(self.taken)):
             self.partition.backlog.popleft()

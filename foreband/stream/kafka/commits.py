@@ -32,6 +32,15 @@ class Commit(msgspec.Struct, frozen=True, omit_defaults=True):
     """The number of series that the state partition holds, or of keys for a hierarchy."""
     placements: int = 0
     """The offset of the next record to read from the placements topic."""
+    taken: int = 0
+    """The number of readings that have been taken from the record at `offset`, which holds more
+    than one batch has room for."""
+    is_refused: bool = False
+    """That record has had its dead letter."""
+
+    def at(self, offset: int) -> "Commit":
+        """Return a copy whose position is the start of the record at `offset`."""
+        return msgspec.structs.replace(self, offset=offset, taken=0, is_refused=False)
 
     def encode(self) -> OffsetAndMetadata:
         """Return the offset, with the other fields as JSON in its metadata."""

@@ -86,6 +86,9 @@ class Engine:
     doing.
     """
 
+    _processor: Processor
+    _ownership: Ownership
+
     def __init__(
         self,
         settings: Settings,
@@ -94,7 +97,7 @@ class Engine:
         models_loaded: asyncio.Event,
         reporter: Reporter,
     ) -> None:
-        self._models_loaded = models_loaded
+        self._active_models, self._models_loaded = active_models, models_loaded
         self._settings, self._groups, self._reporter = settings, groups, reporter
         self._session_seconds = milliseconds(settings.kafka.session_timeout) / 1000
         # A batch calls each group's champion and challenger, and each may try two replicas.
@@ -103,12 +106,7 @@ class Engine:
         self._group_id = settings.topic("workers")
         self._connection = Connection(settings)
         self._decoder = decoder_for(settings, reporter.schema_unavailable)
-        trees = Trees.of(settings, groups)
-        self._inputs = ["readings", "covariates", *(["parts"] if trees else [])]
-        self._processor = Processor(settings, groups, active_models, self._decoder, trees)
-        self._ownership = Ownership(
-            self._connection, groups, trees, reporter, self._processor.budget
-        )
+        self._inputs = ["readings", "covariates", *(["parts"] if settings.hierarchy else [])]
         # One thread, so that covariates are never added in the middle of a batch.
         self._core = ThreadPoolExecutor(1, "core")
         self._busy = asyncio.Lock()
@@ -121,7 +119,7 @@ class Engine:
         or lost state, raises `ForebandError`.
         """
         heap.raise_gc_threshold()
-        await self._off_loop(self._processor.warm_up)
+        await self._off_loop(self._prepare)
         self._report([])
         while True:
             try:
@@ -134,6 +132,14 @@ class Engine:
             except _INTERRUPTIONS as error:
                 self._interrupted(error)
             await asyncio.sleep(_RETRY_SECONDS)
+
+    def _prepare(self) -> None:
+        """Read the hierarchy, compile the kernels, and measure what the memory can hold."""
+        settings, groups = self._settings, self._groups
+        trees = Trees.of(settings, groups)
+        self._processor = Processor(settings, groups, self._active_models, self._decoder, trees)
+        budget = self._processor.admission.budget
+        self._ownership = Ownership(self._connection, groups, trees, self._reporter, budget)
 
     def _interrupted(self, error: Exception) -> int:
         """Report a failure of Kafka, and return how many have come in a row."""
@@ -228,7 +234,7 @@ class Engine:
 
     def _bound_polls(self, partitions: int) -> None:
         """Share the bytes of a poll among `partitions`, each of which `feeds.poll` asks twice."""
-        share = self._processor.budget.poll // (2 * max(partitions, 1))
+        share = self._processor.admission.budget.poll // (2 * max(partitions, 1))
         for name in self._inputs:
             bounds = unpacking.Bounds(share)
             if name != "parts":  # those are our own, and may be longer than a reading
@@ -237,9 +243,9 @@ class Engine:
 
     def _report(self, partitions: list[Partition]) -> None:
         """Publish the limits, and what is overdue by the clock. Call it between batches."""
-        processor = self._processor
-        self._reporter.limits(processor.budget.total, processor.series_limit(partitions))
-        self._reporter.overdue(processor.overdue(partitions, _now()))
+        admission = self._processor.admission
+        self._reporter.limits(admission.budget.total, admission.series_limit(partitions))
+        self._reporter.overdue(self._processor.overdue(partitions, _now()))
 
     async def _take(self, clients: _Clients, partition: Partition) -> None:
         """Prepare a partition's memory, and move the consumer to its committed offset."""
@@ -277,10 +283,10 @@ class Engine:
     ) -> CovariateFeed:
         """Return a feed of covariates for `partitions` that has caught up with the topic."""
         holders = [partition.state.covariates for partition in partitions if partition.state]
-        is_used = holders and self._processor.uses_covariates
+        is_used = holders and self._groups.uses_covariates
         sources = self._partitions(clients.topics, "covariates") if is_used else []
         run_on_core = partial(self._run_on_core, clients)
-        most_bytes = partial(self._processor.covariate_bytes, partitions)
+        most_bytes = partial(self._processor.admission.covariate_bytes, partitions)
         feed = CovariateFeed(self._groups, self._decoder, self._reporter, run_on_core, most_bytes)
         await feed.attach(clients.covariates, clients.idle, sources, holders)
         await feed.catch_up(clients.idle)
@@ -319,7 +325,7 @@ class Engine:
             each for each in pending if each.source.topic == self._settings.topic("readings")
         ]
         while not any(task.done() for task in pending.values()):
-            await intake.poll(self._processor.most)
+            await intake.poll(self._processor.admission.most_readings)
             clocks, lags = await intake.caught_up(_now())
             self._reporter.polled(lags)
             if lags and clients.placements.assignment():

@@ -146,6 +146,6 @@ class Intake:
                     lags[source.partition] = Lag(records, progress.overdue(done, now))
                 progress.drop_before(done)
                 clock = progress.clock(position) if position >= readable else None
-                if clock is not None and clock >= partition.tick_due:
+                if clock is not None and partition.is_due(clock):
                     clocks[partition] = clock
         return clocks, lags

@@ -11,6 +11,7 @@ from foreband.arrays import NEVER
 from foreband.schemas.settings import InputSettings
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.commits import Commit
+from foreband.stream.kafka.pieces import Pieces
 from foreband.stream.reconciliation import Reconciliation
 from foreband.stream.shard import Shard
 from foreband.stream.state.covariates import HeldCovariates
@@ -32,6 +33,9 @@ class Memory(ABC):
     """
     is_lost = False
     """The state partition has lost records, and must be written again from this memory."""
+
+    def __init__(self) -> None:
+        self.pieces = Pieces()
 
     @property
     @abstractmethod
@@ -55,6 +59,7 @@ class TreeState(Memory):
     """The reconciliation state of the hierarchy's trees on one partition of the parts topic."""
 
     def __init__(self, reconciliation: Reconciliation) -> None:
+        super().__init__()
         self.reconciliation = reconciliation
 
     @property
@@ -79,6 +84,7 @@ class PartitionState(Memory):
     """The series of one partition of the readings, with their journal and their covariates."""
 
     def __init__(self, groups: Groups, input: InputSettings) -> None:
+        super().__init__()
         self.shard = Shard(groups)
         self.log = StateLog(self.shard)
         self.covariates = HeldCovariates(self.shard, input)

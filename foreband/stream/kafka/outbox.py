@@ -10,7 +10,7 @@ import msgspec
 from aiokafka import ConsumerRecord
 from aiokafka.partitioner import murmur2
 
-from foreband.schemas.errors import RecordError, SettingsError
+from foreband.schemas.errors import RecordError
 from foreband.schemas.messages import Alert, DeadLetter, to_datetime
 from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
 from foreband.schemas.settings import Settings
@@ -21,7 +21,7 @@ from foreband.stream.state.log import Change
 Record = tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]
 """A record to be written is its key, its value and its headers."""
 
-_OVERHEAD = 8192
+OVERHEAD = 8192
 """This many bytes of a topic's limit are left for a record's key, headers and framing."""
 _LONGEST_KEY = 1024
 _encode = msgspec.json.Encoder().encode
@@ -43,8 +43,8 @@ class Outbox:
     """The records that one transaction of the input partition `number` will write.
 
     `changelog` is the short name of the topic that stores the partition's state. A record that is
-    too large for its topic is left out and noted in `oversized`. If it is state, which must not be
-    left out, adding it raises `SettingsError`.
+    too large for its topic is left out and noted in `oversized`. State is never left out, since it
+    can be written in `Pieces`.
     """
 
     def __init__(
@@ -99,7 +99,7 @@ class Outbox:
         """
         key, original, reason = record.key, record.value or b"", str(error)
         # Base64 takes four bytes for three.
-        room = (self._topics.largest["dead-letters"] - 2 * _OVERHEAD) * 3 // 4
+        room = (self._topics.largest["dead-letters"] - 2 * OVERHEAD) * 3 // 4
         size = len(key or b"") + len(original)
         if size > room or isinstance(key, Excerpt) or isinstance(original, Excerpt):
             key = key and key[:_LONGEST_KEY]
@@ -132,28 +132,23 @@ class Outbox:
     def state(self, changes: Iterable[Change]) -> None:
         """Add records for the state partition. A value of None is a tombstone."""
         for key, value in changes:
-            self._add(*self.changelog, (key, value, []))
+            self.records[self.changelog].append((key, value, []))
 
     def _headers(self, kind: bytes, identity: bytes, time: bytes) -> list[tuple[str, bytes]]:
         return [*self._common, ("ce_type", kind), ("ce_id", identity), ("ce_time", time)]
 
-    def misfit(self, topic: str, size: int) -> str | None:
-        """Return why a record of `size` bytes does not fit a topic, with the remedy, or None."""
-        if size + _OVERHEAD <= (largest := self._topics.largest[topic]):
-            return None
-        return (
-            f"{self._settings.topic(topic)} takes {largest} bytes at most; raise its "
-            f"max.message.bytes to {2 * (size + _OVERHEAD)}, or lower horizon or scenarios"
-        )
-
     def _add(self, topic: str, spread: int, record: Record) -> str | None:
-        if (cause := self.misfit(topic, len(record[1] or b""))) is None:
+        """Add a record, or return why it does not fit its topic, with the remedy."""
+        size, largest = len(record[1] or b"") + OVERHEAD, self._topics.largest[topic]
+        if size <= largest:
             self.records[topic, spread % self._topics.partitions[topic]].append(record)
-        elif topic == self.changelog[0]:
-            raise SettingsError(cause)
-        else:
-            key = (record[0] or b"").decode(errors="replace")
-            self.oversized.append((topic, f"the record of {key!r} is too large: {cause}"))
+            return None
+        cause = (
+            f"{self._settings.topic(topic)} takes {largest} bytes at most; raise its "
+            f"max.message.bytes to {2 * size}, or lower horizon or scenarios"
+        )
+        key = (record[0] or b"").decode(errors="replace")
+        self.oversized.append((topic, f"the record of {key!r} is too large: {cause}"))
         return cause
 
 

@@ -155,9 +155,9 @@ class Ownership:
         start = (await feeds.start_offsets(idle, [source]))[source]
         self._reporter.reset(self._name(partition), source.partition)
         # The placements topic may have gone too.
-        partition.commit = memory.commit = replace(memory.commit, offset=start, placements=0)
+        partition.commit = memory.commit = replace(memory.commit.at(start), placements=0)
         if pending := self.unconfirmed.get(source):
-            pending.planned = replace(pending.planned, offset=start, placements=0)
+            pending.planned = replace(pending.planned.at(start), placements=0)
         return True
 
     async def _reuse_or_restore(
@@ -239,7 +239,7 @@ class Ownership:
             self._reporter.reset(name, source.partition)
         elif offset != NONE:
             self._reporter.skipped(name, source.partition, start - offset)
-        partition.commit = replace(partition.commit, offset=start)
+        partition.commit = partition.commit.at(start)
         if offset != NONE:
             await self._commit_offset(partition, topics)
 

@@ -12,6 +12,9 @@ from foreband.stream.kafka.memory import Memory, PartitionState
 from foreband.stream.kafka.writer import Writer
 from foreband.stream.models.paired_loss import PairedLosses
 
+LONGEST_PAUSE_MS = 600_000
+"""The longest time between two ticks, which follows one that has failed."""
+
 
 @dataclass(eq=False)
 class Partition:
@@ -47,6 +50,10 @@ class Partition:
     def state(self) -> PartitionState | None:
         """The memory, if this is a partition of the readings that is ready, or else None."""
         return self.memory if isinstance(self.memory, PartitionState) else None
+
+    def is_due(self, clock: int) -> bool:
+        """Return whether a tick is due, which it also is if the wall clock has been set back."""
+        return not 0 < self.tick_due - clock <= LONGEST_PAUSE_MS
 
     def __post_init__(self) -> None:
         number = self.source.partition

@@ -72,7 +72,7 @@ class Restorer:
 
 def _load(state: Memory, values: dict[bytes, bytes]) -> None:
     """Load `values` and free them at once, or the process would hold the state twice over."""
-    state.restore(values)
+    state.restore(state.pieces.join(values))
     values.clear()
     heap.trim()
 

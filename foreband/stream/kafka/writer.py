@@ -34,6 +34,7 @@ class Writer:
         self, connection: Connection, topics: Topics, source: TopicPartition, group: str
     ) -> None:
         self._settings, self.group = connection.settings, group
+        self.largest = topics.largest
         self._outputs = [name for name in topics.partitions if name not in _NEVER_WRITTEN]
         self._batch_bytes = min(_BATCH_BYTES, *(topics.largest[name] for name in self._outputs))
         self.producer = connection.client(

@@ -17,6 +17,7 @@ from foreband.inference import Backend, ModelVersion, Repository
 from foreband.inference.decomposers import compensator_of, prepare, prepared_shapes
 from foreband.inference.plugins import load_model
 from foreband.inference.protocol import Model
+from foreband.inference.repository import UnavailableError
 from foreband.inference.response_inputs import response_shapes
 from foreband.quantiles import at_levels
 from foreband.schemas.errors import InferenceError, MemberError, ModelError, SettingsError
@@ -109,7 +110,12 @@ class ActiveModels:
         if repository is None or self.champion:
             return active
         name, fixed = version_of(self.model)
-        for version in [fixed] if fixed else reversed(repository.versions(name)):
+        try:
+            versions = [fixed] if fixed else repository.versions(name)
+        except UnavailableError as error:
+            log.warning("cannot read the models: %s", error)
+            return active
+        for version in reversed(versions):
             try:
                 return replace(active, champion=self.vet(repository, version))
             except ModelError as error:

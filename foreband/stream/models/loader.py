@@ -1,7 +1,7 @@
 """Loads the model versions that the models topic names, for each group of series."""
 
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -14,7 +14,7 @@ from foreband.schemas.members import is_pretrained, is_unversioned, version_of
 from foreband.schemas.messages import FALLBACK
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import Settings
-from foreband.stream.groups import Groups, trained_models
+from foreband.stream.groups import Groups
 from foreband.stream.models.active import ActiveModels
 from foreband.stream.models.admission import admit
 from foreband.stream.models.registry import ModelStatus, Registry, looks
@@ -169,18 +169,20 @@ class ModelLoader:
 def missing_models(settings: Settings, given: Collection[str] = ()) -> list[str]:
     """Return a warning for each model that the settings name and the repository lacks.
 
-    It also warns of Triton without a repository. None of these is an error, since the fallback
-    serves until a model is published. The models that are `given` in another way are left out.
+    It also warns of a folder that cannot be read, and of Triton without a repository. None of these
+    is an error, since the fallback serves. The models that are `given` in another way are left out.
     """
     if settings.repository is None:
         unused = ["Triton is not used without --repository"] if settings.triton else []
         lacking = sorted(stored_models(settings, only_members=True))
         cause = "the member {!r} needs --repository"
     else:
-        unused, repository = [], Repository(settings.repository)
-        lacking = [
-            name for name in sorted(stored_models(settings)) if not repository.versions(name)
-        ]
+        unused, lacking, repository = [], [], Repository(settings.repository)
+        for name in sorted(stored_models(settings)):
+            try:
+                lacking += [] if repository.versions(name) else [name]
+            except UnavailableError as error:
+                unused.append(str(error))
         cause = "there is no model {!r} in {}"
     where = settings.repository and settings.repository.absolute()
     return unused + [
@@ -190,62 +192,29 @@ def missing_models(settings: Settings, given: Collection[str] = ()) -> list[str]
     ]
 
 
+def doubt_about(
+    given: str, taken: ModelVersion, repository: Repository, choice: str = ""
+) -> str | None:
+    """Return a warning if the name `given` did not say which of several versions was to be `taken`.
+
+    The champion is recorded on the models topic, which only the service reads. `choice` is the way
+    to name a version, if that is not NAME@VERSION.
+    """
+    if version_of(given)[1] or is_pretrained(given) or len(repository.versions(taken.name)) < 2:
+        return None
+    return (
+        f"Version {taken.version} of {taken.name!r} is used because it is the newest, but the "
+        "service may have rejected it or rolled it back. `foreband models list` shows the "
+        f"champion; choose a version with {choice or f'{taken.name}@VERSION as the model'}."
+    )
+
+
 def stored_models(settings: Settings, only_members: bool = False) -> set[str]:
     """Return the names of all groups' models and members that belong in the repository."""
     groups = [settings.group(group) for group in (None, *settings.groups)]
     members = {member for group in groups for member in group.members}
     named = members if only_members else members | {group.model for group in groups}
     return {version_of(name)[0] for name in named if not is_unversioned(name)} - {FALLBACK}
-
-
-def unreadable_champions(
-    settings: Settings, repository: Repository, registry: Registry
-) -> set[str]:
-    """Return the groups that take their settings from a champion which cannot be opened."""
-    found = set()
-    for name, group in Groups.of(settings, from_models=False).settings.items():
-        for model, fixed in map(version_of, trained_models(group)):
-            if champion := fixed or registry[model].champion:
-                if not _opens(repository, model, champion):
-                    found.add(name)
-                break
-    return found
-
-
-def lacks_newest(group: ForecastSettings, repository: Repository, keys: Collection[str]) -> bool:
-    """Return whether the version that would complete a group's settings is missing or damaged.
-
-    This is for use without a models topic. `keys` are the stored components of one of its series,
-    which show the models that it has used.
-    """
-    members = [member for member in trained_models(group) if member != FALLBACK]
-    for member in members:
-        model, fixed = version_of(member)
-        if versions := [fixed] if fixed else repository.versions(model):
-            return not _opens(repository, model, versions[-1])
-        if any(key.startswith(f"member:{member}:") for key in keys):
-            break
-    return bool(members)
-
-
-def champions_groups(
-    settings: Settings,
-    repository: Repository,
-    registry: Registry,
-    stored: Mapping[str, ForecastSettings] | None = None,
-) -> Groups:
-    """Return the groups, with unset settings filled in from each champion's manifest.
-
-    A group whose champion is unknown or unreadable keeps its settings from `Groups.of`, which takes
-    them from `stored`, or else from the newest version's manifest.
-    """
-    groups = dict(Groups.of(settings, stored=stored).settings)
-    for name, group in groups.items():
-        if champion := registry[group.model].champion:
-            with suppress(ModelError):
-                manifest = repository.open(group.model, champion).manifest
-                groups[name] = settings.group(name).for_model(manifest)
-    return Groups(groups, {name: group.series for name, group in settings.groups.items()})
 
 
 def check_successor(settings: Settings, name: str, champion: int | None, version: int) -> None:
@@ -264,12 +233,6 @@ def check_successor(settings: Settings, name: str, champion: int | None, version
     with closing(OnnxBackend()) as backend:
         member = name if is_pretrained(name) else None
         ActiveModels(trained_with, backend, name=member).vet(repository, version)
-
-
-def _opens(repository: Repository, model: str, version: int) -> bool:
-    with suppress(ModelError):
-        return bool(repository.open(model, version))
-    return False
 
 
 def _about(group: str, model: str, version: int) -> dict[str, object]:

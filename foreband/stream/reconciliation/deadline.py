@@ -44,6 +44,11 @@ class Deadline:
             self._marks[node] = slot, time
         self.reported[node], self._heard_at[node] = slot, time
 
+    def set_back(self, now: int) -> None:
+        """Date at `now` whatever was heard later, and measure each node's pace afresh."""
+        self._heard_at = np.minimum(self._heard_at, now)
+        self._marks.clear()
+
     def is_early(self, slot: int, time: int, steps: int) -> bool:
         """Return whether `slot` is over `steps` ahead of both `time` and half of the leaves."""
         if self._start(slot - steps) <= time:

@@ -120,6 +120,20 @@ class Join:
             slot, times[len(times) // 2], self.lagging(), is_jump
         )
 
+    def set_back(self, now: int) -> None:
+        """Date at `now` the parts that arrived later, by a clock that has since been set back."""
+        for parts in (self._newest, *self._waiting.values()):
+            for arrival in parts.values():
+                arrival.time = min(arrival.time, now)
+        self.deadline.set_back(now)
+        self.plan()
+
+    @property
+    def latest(self) -> int:
+        """The latest time at which any part that is held arrived, or `NEVER`."""
+        held = (self._newest, *self._waiting.values())
+        return max((each.time for parts in held for each in parts.values()), default=NEVER)
+
     def lagging(self) -> Flags:
         """[nodes] Return True for each node that the oldest open origin waits for."""
         reported = self.deadline.reported

@@ -15,6 +15,10 @@ from foreband.stream.reconciliation.stage import Reconciliation
 from foreband.stream.shard import Output, Shard
 
 
+class GroupsDiffer(SettingsError):
+    """The leaves of a hierarchy are in groups whose forecasts cannot be added up."""
+
+
 @dataclass(frozen=True)
 class Trees:
     """A hierarchy, with the forecast settings that its series share."""
@@ -62,14 +66,14 @@ def shared_settings(
 ) -> ForecastSettings:
     """Return the settings of the reconciled forecasts, given those of each leaf's group.
 
-    Raises `SettingsError` if the leaves differ in step, offset, horizon or coverages. A `min`,
+    Raises `GroupsDiffer` if the leaves differ in step, offset, horizon or coverages. A `min`,
     `max` or `unit` on which they differ is left unset.
     """
     leaves = {settings_of(name): name for name in hierarchy.names if hierarchy.is_leaf(name)}
     (shared, name), *_ = leaves.items()
     for own, other in leaves.items():
         if layout_of(own) != layout_of(shared):
-            raise SettingsError(
+            raise GroupsDiffer(
                 f"{hierarchy.source}, line {hierarchy.line_of(other)}: {other!r} must have the "
                 f"step, offset, horizon and coverages of {name!r}, but its group has others"
             )

@@ -14,7 +14,7 @@ import numpy as np
 from foreband.arrays import NEVER
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import Hierarchy
-from foreband.schemas.step import MINUTE
+from foreband.schemas.step import HOUR, MINUTE
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.hierarchy.closed import Closed
 from foreband.stream.core.hierarchy.tree import Tree
@@ -70,7 +70,8 @@ class Reconciliation:
         self._lifetimes = lifetimes or {}
         self._held = 0
         """The number of parts whose origin is open."""
-        self._now = NEVER
+        self._now = self._latest = NEVER
+        """The time of the last `take`, and the latest time at which any part has arrived."""
         self._marks = NEVER, NEVER
         """Two times of arrival, `_RESTORE_MS` apart or more. The earlier is the backlog's clock."""
         self._unanswered: dict[Join, tuple[int, int]] = {}
@@ -85,6 +86,8 @@ class Reconciliation:
 
         `written` gives the time when each was sent. A part from a backlog is dated by that.
         """
+        if now < self._latest - HOUR:  # or open origins would wait for the clock to catch up
+            self._set_back(now)
         touched, self._now = set(), now
         for part, sent in zip(parts, written or repeat(now), strict=False):
             if part.series not in self.hierarchy:
@@ -92,6 +95,7 @@ class Reconciliation:
                 continue
             join, time = self._join_of(part.series), min(now, sent + _RESTORE_MS)
             touched.add(join)
+            self._latest = max(self._latest, time)
             self._unanswered[join] = self._unanswered.get(join, (time,))[0], time
             if time >= self._marks[1] + _RESTORE_MS:
                 self._marks = self._marks[1], time
@@ -191,7 +195,14 @@ class Reconciliation:
         self._store.restore(records, self.hierarchy, self._join_of)
         self._held = sum(int(join.held.sum()) for join in self._joins.values())
         for join in self._joins.values():
+            self._latest = max(self._latest, join.latest)
             join.plan()
+
+    def _set_back(self, now: int) -> None:
+        self._latest, self._marks = now, (NEVER, NEVER)
+        self._unanswered.clear()
+        for join in self._joins.values():
+            join.set_back(now)
 
     def _take(self, join: Join, arrival: Arrival) -> str | None:
         """Add a part to its join and to the store, or return the cause for dropping it."""

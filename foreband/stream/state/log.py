@@ -28,7 +28,7 @@ from foreband.schemas.forecast_settings import ForecastSettings, describe
 from foreband.stream.core import due
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.shard import Output, Shard
+from foreband.stream.shard import Output, SetAside, Shard
 from foreband.stream.state import journal
 from foreband.stream.state.migration import check_meaning, migrate
 from foreband.stream.state.records import Entry, NewerStateError, Revision, Snapshot, pack, unpack
@@ -79,10 +79,8 @@ class StateLog:
         self._models = {each: each.models.keys for each in shard.forecasters.values()}
         self._dropped: dict[str, list[str]] = {}
         """The keys of the models that have stopped running since each series' last record."""
-        self._untouched: dict[str, list[tuple[bytes, bytes]]] = {}
-        """The records of each series that is set aside, to store again if they are lost."""
         self._unwanted: list[str] = []
-        """Those of these series whose records the settings ask to have deleted."""
+        """The series that are set aside, and whose records the settings ask to have deleted."""
 
     def changes(self, output: Output) -> list[Change]:
         """Return the records that store the changes behind `output`.
@@ -114,8 +112,8 @@ class StateLog:
         if self._unwanted:
             log.warning("discarding the unusable state of %d series", len(self._unwanted))
         while self._unwanted:
-            del self._shard.set_aside[series := self._unwanted.pop()]
-            changes += [(key, None) for key, _ in self._untouched.pop(series)]
+            if aside := self._shard.set_aside.pop(self._unwanted.pop(), None):
+                changes += [(key, None) for key, _ in aside.records]
         return changes
 
     def tombstones(self, expired: Iterable[str]) -> list[Change]:
@@ -123,10 +121,7 @@ class StateLog:
         changes: list[Change] = []
         for series in expired:
             self._forget(series)
-            key = series.encode()
-            changes += [(key + suffix, None) for suffix in (b"", *_PLACES)]
-            if self._shard.forecaster_of(series).settings.reissues:
-                changes.append((key + _REVISION, None))
+            changes += [(series.encode() + suffix, None) for suffix in (b"", *_PLACES, _REVISION)]
         return changes
 
     def snapshot(self, series: str) -> tuple[bytes, bytes]:
@@ -141,7 +136,8 @@ class StateLog:
         That is a snapshot of each series, or the records that it had if it is set aside.
         """
         for series in self._shard.names:
-            yield from self._untouched.get(series) or [self.snapshot(series)]
+            aside = self._shard.set_aside.get(series)
+            yield from aside.records if aside else [self.snapshot(series)]
 
     def restore(self, records: Mapping[bytes, bytes]) -> None:
         """Restore series that the shard does not hold yet, from the newest value of each key.
@@ -151,14 +147,14 @@ class StateLog:
         record is from a newer release.
         """
         earlier: dict[bytes, Forecaster] = {}
-        before, keys = len(self._untouched), deque(key for key in records if b"\0" not in key)
+        set_aside = self._shard.set_aside
+        before, keys = len(set_aside), deque(key for key in records if b"\0" not in key)
         while keys:
             self._restore_some(keys, records, earlier)
         self._models = {each: each.models.keys for each in self._models}
-        if count := len(self._untouched) - before:
-            series = next(reversed(self._untouched))
-            cause = self._shard.set_aside[series]
-            log.warning("set aside %d series, such as %r: %s", count, series, cause)
+        if count := len(set_aside) - before:
+            series, aside = next(reversed(set_aside.items()))
+            log.warning("set aside %d series, such as %r: %s", count, series, aside.cause)
 
     def _restore_some(
         self, keys: deque[bytes], records: Mapping[bytes, bytes], earlier: dict[bytes, Forecaster]
@@ -214,10 +210,10 @@ class StateLog:
             raise error
         self._unload(series := key.decode(errors="replace"), earlier)
         own = (key + suffix for suffix in (b"", *_PLACES, _REVISION))
-        self._untouched[series] = [(each, records[each]) for each in own if each in records]
+        found = [(each, records[each]) for each in own if each in records]
         cause = error if isinstance(error, StateError) else f"the state is damaged: {error!r:.200}"
         is_new = series not in self._shard.set_aside
-        self._shard.set_aside[series] = f"{cause}; {_REMEDY}"
+        self._shard.set_aside[series] = SetAside(f"{cause}; {_REMEDY}", found, _heard_at(found))
         if is_new and self._shard.forecaster_of(series).settings.discard_unusable_state:
             self._unwanted.append(series)
 
@@ -292,6 +288,7 @@ class StateLog:
             stagger, held = zlib.crc32(key), self._journals.get(series)
             if (
                 held is None
+                or series in self._shard.redated
                 or after - held.start >= RING  # possible if an earlier release wrote them
                 or (before + stagger) // _SNAPSHOT_EVERY < (after + stagger) // _SNAPSHOT_EVERY
             ):
@@ -324,6 +321,7 @@ class StateLog:
         self._dropped.pop(series, None)
         self._with_old_entries.discard(series)
         self._outdated.discard(series)
+        self._shard.redated.discard(series)
 
 
 def settings_in(key: bytes, packed: bytes) -> ForecastSettings | None:
@@ -339,6 +337,19 @@ def settings_in(key: bytes, packed: bytes) -> ForecastSettings | None:
         if place.isdigit() and (stored := unpack(packed, Entry).settings):
             return _parsed(stored)[0]
     return None
+
+
+def _heard_at(records: Iterable[tuple[bytes, bytes]]) -> int | None:
+    """Return the wall clock at a series' newest reading, as far as its records still show it."""
+    times = []
+    for key, packed in records:
+        with suppress(StateError, KeyError, ValueError):
+            if b"\0" not in key:
+                stored = unpack(packed, Snapshot).arrays["presence"]["heard_at"]
+                times.append(np.frombuffer(stored, "<i8").item())
+            elif not key.endswith(_REVISION):
+                times.append(unpack(packed, Entry).now)
+    return max(times, default=None)
 
 
 def _move(restoring: _Restoring, new: Forecaster) -> None:

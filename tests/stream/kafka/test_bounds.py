@@ -39,7 +39,6 @@ class Worker:
         self.settings = settings = Settings(**said)
         self.groups, self.decoder = Groups.of(settings), Decoder(settings.input, settings.limits)
         self.processor = Processor(settings, self.groups, {}, self.decoder)
-        self.processor.warm_up()
         self.topics = Topics(dict.fromkeys(NAMES, 2), dict.fromkeys(NAMES, 2**20) | dict(largest))
         self.partitions = [
             Partition(TopicPartition("readings", n), None, self.empty_state()) for n in range(2)
@@ -97,7 +96,7 @@ def junk(count):
 
 def test_the_limit_follows_the_memory_and_the_size_of_a_series():
     def limit(**said):
-        return Worker(**said).processor.series_limit([])
+        return Worker(**said).processor.admission.series_limit([])
 
     usual = limit(limits={"memory": "1GB"})
     assert limit(limits={"memory": "1.55GB"}) == pytest.approx(2 * usual, abs=1)
@@ -107,7 +106,7 @@ def test_the_limit_follows_the_memory_and_the_size_of_a_series():
 
 def test_without_a_count_series_are_refused_where_the_memory_ends():
     worker = Worker(limits={"memory": "256MiB"})
-    limit = worker.processor.series_limit([])
+    limit = worker.processor.admission.series_limit([])
     letters = written(worker.send(junk(limit + 5), 0), "dead-letters")
     assert len(worker.held()) == limit and [each["kind"] for each in letters] == ["over_limit"] * 5
     assert "limits.memory" in letters[0]["reason"]
@@ -162,14 +161,14 @@ def test_expired_series_give_their_memory_back_and_harm_no_other():
 
     worker, alone, kept = Worker(expire_after="2h"), Worker(), ["first", "last"]
     worker.send([kept[0], *junk(900), kept[1]], 0), alone.send(kept, 0)
-    worker.now += HOUR
-    worker.send(kept, 1), alone.send(kept, 1)
-    worker.now += HOUR + MINUTE
+    worker.now = alone.now = START + 103 * HOUR
+    for hour in (101, 102, 103):  # these show that the time has really passed
+        worker.send(kept, hour), alone.send(kept, hour)
     state, before = worker.partitions[0].state, resident()
     state.log.tombstones = lambda _: []  # they would take memory themselves
     assert len(worker.tick()[0].expired) == 900
     assert before - resident() > 900 * 20_000
-    for hour in (2, 3):
+    for hour in (104, 105):
         found, expected = (each.send([*kept, "new"], hour) for each in (worker, alone))
         assert written(found, "forecasts") == written(expected, "forecasts")
 
@@ -190,13 +189,6 @@ def test_a_forecast_too_large_for_its_topic_is_a_dead_letter_and_the_others_go_o
     advised = int(letter["reason"].split("max.message.bytes to ")[1].split(",")[0])
     worker.topics = Topics(worker.topics.partitions, worker.topics.largest | {"forecasts": advised})
     assert worker.forecast(["a", "wide"], 1) == ["a", "wide"]
-
-
-def test_a_group_whose_state_would_not_fit_its_topic_is_refused_alone():
-    worker = Worker({"state": 100_000}, groups={"far": {"series": ["far"], "horizon": 300}})
-    done = worker.send(["far", "a"], 0)
-    (letter,) = written(done, "dead-letters")
-    assert "max.message.bytes" in letter["reason"] and worker.held() == {"a"}
 
 
 def test_series_are_overdue_from_a_minute_after_their_gate_until_their_schedules():

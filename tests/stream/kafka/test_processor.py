@@ -1,10 +1,8 @@
 import json
 
-import pytest
 from aiokafka import ConsumerRecord, TopicPartition
 
 from foreband.schemas.decoding import Decoder
-from foreband.schemas.errors import SettingsError
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.commits import Commit
@@ -57,7 +55,7 @@ def written(checkpoints, topic):
 
 def test_a_batch_is_bounded_and_shared_between_partitions():
     processor, partitions = prepare("abcdef", "ghijkl")
-    processor.most = 4
+    processor.admission.most_readings = 4
     checkpoints = process(processor, partitions)
     assert sorted(each["series"] for each in written(checkpoints, "forecasts")) == list("abgh")
 
@@ -83,16 +81,9 @@ def test_a_partition_that_is_being_restored_counts_too_and_is_checked_for_splits
 def test_a_fleet_that_falls_silent_is_reported_in_bounded_batches():
     processor, (partition,) = prepare("abcde", silent_after="1min")
     process(processor, [partition])
-    processor.most = 2
+    processor.admission.most_readings = 2
     ticks = [processor.tick({partition: NOW + 61_000}, TOPICS) for _ in range(4)]
     assert [len(written(checkpoints, "alerts")) for checkpoints in ticks] == [2, 2, 1, 0]
-
-
-def test_a_topic_too_small_for_a_snapshot_is_refused_with_the_remedy():
-    processor, partitions = prepare("a")
-    small = Topics(TOPICS.partitions, TOPICS.largest | {"state": 9000})
-    with pytest.raises(SettingsError, match=r"foreband\.state .* raise its max\.message\.bytes"):
-        process(processor, partitions, small)
 
 
 def test_a_restore_gets_each_series_whole_and_without_its_deleted_keys():

@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 import pytest
 
 from foreband.inference import OnnxBackend, Repository
+from foreband.schemas.errors import ModelError
 from foreband.schemas.messages import Reading
 from foreband.schemas.model_events import Adopted, Promoted, Shadowed
 from foreband.schemas.settings import Settings
@@ -14,9 +15,11 @@ from foreband.schemas.step import HOUR
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.groups import Groups
 from foreband.stream.models.active import ActiveModels, answer_batches
+from foreband.stream.models.completion import champions_groups, check_pinned
 from foreband.stream.models.loader import ModelLoader
 from foreband.stream.models.registry import Registry
-from foreband.stream.pipe import run_pipe
+from foreband.stream.pipe import Pipe, run_pipe
+from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.shard import Shard
 from foreband.stream.state.log import StateLog
 from tests import models
@@ -49,7 +52,18 @@ def cut(path):
     path.write_bytes(whole)
 
 
+@contextmanager
+def unreadable(path):
+    """A link to itself gives an I/O error, even to a user whom no permission would stop."""
+    with moved(path):
+        path.symlink_to(path)
+        yield
+        path.unlink()
+
+
 FAULTS = {
+    "unreadable volume": lambda folder: unreadable(folder),
+    "unreadable manifest": lambda folder: unreadable(folder / "default/2/manifest.json"),
     "no volume": lambda folder: moved(folder),
     "no version": lambda folder: moved(folder / "default/2"),
     "cut manifest": lambda folder: cut(folder / "default/2/manifest.json"),
@@ -104,7 +118,7 @@ def test_a_worker_keeps_the_champion_the_challenger_and_the_members(fault, tmp_p
     settings = Settings(horizon=4, timezone="Asia/Tokyo", members=["trees"], repository=folder)
 
     def serve(first, last):
-        log = StateLog(shard := Shard(groups := Groups.of(settings)))
+        log = StateLog(shard := Shard(groups := Groups.of(settings, from_models=False)))
         log.restore({key: value for key, value in topic.items() if value})
         with closing(ModelLoader(groups, OnnxBackend(), settings)) as loader:
             loader.look(Repository(folder), registry)
@@ -119,6 +133,37 @@ def test_a_worker_keeps_the_champion_the_challenger_and_the_members(fault, tmp_p
     assert before.keys() <= during.keys()
     _, chosen = serve(201, 202)
     assert chosen.serving == "default:2+trees:1" and not chosen.starts
+
+
+@pytest.mark.parametrize("fault", [moved, unreadable])
+def test_a_group_with_no_series_yet_does_not_stop_the_others(fault, tmp_path):
+    version, registry = publish(folder := tmp_path / "models"), Registry()
+    registry["default"].apply(Adopted(model="default", version=1))
+    (file := tmp_path / "tree.csv").write_text("top,a\ntop,b\n")
+    own = {"unheard": {"series": ["b"]}, "gated": {"series": ["c"], "gate": ["20:00"]}}
+    settings = Settings(repository=folder, hierarchy=file, groups=own)
+    stored = {"default": settings.group().for_model(version.manifest)}
+    with fault(folder):
+        groups = champions_groups(settings, Repository(folder), registry, stored)
+    assert Trees.of(settings, groups).settings.horizon == 40 and Shard(groups).has_gates
+
+
+def test_only_a_pinned_version_that_does_not_exist_is_an_error_at_a_first_start(tmp_path):
+    repository = Repository((publish(folder := tmp_path / "models", "trees")).path.parents[1])
+    with unreadable(folder):
+        check_pinned(Settings(model="fallback", members=["trees@1"]), repository)
+    with pytest.raises(ModelError, match="trees/2"):
+        check_pinned(Settings(model="fallback", members=["trees@2"]), repository)
+
+
+def test_a_pipe_says_when_it_takes_the_newest_of_several_versions_and_its_advice_works(tmp_path):
+    publish(tmp_path)
+    assert not Pipe(Settings(repository=tmp_path)).doubts()
+    publish(tmp_path)
+    (doubt,) = Pipe(Settings(repository=tmp_path)).doubts()
+    assert "Version 2" in doubt and "--model fallback --member default@VERSION" in doubt
+    pipe = Pipe(Settings(repository=tmp_path, model="fallback", members=["default@1"]))
+    assert not pipe.doubts() and pipe.active_models["default"].members[0].champion.version == 1
 
 
 def test_a_slow_member_s_held_answer_outlasts_its_absence():

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from collections import deque
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -182,7 +183,8 @@ def test_a_worker_closes_origins_as_it_reads_a_backlog_and_loses_none(tmp_path, 
     topics = Topics(dict.fromkeys(names, 1), dict.fromkeys(names, 2**20))
     partition = Partition(TopicPartition("parts", 0), SimpleNamespace(), TreeState(trees.open()))
     stage, hours = partition.memory.reconciliation, 30 if reporting > 1 else 200
-    processor.most, stage.most_bytes = 40, 80_000
+    admission = processor.admission
+    admission.most_readings, admission.budget = 40, replace(admission.budget, parts=80_000)
     parts = [
         pack(part(f"m{n}", hour, 1, settings=trees.settings))
         for hour in range(hours)
@@ -203,6 +205,51 @@ def test_a_worker_closes_origins_as_it_reads_a_backlog_and_loses_none(tmp_path, 
             partition.backlog.popleft()
     rest = sum(int(each.published.sum()) for each in stage.close_all())
     assert published + rest == hours * reporting and published and forced
+
+
+def test_the_partitions_of_a_worker_share_the_memory_for_parts(tmp_path):
+    (file := tmp_path / "trees.csv").write_text(
+        "".join(f"t{n},a{n}\nt{n},b{n}\n" for n in range(4))
+    )
+    settings = Settings(hierarchy=file, horizon=2)
+    trees = Trees.of(settings, groups := Groups.of(settings))
+    processor = Processor(settings, groups, {}, Decoder(settings.input, settings.limits), trees)
+    admission, names = processor.admission, ("reconciled", "hierarchy-state")
+    admission.most_readings, admission.budget = 4, replace(admission.budget, parts=40_000)
+    topics = Topics(dict.fromkeys(names, 4), dict.fromkeys(names, 2**20))
+    partitions = [
+        Partition(TopicPartition("parts", n), None, TreeState(trees.open())) for n in range(4)
+    ]
+
+    def held_after(numbers, hours):
+        for n in numbers:
+            for hour in hours:
+                value = pack(part(f"a{n}", hour, 1, settings=trees.settings))
+                record = ConsumerRecord("parts", n, 0, START, 0, b"t%d" % n, value, None, 2, 0, ())
+                partitions[n].backlog.append(record)
+        while any(each.backlog for each in partitions):
+            decoded = processor.decode(partitions, topics, START)
+            for checkpoint in processor.process(decoded, partitions, [], START):
+                for _ in checkpoint.records:
+                    checkpoint.partition.backlog.popleft()
+        return [each.memory.reconciliation.held_bytes for each in partitions]
+
+    assert held_after([0], range(60)) == [pytest.approx(40_000, abs=5000), 0, 0, 0]
+    assert held_after(range(4), range(60, 120)) == pytest.approx([10_000] * 4, abs=1500)
+
+
+@pytest.mark.parametrize("restoring", [False, True])
+def test_a_step_that_was_opened_by_a_clock_far_ahead_closes_once_that_is_set_back(restoring):
+    tree = Live("abc", "1h")
+    tree.run(range(3))
+    stage, early = tree.stage, [part(name, tree.first + 3, 1) for name in "bc"]
+    stage.take(early, tree.time(3) + 100 * DAY)
+    if restoring:
+        stage = Live("abc", "1h").stage
+        stage.restore(dict(tree.stage.records()))
+    stage.take([], tree.time(3))
+    assert not stage.close(tree.time(3))
+    assert [each.slot - tree.first for each in stage.close(tree.time(3) + 2 * MINUTE)] == [3]
 
 
 def test_the_bytes_that_are_counted_are_those_that_are_held():

@@ -6,7 +6,7 @@ import pytest
 
 from foreband.schemas.errors import StateError
 from foreband.schemas.settings import Settings
-from foreband.schemas.step import HOUR
+from foreband.schemas.step import DAY, HOUR, MINUTE
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.memory import PartitionState
 from foreband.stream.pipe import Pipe
@@ -145,6 +145,30 @@ def test_following_the_remedy_starts_it_afresh_and_leaves_no_old_record(topic, t
     run(path := tmp_path / "state", SETTINGS, hour(0))
     run(path, asked, [])
     assert list(snapshots_in(path)) == [b"a", b"z"]
+
+
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_it_expires_only_once_its_readings_have_stopped(topic, is_damaged):
+    if is_damaged:
+        for key in own(topic.items()):
+            flip(topic, key)
+    state = restored(topic, REGROUPED.changed(expire_after="2h"))
+    pipe, expired = Pipe(SETTINGS), {}
+    pipe.shard = state.shard
+    for minute in range(400):
+        if minute in (100, 200):
+            assert pipe.feed(hour(30)[1:2], NOW + minute * MINUTE).dead_letters
+        expired |= dict.fromkeys(state.shard.expire(NOW + minute * MINUTE), minute)
+    assert expired["pv-1"] == 321 and not state.size
+    assert dict(state.forget(["pv-1"])).keys() >= own(topic.items()).keys()
+
+
+def test_it_gets_a_day_after_a_restart_to_show_that_it_still_sends(topic):
+    (pipe := Pipe(SETTINGS)).shard = shard = restored(topic, REGROUPED).shard
+    later = NOW + 100 * DAY
+    pipe.feed([line(later - n * HOUR, 1, "a") for n in (3, 2, 1)], later)
+    expired = {name: n for n in range(1500) for name in shard.expire(later + n * MINUTE)}
+    assert expired == {"z": 0, "pv-1": 24 * 60}
 
 
 @pytest.mark.parametrize("key", [b"pv-1\0source", b"pv-1\0covariates"])

@@ -16,7 +16,7 @@ from foreband.stream.pipe import Pipe
 from foreband.stream.state.file import MAGIC, StateFile
 from foreband.stream.state.log import StateLog
 from foreband.stream.state.records import STATE_FORMAT
-from tests.stream.piping import NOW, START, line, window_of
+from tests.stream.piping import NOW, START, line, lines, window_of
 from tests.stream.state.write_fixture import FIXTURES, SETTINGS, VALUES
 
 FORMATS = [f"format-{number}" for number in range(1, STATE_FORMAT + 1)]
@@ -131,7 +131,9 @@ def test_a_place_that_cannot_be_written_is_found_at_the_start(path):
 def test_tombstones_cover_every_key_of_an_expired_series():
     pipe = from_topic()
     keys = msgspec.msgpack.decode((FIXTURES / FORMATS[-1] / "topic.msgpack").read_bytes())
+    pipe.feed(lines([1, 2, 3], "witness", NOW + 87 * DAY, DAY), NOW + 89 * DAY)
     assert pipe.shard.expire(NOW + 89 * DAY) == []
+    pipe.feed(lines([4], "witness", NOW + 91 * DAY), NOW + 91 * DAY)
     tombstones = dict(StateLog(pipe.shard).tombstones(pipe.shard.expire(NOW + 91 * DAY)))
     assert tombstones.keys() >= keys.keys()
     assert "a" not in pipe.shard
