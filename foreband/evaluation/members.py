@@ -22,6 +22,7 @@ from foreband.schemas.manifest import model_name
 from foreband.schemas.members import column_of, is_pretrained, is_unversioned, version_of
 from foreband.schemas.messages import FALLBACK
 from foreband.stream.models.active import ActiveModels
+from foreband.stream.models.loader import doubt_about
 from foreband.training.recipe import Estimator, Recipe
 
 log = logging.getLogger(__name__)
@@ -127,23 +128,6 @@ def stored_version(given: object, repository: Path | None) -> ModelVersion | Non
     if not (version or _is_recipe(name)):
         version = max(Repository(repository).versions(name), default=None)
     return Repository(repository).open(name, version) if version else None
-
-
-def doubt_about(
-    given: str, taken: ModelVersion, repository: Repository, choice: str = ""
-) -> str | None:
-    """Return a warning if the name `given` did not say which of several versions was to be `taken`.
-
-    The champion is recorded on the models topic, which a file command does not read. `choice` is
-    the way to name a version, if that is not NAME@VERSION.
-    """
-    if version_of(given)[1] or is_pretrained(given) or len(repository.versions(taken.name)) < 2:
-        return None
-    return (
-        f"Version {taken.version} of {taken.name!r} is used because it is the newest, but the "
-        "service may have rejected it or rolled it back. `foreband models list` shows the "
-        f"champion; choose a version with {choice or f'{taken.name}@VERSION as the model'}."
-    )
 
 
 def with_stored(

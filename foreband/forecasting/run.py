@@ -27,7 +27,6 @@ from foreband.evaluation.members import (
     Ready,
     Source,
     by_name,
-    doubt_about,
     source_of,
 )
 from foreband.evaluation.parallel.shards import Shard, Shards
@@ -48,6 +47,7 @@ from foreband.stream.core.base.gates import Gate, Gates
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.groups import Groups, completed
 from foreband.stream.models.active import ActiveModels
+from foreband.stream.models.loader import doubt_about
 from foreband.stream.models.unversioned import PythonMember
 from foreband.tables import Table
 from foreband.training.data.history import History

@@ -127,7 +127,7 @@ class Limits(Section):
     name_length: int = Field(256, ge=1)
     covariates: int = Field(256, ge=1)
     series: int = Field(250_000, ge=1)
-    """If it is not set, a worker takes as many as its memory holds, and only `pipe` uses this."""
+    """If it is not set, a worker or `pipe` takes as many as its memory holds."""
     memory: Memory | None = None
     """The bytes that a worker may use, if that is less than its cgroup or its machine allows."""
 

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from foreband.evaluation.members import Contender, Ready, Source, by_name, doubt_about, source_of
+from foreband.evaluation.members import Contender, Ready, Source, by_name, source_of
 from foreband.inference import ModelVersion, Repository
 from foreband.schemas.errors import ModelError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.members import is_unversioned, version_of
 from foreband.schemas.messages import FALLBACK
+from foreband.stream.models.loader import doubt_about
 from foreband.tables import Table
 from foreband.training.data.history import History
 from foreband.training.recipe import Recipe, Tracker
