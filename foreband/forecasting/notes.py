@@ -18,6 +18,9 @@ from foreband.stream.core.base.grid import Grid
 from foreband.tables.base.cells import listing
 
 _WARNINGS: dict[WarningKind, str] = {
+    "excluded": "the newest readings are excluded, so the intervals are wider",
+    "outage": "it allows for a declared outage or limit",
+    "transfer": "it allows for a declared transfer",
     "unusual_reading": "The newest readings are outliers or a great surprise, so the intervals "
     "allow for a fault and for a real change.",
     "stuck": "The readings have stopped moving, as those of a stuck meter do.",

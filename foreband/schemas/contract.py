@@ -15,7 +15,7 @@ from msgspec import inspect as types
 
 from foreband.schemas.decoding.fields import LARGEST
 from foreband.schemas.hierarchy import ReconciledForecast
-from foreband.schemas.messages import Alert, DeadLetter, Forecast, Schedule
+from foreband.schemas.messages import Alert, DeadLetter, Event, Forecast, Schedule
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import Settings
 
@@ -64,6 +64,7 @@ _SERIES = "The name of the series."
 _TOPICS = {
     "readings": _Topic("reading", Reading, _SERIES, ("receive",)),
     "covariates": _Topic("covariates", Covariates, "The series or the group.", ("receive",)),
+    "events": _Topic("event", Event, _SERIES, ("send", "receive")),
     "forecasts": _Topic(
         "forecast", Forecast, _SERIES, ("send",), "ISSUED_AT/SERIES, or ISSUED_AT~REVISION/SERIES"
     ),

@@ -23,7 +23,18 @@ AlertKind = Literal[
     "sparse",
 ]
 WarningKind = Literal[
-    "unusual_reading", "stuck", "sparse", "covariate", "model_outperformed", "member_absent"
+    "unusual_reading",
+    "stuck",
+    "sparse",
+    "covariate",
+    "model_outperformed",
+    "member_absent",
+    "excluded",
+    "outage",
+    "transfer",
+]
+EventKind = Literal[
+    "exclude", "outage", "transfer", "retire", "reset", "rename", "like", "withdraw"
 ]
 WARNINGS: tuple[WarningKind, ...] = get_args(WarningKind)
 
@@ -64,6 +75,30 @@ class Covariates(msgspec.Struct, gc=False):
     series: str | None = None
     group: str = DEFAULT_GROUP
     available_at: int | None = None
+
+
+class Event(msgspec.Struct, kw_only=True, omit_defaults=True, frozen=True, gc=False):
+    """Something that an operator knows about a series, from the time `from` to before `to`.
+
+    A worker answers each event on the same topic, with a copy that has its `id` and `status`.
+    docs/events.md describes each kind and field.
+    """
+
+    schema_version: int = 0
+    id: str = ""
+    series: str
+    kind: EventKind
+    start: datetime | None = msgspec.field(default=None, name="from")
+    end: datetime | None = msgspec.field(default=None, name="to")
+    value: float | None = None
+    other: str | None = None
+    note: str = ""
+    available_at: datetime | None = None
+    status: Literal["accepted", "refused"] | None = None
+    reason: str = ""
+    """Why the event was refused."""
+    offset: int | None = None
+    """The Kafka offset of the record that is answered."""
 
 
 class Interval(msgspec.Struct, gc=False):
@@ -126,6 +161,7 @@ class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     sum: Total | None = None
     peak: Total | None = None
     scenarios: list[list[float]] | None = None
+    events: list[Event] = []
 
 
 class Schedule(Forecast, kw_only=True):

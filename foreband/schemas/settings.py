@@ -54,6 +54,9 @@ TopicName = Literal[
     "reconciled",
     "parts",
     "hierarchy-state",
+    "events",
+    "handovers",
+    "history",
 ]
 
 

@@ -21,6 +21,7 @@ from foreband.inference import ModelVersion, Repository, open_backend
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.decoding.stream import Records
 from foreband.schemas.errors import ForebandError, MemberError, RecordError
+from foreband.schemas.events import Events
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
 from foreband.schemas.settings import Settings
@@ -310,6 +311,7 @@ def run_pipe(
     state: Path | None,
     strict: bool = False,
     given: Mapping[str, ModelVersion] | None = None,
+    events: Events | None = None,
 ) -> int:
     """Serve stdin until it ends, stdout is closed, or SIGTERM or SIGINT comes.
 
@@ -327,6 +329,7 @@ def run_pipe(
         )
         if settings.repository:
             pipe.remember_models()
+        pipe.shard.effects.declare(events or Events(), _now())
         for cause in missing_models(settings, given or ()):
             log.warning("warning: %s, so the fallback serves", cause)
         for doubt in pipe.doubts():
@@ -334,6 +337,7 @@ def run_pipe(
 
         def checkpoint() -> None:
             pipe.shard.expire(_now(), most=len(pipe.shard))
+            pipe.shard.effects.take_changes()  # the file holds the whole state
             if file:
                 file.save()
 

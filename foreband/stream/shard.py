@@ -22,9 +22,11 @@ from foreband.stream.core.base.gates import Gate
 from foreband.stream.core.batches import Issued, ModelOutput, Observed, Readings
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.encoding.alerts import alerts_of
+from foreband.stream.encoding.events import with_events
 from foreband.stream.encoding.forecasts import encode_forecasts
 from foreband.stream.encoding.outlooks import encode_reissued, with_outlook
 from foreband.stream.encoding.refusals import refusals
+from foreband.stream.events.effects import Effects
 from foreband.stream.groups import Groups
 
 _PUNCTUAL_MS = 60_000
@@ -114,6 +116,8 @@ class Shard:
         self.set_aside: dict[str, SetAside] = {}
         """The series whose stored state cannot be used. They count towards the shard's length, but
         are not `in` it, and their readings are refused."""
+        self.effects = Effects(groups, self.forecasters, self.set_aside)
+        """The operators' events. A caller that stores state must take their changes."""
         self.redated: set[str] = set()
         """The series whose gates were set back with the clock, which only a snapshot can store."""
         self._clock = Clock()
@@ -125,6 +129,15 @@ class Shard:
 
     def __contains__(self, series: str) -> bool:
         return series in self.forecaster_of(series).series_index.rows
+
+    def has(self, series: str) -> bool:
+        """Return whether a series is in the shard, or is set aside there."""
+        return series in self or series in self.set_aside
+
+    @property
+    def has_stops(self) -> bool:
+        """True if a batch may have to end early, at a gate or before an event's action."""
+        return self.has_gates or self.effects.is_waiting
 
     @property
     def names(self) -> list[str]:
@@ -145,7 +158,8 @@ class Shard:
 
     def unknown(self, readings: Iterable[Reading]) -> list[Reading]:
         """Return the readings that would begin a new series."""
-        return [r for r in readings if not (r.series in self or r.series in self.set_aside)]
+        new = (each for each in readings if not self.has(each.series))
+        return [each for each in new if not self.effects.refusal_of(each.series, each.time)]
 
     def expect(self, series: Iterable[str]) -> None:
         """Say which series are about to be restored, so that their arrays are allocated once."""
@@ -155,13 +169,14 @@ class Shard:
     def until_gate(
         self, readings: Sequence[Reading], arrivals: Sequence[int], now: int
     ) -> tuple[int, Batch]:
-        """Return how many of `readings` may be observed before a gate is due.
+        """Return how many of `readings` may be observed before a gate or an action is due.
 
         If that is none, the batch holds the schedules that must be issued first, and otherwise it
         is empty. `arrivals` says when each reading came, which is before `now` if it had to wait.
         """
         self._follow_clock(now)
         self._note_time(now)
+        readings = readings[: self.effects.free((each.series, each.time) for each in readings)]
         free, batch = len(readings), Batch()
         groups = [self.groups.group_of(each.series) for each in readings] if self.has_gates else []
         for group in sorted(set(groups)):
@@ -186,8 +201,13 @@ class Shard:
         """Begin a step by passing each reading to its group, unless its series is `unwelcome`."""
         batch = Batch()
         positions: dict[str, list[int]] = {}
+        self.effects.before(((each.series, each.time) for each in readings), now)
+        has_events = bool(self.effects.events)
         for position, reading in enumerate(readings):
             series = reading.series
+            if has_events and (error := self.effects.refusal_of(series, reading.time)):
+                batch.refused.append((position, error))
+                continue
             group = self.groups.group_of(series)
             if series not in self.forecasters[group].series_index.rows:
                 if aside := self.set_aside.get(series):
@@ -204,8 +224,14 @@ class Shard:
         return batch
 
     def observe_arrays(self, by_group: Mapping[str, Readings]) -> Batch:
-        """Begin a step with readings that are already arrays, and sorted into their groups."""
+        """Begin a step with readings that are already arrays, and sorted into their groups.
+
+        None may be of a series that has ended, and they must be cut as `Effects.free` says.
+        """
         batch = Batch()
+        for readings in by_group.values() if self.effects.is_waiting else ():
+            pairs = zip(readings.series, readings.time.tolist(), strict=True)
+            self.effects.before(pairs, int(readings.now[0]))
         for group, readings in by_group.items():
             self._observe(batch, group, readings, range(len(readings.series)))
         return batch
@@ -216,6 +242,8 @@ class Shard:
         A group that has none asks its slow members instead, if a gate is near.
         """
         self._note_time(now)
+        if self.effects.is_waiting:
+            self.effects.by_clock(now, self._confirmed_time())
         batch = Batch()
         for group, forecaster in self.forecasters.items():
             gates = due.by_clock(forecaster, now)
@@ -268,7 +296,7 @@ class Shard:
         """End a step as `forecast` does, and also encode its messages, except for stale ones."""
         output = self.forecast(batch, answers)
         for group, issued in output.issued.items():
-            output.forecasts += _published(self.forecasters[group], issued, batch.positions[group])
+            output.forecasts += self._published(group, issued, batch.positions[group])
             output.alerts += alerts_of(group, self.forecasters[group], issued)
         if len(output.issued) > 1:
             output.forecasts.sort()
@@ -276,9 +304,18 @@ class Shard:
             forecaster = self.forecasters[group]
             if each.gate and forecaster.is_stale(each.gate.time, batch.asked[group].now):
                 continue
+            series, revisions, messages = zip(
+                *encode_reissued(forecaster, each, is_late), strict=True
+            )
+            slots = (
+                forecaster.outlooks.latest.state.slot[each.rows],
+                each.first + each.quantiles.shape[1],
+            )
+            explained = with_events(
+                forecaster, self.effects.events, messages, series, each.warnings, *slots
+            )
             (output.schedules if each.gate else output.forecasts).extend(
-                Published(-1, series, message, revision)
-                for series, revision, message in encode_reissued(forecaster, each, is_late)
+                map(Published, [-1] * len(series), series, explained, revisions)
             )
         return output
 
@@ -291,12 +328,34 @@ class Shard:
         self._note_time(now)  # `pipe` may save next, which would forget the earlier gates
         if not self._idle(now):
             return []
-        for forecaster in self.forecasters.values():
-            self._clock.confirm(silence.newest_reading(forecaster))
-        for series in (expired := self._idle(self._clock.confirmed)[:most]):
+        for series in (expired := self._idle(self._confirmed_time())[:most]):
             if not self.set_aside.pop(series, None):
                 self.forecaster_of(series).series_index.forget(series)
         return expired
+
+    def _published(self, group: str, issued: Issued, positions: Sequence[int]) -> list[Published]:
+        """Encode the rolling forecasts of one group that are not stale."""
+        forecaster, observed = self.forecasters[group], issued.observed
+        if observed.stale.all():
+            return []
+        encoded, lines = encode_forecasts(forecaster, issued), observed.advancing.tolist()
+        if issued.outlook:
+            encoded = with_outlook(forecaster, encoded, issued.outlook, observed.origins.resolution)
+        series = [observed.readings.series[i] for i in lines]
+        slots = observed.origins.slot, observed.origins.slot + 1 + forecaster.sizes.horizon
+        encoded = with_events(
+            forecaster, self.effects.events, encoded, series, issued.warnings, *slots
+        )
+        published = zip(lines, series, encoded, observed.stale.tolist(), strict=True)
+        return [
+            Published(positions[i], name, each) for i, name, each, stale in published if not stale
+        ]
+
+    def _confirmed_time(self) -> int:
+        """Return a time that has surely come, whether or not the wall clock is right."""
+        for forecaster in self.forecasters.values():
+            self._clock.confirm(silence.newest_reading(forecaster))
+        return self._clock.confirmed
 
     def _idle(self, now: int) -> list[str]:
         """Return the series that have had no reading for their lifetime, if the time is `now`."""
@@ -351,22 +410,6 @@ class Shard:
         if gates:
             rows = np.array(list(gates), np.int64)
             batch.asked[group] = reissue.ask(self.forecasters[group], rows, now, [*gates.values()])
-
-
-def _published(forecaster: Forecaster, issued: Issued, positions: Sequence[int]) -> list[Published]:
-    """Encode the rolling forecasts of one group that are not stale."""
-    observed = issued.observed
-    if observed.stale.all():
-        return []
-    encoded = encode_forecasts(forecaster, issued)
-    if issued.outlook:
-        encoded = with_outlook(forecaster, encoded, issued.outlook, observed.origins.resolution)
-    lines = zip(observed.advancing.tolist(), encoded, observed.stale.tolist(), strict=True)
-    return [
-        Published(positions[i], observed.readings.series[i], forecast)
-        for i, forecast, is_stale in lines
-        if not is_stale
-    ]
 
 
 def _as_arrays(readings: Sequence[Reading], names: Sequence[str], now: int) -> Readings:

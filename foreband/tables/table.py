@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from foreband.schemas.messages import Event
 from foreband.tables.base.cells import TEXT
 from foreband.tables.output.files import write_csv, writing
 
@@ -35,6 +36,8 @@ class Table:
     """Pairs of a label and a text, which say how the table was read."""
     taken_as_known: tuple[str, ...] = ()
     """The covariates that were read though the options did not name them."""
+    events: tuple[Event, ...] = ()
+    """What an operator has declared about the series. None is withdrawn, and none clashes."""
 
     @property
     def names(self) -> list[str]:

@@ -6,13 +6,14 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import NEVER
+from foreband.arrays import NEVER, Integers
 from foreband.schemas.errors import MemberError
+from foreband.schemas.messages import Event, to_milliseconds
 from foreband.stream.core.base.gates import Gate, Gates
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.due import GATE_NOTICE
@@ -53,6 +54,8 @@ class Feed:
 
     Slow members are asked only from a run-in before the time `tested_from`, in milliseconds since
     1970. Without that, the run-in ends at each series' last reading.
+
+    An event of the histories' tables is known from its `available_at`, or else from the start.
     """
 
     def __init__(
@@ -75,8 +78,11 @@ class Feed:
         }
         stores = {group: history.covariate_store() for group, history in histories.items()}
         self.shard = Shard(Groups(settings, stores=stores))
+        events = {each.id: each for own in histories.values() for each in own.table.events}
+        self._undeclared = deque(sorted(events.values(), key=_known_at))
         self._slow_from, self._slow_every = -NEVER, 1
         for group, forecaster in self.shard.forecasters.items():
+            forecaster.series_index.reuses_rows = not events
             if forecaster.slow and (slots := asked_from(histories[group], tested_from)):
                 forecaster.slow.asked_from = slots
                 first = forecaster.grid.label(np.array([min(slots.values())]))
@@ -105,7 +111,10 @@ class Feed:
         if (slow := int(times.searchsorted(self._slow_from))) < len(times):
             stops += [(each.arrived_at_notice, each.gate.time - GATE_NOTICE) for each in gates]
         pending = deque(sorted(stop for stop in stops if stop[0]))
-        counts = [*times.searchsorted(list(cuts)).tolist(), *(count for count, _ in pending)]
+        step = min(each.grid.step.milliseconds for each in self.shard.forecasters.values())
+        # A reading comes no sooner than its step has ended.
+        cuts = [*cuts, *(_known_at(each) - step for each in self._undeclared)]
+        counts = [*times.searchsorted(cuts).tolist(), *(count for count, _ in pending)]
         counts += range(slow, len(times), _SLOW_BATCH * self._slow_every)
         total = slow + _SLOW_COST * (len(times) - slow)
         taken, arrived = np.zeros(len(histories), np.int64), [each.arrived for each in gates]
@@ -113,17 +122,31 @@ class Feed:
             # Readings arrive just in time for the next gate, so it is the first that they meet.
             passed = bisect_right(arrived, start)
             now = gates[passed].gate.time - 1 if passed < len(gates) else -NEVER
-            before, taken = taken, taken + np.bincount(owners[start:end], minlength=len(taken))
-            yield self.shard.observe_arrays(
-                {
-                    group: history.readings(slice(first, last), now)
-                    for (group, history), first, last in zip(histories, before, taken, strict=True)
-                    if first < last
-                }
-            )
+            self.declare(int(times[start]) + step, now)
+            for stop in self._stops(times, start, end):
+                counts_by_group = np.bincount(owners[stop], minlength=len(taken))
+                before, taken = taken, taken + counts_by_group
+                parts = zip(histories, before, taken, strict=True)
+                yield self.shard.observe_arrays(
+                    {group: own.readings(slice(a, b), now) for (group, own), a, b in parts if a < b}
+                )
             while pending and pending[0][0] == end:
-                yield self.shard.schedules_due(pending.popleft()[1])
+                self.declare(gate := pending.popleft()[1], gate)
+                yield self.shard.schedules_due(gate)
             progress((end - start) * (_SLOW_COST if start >= slow else 1) / total)
+
+    def declare(self, until: int, now: int) -> None:
+        """Declare the events that are known by the time `until`. `now` is the simulated clock."""
+        events, count = self.shard.effects.events, len(self._undeclared)
+        while self._undeclared and _known_at(self._undeclared[0]) <= until:
+            events.add(self._undeclared.popleft())
+        if len(self._undeclared) < count:
+            self.shard.effects.declare(events, now)
+
+    def _stops(self, times: Integers, start: int, end: int) -> Iterator[slice]:
+        """Cut the readings from `start` to before `end` at the time of each waiting action."""
+        cuts = times.searchsorted(self.shard.effects.times).clip(start, end).tolist()
+        return starmap(slice, pairwise(sorted({start, *cuts, end})))
 
     def answers(self, batch: Batch) -> Answers:
         """Run the models on a batch. Unlike the service, this raises if the setting `model` fails.
@@ -138,6 +161,10 @@ class Feed:
                 self._failed.add(error.member)
                 log.warning("some forecasts go without %s", error)
         return answers
+
+
+def _known_at(event: Event) -> int:
+    return to_milliseconds(event.available_at) if event.available_at else NEVER
 
 
 def gates_of(history: History, delay: int, until: int | None = None) -> TimedGates:

@@ -254,6 +254,8 @@ class Issued(NamedTuple):
     warnings: Integers
     """[origins] A bit mask, in which bit `k` is set if `WARNINGS[k]` applies."""
     detections: Detections
+    undisturbed: Floats
+    """[origins, horizon, levels] The quantiles as they would be without any outage or transfer."""
     outlook: Outlook | None = None
     """Totals and scenarios for each origin, if the settings ask for them."""
     scored_schedules: Sequence[Outlook] = ()

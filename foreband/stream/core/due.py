@@ -192,6 +192,7 @@ class Revising:
         is_due = reissue.first_target(forecaster, rows, now) > reissue.first_issued(
             forecaster, rows
         )
+        is_due |= reissue.is_outdated(forecaster, rows)
         if self._waiting:
             is_due |= np.array([index.names[row] in self._waiting for row in rows.tolist()], bool)
         chosen, left = rows[is_due][:most], rows[is_due][most:] if most else rows[:0]

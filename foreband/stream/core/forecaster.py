@@ -14,6 +14,7 @@ from foreband.schemas.step import milliseconds
 from foreband.stream.core.base import series_index
 from foreband.stream.core.base.calendar import Calendar
 from foreband.stream.core.base.grid import Grid
+from foreband.stream.core.base.rounding import rounded
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
 from foreband.stream.core.batches import Frames, Issued, ModelOutput, Observed, Readings
@@ -31,6 +32,7 @@ from foreband.stream.core.ingest.covariates import CovariateStore
 from foreband.stream.core.ingest.steps import Arrivals, Rules, Steps, Verdict
 from foreband.stream.core.models import Models
 from foreband.stream.core.outlooks import Outlooks
+from foreband.stream.core.periods import Periods, Targets
 from foreband.stream.core.slow.members import SlowMembers
 
 StoredSeries = dict[str, dict[str, bytes]]
@@ -87,6 +89,7 @@ class Forecaster:
         widest = max(settings.coverages)
         self._scores_needed = max(math.ceil(round(widest / (1 - widest), 6)), 10)
 
+        self.periods = Periods(self.grid, self.plan.shape)
         self.presence = StateArrays(series_index.initial())
         self.watermarks = StateArrays(watermarks.initial(self.rules))
         self.features = StateArrays(feature_state.initial(self.sizes, len(settings.known)))
@@ -112,24 +115,28 @@ class Forecaster:
         }
         return shapes | ({"covariates": (count, 2, sizes.window + sizes.horizon)} if count else {})
 
-    def observe(self, readings: Readings, *, replay: bool = False) -> Observed:
+    def observe(
+        self, readings: Readings, *, replay: bool = False, rules: Rules | None = None
+    ) -> Observed:
         """Update each series with its readings, and return the model inputs for the new origins.
 
         A series is created by its first accepted reading. Pass the result to `issue` before
         observing the next batch. Set `replay` for readings from the journal, whose covariates are
-        already complete and must not be filled in from the store again.
+        already complete and must not be filled in from the store again. `rules` replace those of
+        the settings.
         """
-        rows, fresh = self._rows_of(readings.series)
+        (rows, fresh), rules = self._rows_of(readings.series), rules or self.rules
         arrivals = watermarks.arrive(
             self.grid,
-            self.rules,
+            rules,
             rows,
             readings.time,
             readings.value,
             readings.now,
             readings.silence,
         )
-        steps = watermarks.admit(self.watermarks.state, self.rules, arrivals)
+        steps = watermarks.admit(self.watermarks.state, rules, arrivals)
+        declared = self.periods.declare(readings.series, steps)
         accepted, late = steps.verdict < Verdict.OFF_GRID, steps.verdict == Verdict.REPAIR
         dates = self.calendar.around(steps.slot[steps.verdict == Verdict.ADVANCE])
         clocks = np.zeros(len(rows), np.int64)
@@ -140,7 +147,15 @@ class Forecaster:
         if self.settings.covariates:
             readings = self._join(readings, arrivals, steps, replay, screened, joined)
         origins, findings = observer.observe(
-            self.features.state, self.sizes, rows, steps, dates, clocks, screened.leeway, joined
+            self.features.state,
+            self.sizes,
+            rows,
+            steps,
+            declared,
+            dates,
+            clocks,
+            screened.leeway,
+            joined,
         )
         inputs = {"window": origins.window, "parts": origins.parts, "targets": origins.targets}
         inputs |= {"covariates": joined} if self.settings.covariates else {}
@@ -207,12 +222,16 @@ class Forecaster:
             # Without members, the status says as much, and subscribers may not know this warning.
             "member_absent": chosen.absent.any(axis=1) & bool(self.settings.members),
         }
-        warnings = np.sum([causes[name] << bit for bit, name in enumerate(WARNINGS)], axis=0)
+        warnings = np.sum([each << WARNINGS.index(name) for name, each in causes.items()], axis=0)
+        undisturbed = chosen.quantiles
+        if self.periods.by_series:
+            undisturbed, disturbed, declared = self._with_periods(observed, chosen.quantiles)
+            chosen, warnings = chosen._replace(quantiles=disturbed), warnings | declared
         scores = [result.scores for result in chosen.results.values()]
         seen = self._detector.detect(
             origins, chosen.quantiles, warm, observed.stale, scores, chosen.errors
         )
-        issued = Issued(observed, chosen, warm, warnings, seen)
+        issued = Issued(observed, chosen, warm, warnings, seen, undisturbed)
         outlook, scored = self.outlooks.take(issued, publish=not replay)
         return issued._replace(outlook=outlook, scored_schedules=scored)
 
@@ -235,7 +254,7 @@ class Forecaster:
         """
         row = self.series_index.rows[series]
         unused = self.models.unused(row)
-        return {
+        return self.periods.dump(series) | {
             name: rows.dump(row) for name, rows in self._components().items() if name not in unused
         }
 
@@ -249,6 +268,7 @@ class Forecaster:
         row, count = self.series_index.rows[series], len(self.series_index.names)
         self.models.reserve(max(count, self.expected))
         self.models.allocate(stored)
+        self.periods.load(series, stored.get("periods"))
         if self.slow:
             self.slow.allocate(stored)
         for name, rows in self._components().items():
@@ -257,6 +277,29 @@ class Forecaster:
                 rows.load(row, stored.get(name, {}))
             else:
                 rows.state.started[row] = False
+
+    def _with_periods(self, observed: Observed, made: Floats) -> tuple[Floats, Floats, Integers]:
+        """Allow for the declared periods in the quantiles [origins, horizon, levels] of a batch.
+
+        Returns them widened for any estimates, then with the periods laid over that, and last the
+        warnings that say so.
+        """
+        origins, shape = observed.origins, self.plan.shape
+        made, limits = made.copy(), (self.plan.minimum, self.plan.maximum)
+        if len(lines := np.flatnonzero(origins.unseen.any(axis=1))):
+            median = made[lines, :, len(shape) // 2, None]
+            reach = np.hypot(made[lines] - median, origins.unseen[lines, :, None] * shape)
+            made[lines] = median + np.sign(shape) * reach
+        standardised = origins.targets[..., TARGET_FEATURES.index("profile")]
+        profile = origins.centre[:, None] + origins.scale[:, None] * standardised
+        names = [observed.readings.series[i] for i in observed.advancing.tolist()]
+        slots, error = origins.slot, origins.profile_error
+        belied = self.periods.belied(names, slots, observed.steps.value[observed.advancing], error)
+        targets = Targets(names, slots, slots + 1, made, profile, error, belied)
+        laid, warnings = self.periods.lay_over(targets)
+        for each in (made, laid) if len(lines := np.flatnonzero(warnings)) else ():
+            each[lines] = rounded(each[lines], origins.resolution[lines]).clip(*limits)
+        return made, laid, warnings | belied << WARNINGS.index("unusual_reading")
 
     def _components(self) -> Mapping[str, StateArrays[Any]]:
         """Return the state arrays of every component, by the name under which it is stored."""

@@ -15,7 +15,7 @@ class Latest(NamedTuple):
     slot: Integers
     """[series] The slot of its origin, or `NEVER` before the first forecast."""
     quantiles: Floats
-    """[series, horizon, levels] The quantiles that were published."""
+    """[series, horizon, levels] The quantiles that were published; see `Issued.undisturbed`."""
     raw: Singles
     """[series, horizon, levels] The standardised answer of the setting `model`, or NaN. Like the
     next array and `inputs`, it is kept only if asking again could give another answer."""

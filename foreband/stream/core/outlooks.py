@@ -113,7 +113,7 @@ class Outlooks:
             marks.since[own[is_new]] = marks.by_clock[own[is_new]] = now[is_new]
             marks.in_history[own] = np.maximum(marks.in_history[own], unsent)
             marks.by_clock[own] = np.maximum(marks.by_clock[own], np.minimum(unsent, now))
-        state.slot[rows], state.quantiles[rows] = origins.slot[last], issued.quantiles[last]
+        state.slot[rows], state.quantiles[rows] = origins.slot[last], issued.undisturbed[last]
         state.scale[rows], state.resolution[rows] = origins.scale[last], origins.resolution[last]
         state.warm[rows], state.warnings[rows] = issued.warm[last], issued.warnings[last]
         chosen, state.key[rows], state.centre[rows] = issued.chosen, 0, origins.centre[last]

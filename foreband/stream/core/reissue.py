@@ -24,10 +24,11 @@ from foreband.stream.core.base.rounding import rounded
 from foreband.stream.core.batches import Frames, ModelOutput, by_place
 from foreband.stream.core.cleaning.covariate_faults import screen_future
 from foreband.stream.core.ensemble.lineups import MODEL_PLACE, place_of
-from foreband.stream.core.features.extension import extend
+from foreband.stream.core.features.extension import extend, profiles
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.outlooks import seeds
 from foreband.stream.core.paths.paths import Events, Outlook
+from foreband.stream.core.periods import PERIOD_WARNINGS, Targets
 
 _TOLERANCE = 1e-4
 """The largest difference between standardised model outputs that counts as no change. A model's
@@ -82,6 +83,8 @@ class Reissued(NamedTuple):
     outlook: Outlook | None
     """The totals and scenarios, if any. A schedule's arrays are padded to the longest day."""
     makers: Makers
+    warnings: Integers
+    """[rows] As in `Issued`."""
 
 
 def ask(forecaster: Forecaster, rows: Integers, now: int, gates: Sequence[Gate] = ()) -> Asked:
@@ -168,6 +171,23 @@ def first_issued(forecaster: Forecaster, rows: Integers) -> Integers:
     return np.where(revisions.slot[rows] == slots, revisions.first[rows], slots + 1)
 
 
+def outdate(forecaster: Forecaster, row: int) -> None:
+    """Make a series due a revision whatever its medians, if `reissue_on_change` is set."""
+    slot, revisions = forecaster.outlooks.latest.state.slot, forecaster.outlooks.revisions.state
+    if forecaster.settings.reissue_on_change is not None and slot[row] != NEVER:
+        revisions.first[row] = first_issued(forecaster, np.array([row]))[0]
+        revisions.number[row] *= revisions.slot[row] == slot[row]
+        revisions.slot[row], revisions.median[row] = slot[row], np.inf
+
+
+def is_outdated(forecaster: Forecaster, rows: Integers) -> Flags:
+    """Return which rows `outdate` has marked since their latest forecast or revision."""
+    if forecaster.settings.reissue_on_change is None:
+        return np.zeros(len(rows), bool)
+    slot, revisions = forecaster.outlooks.latest.state.slot, forecaster.outlooks.revisions.state
+    return np.asarray((revisions.slot[rows] == slot[rows]) & np.isinf(revisions.median[rows, 0]))
+
+
 def _revised(
     forecaster: Forecaster, asked: Asked, answers: Sequence[ModelOutput]
 ) -> tuple[Floats, Makers]:
@@ -243,6 +263,7 @@ def _revisions(
         widths = np.maximum(widths, 0.1 * widths.mean(axis=1, keepdims=True))
         is_ahead = state.slot[rows, None] + 1 + np.arange(medians.shape[1]) >= first[:, None]
         chosen |= (is_ahead & (np.abs(medians - shown) > threshold * widths)).any(axis=1)
+        chosen |= is_outdated(forecaster, rows)
     if not len(rows := rows[chosen]):
         return []
     revisions.number[rows] = np.where(is_revised[chosen], revisions.number[rows], 0) + 1
@@ -280,6 +301,7 @@ def _complete(
         clocks, extended = forecaster.calendar.clocks(slots[is_beyond]), np.empty(known.shape)
         extend(forecaster.features.state, sizes, plan.shape, *targets, clocks, known, extended)
         quantiles[is_beyond] = extended
+    quantiles, warnings = _with_periods(forecaster, rows, slots, quantiles)
     quantiles, outlook = quantiles.clip(plan.minimum, plan.maximum), None
     if paths := outlooks.scheduled[gate.name] if gate else outlooks.rolling:
         length = outlooks.gates.longest_day if gate and outlooks.gates else steps
@@ -294,7 +316,32 @@ def _complete(
             seed=seeds([forecaster.series_index.names[row] for row in rows.tolist()], first),
             is_scored=np.full(len(rows), gate is not None),
         )
-        outlook = paths.step(events)
+        outlook, before = paths.step(events), quantiles
         quantiles = outlook.quantiles[:, :steps]
+        # What was learnt from ordinary days must not move a bound beyond a declared limit.
+        is_limited = warnings >> WARNINGS.index("outage") & 1 == 1
+        quantiles[is_limited] = before[is_limited]
     quantiles = rounded(quantiles, state.resolution[rows]).clip(plan.minimum, plan.maximum)
-    return Reissued(rows, gate, first, quantiles, leads[:, -1] > sizes.horizon, outlook, makers)
+    is_extended = leads[:, -1] > sizes.horizon
+    return Reissued(rows, gate, first, quantiles, is_extended, outlook, makers, warnings)
+
+
+def _with_periods(
+    forecaster: Forecaster, rows: Integers, slots: Integers, quantiles: Floats
+) -> tuple[Floats, Integers]:
+    """Lay the declared periods over forecasts for `slots` [rows, targets], with the warnings."""
+    state = forecaster.outlooks.latest.state
+    warnings = state.warnings[rows] & ~PERIOD_WARNINGS
+    if not forecaster.periods.by_series:
+        return quantiles, warnings
+    names = [forecaster.series_index.names[row] for row in rows.tolist()]
+    targets = rows.repeat(slots.shape[1]), forecaster.calendar.clocks(slots.ravel())
+    usual, _, error = profiles(forecaster.features.state, forecaster.sizes, *targets).reshape(
+        3, *slots.shape
+    )
+    belied = warnings >> WARNINGS.index("unusual_reading") & 1 == 1
+    belied &= state.warnings[rows] & PERIOD_WARNINGS > 0
+    quantiles, declared = forecaster.periods.lay_over(
+        Targets(names, state.slot[rows], slots[:, 0], quantiles, usual, error[:, 0], belied)
+    )
+    return quantiles, warnings | declared

@@ -38,7 +38,13 @@ def silences(forecaster: Forecaster, now: int) -> Readings:
     state = forecaster.watermarks.state
     newest = np.maximum(state.watermark[rows], state.aggregation.open_slot[rows])
     chosen = ~forecaster.presence.state.silent[rows] & (newest > NEVER)
-    series = [forecaster.series_index.names[row] for row in rows[chosen].tolist()]
+    names = forecaster.series_index.names
+    if forecaster.periods.by_series:  # a series that is switched off need send nothing
+        first, last = forecaster.grid.labelling(np.array([now - silent_after(forecaster), now]))
+        for n in np.flatnonzero(chosen).tolist():
+            periods = forecaster.periods.touching(names[rows[n]], first, last + 1)
+            chosen[n] = not any(each.is_zero for each in periods)
+    series = [names[row] for row in rows[chosen].tolist()]
     ticks = Readings.of(
         series, forecaster.grid.start(newest[chosen]), [np.nan] * len(series), now=now
     )

@@ -68,7 +68,7 @@ def encode_reissued(
         makers = reissued.makers
         key, weights, absent = makers.keys[n], makers.weights[n], makers.absent[n]
         model, _, version = (key or f"{FALLBACK}:0").rpartition(":")
-        by_model, warnings = key and not reissued.is_extended[n], int(state.warnings[row])
+        by_model, warnings = key and not reissued.is_extended[n], int(reissued.warnings[n])
         if not absent.any():
             warnings &= ~(1 << WARNINGS.index("member_absent"))
         names = place_names(settings, [key])

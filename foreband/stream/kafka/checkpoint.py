@@ -65,6 +65,8 @@ class Checkpoint:
     """The input records that are consumed, from the front of the backlog. A tick has none."""
     taken: int = 0
     """The `Commit.taken` of the last of those records if it stays in the backlog, or else 0."""
+    moves: dict[str, int] = field(default_factory=dict)
+    """The new values of any other fields of the partition's `Commit`."""
     failed: bool = False
     """The core raised, which may have left the partition's memory half updated."""
     planned: Commit = field(default_factory=Commit)
@@ -91,6 +93,8 @@ class Checkpoint:
     """The series that were forgotten because they had been idle for too long."""
     displaced: list[str] = field(default_factory=list)
     """The series that were forgotten to make room for others (see `Admission`)."""
+    removed: list[str] = field(default_factory=list)
+    """The series that an event has ended or reset."""
     reconciled: second_stage.Outcome | None = None
     """The counts of what was reconciled, for a partition of the parts topic."""
 
@@ -125,7 +129,8 @@ class Checkpoint:
             if memory:
                 memory.commit = None
             return
-        if not (self.records or self.outbox.records or self.outbox.oversized or even_if_empty):
+        has_content = self.records or self.moves or self.outbox.records or self.outbox.oversized
+        if not (has_content or even_if_empty):
             return
 
         # 2. Decide what to commit. The id lets us find out later whether a transaction that was cut
@@ -135,6 +140,7 @@ class Checkpoint:
             id=uuid.uuid4().hex,
             series=memory.size if memory else 0,
             placements=partition.placements,
+            **self.moves,
         )
 
         # 3. Keep the checkpoint until it is confirmed. The memory has already learnt these records,

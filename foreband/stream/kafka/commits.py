@@ -32,6 +32,11 @@ class Commit(msgspec.Struct, frozen=True, omit_defaults=True):
     """The number of series that the state partition holds, or of keys for a hierarchy."""
     placements: int = 0
     """The offset of the next record to read from the placements topic."""
+    handovers: int = 0
+    events: int = 0
+    """The same for the handovers topic and, on the first partition, for the events to answer."""
+    announced: int = 0
+    """When all series were last put on the placements topic, in milliseconds since 1970."""
     taken: int = 0
     """The number of readings that have been taken from the record at `offset`, which holds more
     than one batch has room for."""

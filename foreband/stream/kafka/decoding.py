@@ -46,7 +46,7 @@ def decode(
     if (state := partition.state) and readings:
         if any(each.source for each in readings):
             _name_sources(checkpoint, state, Sources(decoder.limits))
-        if state.shard.has_gates:
+        if state.shard.has_stops:
             _stop_at_gate(checkpoint, state, now)
 
 

@@ -31,6 +31,7 @@ from foreband.stream.kafka.checkpoint import Checkpoint, TransactionFailed
 from foreband.stream.kafka.commits import read_commits
 from foreband.stream.kafka.connection import DENIED, Connection, Unreachable, close, denial
 from foreband.stream.kafka.covariate_feed import CovariateFeed
+from foreband.stream.kafka.event_feed import EventFeed
 from foreband.stream.kafka.health import Health
 from foreband.stream.kafka.intake import Intake
 from foreband.stream.kafka.membership import JOIN_SECONDS, Membership
@@ -106,6 +107,7 @@ class Engine:
         self._group_id = settings.topic("workers")
         self._connection = Connection(settings)
         self._decoder = decoder_for(settings, reporter.schema_unavailable)
+        self._events = EventFeed(self._connection, groups)
         self._inputs = ["readings", "covariates", *(["parts"] if settings.hierarchy else [])]
         # One thread, so that covariates are never added in the middle of a batch.
         self._core = ThreadPoolExecutor(1, "core")
@@ -205,6 +207,7 @@ class Engine:
             if count != topics.partitions[name]:
                 raise KafkaError(f"the partitions of the {name} topic have changed")
         self._ownership.keep(assigned)
+        self._events.unread.clear()
         self._bound_polls(len(assigned))
         self._reporter.assigned(numbers)
         self.health.progress("fencing the last owners", 2 * TRANSACTION_SECONDS)
@@ -335,6 +338,9 @@ class Engine:
                 self.health.allow(feeds.STALL_SECONDS)
                 self._ready_until = time.monotonic() + _STILL_READY_SECONDS
                 await feed.catch_up(clients.idle)
+                if failed := await self._take_news(clients, partitions, restoring):
+                    feed = await self._restore_failed(clients, partitions, failed)
+                    continue
             while intake.has_work:
                 decode, process = self._processor.decode, self._processor.process
                 checkpoints = await self._off_loop(decode, partitions, clients.topics, _now())
@@ -344,6 +350,7 @@ class Engine:
                 compute = partial(process, checkpoints, partitions, restoring, _now())
                 if failed := await self._run_batch(compute):
                     feed = await self._restore_failed(clients, partitions, failed)
+                    break  # a restored partition must be given the events first
             if clocks := {each: at for each, at in clocks.items() if not each.backlog}:
                 compute = partial(self._processor.tick, clocks, clients.topics)
                 if failed := await self._run_batch(compute):
@@ -362,6 +369,16 @@ class Engine:
                 is_idle = not any(partition.memory for partition in partitions)
                 if (is_active or is_idle) and not pending:
                     self.health.recovered()
+
+    async def _take_news(
+        self, clients: _Clients, partitions: list[Partition], restoring: list[Partition]
+    ) -> list[Partition]:
+        """Put any new events and handovers into effect, and return the partitions that failed."""
+        keep_alive, topics = partial(self._keep_alive, clients, None), clients.topics
+        if not (news := await self._events.poll(partitions, topics, clients.idle, keep_alive)):
+            return []
+        take = self._processor.take_news
+        return await self._run_batch(partial(take, news, partitions, restoring, topics, _now()))
 
     async def _run_batch(self, compute: Callable[[], list[Checkpoint]]) -> list[Partition]:
         """Compute one batch and commit it, and return the partitions on which the core raised.
@@ -385,6 +402,7 @@ class Engine:
         keep_alive = partial(self._keep_alive, clients)
         for partition in failed:
             await self._ownership.restore(partition, clients.idle, keep_alive)
+        self._events.unread.clear()
         return await self._open_covariate_feed(clients, partitions)
 
     def _partitions(self, topics: Topics, name: str) -> list[TopicPartition]:

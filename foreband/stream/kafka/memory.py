@@ -98,6 +98,8 @@ class PartitionState(Memory):
         """The series that have made the core raise. Their readings are first tried on a copy."""
         self.displaced: set[str] = set()
         """The series that have given way to others, and that the next transaction forgets."""
+        self.declared = 0
+        """The `News.version` of the events that the shard has been given."""
 
     @property
     def size(self) -> int:
@@ -123,6 +125,7 @@ class PartitionState(Memory):
         """
         self.covariates.start_afresh()
         yield from self.log.snapshots()
+        yield from self.log.mark_done(sorted(self.shard.effects.done))
         yield from starmap(_source_record, self.owners.items())
 
     def change_owners(self, owners: Mapping[str, str]) -> Iterator[Change]:

@@ -11,7 +11,7 @@ from aiokafka import ConsumerRecord
 from aiokafka.partitioner import murmur2
 
 from foreband.schemas.errors import RecordError
-from foreband.schemas.messages import Alert, DeadLetter, to_datetime
+from foreband.schemas.messages import Alert, DeadLetter, Event, to_datetime
 from foreband.schemas.model_events import Fleet, ModelEvent, PairedLoss
 from foreband.schemas.settings import Settings
 from foreband.stream.kafka.topics import Topics
@@ -37,6 +37,8 @@ class Placement(msgspec.Struct, omit_defaults=True):
     is_checked: bool = True
     """The worker has looked for the series on all its other partitions, as none was being restored.
     """
+    is_repeat: bool = False
+    """The series is not new, and is announced again so that retention does not make it unknown."""
 
 
 class Outbox:
@@ -55,6 +57,9 @@ class Outbox:
         """The records in order, by short topic name and partition."""
         self.oversized: list[tuple[str, str]] = []
         """The short topic name and the explanation of each record that was left out."""
+        self.refusals: list[tuple[str, str]] = []
+        """The topic and the kind of each dead letter."""
+        self.partitions = topics.partitions["readings"]
         self._settings, self._topics, self._number = settings, topics, number
         self._common = _common_headers(settings)
 
@@ -115,6 +120,7 @@ class Outbox:
             key=key,
             original=original,
         )
+        self.refusals.append((record.topic, error.reason))
         place = f"{record.topic}/{record.partition}/{record.offset}".encode()
         headers = self._headers(b"foreband.dead-letter", place, _encode(to_datetime(now))[1:-1])
         key = key and key[:_LONGEST_KEY]
@@ -124,6 +130,16 @@ class Outbox:
         """Add a placement, unless the deployment has no placements topic."""
         if "placements" in self._topics.partitions:
             self._add("placements", 0, (placement.series.encode(), _encode(placement), []))
+
+    def answer(self, event: Event) -> None:
+        """Add the answer to an operator's event."""
+        time = _encode(datetime.now(UTC))[1:-1]
+        headers = self._headers(b"foreband.event", b"answer/%d" % (event.offset or 0), time)
+        self._add("events", 0, (event.series.encode(), _encode(event), headers))
+
+    def handover(self, partition: int, series: str, packed: bytes) -> None:
+        """Add a packed `Handover`, which `partition` is to take unless another has the series."""
+        self._add("handovers", 0, (handover_key(partition, series), packed, []))
 
     def model_event(self, event: ModelEvent) -> None:
         """Add an event for the models topic."""
@@ -150,6 +166,11 @@ class Outbox:
         key = (record[0] or b"").decode(errors="replace")
         self.oversized.append((topic, f"the record of {key!r} is too large: {cause}"))
         return cause
+
+
+def handover_key(partition: int, series: str) -> bytes:
+    """Return the key of a handover, by which partitions pass over those that are not for them."""
+    return f"{partition}/{series}".encode()
 
 
 def model_record(settings: Settings, event: ModelEvent) -> Record:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.errors import ForebandError, InferenceError, RecordError
@@ -13,14 +14,15 @@ from foreband.schemas.settings import Settings
 from foreband.stream.core import due
 from foreband.stream.core.batches import ModelOutput
 from foreband.stream.groups import Groups
-from foreband.stream.kafka import decoding, heap, second_stage
+from foreband.stream.kafka import decoding, event_stage, heap, second_stage
 from foreband.stream.kafka.admission import Admission
 from foreband.stream.kafka.checkpoint import Checkpoint
+from foreband.stream.kafka.event_feed import News
 from foreband.stream.kafka.intake import OVERDUE_MS
 from foreband.stream.kafka.memory import PartitionState, TreeState
 from foreband.stream.kafka.outbox import Outbox, Placement
 from foreband.stream.kafka.partition import LONGEST_PAUSE_MS, Partition
-from foreband.stream.kafka.placements import split_alert
+from foreband.stream.kafka.placements import announce, split_alert
 from foreband.stream.kafka.topics import CHANGELOGS, Topics
 from foreband.stream.models.active import ActiveModels, answer_batches
 from foreband.stream.reconciliation.setup import Trees
@@ -145,6 +147,7 @@ class Processor:
                     _release_rows(state)
                 share = max(1, self.admission.most_readings // len(clocks))
                 checkpoint.batch = state.shard.tick(now, share)
+                announce(checkpoint, state.shard, now)
         for checkpoint in checkpoints:
             partition, now = checkpoint.partition, clocks[checkpoint.partition]
             # After a rebalance, other workers may still be restoring a hierarchy's children. So
@@ -153,11 +156,28 @@ class Processor:
             if self._trees:
                 is_caught_up = now - partition.caught_up_at >= self._trees.deadline_ms
                 self._reconcile(checkpoint, now, is_caught_up)
-        self._answer_and_issue(checkpoints, 0)
+        self._answer_and_issue(checkpoints, max(clocks.values()))
         for checkpoint in checkpoints:
             has_more = checkpoint.batch.questions or checkpoint.outbox.records
             pause = LONGEST_PAUSE_MS if checkpoint.failed else 0 if has_more else _TICK_MS
             checkpoint.partition.tick_due = clocks[checkpoint.partition] + pause
+        return checkpoints
+
+    def take_news(
+        self,
+        news: News,
+        partitions: Sequence[Partition],
+        restoring: Sequence[Partition],
+        topics: Topics,
+        now: int,
+    ) -> list[Checkpoint]:
+        """Return checkpoints with what events and handovers change. Each must be committed."""
+        checkpoints = self._begin((each for each in partitions if each.state), topics)
+        admit = partial(self.admission.admit, partitions=partitions, restoring=restoring, busy=())
+        for checkpoint, state in _with_state(checkpoints):
+            with _contained(checkpoint):
+                event_stage.take(checkpoint, state, news, admit, now)
+        self._answer_and_issue(checkpoints, now)
         return checkpoints
 
     def _begin(self, partitions: Iterable[Partition], topics: Topics) -> list[Checkpoint]:
@@ -236,6 +256,8 @@ class Processor:
         if _forget_displaced(checkpoint, state):
             _release_rows(state)
         shard, readings = state.shard, checkpoint.readings
+        if not len(shard):  # each series will be announced as it begins
+            checkpoint.moves["announced"] = now
         new = shard.unknown(readings)
         unwelcome = self.admission.admit(new, partitions, restoring, busy)
         _forget_displaced(checkpoint, state)
@@ -262,6 +284,7 @@ class Processor:
         with self.stats.stage("issue"):
             for (checkpoint, state), answered in zip(healthy, answers, strict=True):
                 with _contained(checkpoint):
+                    event_stage.store(checkpoint, state, now)
                     self._issue(checkpoint, state, answered, active_models)
             for checkpoint in checkpoints:
                 checkpoint.drop_repeated_refusal()

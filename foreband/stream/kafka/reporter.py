@@ -150,7 +150,7 @@ class Reporter:
                 self._monitor.record(state.shard, checkpoint.output)
             except Exception as error:  # the forecasts are out, and matter more than their metrics
                 self._warn("the monitor failed", cause=repr(error))
-            self._monitor.forget(checkpoint.expired)
+            self._monitor.forget(checkpoint.expired + checkpoint.removed)
         if outcome := checkpoint.reconciled:
             self._metrics.reconciled.labels("complete").inc(outcome.complete)
             self._metrics.reconciled.labels("incomplete").inc(outcome.incomplete)
@@ -166,9 +166,9 @@ class Reporter:
         if checkpoint.readings and (checkpoint.records[0].timestamp or 0) > 0:
             oldest = checkpoint.records[0].timestamp / 1000
             self._metrics.latency_seconds.observe(max(time.time() - oldest, 0))
-        for kind, count in Counter(error.reason for error in checkpoint.refused.values()).items():
+        for (topic, kind), count in Counter(checkpoint.outbox.refusals).items():
             self._metrics.dead_letters.labels(kind).inc(count)
-            self._warn(f"dead letters of kind {kind}", topic=checkpoint.partition.source.topic)
+            self._warn(f"dead letters of kind {kind}", topic=topic)
 
     def transaction_failed(self) -> None:
         """Count a failed transaction."""

@@ -40,14 +40,17 @@ _CONFIGS: dict[TopicName, dict[str, Any]] = {
     "schedules": {_LARGEST: 8 * _MEBIBYTE},
     "reconciled": {_LARGEST: 8 * _MEBIBYTE},
     "parts": {"retention.ms": 7 * DAY},
+    "events": {_RETENTION: -1},
+    "handovers": {_RETENTION: 7 * DAY, _LARGEST: 8 * _MEBIBYTE},
+    "history": _HISTORY,
 }
 _CONFIGS["hierarchy-state"] = _CONFIGS["state"]
 CHANGELOGS = {"readings": "state", "parts": "hierarchy-state"}
 """This maps each input topic that has state to the compacted topic which stores that state."""
-_SINGLE_PARTITION = ("covariates", "models", "placements")
+_SINGLE_PARTITION = ("covariates", "models", "placements", "events", "handovers")
 """Every worker reads all of each of these topics, so more partitions would only lose their order.
 """
-_OPTIONAL = {"placements"}
+_OPTIONAL = {"placements", "events", "handovers"}
 """A deployment that lacks one of these topics, and may not create it, goes on without it."""
 _STEPS_DOWN = {
     _LARGEST: [size * _MEBIBYTE for size in (32, 20, 16, 8, 4, 2)],
@@ -120,7 +123,7 @@ def _unused(settings: Settings) -> set[str]:
     """Return the topics of the features that the settings leave off."""
     has_gates = any(settings.group(name).gate for name in (None, *settings.groups))
     second_stage = set() if settings.hierarchy else {"parts", "hierarchy-state", "reconciled"}
-    return second_stage | (set() if has_gates else {"schedules"})
+    return second_stage | {"history"} | (set() if has_gates else {"schedules"})
 
 
 async def create_topics(
@@ -251,7 +254,7 @@ def _risks(
     configs: Mapping[str, dict[str, str]],
     brokers: int,
 ) -> Iterator[str]:
-    """Yield warnings about too few replicas of the state, and about a missing placements topic."""
+    """Yield warnings about too few replicas of the state, and about missing optional topics."""
     state, replicas = settings.topic("state"), min(len(p["replicas"]) for p in found["state"])
     if replicas < (settings.kafka.replication or min(brokers, _REPLICAS)):
         yield f"{state} has a replication of only {replicas}, in a cluster of {brokers}"
@@ -260,6 +263,8 @@ def _risks(
     if "placements" not in found:
         topic = settings.topic("placements")
         yield f"{topic} cannot be created, so a series split between workers is not reported"
+    for topic in (settings.topic(name) for name in ("events", "handovers") if name not in found):
+        yield f"{topic} cannot be created, so neither events nor `foreband load` will work"
 
 
 async def _describe(admin: Any, settings: Settings) -> dict[str, list[Any]]:

@@ -19,7 +19,7 @@ _BATCH_BYTES = 900_000
 _NO_CODEC, _GZIP = 0, 1
 _TEXT = ("forecasts", "schedules", "reconciled")
 """Records of these topics shrink to a third with gzip, which every Kafka client can read."""
-_NEVER_WRITTEN = ("readings", "covariates")
+_NEVER_WRITTEN = ("readings", "covariates", "history")
 
 
 class Writer:

@@ -17,6 +17,7 @@ from prometheus_client import (
 )
 
 from foreband.schemas.decoding import REASONS
+from foreband.schemas.events import DEAD_LETTERS
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.members import is_unversioned
 from foreband.schemas.messages import FALLBACK, AlertKind
@@ -51,7 +52,7 @@ class Metrics:
             Counter,
             "dead_letters",
             "Records that could not be used.",
-            {"reason": (*REASONS, *REFUSALS, "internal")},
+            {"reason": (*REASONS, *REFUSALS, *DEAD_LETTERS, "internal")},
         )
         self.schedules = self._add(
             Counter,

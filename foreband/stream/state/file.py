@@ -45,6 +45,8 @@ class _Header(msgspec.Struct, omit_defaults=True):
     hierarchy: list[tuple[bytes, bytes]] = []
     names: list[str] = []
     """The series of each snapshot, which a damaged one could not tell. Earlier files lack them."""
+    done: list[str] = []
+    """The ids of the events whose actions have been carried out."""
 
 
 class StateFile:
@@ -88,7 +90,8 @@ class StateFile:
         After a crash or a power cut, the file holds either the old state or the new.
         """
         trees = self._unopened if self._hierarchy is None else self._hierarchy.records()
-        header = pack(_Header(len(self._shard), dict(self._covariates()), trees, self._shard.names))
+        names, done = self._shard.names, sorted(self._shard.effects.done)
+        header = pack(_Header(len(names), dict(self._covariates()), trees, names, done))
         with self._naming_the_file():
             try:
                 with self._staging.open("wb") as file:
@@ -114,6 +117,7 @@ class StateFile:
         header, snapshots = contents
         self._log.restore(snapshots)
         self._log.discard()
+        self._shard.effects.done.update(header.done)
         if self._hierarchy is None:
             self._unopened = header.hierarchy
         else:

@@ -28,9 +28,9 @@ from foreband.schemas.forecast_settings import ForecastSettings, describe
 from foreband.stream.core import due
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.core.migration import check_meaning, migrate
 from foreband.stream.shard import Output, SetAside, Shard
 from foreband.stream.state import journal
-from foreband.stream.state.migration import check_meaning, migrate
 from foreband.stream.state.records import Entry, NewerStateError, Revision, Snapshot, pack, unpack
 from foreband.stream.state.upgrade import upgrade
 
@@ -42,6 +42,7 @@ _REPLAY_BATCH = 512
 """The number of snapshots and entries that a restore gathers before it replays them."""
 _PLACES = [b"\0%d" % place for place in range(RING)]
 _REVISION = b"\0revision"
+_DONE = b"\0done/"
 _REMEDY = "to start afresh and delete that state, restart once with discard_unusable_state = true"
 
 log = logging.getLogger(__name__)
@@ -79,6 +80,8 @@ class StateLog:
         self._models = {each: each.models.keys for each in shard.forecasters.values()}
         self._dropped: dict[str, list[str]] = {}
         """The keys of the models that have stopped running since each series' last record."""
+        self._required: set[str] = set()
+        """The series that must have a snapshot among the next changes."""
         self._unwanted: list[str] = []
         """The series that are set aside, and whose records the settings ask to have deleted."""
 
@@ -104,7 +107,17 @@ class StateLog:
                 else:
                     revision = Revision(forecaster.outlooks.revisions.dump(row))
                     changes.append((series.encode() + _REVISION, pack(revision)))
+        for series in sorted(self._required):
+            changes += self._replace_journal(series)
         return changes
+
+    def require_snapshots(self, series: Iterable[str]) -> None:
+        """Have the next `changes` store the whole of some series, if they are in the shard."""
+        self._required.update(name for name in series if name in self._shard)
+
+    def mark_done(self, events: Iterable[str]) -> list[tuple[bytes, bytes]]:
+        """Return the records that keep the actions of some events, by id, from being repeated."""
+        return [(_DONE + each.encode(), b"1") for each in events]
 
     def discard(self) -> list[Change]:
         """Drop the unusable state that the settings ask to discard, and return its tombstones."""
@@ -147,7 +160,8 @@ class StateLog:
         record is from a newer release.
         """
         earlier: dict[bytes, Forecaster] = {}
-        set_aside = self._shard.set_aside
+        set_aside, done = self._shard.set_aside, (key for key in records if key.startswith(_DONE))
+        self._shard.effects.done.update(key.removeprefix(_DONE).decode() for key in done)
         before, keys = len(set_aside), deque(key for key in records if b"\0" not in key)
         while keys:
             self._restore_some(keys, records, earlier)
@@ -288,6 +302,7 @@ class StateLog:
             stagger, held = zlib.crc32(key), self._journals.get(series)
             if (
                 held is None
+                or series in self._required
                 or series in self._shard.redated
                 or after - held.start >= RING  # possible if an earlier release wrote them
                 or (before + stagger) // _SNAPSHOT_EVERY < (after + stagger) // _SNAPSHOT_EVERY
@@ -321,6 +336,7 @@ class StateLog:
         self._dropped.pop(series, None)
         self._with_old_entries.discard(series)
         self._outdated.discard(series)
+        self._required.discard(series)
         self._shard.redated.discard(series)
 
 

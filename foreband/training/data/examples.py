@@ -139,7 +139,8 @@ class Examples:
             observed = forecaster.observe(readings)
             origins = observed.origins
             known.add(origins.row, origins.slot, origins.outcome)
-            kept = np.flatnonzero(observed.wanted & drawn[seen : seen + len(origins.row)])
+            is_drawn = drawn[seen : seen + len(origins.row)]
+            kept = np.flatnonzero(observed.wanted & ~origins.is_estimated & is_drawn)
             lines = slice(count, count + len(kept))
             for name, values in (observed.inputs | {"fallback": origins.fallback[..., 0]}).items():
                 arrays[name][lines] = values[kept]
@@ -151,7 +152,10 @@ class Examples:
 
         if history.settings.absence != "gap":
             for absent in history.absent_steps():
-                rows = absent["series"].map(forecaster.series_index.rows)
+                is_declared = forecaster.periods.covers(
+                    absent["series"].tolist(), absent["slot"].to_numpy()
+                )
+                rows = (absent := absent[~is_declared])["series"].map(forecaster.series_index.rows)
                 known.add(rows.to_numpy(np.int64), absent["slot"], absent["value"])
         outcomes = np.empty((count, horizon), np.float32)
         for h, later in enumerate(known.after(row[:count], slot[:count], horizon)):

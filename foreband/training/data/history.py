@@ -10,6 +10,7 @@ import pandas as pd
 
 from foreband.arrays import NEVER, Integers
 from foreband.schemas.errors import DataError
+from foreband.schemas.events import ENDINGS, Events, span
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import to_milliseconds
 from foreband.stream.core.base.grid import Grid
@@ -19,6 +20,7 @@ from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.ingest import watermarks
 from foreband.stream.core.ingest.covariates import CovariateStore
 from foreband.stream.core.ingest.steps import Rules, Verdict
+from foreband.stream.events import periods
 from foreband.tables import Table, parse_time
 
 _BATCH = 2048
@@ -54,7 +56,7 @@ class History:
     """The readings of a table from `start` up to, but not including, `end` (in milliseconds).
 
     The step, the grid's offset and the known covariates are the table's, unless the settings say
-    otherwise.
+    otherwise. The readings of a series after its retirement or renaming are left out.
     """
 
     def __init__(
@@ -72,6 +74,9 @@ class History:
         chosen = (times >= (NEVER if start is None else start)) & (
             times < (-NEVER if end is None else end)
         )
+        for ending in (each for each in table.events if each.kind in ENDINGS):
+            is_own = (table.readings["series"] == ending.series).to_numpy()
+            chosen &= ~(is_own & (times >= span(ending)[0]))
         # A slice copies nothing, so the whole of a table shares its values.
         rows = slice(None) if chosen.all() else chosen
         self.time = times[rows]
@@ -103,8 +108,14 @@ class History:
         return other
 
     def forecaster(self) -> Forecaster:
-        """Return a fresh core that has the table's covariates, and has seen no reading."""
-        return Forecaster(self.settings, self.covariate_store())
+        """Return a fresh core that has the table's covariates and periods, and no reading."""
+        forecaster, events = (
+            Forecaster(self.settings, self.covariate_store()),
+            Events(self.table.events),
+        )
+        for series in self.names if events else ():
+            periods.update(forecaster, series, events.of_series(series))
+        return forecaster
 
     def covariate_store(self) -> CovariateStore:
         """Return all of the table's covariates. The core takes each only once it was available."""

@@ -32,14 +32,19 @@ class SeriesIndex:
         """The row of each current series."""
         self.names: list[str] = []
         """The name at each row. A free row keeps the name of its last series."""
+        self.reuses_rows = True
+        """If False, a row is only ever used for one name, so that a replay can go by rows."""
         self._free: list[int] = []
+        self._reserved: dict[str, int] = {}
 
     def add(self, series: Sequence[str]) -> list[int]:
         """Give a row to each series that has none. Return those rows, which must then be reset."""
         fresh = []
         for name in series:
             if name not in self.rows:
-                if not self._free:
+                if name in self._reserved:
+                    self._free.append(self._reserved.pop(name))
+                elif not self._free:
                     self._free.append(len(self.names))
                     self.names.append("")
                 row = self.rows[name] = self._free.pop()
@@ -49,4 +54,7 @@ class SeriesIndex:
 
     def forget(self, name: str) -> None:
         """Free the row of a series. Raises `KeyError` if it has none."""
-        self._free.append(self.rows.pop(name))
+        if self.reuses_rows:
+            self._free.append(self.rows.pop(name))
+        else:
+            self._reserved[name] = self.rows.pop(name)

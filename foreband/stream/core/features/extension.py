@@ -1,4 +1,4 @@
-"""Forecasts beyond the horizon, for a series whose readings are later than was planned for."""
+"""Forecasts from the seasonal profile alone, for times that no model's horizon reaches."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from foreband.arrays import Floats, Integers
 from foreband.jit import kernel
 from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
-from foreband.stream.core.features import fallback, recurrences, seasons
+from foreband.stream.core.features import estimates, fallback, recurrences, seasons
 from foreband.stream.core.features.state import FeatureState
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
@@ -45,3 +45,24 @@ def extend(
         for q in range(len(shape)):
             reach = max(abs(shape[q]) * error, abs(known[n, q]))
             out[n, q] = centre + np.sign(shape[q]) * growth * reach
+
+
+def profiles(state: FeatureState, sizes: Sizes, rows: Integers, clocks: Integers) -> Floats:
+    """Return the profile of `rows` at the seasonal `clocks`, both [targets], as [3, targets].
+
+    The three lines are its value, its expected absolute error at that time of day, and the mean of
+    that error over all times of day.
+    """
+    out = np.empty((3, len(rows)))
+    _write_profiles(state, sizes, rows, clocks, out)
+    return out
+
+
+@kernel
+def _write_profiles(
+    state: FeatureState, sizes: Sizes, rows: Integers, clocks: Integers, out: Floats
+) -> None:
+    for n in range(len(rows)):
+        out[0, n] = seasons.profile(state.seasons, rows[n], sizes, clocks[n])
+        out[2, n] = estimates.profile_error(state, rows[n], sizes)
+        out[1, n] = out[2, n] * fallback.error_factor_at(state.fallback, rows[n], sizes, clocks[n])

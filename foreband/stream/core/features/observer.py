@@ -21,6 +21,7 @@ from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses
 from foreband.stream.core.features import (
     clear_sky,
+    estimates,
     fallback,
     recurrences,
     regression,
@@ -29,6 +30,7 @@ from foreband.stream.core.features import (
     update,
     window,
 )
+from foreband.stream.core.features.estimates import Declared
 from foreband.stream.core.features.fallback import ANCHORED, BLEND, DRIFT, LAST, PATHS, PROFILE, SSA
 from foreband.stream.core.features.learning import Sample
 from foreband.stream.core.features.origins import NEWLY_SPARSE, TARGET_FEATURES, Origins
@@ -72,6 +74,7 @@ def observe(
     sizes: Sizes,
     rows: Integers,
     steps: Steps,
+    declared: Declared,
     dates: calendar.CalendarFeatures,
     clocks: Integers,
     leeway: Floats,
@@ -83,6 +86,7 @@ def observe(
     reading.
 
     - `rows` [readings] gives the series of each step.
+    - `declared` says which steps are estimated, and not learnt from.
     - `dates` is the calendar of the origins and their targets.
     - `clocks` [readings] is the seasonal clock of each late reading, and is not read for the
       others.
@@ -114,6 +118,9 @@ def observe(
         parts=np.empty((count, 3, sizes.ssa_lag), np.float32),
         targets=np.empty((count, horizon, len(TARGET_FEATURES)), np.float32),
         fallback=np.empty((count, horizon, 2), np.float32),
+        is_estimated=declared.is_hidden[advancing],
+        profile_error=np.empty(count),
+        unseen=np.zeros((count, horizon)),
     )
     scratch = _Scratch(
         observed=np.empty(sizes.window),
@@ -129,7 +136,18 @@ def observe(
     )
     findings = np.zeros(len(rows), np.int64)
     _observe(
-        state, sizes, rows, steps, dates, clocks, leeway, covariates, scratch, origins, findings
+        state,
+        sizes,
+        rows,
+        steps,
+        declared,
+        dates,
+        clocks,
+        leeway,
+        covariates,
+        scratch,
+        origins,
+        findings,
     )
     return origins, findings
 
@@ -140,6 +158,7 @@ def _observe(
     sizes: Sizes,
     rows: Integers,
     steps: Steps,
+    declared: Declared,
     dates: calendar.CalendarFeatures,
     clocks: Integers,
     leeway: Floats,
@@ -158,23 +177,17 @@ def _observe(
             sample = Sample(slot, clocks[i], value, steps.exact[i], 1.0)
             findings[i] = update.repair(state, row, sizes, sample).value
         elif steps.verdict[i] == Verdict.ADVANCE.value:
-            clock, absent = dates.clock[dates.origin[n]], steps.absent[i]
-            # Skipped steps that have a value (zero, or the last one held) are learnt first.
-            skipped = (
-                0
-                if np.isnan(absent)
-                else max(min(slot - state.window.newest[row], sizes.window) - 1, 0)
-            )
-            finding, usable = Finding.NORMAL, False
-            for age in range(skipped, -1, -1):
-                step = Sample(
-                    slot - age,
-                    clock - age * sizes.tick,
-                    absent if age else value,
-                    steps.exact[i],
-                    leeway[i],
-                )
-                finding, usable = update.learn(state, row, sizes, step, scratch.work)
+            clock, finding, usable = dates.clock[dates.origin[n]], Finding.NORMAL, False
+            sample = Sample(slot, clock, value, steps.exact[i], leeway[i])
+            _fill_skipped(state, row, sizes, sample, steps.absent[i], declared, i, scratch.work)
+            if not declared.is_hidden[i]:
+                finding, usable = update.learn(state, row, sizes, sample, scratch.work)
+            elif not estimates.put(
+                state, row, sizes, sample, declared.carried[i], declared.carried_error[i]
+            ):
+                ahead = dates.clock[dates.origin[n] + 1 :]
+                estimates.write_unseen(state, row, sizes, slot, ahead, origins.unseen[n])
+            origins.profile_error[n] = estimates.profile_error(state, row, sizes)
             findings[i] = finding.value
             if usable and steps.exact[i]:
                 origins.outcome[n] = value
@@ -182,7 +195,8 @@ def _observe(
                     state.regression, row, sizes, slot, clock, value, scratch.regression
                 )
             origins.stuck[n] = finding == Finding.NEWLY_STUCK or finding == Finding.STUCK
-            if steps.exact[i] and finding != Finding.SPIKE and not origins.stuck[n]:
+            is_read = steps.exact[i] and not declared.is_hidden[i]
+            if is_read and finding != Finding.SPIKE and not origins.stuck[n]:
                 origins.reading[n] = value
             origins.is_suspect[n] = hypotheses.is_open(state.run, row)
             origins.savepoint[n] = state.savepoint.slot[row]
@@ -205,6 +219,31 @@ def _observe(
             if origins.is_suspect[n]:
                 _write_hypotheses(state, row, sizes, dates, origins, n)
             n += 1
+
+
+@routine
+def _fill_skipped(
+    state: FeatureState,
+    row: int,
+    sizes: Sizes,
+    sample: Sample,
+    absent: float,
+    declared: Declared,
+    i: int,
+    work: Floats,
+) -> None:
+    """Fill the steps that were skipped to reach `sample`, which is reading `i`, if they need it.
+
+    Those in a declared period are estimated. The others are learnt from if they have a value,
+    `absent`, which is zero or the last one held.
+    """
+    for age in range(min(sample.slot - state.window.newest[row], sizes.window) - 1, 0, -1):
+        slot, clock = sample.slot - age, sample.clock - age * sizes.tick
+        step = Sample(slot, clock, absent, sample.exact, sample.leeway)
+        if declared.first[i] <= slot < declared.end[i]:
+            estimates.put(state, row, sizes, step, np.nan, np.nan)
+        elif not np.isnan(absent):
+            update.learn(state, row, sizes, step, work)
 
 
 @routine

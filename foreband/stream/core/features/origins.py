@@ -81,3 +81,11 @@ class Origins(NamedTuple):
     """[origins, horizon, 2] The fallback forecast in standardised units: the blend after its
     regression and the response forecast, and its expected absolute error.
     """
+    is_estimated: Flags
+    """True if the step lies in a declared period, and an estimate stands in for its reading."""
+    profile_error: Floats
+    """The mean absolute error of the seasonal profile, in the series' units."""
+    unseen: Floats
+    """[origins, horizon] The further expected absolute error, in the series' units, of a forecast
+    from estimates into which no reading went. It is 0 for all others.
+    """

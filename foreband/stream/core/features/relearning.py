@@ -8,7 +8,7 @@ be in another unit (see `savepoint`).
 import numpy as np
 
 from foreband.arrays import NEVER
-from foreband.jit import routine
+from foreband.jit import kernel, routine
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses, outliers, units
 from foreband.stream.core.cleaning.hypotheses import ADDED, EARLIER, SCALED
@@ -49,7 +49,7 @@ def undo_corrected(state: FeatureState, row: int, sizes: Sizes, sample: Sample) 
         clock, value = clock_at(sizes, sample, slot), window.get(state.window, row, slot)
         removed -= savepoint.distance(saved, row, sizes, clock, value)
     if removed >= max(sizes.cycle, _LEAST_CORRECTION):
-        _roll_back(state, row, sizes, sample, end)
+        roll_back(state, row, sizes, sample, end)
         saved.learnt[row] -= removed
         saved.evidence[row] = max(saved.evidence[row] - removed, 0.0)
         run.break_slot[row] = sample.slot
@@ -79,7 +79,7 @@ def change_unit(state: FeatureState, row: int, sizes: Sizes, sample: Sample, gai
     for slot in range(max(first - sizes.cycle, sample.slot - sizes.window + 1), first):
         window.put(state.window, row, slot, np.nan)
     window.put(state.window, row, sample.slot, sample.value)
-    _roll_back(state, row, sizes, sample, first)
+    roll_back(state, row, sizes, sample, first)
     window.move(state.clear_sky.high[row], np.nan, 1.0)
     state.run.first[row] = first
     adopt(state, row, sizes, sample, SCALED, 0.0, gain)
@@ -109,17 +109,7 @@ def adopt(
         first = oldest  # too young to tell whether the run or what came before is wrong
     state.savepoint.slot[row] = NEVER
     if is_mature and likeliest in (ADDED, SCALED):
-        window.move(state.clear_sky.high[row], offset, gain)
-        seasons.move(state.seasons, row, offset, gain)
-        recurrences.move(state.recurrences, row, offset, gain)
-        regimes.move(state.regime, row, offset, gain)
-        regression.move(state.regression, row, gain)
-        fallback.move(state.fallback, row, offset, gain)
-        seen.low[row], seen.high[row] = (
-            offset + gain * seen.low[row],
-            offset + gain * seen.high[row],
-        )
-        seen.jump[row] *= gain
+        _transform(state, row, offset, gain)
     # Without a transform the offset is NaN, which masks the history before the run.
     for before in range(oldest, first):
         window.put(state.window, row, before, offset + gain * window.get(state.window, row, before))
@@ -133,6 +123,39 @@ def adopt(
         relearn(state, row, sizes, sample, first)
     seen.flat_value[row], seen.flat_count[row], seen.outlier_rate[row] = sample.value, 1, 0.0
     run.first[row], run.history_from[row], run.break_slot[row] = NEVER, first, slot
+
+
+@kernel
+def start_like(state: FeatureState, row: int, gain: float) -> None:
+    """Make a copy of another series' state the start of one that is `gain` times as large.
+
+    The copy keeps its patterns and its window, but not its errors, so its intervals start wide.
+    """
+    if hypotheses.is_open(state.run, row):
+        window.forget(state.window, row, state.window.newest[row] - state.run.first[row] + 1)
+    _transform(state, row, 0.0, gain)
+    window.move(state.window.values[row], 0.0, gain)
+    fallback.forget(state.fallback, row)
+    state.outliers.last[row] *= gain
+    state.run.first[row] = state.savepoint.slot[row] = NEVER
+    state.run.break_slot[row] = state.window.newest[row] + 1
+
+
+@routine
+def _transform(state: FeatureState, row: int, offset: float, gain: float) -> None:
+    """Convert what was learnt about a series `x`, but not its window, to `offset + gain * x`."""
+    seen = state.outliers
+    window.move(state.clear_sky.high[row], offset, gain)
+    seasons.move(state.seasons, row, offset, gain)
+    recurrences.move(state.recurrences, row, offset, gain)
+    regimes.move(state.regime, row, offset, gain)
+    regression.move(state.regression, row, gain)
+    fallback.move(state.fallback, row, offset, gain)
+    seen.low[row], seen.high[row] = (
+        offset + gain * seen.low[row],
+        offset + gain * seen.high[row],
+    )
+    seen.jump[row] *= gain
 
 
 @routine
@@ -167,7 +190,7 @@ def relearn(state: FeatureState, row: int, sizes: Sizes, sample: Sample, first: 
 
 
 @routine
-def _roll_back(state: FeatureState, row: int, sizes: Sizes, sample: Sample, end: int) -> None:
+def roll_back(state: FeatureState, row: int, sizes: Sizes, sample: Sample, end: int) -> None:
     """Go back to the savepoint, and teach the seasons the window from there to before `end`."""
     savepoint.roll_back(state.savepoint, state.seasons, state.fallback, row)
     bound = outliers.usual_range(state.outliers, row)

@@ -59,12 +59,7 @@ def learn(
     structural break. `scratch` [window] is work space.
     """
     run, slot, value = state.run, sample.slot, sample.value
-    gap = slot - state.window.newest[row]
-    window.advance(state.window, row, slot)
-    if gap <= 0:  # a jump to a wrong timestamp has been undone
-        run.first[row], run.break_slot[row] = NEVER, min(run.break_slot[row], slot)
-    if gap <= 0 or slot - state.savepoint.slot[row] >= sizes.window:
-        state.savepoint.slot[row] = NEVER
+    gap = advance(state, row, sizes, slot)
     if state.savepoint.repaired[row]:
         relearning.undo_corrected(state, row, sizes, sample)
     if np.isnan(value):
@@ -94,6 +89,18 @@ def learn(
         if not state.regime.compared[row]:
             regimes.move(state.regime, row, np.nan, 0.0)
     return finding, slot - sizes.horizon >= run.break_slot[row] and finding == Finding.NORMAL
+
+
+@routine
+def advance(state: FeatureState, row: int, sizes: Sizes, slot: int) -> int:
+    """Make `slot` the newest of the window, and return the number of steps since the one before."""
+    run, gap = state.run, slot - state.window.newest[row]
+    window.advance(state.window, row, slot)
+    if gap <= 0:  # a jump to a wrong timestamp has been undone
+        run.first[row], run.break_slot[row] = NEVER, min(run.break_slot[row], slot)
+    if gap <= 0 or slot - state.savepoint.slot[row] >= sizes.window:
+        state.savepoint.slot[row] = NEVER
+    return int(gap)
 
 
 @routine
@@ -190,7 +197,7 @@ def _clean(state: FeatureState, row: int, sizes: Sizes, sample: Sample, gap: int
             run.unexplained[row] += 1
             if run.unexplained[row] < _SHORTEST_RUN:
                 return Finding.SPIKE
-        _discard(state, row, slot)
+        discard_run(state, row, slot)
 
     if is_outlier:
         if outliers.recurs(seen, row, sizes, slot, value):
@@ -247,7 +254,7 @@ def _extend(state: FeatureState, row: int, sizes: Sizes, sample: Sample, usual: 
 
 
 @routine
-def _discard(state: FeatureState, row: int, slot: int) -> None:
+def discard_run(state: FeatureState, row: int, slot: int) -> None:
     """Close the run and mask its readings. If it was more than spikes, mark a structural break."""
     run = state.run
     window.forget(state.window, row, slot - run.first[row] + 1)
