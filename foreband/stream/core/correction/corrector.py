@@ -21,6 +21,7 @@ from foreband.stream.core.correction import (
     calibration,
     compensation,
     conformal,
+    intermittency,
     mixture,
     scoring,
     surprise,
@@ -183,6 +184,9 @@ def _adjust(
     origin[2] = origins.split[n, 3] / scale
     spell = widening.spell_stretch(state.widening, row, 2 * plan.levels[plan.reference])
     rate = 4 / sizes.memory if state.started[row] and origins.ready[n] else 1.0
+    restraint = intermittency.restraint_of(origins.window[n, 0], sizes.cycle, low)
+    is_intermittent = plan.method == conformal.TRACKER and restraint.applies
+    most = intermittency.MOST_STRETCH if is_intermittent else np.inf
     for h in range(sizes.horizon):
         quantiles = out.quantiles[n, h]
         for q in range(count):
@@ -202,7 +206,8 @@ def _adjust(
             )
             out.shift[n, h] = shift * scale
 
-        stretch = state.tracker.stretch[row, h] + spell
+        state.tracker.stretch[row, h] = min(state.tracker.stretch[row, h], most)
+        stretch = min(state.tracker.stretch[row, h] + spell, most)
         index = ledger.entry_of(sizes.rings, origins.slot[n], h)
         entry = state.ledger.halves[row, index]
         if index >= 0:
@@ -221,6 +226,8 @@ def _adjust(
             quantiles[q] += shift
         if plan.method == conformal.NONE:
             continue
+        if is_intermittent:
+            copy_into(quantiles, scratch.plain)
         if plan.method == conformal.TRACKER:
             calibration.adjust(state.tracker, row, h, stretch, width, quantiles)
         elif width > LEAST_WIDTH * typical:  # a margin learnt by day is not for a solar night
@@ -228,6 +235,8 @@ def _adjust(
         put_in_order(quantiles)
         if index >= 0 and plan.method != conformal.TRACKER:
             halves.put(quantiles, ledger.anchor(entry), entry[column.textbook :])
+        if is_intermittent:
+            intermittency.restrain(restraint, plan.reference, scratch.plain, quantiles)
         widening.add_margin(state.widening, row, typical, plan.shape, quantiles)
         if origin[0] > 0:
             counts, profile = state.surprise.counts[row, h], origins.targets[n, h, _PROFILE]
