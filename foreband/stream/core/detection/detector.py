@@ -72,14 +72,15 @@ class Detector:
             missed=misses[:, 0] * usable / np.where(misses[:, 1], misses[:, 1], np.nan),
             trend=origins.split[:, 0] * usable,
             remainder=origins.split[:, 3] * usable,
+            window=origins.window,
         )
-        periods = origins.slot // self._period
+        state, rows = self.rows.state.drift, origins.row
         drifts = list(
-            drift.watch(self.rows.state.drift, origins.row, periods, evidence, self._cool_down)
+            drift.watch(state, rows, origins.slot, self._period, evidence, self._cool_down)
         )
         if self._settings.capacity is None:
             return Detections(drifts, None, [])
-        overloads = self._overloads(origins.row, quantiles, warm & ~stale, self._settings.capacity)
+        overloads = self._overloads(rows, quantiles, warm & ~stale, self._settings.capacity)
         return Detections(drifts, *overloads)
 
     def _overloads(

@@ -11,6 +11,9 @@ arrays, with no River object to pickle.
 
 That test cannot serve a series that is too young for a reference, or one in its cool-down, whose
 newest periods still hold the last drift. These get a simpler test, for a *sudden* change of shape.
+
+In changeable weather, a shift of the clock may pass both tests. So a smaller rise of `shape` also
+counts, in any series, if the daily pattern has `_moved` to other hours.
 """
 
 from collections.abc import Iterator
@@ -60,6 +63,12 @@ of the factor by which it must exceed them all."""
 _LARGEST_FADING = 0.7
 """The logarithm of the factor by which the signal may fall from one of them to the next. If it
 falls by more, the second is only what one wild period left in the seasons."""
+_MOVED_Z_SCORE = 1.5
+"""The z-score that each of those must reach if the daily pattern has also moved."""
+_ALIKE, _UNLIKE = 0.85, 0.5
+"""The correlations above which two days have the same pattern, and below which they do not."""
+_DAYS, _LEAST_STEPS_A_DAY = 7, 12
+"""The days that `_moved` reads, and the fewest steps in each for a correlation to mean anything."""
 LEAST_COOL_DOWN = _SUDDEN_PERIODS + 1
 """The fewest periods between any two alerts of a series, so that one change cannot raise both."""
 
@@ -84,7 +93,7 @@ class Drift(NamedTuple):
 class Evidence(NamedTuple):
     """The contribution of each origin's reading to the signals.
 
-    Every array is [origins], with NaN where unknown. All but `missed` are in the series' units.
+    Unless stated, arrays are [origins] and in the series' units, with NaN where unknown.
     """
 
     model_error: Floats
@@ -95,6 +104,8 @@ class Evidence(NamedTuple):
     trend: Floats
     remainder: Floats
     """The trend and the remainder of the seasonal decomposition at this reading."""
+    window: Singles
+    """[origins, 2, window] See `Origins.window`."""
 
 
 class Finding(NamedTuple):
@@ -120,26 +131,28 @@ def initial() -> Drift:
 
 
 def watch(
-    state: Drift, rows: Integers, periods: Integers, evidence: Evidence, cool_down: int
+    state: Drift, rows: Integers, slots: Integers, period: int, evidence: Evidence, cool_down: int
 ) -> Iterator[Finding]:
     """Add a batch of origins to `state`, in order, and yield each drift that is detected.
 
-    `rows` and `periods` are [origins]. For `cool_down` periods after a finding, a series has
-    another only for a sudden change. This is a generator, so the state is fully updated only once
-    it has been exhausted.
+    `rows` and `slots` are [origins], and a period has `period` steps. For `cool_down` periods after
+    a finding, a series has another only for a sudden change or a moved pattern. This is a
+    generator, so the state is fully updated only once it has been exhausted.
     """
     z_scores = np.empty((len(rows), len(SIGNALS), RECENT), np.float32)
     suspect = np.zeros((len(rows), len(SIGNALS)), bool)
-    sudden = np.zeros((len(rows), len(SIGNALS)))
-    _accumulate(state, rows, periods, evidence, z_scores, suspect, sudden)
-    for n, signal in np.argwhere(suspect | (sudden > 0)).tolist():
+    periods, sudden, rises = slots // period, np.zeros_like(suspect), np.zeros(suspect.shape)
+    _accumulate(state, rows, periods, evidence, z_scores, suspect, rises, sudden)
+    raised = rises >= _MOVED_Z_SCORE
+    for n, signal in np.argwhere(suspect | raised).tolist():
         since, recent = periods[n] - state.alerted[rows[n]], z_scores[n, signal]
         if since < cool_down or np.isnan(recent[-1]):
-            surprise = sudden[n, signal]
-            is_found = surprise > 0 and since >= LEAST_COOL_DOWN
+            is_found, surprise = sudden[n, signal], rises[n, signal]
         else:
             is_found, surprise = suspect[n, signal] and _has_risen(recent), recent[-3:].mean()
-        if is_found:
+        if not is_found and raised[n, signal]:
+            is_found, surprise = _moved(evidence.window[n, 0], period), rises[n, signal]
+        if is_found and since >= LEAST_COOL_DOWN:
             state.alerted[rows[n]] = periods[n]
             yield Finding(n, SIGNALS[signal], round(float(surprise), 2))
 
@@ -161,6 +174,28 @@ def _has_risen(z_scores: Singles) -> bool:
     return bool(test.drift_detected)
 
 
+def _moved(window: Singles, day: int) -> bool:
+    """Return whether the newest days of `day` steps have the earlier pattern, but at other hours.
+
+    The day in between is left out, since the change may have come in the course of it.
+    """
+    if day < _LEAST_STEPS_A_DAY or len(window) < _DAYS * day:
+        return False
+    days = _normalised(window[-_DAYS * day :].reshape(_DAYS, day))
+    earlier, newest = days[: -_SUDDEN_PERIODS - 1], days[-_SUDDEN_PERIODS:]
+    pattern = _normalised(earlier.mean(axis=0))
+    if (earlier @ pattern).mean() <= _ALIKE or (newest @ pattern).max() >= _UNLIKE:
+        return False
+    by_lag = np.fft.irfft(np.fft.rfft(newest) * np.fft.rfft(pattern).conj(), day)
+    return bool(by_lag.min(axis=0).max() > _ALIKE)
+
+
+def _normalised(values: Singles) -> Singles:
+    """Centre and scale `values` along their last axis, so that a dot product is a correlation."""
+    centred = values - values.mean(axis=-1, keepdims=True)
+    return np.asarray(centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + 1e-6))
+
+
 @kernel
 def _accumulate(
     state: Drift,
@@ -169,13 +204,14 @@ def _accumulate(
     evidence: Evidence,
     z_scores: Singles,
     suspect: np.ndarray,
-    sudden: Floats,
+    rises: Floats,
+    sudden: np.ndarray,
 ) -> None:
     """Add each origin's evidence to its period, after closing the previous one if it has ended.
 
     When a period is closed, `suspect` [origins, signals] marks the signals that are worth testing,
-    and `z_scores` [origins, signals, RECENT] holds their recent history. `sudden` [origins,
-    signals] gets the z-score of any sudden change.
+    and `z_scores` [origins, signals, RECENT] holds their recent history. `rises` and `sudden`, both
+    [origins, signals], get what `_newest_rise` finds.
     """
     for n in range(len(rows)):
         row, sums = rows[n], state.sums[rows[n]]
@@ -183,7 +219,7 @@ def _accumulate(
             state.period[row] = periods[n]
             for signal in range(len(SIGNALS)):
                 suspect[n, signal] = _close_period(state, row, signal, z_scores[n, signal])
-            sudden[n, _SHAPE] = _sudden_rise(state.history[row, _SHAPE])
+            rises[n, _SHAPE], sudden[n, _SHAPE] = _newest_rise(state.history[row, _SHAPE])
         _add(sums[_LOSS], evidence.model_error[n], evidence.fallback_error[n])
         _add(sums[_COVERAGE], evidence.missed[n], 1.0)
         _add(sums[_SHAPE], abs(evidence.remainder[n] - state.trend[row, 1]), 1.0)
@@ -228,19 +264,20 @@ def _close_period(state: Drift, row: int, signal: int, z_scores: Singles) -> boo
 
 
 @routine
-def _sudden_rise(history: Singles) -> float:
-    """Return the z-score of a sudden rise at the end of a signal's `history` [PERIODS], or 0."""
+def _newest_rise(history: Singles) -> tuple[float, bool]:
+    """Return the least z-score of the newest of `history` [PERIODS], and whether it is sudden."""
     before = history[PERIODS - _SUDDEN_PERIODS - RECENT : PERIODS - _SUDDEN_PERIODS]
     mean, deviation = _mean_and_deviation(before, _LEAST_BEFORE)
-    highest, least = -np.inf, _MAX_Z_SCORE
+    highest, least = -np.inf, np.inf
     for known in before:
         highest = known if known > highest else highest
     for newest in history[PERIODS - _SUDDEN_PERIODS :]:
-        z = (newest - mean) / deviation
-        if not (z >= _SUDDEN_Z_SCORE and newest > highest + _SUDDEN_MARGIN):
-            return 0.0
-        least = min(least, z)
-    return least if history[-2] - history[-1] < _LARGEST_FADING else 0.0
+        if np.isnan(newest - mean):
+            return 0.0, False
+        least = min(least, newest)
+    z = min((least - mean) / deviation, _MAX_Z_SCORE)
+    is_far = z >= _SUDDEN_Z_SCORE and least > highest + _SUDDEN_MARGIN
+    return z, is_far and history[-2] - history[-1] < _LARGEST_FADING
 
 
 @routine

@@ -96,6 +96,30 @@ def test_a_sudden_change_of_shape_is_noticed_within_three_days(days):
     assert run(values, batch=29)[1] == alerts
 
 
+@pytest.mark.parametrize("hours", [6, -6])
+def test_a_shifted_clock_is_noticed_within_three_days_though_a_day_before_was_as_rough(hours):
+    day, values = 14, load(22)
+    values[24 * 8 : 24 * 9] += 3 * np.resize([1, -1], 24)
+    assert run(values)[1] == []
+    values[24 * day :] = np.roll(values, hours)[24 * day :]
+    alerts = run(values)[1]
+    assert [alert.evidence["signal"] for alert in alerts] == ["shape"]
+    assert day < day_of(alerts[0]) <= day + 3
+    assert run(values, batch=29)[1] == alerts
+
+
+@pytest.mark.parametrize("day", [12, 24, 288])
+def test_a_pattern_has_moved_only_if_it_is_found_again_at_other_hours(day):
+    angles = 2 * np.pi * np.arange(7 * day) / day
+    usual, is_new = np.sin(angles), np.arange(7 * day) >= 5 * day
+
+    def moved(newest):
+        return drift._moved(np.float32(np.where(is_new, newest, usual)), day)
+
+    assert moved(np.cos(angles)) and moved(3 - 2 * usual)
+    assert not any(map(moved, (usual, 3 + 2 * usual, np.sin(3 * angles), 0 * usual)))
+
+
 def test_one_wild_day_of_a_young_series_is_no_drift():
     values = load(20)
     values[24 * 14 : 24 * 15] += 8 * np.sin(2 * np.pi * np.arange(24) / 6)
