@@ -50,7 +50,7 @@ def read_event(found: object, limits: Limits | None = None) -> Event:
     Unlike a reading, an event may have no unknown field, since a misspelt `to` would last for ever.
 
     >>> read_event({"series": "a", "kind": "exclude", "from": "2026-03-02T00:00Z"}).id
-    'ID'
+    'be6aa47fed02'
     """
     given = {k: v for k, v in fields.read_object(found, "record").items() if v not in (None, "")}
     limits = limits or Limits()

@@ -89,7 +89,7 @@ class Forecaster:
         widest = max(settings.coverages)
         self._scores_needed = max(math.ceil(round(widest / (1 - widest), 6)), 10)
 
-        self.periods = Periods(self.grid, self.plan.shape)
+        self.periods = Periods(self.grid, settings.horizon, self.plan.shape)
         self.presence = StateArrays(series_index.initial())
         self.watermarks = StateArrays(watermarks.initial(self.rules))
         self.features = StateArrays(feature_state.initial(self.sizes, len(settings.known)))

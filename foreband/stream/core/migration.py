@@ -46,12 +46,12 @@ def migrate(arrays: StoredSeries, old: ForecastSettings, new: ForecastSettings) 
     if (old.horizon, old.levels, old.slow_every) != (new.horizon, new.levels, new.slow_every):
         kept = {name: part for name, part in kept.items() if not name.startswith("held:")}
     if (old.known, old.horizon) != (new.known, new.horizon):
-        kept["observer"] = _without(kept["observer"], "regression.")
+        kept["observer"] = _without(kept["observer"], ("regression.", "kept."))
     if any(getattr(old, name) != getattr(new, name) for name in _SHAPE_OF_FORECASTS):
         kept = {name: part for name, part in kept.items() if not name.startswith(_ABOUT_FORECASTS)}
         kept["observer"] = _without(kept["observer"], "fallback.")
     return kept
 
 
-def _without(arrays: dict[str, bytes], prefix: str) -> dict[str, bytes]:
+def _without(arrays: dict[str, bytes], prefix: str | tuple[str, ...]) -> dict[str, bytes]:
     return {name: data for name, data in arrays.items() if not name.startswith(prefix)}

@@ -20,6 +20,8 @@ PERIOD_WARNINGS = sum(1 << WARNINGS.index(each) for each in ("excluded", "outage
 """The bits of the warnings that say why a forecast differs."""
 _AT_LIMIT = 0.05
 """A reading that lies within this share of a limit is taken to have been cut off by it."""
+_OWN_SHARE = 0.7
+"""The share of a carried series' error, at the longest horizon, that its carrier's lacks."""
 _MOST_GAIN = 20.0
 """The most by which a carried series multiplies the departures of the one that carries it."""
 
@@ -95,8 +97,8 @@ class Targets(NamedTuple):
 class Periods:
     """The declared periods of a `Forecaster`'s series. `shape` is `Plan.shape`."""
 
-    def __init__(self, grid: Grid, shape: Floats) -> None:
-        self._grid, self._shape = grid, shape
+    def __init__(self, grid: Grid, horizon: int, shape: Floats) -> None:
+        self._grid, self._horizon, self._shape = grid, horizon, shape
         self.by_series: dict[str, tuple[Period, ...]] = {}
         """The periods of each series that has any, by their first slots. It need not exist yet."""
 
@@ -134,6 +136,9 @@ class Periods:
             slots, values = steps.slot[lines], steps.value[lines]
             carried, is_unknown = np.zeros((2, len(lines))), np.zeros(len(lines), bool)
             for period in periods:
+                declared.is_near[lines] |= (period.first - self._horizon <= slots) & (
+                    slots < period.end
+                )
                 if period.limit is None:
                     later = lines[(slots > period.first) & (period.end > declared.end[lines])]
                     is_joined = period.first <= declared.end[later]
@@ -143,6 +148,7 @@ class Periods:
                     continue
                 if period.limit is not None:
                     within &= ~(values / period.cut_at < 1)
+                    declared.limit[lines[within]] = period.limit
                 declared.is_hidden[lines[within]] = True
                 is_unknown |= np.isin(slots, period.partial) if period.carried else within
                 if period.carried:
@@ -207,7 +213,7 @@ class Periods:
         """Return what a carried series adds to the quantiles [lines, targets, levels].
 
         It is taken to depart from its profile in step with the series that carries it. That holds
-        for their sum once it is being read. Until then, its own error is added too.
+        for their sum once it is being read. Its own error is added too, and until then in full.
         """
         own, middle = targets.quantiles[lines], len(self._shape) // 2
         median = own[..., middle, None]
@@ -218,7 +224,9 @@ class Periods:
         ratio = period.carried.error / (targets.error[lines] + 1e-300)
         is_read = (targets.origin[lines] >= period.first) & (ratio <= _MOST_GAIN)
         gain = ratio.clip(max=_MOST_GAIN)[:, None, None]
-        unread = error * self._shape * ~is_read[:, None, None]
+        leads = np.minimum((slots - targets.origin[lines, None]) / self._horizon, 1)
+        share = np.where(is_read[:, None], _OWN_SHARE * np.sqrt(leads), 1)
+        unread = share[..., None] * error * self._shape
         reach = np.sign(self._shape) * np.hypot((1 + gain) * (own - median), unread)
         departure = gain * (median - targets.profile[lines, :, None]) * is_read[:, None, None]
         return np.asarray(usual + departure + reach - (own - median))

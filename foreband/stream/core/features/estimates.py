@@ -10,18 +10,18 @@ import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers
 from foreband.jit import kernel, routine
+from foreband.stream.core.base.numeric import clamp
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses, outliers
 from foreband.stream.core.features import fallback, relearning, seasons, update, window
 from foreband.stream.core.features.learning import Sample, clock_at
+from foreband.stream.core.features.origins import Origins
 from foreband.stream.core.features.state import FeatureState
 
-_DECAY = 0.9
-"""The share of the last remainder that carries into each further step, as in a gap."""
 _SHORT_PERIOD = 3
 """The most estimates in a row after which the errors of waiting forecasts still count."""
-_MOST_GROWTH = 1.5
-"""The most by which a long period multiplies the profile's error at the longest horizon."""
+_GROWTH, _MOST_GROWTH = 1.5, 2.0
+"""The factor on the profile's error after a cycle without readings, and after any longer time."""
 
 
 class Declared(NamedTuple):
@@ -37,12 +37,18 @@ class Declared(NamedTuple):
     carried_error: Floats
     """The usual value of what the series carries for others, and its mean absolute error. They are
     NaN unless the series' own part can be told from the step's value."""
+    limit: Floats
+    """The limit that has cut the step's value off, or NaN."""
+    is_near: Flags
+    """True if a period has yet to end, and begins within a horizon."""
 
     @classmethod
     def nothing(cls, count: int) -> "Declared":
         """Return the arrays for `count` steps that lie in no period."""
         first, end = np.full((2, count), NEVER)
-        return cls(np.zeros(count, bool), first, end, *np.full((2, count), np.nan))
+        is_hidden, is_near = np.zeros((2, count), bool)
+        carried, error, limit = np.full((3, count), np.nan)
+        return cls(is_hidden, first, end, carried, error, limit, is_near)
 
 
 @routine
@@ -54,32 +60,51 @@ def profile_error(state: FeatureState, row: int, sizes: Sizes) -> float:
 
 @routine
 def put(
-    state: FeatureState, row: int, sizes: Sizes, sample: Sample, carried: float, error: float
+    state: FeatureState, row: int, sizes: Sizes, sample: Sample, declared: Declared, i: int
 ) -> bool:
     """Advance the series by an estimated step, and return whether a reading went into it.
 
-    With `carried` and its `error` as in `Declared`, the reading's distance from the sum of both
-    profiles is shared in proportion to their errors. Otherwise the estimate is the profile, plus
-    what is left of the last remainder.
+    `i` is the index in `declared` of this step, or of the one that skipped it. If the series
+    carries another, the reading's distance from the sum of both profiles is shared in proportion
+    to their errors. Otherwise the estimate is the fallback's forecast, if one that `keep_forecast`
+    kept reaches it. Beyond that, it is the value of one long season before.
     """
     if hypotheses.is_open(state.run, row):
         update.discard_run(state, row, state.window.newest[row])
-    usual = seasons.profile(state.seasons, row, sizes, sample.clock)
-    last = window.get(state.window, row, min(sample.slot - 1, state.window.newest[row]))
-    last -= seasons.profile(state.seasons, row, sizes, sample.clock - sizes.tick)
-    is_next = sample.slot == state.window.newest[row] + 1
-    update.advance(state, row, sizes, sample.slot)
-
-    own, seen = profile_error(state, row, sizes), state.outliers
-    value = usual + own / (own + error + 1e-300) * (sample.value - usual - carried)
+    usual, seen = seasons.profile(state.seasons, row, sizes, sample.clock), state.outliers
+    own, error = profile_error(state, row, sizes), declared.carried_error[i]
+    value = usual + own / (own + error + 1e-300) * (sample.value - usual - declared.carried[i])
     is_read = outliers.distance_outside(seen, row, value) <= outliers.usual_range(seen, row)
     if np.isnan(value) or not is_read:
-        value, is_read = usual + (_DECAY * last if is_next and np.isfinite(last) else 0.0), False
-        value = min(max(value, seen.low[row]), seen.high[row]) if seen.seen[row] else np.nan
-    window.put(state.window, row, sample.slot, value)
+        value, is_read, ahead = np.nan, False, sample.slot - state.kept.slot[row]
+        if 0 < ahead <= sizes.horizon:
+            value = state.kept.medians[row, ahead - 1]
+        elif sample.slot - sizes.long <= state.window.newest[row]:
+            value = window.get(state.window, row, sample.slot - sizes.long)
+        value = clamp(value if np.isfinite(value) else usual, seen.low[row], seen.high[row])
+        if value / declared.limit[i] < 1:
+            value = declared.limit[i]
+    update.advance(state, row, sizes, sample.slot)
+    window.put(state.window, row, sample.slot, value if seen.seen[row] else np.nan)
     if sample.slot - seen.last_slot[row] > _SHORT_PERIOD:
         state.run.break_slot[row] = sample.slot + 1
     return is_read
+
+
+@routine
+def keep_forecast(state: FeatureState, sizes: Sizes, origins: Origins, n: int) -> None:
+    """Keep the fallback's forecast at the origin `n`, as the estimates for the next steps.
+
+    One that was made from estimates only replaces one that has run out, and only with known
+    covariates. Without those, repeating the season before is the better guess.
+    """
+    row, slot = origins.row[n], origins.slot[n]
+    is_spent = slot - state.kept.slot[row] >= sizes.horizon
+    if not origins.is_estimated[n] or (is_spent and state.regression.response.heights.shape[1]):
+        state.kept.slot[row] = slot
+        for h in range(sizes.horizon):
+            median = origins.centre[n] + origins.scale[n] * origins.fallback[n, h, 0]
+            state.kept.medians[row, h] = median
 
 
 @routine
@@ -92,7 +117,7 @@ def write_unseen(
     time since the last trusted reading. `clocks` [horizon] are the targets' seasonal clocks.
     """
     growth = np.sqrt((slot - state.outliers.last_slot[row]) / min(sizes.cycle, sizes.horizon))
-    error = profile_error(state, row, sizes) * min(growth, _MOST_GROWTH)
+    error = profile_error(state, row, sizes) * min(_GROWTH * growth, _MOST_GROWTH)
     for h in range(sizes.horizon):
         out[h] = error * fallback.error_factor_at(state.fallback, row, sizes, clocks[h])
 
@@ -121,6 +146,7 @@ def take_back(
         if np.isnan(window.get(state.window, row, slot)):
             usual = seasons.profile(state.seasons, row, sizes, clock_at(sizes, newest, slot))
             window.put(state.window, row, slot, usual)
+    state.kept.slot[row] = NEVER
     state.outliers.flat_count[row], state.run.break_slot[row] = 0, newest.slot + 1
     if end > newest.slot:
         state.outliers.last_slot[row] = min(state.outliers.last_slot[row], first - 1)

@@ -182,9 +182,7 @@ def _observe(
             _fill_skipped(state, row, sizes, sample, steps.absent[i], declared, i, scratch.work)
             if not declared.is_hidden[i]:
                 finding, usable = update.learn(state, row, sizes, sample, scratch.work)
-            elif not estimates.put(
-                state, row, sizes, sample, declared.carried[i], declared.carried_error[i]
-            ):
+            elif not estimates.put(state, row, sizes, sample, declared, i):
                 ahead = dates.clock[dates.origin[n] + 1 :]
                 estimates.write_unseen(state, row, sizes, slot, ahead, origins.unseen[n])
             origins.profile_error[n] = estimates.profile_error(state, row, sizes)
@@ -214,6 +212,8 @@ def _observe(
                 scratch.events,
                 scratch.regression,
             )
+            if declared.is_near[i]:
+                estimates.keep_forecast(state, sizes, origins, n)
             if state.recurrences.events[row]:
                 _widen_at_events(state, row, sizes, dates, origins, n)
             if origins.is_suspect[n]:
@@ -239,10 +239,11 @@ def _fill_skipped(
     """
     for age in range(min(sample.slot - state.window.newest[row], sizes.window) - 1, 0, -1):
         slot, clock = sample.slot - age, sample.clock - age * sizes.tick
-        step = Sample(slot, clock, absent, sample.exact, sample.leeway)
         if declared.first[i] <= slot < declared.end[i]:
-            estimates.put(state, row, sizes, step, np.nan, np.nan)
+            unread = Sample(slot, clock, np.nan, False, 1.0)
+            estimates.put(state, row, sizes, unread, declared, i)
         elif not np.isnan(absent):
+            step = Sample(slot, clock, absent, sample.exact, sample.leeway)
             update.learn(state, row, sizes, step, work)
 
 

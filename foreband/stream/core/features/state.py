@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import Flags
+from foreband.arrays import NEVER, Flags, Floats, Integers
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.cleaning import hypotheses, outliers, units
 from foreband.stream.core.features import (
@@ -18,6 +18,15 @@ from foreband.stream.core.features import (
     ssa,
     window,
 )
+
+
+class KeptForecast(NamedTuple):
+    """The forecast from which `estimates` are taken. It is kept only near a declared period."""
+
+    slot: Integers
+    """[series] The slot of its origin, or `NEVER`."""
+    medians: Floats
+    """[series, horizon] In the series' units."""
 
 
 class FeatureState(NamedTuple):
@@ -35,6 +44,7 @@ class FeatureState(NamedTuple):
     regression: regression.Regression
     savepoint: savepoint.Savepoint
     units: units.Units
+    kept: KeptForecast
     sparse: Flags
     """[series] True while the series counts as sparse, so that the alert is raised only once."""
 
@@ -54,5 +64,6 @@ def initial(sizes: Sizes, known: int) -> FeatureState:
         regression.initial(sizes, known),
         savepoint.initial(sizes),
         units.initial(),
+        KeptForecast(np.full(1, NEVER), np.zeros((1, sizes.horizon))),
         sparse=np.zeros(1, np.bool_),
     )
