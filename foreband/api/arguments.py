@@ -11,8 +11,12 @@ from foreband.evaluation.members import Given, by_name
 from foreband.inference.protocol import is_model
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.stream.groups import Groups
 from foreband.tables import CovariateSource, ReadOptions, Table, from_frame
+from foreband.tables.events import EventSource
 from foreband.training.data import nixtla
+from foreband.training.data.declared import read_declared, with_events
 from foreband.training.recipe import Estimator
 
 Names = str | Sequence[str]
@@ -46,8 +50,9 @@ def read_frame(
     series_column: str | None,
     label: Literal["start", "end"] | None,
     covariates: Covariates,
+    events: EventSource | None = None,
 ) -> Table:
-    """Read a DataFrame and any `covariates` as the commands read a file, or raise DataError."""
+    """Read a DataFrame, `covariates` and `events` as the commands do, or raise DataError."""
     if not isinstance(frame, pd.DataFrame | pd.Series):
         raise DataError(f"this takes a DataFrame, not {type(frame).__name__}; read it first")
     options = ReadOptions(
@@ -63,12 +68,15 @@ def read_frame(
         all_known=settings.leaves_covariates_open,
     )
     columns = [*frame.index.names, *(frame if frame.ndim == 2 else [frame.name])]
-    return from_frame(frame, nixtla.completed(options, columns), _sources_of(covariates))
+    declared = read_declared(events, Groups({DEFAULT_GROUP: settings}))
+    table = from_frame(frame, nixtla.completed(options, columns), _sources_of(covariates))
+    return with_events(table, declared)
 
 
-def paths_of(covariates: Covariates) -> list[Path]:
-    """Return the files among `covariates`."""
-    return [each.table for each in _sources_of(covariates) if isinstance(each.table, Path)]
+def paths_of(covariates: Covariates, events: EventSource | None = None) -> list[Path]:
+    """Return the files among `covariates` and `events`."""
+    tables = [*(each.table for each in _sources_of(covariates)), events]
+    return [Path(each) for each in tables if isinstance(each, str | Path)]
 
 
 def _sources_of(covariates: Any) -> list[CovariateSource]:

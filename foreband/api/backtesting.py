@@ -25,6 +25,7 @@ from foreband.report.outputs import check_outputs, write_backtest
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.messages import DEFAULT_GROUP
 from foreband.schemas.retraining_settings import RetrainingSettings
+from foreband.tables.events import EventSource
 from foreband.training.data.history import parse_bounds
 
 
@@ -38,6 +39,7 @@ def backtest(
     known: Names = (),
     past: Names = (),
     covariates: Covariates = None,
+    events: EventSource | None = None,
     model: Models = "default",
     members: Models = (),
     repository: str | Path | None = None,
@@ -74,6 +76,8 @@ def backtest(
         covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
             `past` choose its columns, and by default all are known. Pair one with its own options
             as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
+        events: Outages, exclusions and other events, as a file, a DataFrame or a list of dicts with
+            `series`, `kind`, `from` and `to`; see docs/events.md.
         model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, a `Model`,
             "column:NAME" for a forecast in the frame, "NAME@VERSION" for a version in the
             `repository`, or "fallback", which needs no training. Give a list to compare several.
@@ -115,12 +119,19 @@ def backtest(
     """
     if not models_of(model):
         raise SettingsError("model needs at least one recipe, or 'fallback'")
-    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates))
+    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates, events))
     models, folder = models_of(model), path_of(repository)
     user_settings = with_stored(settings_of(known, past, settings, members), models, folder)
     user_settings = with_zone(user_settings, settings, frame, time, folder, by_name(models))
     table = read_frame(
-        frame, with_columns(user_settings, models), target, time, series_column, label, covariates
+        frame,
+        with_columns(user_settings, models),
+        target,
+        time,
+        series_column,
+        label,
+        covariates,
+        events,
     )
     results = backtest_groups(
         {DEFAULT_GROUP: GroupTable(table, user_settings)},

@@ -13,6 +13,7 @@ from foreband.api.zones import with_zone
 from foreband.arrays import Floats, Singles
 from foreband.schemas.manifest import Manifest
 from foreband.stream.core.base.grid import Grid
+from foreband.tables.events import EventSource
 from foreband.training.data.examples import Examples, check_seed
 from foreband.training.data.history import History, parse_bounds
 from foreband.training.data.manifest import manifest_of
@@ -60,6 +61,7 @@ def training_examples(
     known: Names = (),
     past: Names = (),
     covariates: Covariates = None,
+    events: EventSource | None = None,
     train_from: str | datetime | None = None,
     train_to: str | datetime | None = None,
     seed: int = 0,
@@ -86,6 +88,8 @@ def training_examples(
         covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
             `past` choose its columns, and by default all are known. Pair one with its own options
             as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
+        events: Outages, exclusions and other events, as a file, a DataFrame or a list of dicts with
+            `series`, `kind`, `from` and `to`; see docs/events.md.
         train_from: The time before which rows are left out. Like the next, it is in the setting
             `timezone` unless it names a zone.
         train_to: The time from which rows are left out, as origins and as outcomes.
@@ -113,7 +117,7 @@ def training_examples(
     """
     check_seed(seed)
     given = with_zone(settings_of(known, past, settings), settings, frame, time)
-    table = read_frame(frame, given, target, time, series_column, label, covariates)
+    table = read_frame(frame, given, target, time, series_column, label, covariates, events)
     history = History(table, given, *parse_bounds(given, train_from, train_to))
     found = Examples.of(history, seed)
     origins = Grid(history.settings).label(found.slot).astype("datetime64[ms]")

@@ -27,6 +27,7 @@ from foreband.report.outputs import check_outputs, write_forecast
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
 from foreband.stream.groups import Groups
+from foreband.tables.events import EventSource
 from foreband.training.data.history import parse_bounds
 
 log = logging.getLogger("foreband.api")
@@ -42,6 +43,7 @@ def forecast(
     known: Names = (),
     past: Names = (),
     covariates: Covariates = None,
+    events: EventSource | None = None,
     model: Given | None = None,
     members: Models = (),
     repository: str | Path | None = None,
@@ -75,6 +77,8 @@ def forecast(
         covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
             `past` choose its columns, and by default all are known. Pair one with its own options
             as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
+        events: Outages, exclusions and other events, as a file, a DataFrame or a list of dicts with
+            `series`, `kind`, `from` and `to`; see docs/events.md.
         model: A recipe's name or .toml file, a scikit-learn or LightGBM regressor, a `Model`,
             "column:NAME" for a forecast in the frame, or "fallback", which needs no training. By
             default it is the recipe "default". With a `repository`, a plain name is that of a model
@@ -107,13 +111,13 @@ def forecast(
     """
     if model is not None and (not (given := models_of(model)) or given[0] is not model):
         raise SettingsError("model takes one recipe, or 'fallback'; compare several in a backtest")
-    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates))
+    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates, events))
     if is_model(model):
         model, members = FALLBACK, (*models_of(model), *models_of(members))
     groups = Groups({DEFAULT_GROUP: settings_of(known, past, settings, members)})
     completed = with_models(groups, model, path_of(repository)).settings[DEFAULT_GROUP]
     completed = with_zone(completed, settings, frame, time)
-    table = read_frame(frame, completed, target, time, series_column, label, covariates)
+    table = read_frame(frame, completed, target, time, series_column, label, covariates, events)
     results = forecast_groups(
         {DEFAULT_GROUP: GroupTable(table, completed)},
         model,

@@ -16,6 +16,7 @@ from foreband.inference.protocol import is_model
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.members import is_unversioned
 from foreband.schemas.messages import FALLBACK
+from foreband.tables.events import EventSource
 from foreband.training.data.history import History, parse_bounds
 from foreband.training.recipe import Estimator
 
@@ -33,6 +34,7 @@ def train(
     known: Names = (),
     past: Names = (),
     covariates: Covariates = None,
+    events: EventSource | None = None,
     model: str | Estimator = "default",
     name: str | None = None,
     train_from: str | datetime | None = None,
@@ -60,6 +62,8 @@ def train(
         covariates: A DataFrame or file of covariates at any step, or a list of them. `known` and
             `past` choose its columns, and by default all are known. Pair one with its own options
             as in `(weather, {"timezone": "UTC"})`; see docs/covariates.md.
+        events: Outages, exclusions and other events, as a file, a DataFrame or a list of dicts with
+            `series`, `kind`, `from` and `to`; see docs/events.md.
         model: A recipe's name or .toml file, or a scikit-learn or LightGBM regressor. Copies of a
             regressor are fitted, and it is left as it is.
         name: The model's name in the repository. By default it is that of the recipe, or of the
@@ -102,7 +106,7 @@ def train(
 
     given = settings_of(known, past, settings).changed(model=name or next(iter(by_name([model]))))
     given = with_zone(given, settings, frame, time, Path(repository), [given.model])
-    table = read_frame(frame, given, target, time, series_column, label, covariates)
+    table = read_frame(frame, given, target, time, series_column, label, covariates, events)
     history = History(table, given, *parse_bounds(given, train_from, train_to))
     version = train(history, recipe, Repository(repository), target=server, seed=seed)
     if unstored := recipe.spec.get("model", {}).get("unstored"):

@@ -7,6 +7,7 @@ from typing import Annotated
 from foreband.cli.flags import (
     Delay,
     Device,
+    EventFile,
     Every,
     FileFlags,
     ForecastFlags,
@@ -27,6 +28,7 @@ def backtest(
     file: FileFlags,
     forecast: ForecastFlags,
     operator: OperatorFlags,
+    events: EventFile = None,
     delay: Delay = None,
     model: Annotated[
         list[str] | None,
@@ -57,13 +59,14 @@ def backtest(
     """
     from foreband.cli.results import each_group, print_backtest
     from foreband.evaluation.backtest.run import backtest_groups
-    from foreband.evaluation.grouping import tables_by_group
+    from foreband.evaluation.grouping import each_with_events, tables_by_group
     from foreband.evaluation.members import with_columns, with_stored
     from foreband.report.outputs import check_outputs, write_backtest
     from foreband.stream.groups import Groups
+    from foreband.training.data.declared import read_declared
     from foreband.training.data.history import parse_bounds
 
-    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config)
+    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config, events)
     everything = forecast.settings(operator, retraining=given(every=every, device=device))
     everything.group(group)  # raises for an unknown one
     models, groups = model or ["default"], Groups.of(everything, from_models=False)
@@ -72,11 +75,12 @@ def backtest(
         for name, each in groups.settings.items()
     }
     bounds = parse_bounds(completed[group or DEFAULT_GROUP], train_from, test_from, test_to)
+    groups = Groups(completed, groups.patterns)
+    declared = read_declared(events, groups, group, file.date_order)
     results = backtest_groups(
-        tables_by_group(
-            Groups(completed, groups.patterns),
-            lambda settings: file.read(with_columns(settings, models)),
-            group,
+        each_with_events(
+            tables_by_group(groups, lambda own: file.read(with_columns(own, models)), group),
+            declared,
         ),
         models,
         *bounds,

@@ -43,6 +43,10 @@ Seed = Annotated[int, flag("The same seed gives the same model (default 0).", "N
 TrainFrom = Annotated[str | None, flag("Leave out earlier rows.", "TIME")]
 Delay = Annotated[str | None, flag("With --gate: how late readings arrive.", "DURATION")]
 Report = Annotated[Path | None, flag("Write a self-contained HTML page.", "FILE")]
+EventFile = Annotated[
+    Path | None,
+    flag("A table of events, with the columns series, kind, from and to.", "FILE"),
+]
 Jobs = Annotated[int | None, flag("Threads to replay on. Default: one a core.", "N")]
 Repository = Annotated[Path | None, flag("The model repository.", "DIR")]
 

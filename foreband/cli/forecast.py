@@ -7,6 +7,7 @@ from typing import Annotated
 from foreband.cli.flags import (
     Delay,
     Device,
+    EventFile,
     FileFlags,
     ForecastFlags,
     Jobs,
@@ -34,6 +35,7 @@ def forecast(
     ] = None,
     report: Report = None,
     json: Annotated[bool, flag("Print the messages, as `pipe` does.", None, "--json")] = False,
+    events: EventFile = None,
     delay: Delay = None,
     group: OnlyGroup = None,
     train_from: TrainFrom = None,
@@ -51,20 +53,22 @@ def forecast(
     import msgspec
 
     from foreband.cli.results import each_group, print_forecast
-    from foreband.evaluation.grouping import tables_by_group
+    from foreband.evaluation.grouping import each_with_events, tables_by_group
     from foreband.forecasting.run import forecast_groups, with_models
     from foreband.report.outputs import check_outputs, write_forecast
     from foreband.stream.groups import Groups
+    from foreband.training.data.declared import read_declared
     from foreband.training.data.history import parse_bounds
 
-    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config)
+    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config, events)
     everything = forecast.settings(operator, retraining=given(device=device))
     everything.group(group)  # raises for an unknown one
     groups = Groups.of(everything, from_models=False)
     groups = with_models(groups, model, everything.repository, group)
     bounds = parse_bounds(groups.settings[group or DEFAULT_GROUP], train_from)
+    declared = read_declared(events, groups, group, file.date_order)
     results = forecast_groups(
-        tables_by_group(groups, file.read, group),
+        each_with_events(tables_by_group(groups, file.read, group), declared),
         model,
         *bounds,
         members=forecast.members or (),

@@ -1,13 +1,25 @@
 """Commands that run the service or talk to it."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit
 
-from foreband.cli.flags import ForecastFlags, KafkaFlags, Repository, StreamFlags, TimeUnit, flag
+from foreband.cli.flags import (
+    EventFile,
+    ForecastFlags,
+    KafkaFlags,
+    Repository,
+    StreamFlags,
+    TimeUnit,
+    flag,
+)
 from foreband.cli.printing import progress_bar
 from foreband.schemas.errors import SettingsError
+
+if TYPE_CHECKING:
+    from foreband.schemas.events import Events
+    from foreband.schemas.settings import Settings
 
 Port = Annotated[int | None, flag("The port of the live page and metrics (default 6066).", "PORT")]
 
@@ -35,6 +47,7 @@ def pipe(
     forecast: ForecastFlags,
     stream: StreamFlags,
     state: Annotated[Path | None, flag("Keeps what was learnt between runs.", "FILE")] = None,
+    events: EventFile = None,
     time_unit: TimeUnit = None,
     strict: Annotated[bool, flag("Fail if any record was refused.", None, "--strict")] = False,
 ) -> None:
@@ -49,11 +62,21 @@ def pipe(
     from foreband.stream.pipe import run_pipe
 
     settings = forecast.settings(stream, input=time_unit and {"time_unit": time_unit})
+    declared = _events(events, settings) if events else None
     slow = {
         name for group in (None, *settings.groups) for name in settings.group(group).slow_members
     }
     given = {name: installed(name, settings.repository) for name in sorted(slow)}
-    raise Exit(run_pipe(settings, state, strict, given))
+    raise Exit(run_pipe(settings, state, strict, given, declared))
+
+
+def _events(file: Path, settings: "Settings") -> "Events":
+    from foreband.schemas.events import Events
+    from foreband.stream.groups import Groups
+    from foreband.tables.events import without_clashes
+    from foreband.training.data.declared import read_declared
+
+    return Events(without_clashes(read_declared(file, Groups.of(settings))))
 
 
 def compile() -> None:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from foreband.cli.flags import (
     Device,
+    EventFile,
     FileFlags,
     ForecastFlags,
     Seed,
@@ -22,6 +23,7 @@ def train(
     forecast: ForecastFlags,
     model: Annotated[str | None, flag("A recipe's name or .toml file.", "RECIPE")] = None,
     group: Annotated[str | None, flag("Use the settings of this group.", "NAME")] = None,
+    events: EventFile = None,
     train_from: TrainFrom = None,
     train_to: Annotated[str | None, flag("Leave out rows from this time on.", "TIME")] = None,
     server: ServerFlag = None,
@@ -35,6 +37,9 @@ def train(
     """
     from foreband.inference import Repository, Target
     from foreband.schemas.holiday_calendar import region_hint
+    from foreband.schemas.messages import DEFAULT_GROUP
+    from foreband.stream.groups import Groups
+    from foreband.training.data.declared import read_declared, with_events
     from foreband.training.data.history import History, parse_bounds
     from foreband.training.default.default_recipe import on_device
     from foreband.training.recipes.assembly import find_recipe
@@ -47,7 +52,10 @@ def train(
     recipe = on_device(find_recipe(model or "default"), everything.retraining.device)
     if model and not group:
         settings = settings.changed(model=recipe.name)
-    history = History(file.read(settings), settings, *parse_bounds(settings, train_from, train_to))
+    groups = Groups.of(everything, from_models=False)
+    declared = read_declared(events, groups, group or DEFAULT_GROUP, file.date_order)
+    table = with_events(file.read(settings), declared)
+    history = History(table, settings, *parse_bounds(settings, train_from, train_to))
     if hint := region_hint(settings.country):
         print(wrapped(hint), file=sys.stderr)
     repository = Repository(everything.repository)

@@ -1,7 +1,7 @@
 """Divides a file's series among the groups of the settings, as the service divides a stream's."""
 
 import logging
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import DEFAULT_GROUP
 from foreband.stream.groups import Groups
 from foreband.tables import Table
+from foreband.tables.events import EventRow
+from foreband.training.data.declared import with_events
 from foreband.training.recipe import Tracker
 
 log = logging.getLogger(__name__)
@@ -64,6 +66,15 @@ def tables_by_group(
         if names := members(table, group):
             found[group] = GroupTable(table.of_series(names), settings)
     return found or {DEFAULT_GROUP: GroupTable(first, groups.settings[DEFAULT_GROUP])}
+
+
+def each_with_events(
+    tables: Mapping[str, GroupTable], rows: Sequence[EventRow]
+) -> dict[str, GroupTable]:
+    """Give each group's table the events of its series. See `with_events`."""
+    return {
+        group: own._replace(table=with_events(own.table, rows)) for group, own in tables.items()
+    }
 
 
 def _first_readable(

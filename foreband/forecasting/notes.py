@@ -4,23 +4,25 @@ Each helper gives notes as pairs of a heading and a text.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 
 import numpy as np
 
+from foreband.forecasting.events import in_words
 from foreband.forecasting.newest import Newest
+from foreband.schemas.events import ENDINGS, PERIODS, span
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import ReconciledForecast
 from foreband.schemas.members import column_of
-from foreband.schemas.messages import FALLBACK, Forecast, WarningKind, to_milliseconds
+from foreband.schemas.messages import FALLBACK, Event, Forecast, WarningKind, to_milliseconds
 from foreband.stream.core.base.grid import Grid
 from foreband.tables.base.cells import listing
 
 _WARNINGS: dict[WarningKind, str] = {
-    "excluded": "the newest readings are excluded, so the intervals are wider",
-    "outage": "it allows for a declared outage or limit",
-    "transfer": "it allows for a declared transfer",
+    "excluded": "The newest readings are excluded, so the intervals are wider.",
+    "outage": "The forecast allows for a declared outage or limit.",
+    "transfer": "The forecast allows for a declared transfer.",
     "unusual_reading": "The newest readings are outliers or a great surprise, so the intervals "
     "allow for a fault and for a real change.",
     "stuck": "The readings have stopped moving, as those of a stuck meter do.",
@@ -30,6 +32,26 @@ _WARNINGS: dict[WarningKind, str] = {
     "model_outperformed": "Every model that answered kept losing to the fallback.",
 }
 """The explanation of each warning that a forecast can carry. An absent member has its own note."""
+_MOST_EVENTS = 10
+
+
+def notes_on_events(declared: Sequence[Event], newest: Newest) -> list[str]:
+    """Return a note on each event that changes a forecast, or explains why a series has none."""
+    messages, notes = newest.messages, []
+    allowed_for = {event.id for message in messages.values() for event in message.events}
+    last = max(to_milliseconds(each.target_times[-1]) for each in messages.values())
+    first = min((each.index[0] for each in newest.recent.values()), default=last)
+    retired = [e.series for e in declared if e.kind == "retire" and e.series not in messages]
+    unread = {name for name, readings in newest.recent.items() if readings.isna().all()}
+    for event in sorted(declared, key=span, reverse=True):
+        is_shown = event.kind not in PERIODS and first <= span(event)[0] <= last
+        is_gone = event.kind in ENDINGS and event.series not in messages
+        is_new = event.kind == "like" and event.series in unread
+        if event.id in allowed_for or is_shown or is_new or (is_gone and event.kind == "rename"):
+            notes.append(f"Declared: {in_words(event)}.")
+    if len(notes) > _MOST_EVENTS:
+        notes[_MOST_EVENTS:] = [f"Declared: {len(notes) - _MOST_EVENTS:,} more events."]
+    return notes + [f"No forecast, since retired: {listing(retired, 5)}."] * bool(retired)
 
 
 def notes_on(

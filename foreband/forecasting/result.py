@@ -1,6 +1,6 @@
 """The result of `foreband.forecast`, which gives each series' next forecast as frames."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,13 +10,14 @@ import pandas as pd
 
 from foreband.evaluation.backtest.forecasts import quantile_columns
 from foreband.evaluation.scoring.compared import reference_coverage
+from foreband.forecasting.events import at_targets
 from foreband.forecasting.newest import Newest
-from foreband.forecasting.notes import notes_on
+from foreband.forecasting.notes import notes_on, notes_on_events
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import ReconciledForecast
 from foreband.schemas.holiday_calendar import region_hint
-from foreband.schemas.messages import FALLBACK, Forecast, Schedule, Total, to_milliseconds
+from foreband.schemas.messages import FALLBACK, Event, Forecast, Schedule, Total, to_milliseconds
 from foreband.schemas.pretrained import CATALOGUE
 from foreband.schemas.step import DAY, Step, milliseconds
 from foreband.stream.core.base.grid import Grid
@@ -47,6 +48,8 @@ class ForecastResult:
     """True if the table has rows after the last reading of some series."""
     days: float
     """The length of the history."""
+    declared: Sequence[Event] = ()
+    """The operators' events that concern the group."""
 
     def __repr__(self) -> str:
         return f"<Forecast: {' '.join([self.summary, *self.notes])}>"
@@ -79,9 +82,10 @@ class ForecastResult:
 
     @cached_property
     def notes(self) -> list[str]:
-        """Sentences that say why a forecast may not be trusted. Often there are none."""
+        """Sentences that say why a forecast differs, or may not be trusted. Often none do."""
         has_model = self.trained_to is not None or bool(self.settings.members)
-        notes = notes_on(self.messages, self.newest, self.settings, has_model)
+        notes = notes_on_events(self.declared, self.newest)
+        notes += notes_on(self.messages, self.newest, self.settings, has_model)
         notes += self.unconfirmed
         if self.lacks_model:
             others = "the fallback" + " and the members" * bool(self.settings.members)
@@ -144,7 +148,8 @@ class ForecastResult:
         """A row for each series and target time, with the same columns as a backtest's.
 
         Those are `series`, `issued_at`, `target_time` (both in UTC), `horizon` (in steps), `actual`
-        (NaN here), and a column for each quantile, such as `q0.5`, in the series' units.
+        (NaN here), and a column for each quantile, such as `q0.5`, in the series' units. If any
+        events were given, the text `events` names those that change the row.
         """
         messages, grid = list(self.messages.values()), Grid(self.settings)
         counts = [len(each.target_times) for each in messages]
@@ -158,6 +163,12 @@ class ForecastResult:
         }
         quantiles = np.concatenate([quantiles_of(each) for each in messages])
         frame = pd.DataFrame(columns | quantile_columns(quantiles, self.settings))
+        if self.declared:
+            texts: list[str] = []
+            for each in messages:
+                events = each.events or self.newest.messages.get(each.series, each).events
+                texts += at_targets(events, [*map(to_milliseconds, each.target_times)], grid)
+            frame["events"] = pd.array(texts, "str")
         if not self.newest.reconciled:
             return frame
         levels = [m.level if isinstance(m, ReconciledForecast) else None for m in messages]

@@ -1,5 +1,6 @@
 """Runs `forecast`: trains or loads a model, replays a table, and keeps the last forecasts."""
 
+import logging
 import sys
 import tempfile
 from collections import ChainMap
@@ -34,10 +35,12 @@ from foreband.evaluation.parallel.threads import in_threads
 from foreband.evaluation.recipes import trained
 from foreband.evaluation.replay.feed import gates_until
 from foreband.evaluation.slow import announce
+from foreband.forecasting.events import at_the_end, ended
 from foreband.forecasting.newest import Newest, replay_to_end
 from foreband.forecasting.result import ForecastResult
 from foreband.inference import ModelVersion, OnnxBackend, Repository
 from foreband.schemas.errors import DataError, ModelError, SettingsError
+from foreband.schemas.events import ENDINGS, PERIODS, Events
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import model_name
 from foreband.schemas.members import is_pretrained, is_unversioned, version_of
@@ -50,8 +53,11 @@ from foreband.stream.models.active import ActiveModels
 from foreband.stream.models.loader import doubt_about
 from foreband.stream.models.unversioned import PythonMember
 from foreband.tables import Table
+from foreband.tables.base.cells import listing
 from foreband.training.data.history import History
 from foreband.training.recipe import Progress, Recipe, Tracker
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,8 @@ class _Group:
     gate: Gate | None
     lateness: int
     """The milliseconds by which readings arrive late for a gate."""
+    has_future_rows: bool
+    """True if the table had blank rows after the last reading of some series."""
 
 
 def with_models(
@@ -170,10 +178,18 @@ def forecast_groups(
     results = {}
     for group, each in planned.items():
         table, champion = groups[group].table, models[group].champion
+        gone = ended(each.history)
+        newest[group] = Newest(
+            *({k: own[k] for k in own if k not in gone} for own in newest[group])
+        )
+        # The periods are those of the replay, in which a new name may have taken an old one's.
+        events = [event for event in each.history.events if event.kind in PERIODS]
+        events += [event for event in Events(table.events) if event.kind not in PERIODS]
         with naming(group, groups):
             if not newest[group].messages:
                 step, offset = settings[group].step, settings[group].offset
                 raise DataError(f"no reading completes a step of {step} with offset {offset}")
+        endings = {event.series for event in events if event.kind in ENDINGS}
         results[group] = ForecastResult(
             settings[group],
             newest[group],
@@ -186,9 +202,10 @@ def forecast_groups(
                 and own.champion
                 and (doubt := doubt_about(own.model, own.champion, stored))
             ],
-            left_out=sorted(set(table.names) - set(newest[group].recent)),
+            left_out=sorted(set(table.names) - set(newest[group].recent) - endings),
             days=(each.history.time[-1] - each.history.time[0]) / DAY,
-            has_future_rows=len(each.history.table.readings) < len(table.readings),
+            has_future_rows=each.has_future_rows,
+            declared=events,
         )
     return results
 
@@ -223,16 +240,27 @@ def _plan(
 ) -> dict[str, _Group]:
     """Find the history and the gate of each group that has a reading."""
     planned, delays = {}, delays_of({group: each.settings for group, each in groups.items()}, delay)
+    has_ended = False
     for group, (table, settings) in groups.items():
         if len(history := History(_up_to_last_readings(table), settings, train_from)):
+            has_future_rows = len(history.table.readings) < len(table.readings)
             with naming(group, groups):
+                if table.events:
+                    history = History(at_the_end(history), settings, train_from)
+                if ended(history).issuperset(history.names):
+                    log.warning("no forecast, since retired: %s", listing(history.names, 5))
+                    has_ended = True
+                    continue
                 settings, gate = history.settings, None
                 if settings.gate:
                     settings, gate = _next_gate(history, delays[group])
                 lateness = lateness_of(settings, delays[group])
             settings = settings.changed(model=recipe) if recipe else settings
-            planned[group] = _Group(History(history.table, settings, train_from), gate, lateness)
+            history = History(history.table, settings, train_from)
+            planned[group] = _Group(history, gate, lateness, has_future_rows)
     if not planned:
+        if has_ended:
+            raise DataError("every series is retired, so there is nothing to forecast")
         since = "" if train_from is None else " from --train-from on"
         raise DataError(f"there is no reading{since}")
     return planned

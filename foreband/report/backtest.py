@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
 from foreband.evaluation.backtest.result import Backtest
 from foreband.evaluation.scoring.compared import reference_coverage
 from foreband.evaluation.scoring.misses import DQ_COLUMNS
+from foreband.report.events import list_events
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.outlooks import NOTES, further_charts
 from foreband.report.page import GREY, Page, figure, label
@@ -33,8 +35,13 @@ def _add_group(result: Backtest, page: Page) -> None:
     page.table(result.headline)
     page.note(result.legend)
     page.section("Fan chart", "Whole forecasts, laid end to end. Drag the slider to see more.")
-    page.plots(_fan_chart(result))
+    fans, settings = _fans(result), result.settings
+    page.plots(
+        fan_chart([*fans.values()], settings, max(7 * settings.horizon, 60), result.declared)
+    )
     page.note(result.summary)
+    times = np.concatenate([fan.targets for fan in fans.values()])
+    list_events(page, result.declared, fans, times, settings)
     if len(worst := result.worst):
         page.section(
             f"The worst of {len(result.series):,} series",
@@ -120,13 +127,13 @@ def _stages(result: Backtest, page: Page) -> None:
     page.table(stages.assign(**{"change in loss, %": change}))
 
 
-def _fan_chart(result: Backtest) -> go.Figure:
+def _fans(result: Backtest) -> dict[str, Fan]:
     fans = {}
     for run in (*result.excerpts.fans, *(run for *_, run in result.excerpts.worst)):
         name, is_target = run.names[run.series[0]], run.leads > 0
         times, actual = run.times[:, 1:][is_target], run.extras["actual"][is_target]
         fans[name] = Fan(name, times, run.quantiles[is_target], times, actual)
-    return fan_chart(list(fans.values()), result.settings, max(7 * result.settings.horizon, 60))
+    return fans
 
 
 def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:

@@ -9,8 +9,10 @@ from plotly.colors import hex_to_rgb
 
 from foreband.arrays import Floats, Integers
 from foreband.evaluation.scoring.compared import local_times
+from foreband.report.events import shapes_of
 from foreband.report.page import BLUE, INK, figure, label
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.schemas.messages import Event
 
 
 class Fan(NamedTuple):
@@ -26,16 +28,26 @@ class Fan(NamedTuple):
     readings: Floats
     """The values of the readings, as [times]."""
 
+    @property
+    def all_times(self) -> Integers:
+        """The times of the readings and of the targets."""
+        return np.concatenate([self.times, self.targets])
 
-def fan_chart(fans: Sequence[Fan], settings: ForecastSettings, last: int = 0) -> go.Figure:
+
+def fan_chart(
+    fans: Sequence[Fan], settings: ForecastSettings, last: int = 0, events: Sequence[Event] = ()
+) -> go.Figure:
     """Return a fan chart of the first of `fans`, with a menu to choose another if there are more.
 
     If `last` is not 0, the chart opens on that many of the newest targets, and has a range slider
-    for the rest.
+    for the rest. Each series has its own `events` marked.
     """
     title = fans[0].name if len(fans) == 1 else ""
     chart, middle = figure(title, y=settings.unit or "", height=440), len(settings.coverages)
     views = [_view(fan, settings, last) for fan in fans]
+    for view, fan in zip(views, fans, strict=True) if events else ():
+        view["shapes"] = shapes_of(events, fan.name, fan.all_times, settings)
+    chart.update_layout(shapes=views[0].get("shapes"))
     for index, fan in enumerate(fans):
         times = local_times(fan.targets, settings)
         common = {"x": times, "mode": "lines", "visible": index == 0, "meta": index}

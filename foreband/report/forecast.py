@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from foreband.forecasting.result import ForecastResult, quantiles_of
+from foreband.report.events import list_events
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.page import Page
 from foreband.schemas.messages import to_milliseconds
@@ -26,13 +27,16 @@ def _add_group(result: ForecastResult, page: Page) -> None:
     names = list(result.messages)[:_MOST_SERIES]
     page.note(result.summary)
     page.lead(result.notes)
-    page.plots(fan_chart([_fan(result, name) for name in names], result.settings))
+    fans = [_fan(result, name) for name in names]
+    page.plots(fan_chart(fans, result.settings, events=result.declared))
     page.note(
         "The blue line is the median: a reading is as likely to be above it as below. Each band "
         "should hold the share of readings that the legend gives."
     )
     if len(names) < len(result.messages):
         page.note(f"This page shows the first {len(names)} series. --out writes them all.")
+    times = np.concatenate([fan.all_times for fan in fans])
+    list_events(page, result.declared, names, times, result.settings)
     if len(totals := result.totals):
         page.section("Totals", "The sum and the peak of all the steps.")
         totals = totals[totals["series"].isin(names)].sort_values("series", kind="stable")

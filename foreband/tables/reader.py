@@ -81,9 +81,11 @@ def _read(
     beside = [_read_covariates(source, options) for source in sources]
     loaded = _load(table, options, notes)
     rows, grid = _parse(loaded, _own_covariates(loaded.cells, options, beside), notes)
+    chosen = {column_meant(loaded.cells, name) for name in options.targets}
+    left_out = tuple(name for name in loaded.cells if chosen and name not in chosen)
     del loaded
     release_memory()
-    read = assemble(rows, grid, options, notes)
+    read = replace(assemble(rows, grid, options, notes), left_out=left_out)
     read = _with_covariates(read, rows, beside, options) if beside else read
     for label, text in read.notes:
         if label == WARNING:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from foreband.schemas.messages import Event
+from foreband.arrays import NEVER
+from foreband.schemas.messages import Event, to_milliseconds
 from foreband.tables.base.cells import TEXT
 from foreband.tables.output.files import write_csv, writing
 
@@ -38,6 +39,8 @@ class Table:
     """The covariates that were read though the options did not name them."""
     events: tuple[Event, ...] = ()
     """What an operator has declared about the series. None is withdrawn, and none clashes."""
+    left_out: tuple[str, ...] = ()
+    """The file's columns and series that the user's choice of targets or of a group leaves out."""
 
     @property
     def names(self) -> list[str]:
@@ -51,7 +54,12 @@ class Table:
         owners = self.covariates["series"]
         covariates = self.covariates[owners.isna() | owners.isin(names)].reset_index(drop=True)
         readings = self.readings[is_kept].reset_index(drop=True)
-        return replace(self, readings=readings, covariates=covariates)
+        left_out = *self.left_out, *self.readings["series"][~is_kept].unique()
+        return replace(self, readings=readings, covariates=covariates, left_out=left_out)
+
+    def known_by(self, time: int) -> "Table":
+        """Return the table without the events that were unknown at a time in milliseconds."""
+        return replace(self, events=tuple(each for each in self.events if known_at(each) <= time))
 
     def tidy(self) -> pd.DataFrame:
         """Return a wide frame: `timestamp`, then a column for each series and each covariate.
@@ -64,6 +72,11 @@ class Table:
         parts = [_wide(part) for part in (self.readings, newest) if len(part)]
         wide = pd.concat(parts, axis=1, sort=True).rename_axis(index="timestamp", columns=None)
         return wide.reset_index(allow_duplicates=True)
+
+
+def known_at(event: Event) -> int:
+    """Return an event's `available_at` in milliseconds since 1970, or `NEVER` if it has none."""
+    return to_milliseconds(event.available_at) if event.available_at else NEVER
 
 
 def _wide(long: pd.DataFrame) -> pd.DataFrame:

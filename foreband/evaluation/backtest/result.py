@@ -20,6 +20,7 @@ from foreband.evaluation.scoring.verdict import Verdict
 from foreband.methods import scores
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.holiday_calendar import region_hint
+from foreband.schemas.messages import Event
 from foreband.schemas.model_events import ModelEvent
 from foreband.tables.base.cells import listing
 
@@ -76,6 +77,8 @@ class Backtest:
     """The first recipe's results after reconciliation, or None without a hierarchy."""
     _forecasts: Forecasts | None
     _arrays: Compared | None
+    declared: tuple[Event, ...] = ()
+    """The operators' events that the test allows for."""
 
     def __repr__(self) -> str:
         return f"<Backtest: {' '.join([self.summary, *self.verdict])}>"
@@ -97,6 +100,11 @@ class Backtest:
         )
         if self.reconciled:
             text += " The first scores are from before reconciliation."
+        if self.declared:
+            text += (
+                f" Declared events: {len(self.declared):,}. Excluded readings are not scored, and "
+                "the naive forecasts allow for outages and transfers too."
+            )
         if extended := tally.extended:
             text += f" Schedules that reach beyond the horizon, for want of readings: {extended:,}."
         if not (tally.naive_widths or tally.beyond_limits):
@@ -115,7 +123,7 @@ class Backtest:
         gate         The time at which a schedule was issued, in UTC. It needs `gate`.
         target_time  The time that is forecast, in UTC.
         horizon      The number of steps from the origin to the target.
-        actual       The value in the data, or NaN if there is none.
+        actual       The value in the data, or NaN if there is none or it is excluded.
         q0.05, ...   The quantile at each level, in the series' units. `q0.5` is the median.
         level        The series' level in a `hierarchy`, if one was given. It is missing for a
                      series outside the hierarchy. The others' quantiles are reconciled.

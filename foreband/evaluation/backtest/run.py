@@ -223,10 +223,11 @@ def _contenders(
                 ActiveModels(settings, backend, name=member).check(source)
         if not isinstance(source, Recipe):
             return source
-        rows = tested.history.table, settings.changed(model=name, members=())
-        return trained(
-            source, History(*rows, period.train_from, period.test_from), folder, seed, track
+        table, own = tested.history.table, settings.changed(model=name, members=())
+        history = History(
+            table.known_by(period.test_from), own, period.train_from, period.test_from
         )
+        return trained(source, history, folder, seed, track)
 
     joined = {name: ready(members[name], name, folders[1], name) for name in settings.members}
     contenders = {}
@@ -260,7 +261,8 @@ def _score(tested: TestedGroup, together: Together, pool: Pool, track: Tracker) 
     ):
         tally, excerpts, _, arrays = _summed(outcomes, tested.shards.names, forecasts)
     events, reconciled = together.events, together.reconciled
-    return Backtest(job.settings, tally, excerpts, events, reconciled, forecasts, arrays)
+    declared = tuple(tested.history.events)
+    return Backtest(job.settings, tally, excerpts, events, reconciled, forecasts, arrays, declared)
 
 
 def _tasks(tested: TestedGroup, replays: Mapping[str, StoredReplay]) -> Iterator[Task]:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from foreband.arrays import NEVER
 from foreband.evaluation.members import Contender
 from foreband.evaluation.parallel.period import Opening, Period
 from foreband.evaluation.parallel.shards import Shard
@@ -124,10 +125,12 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
 
     runs: dict[str, Replay] = {}
     for name, model in job.models.items():
-        run = _aligned(task.replayed.get(name) or replayed(model), shard.names)
+        run = _aligned(task.replayed.get(name) or replayed(model), shard.names, history.endings)
         runs[name] = run.published() if runs else run
     frozen = {
-        f"{name}, not retrained": _aligned(replayed(job.models[name]), shard.names).quantiles
+        f"{name}, not retrained": _aligned(
+            replayed(job.models[name]), shard.names, history.endings
+        ).quantiles
         for name in job.retrained
     }
     first = next(iter(runs.values()))
@@ -140,7 +143,14 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
     return Compared(job.settings, runs, naive, path[:, 1:], path[:, 0], places)
 
 
-def _aligned(run: Replay, names: list[str]) -> Replay:
-    """Number a replay's series as in `names`, and sort each gate's schedules in that order."""
+def _aligned(run: Replay, names: list[str], endings: Mapping[str, int]) -> Replay:
+    """Number a replay's series as in `names`, and sort each gate's schedules in that order.
+
+    Schedules are left out if their series has ended by the gate, or is a new name with no reading.
+    """
     run = replace(run, series=pd.Index(names).get_indexer(run.names)[run.series], names=names)
-    return run.take(np.lexsort((run.series, run.extras["gate"]))) if "gate" in run.extras else run
+    if (gates := run.extras.get("gate")) is None:
+        return run
+    ends = np.array([*(endings.get(name, -NEVER) for name in names), NEVER])
+    order = np.lexsort((run.series, gates))
+    return run.take(order[(gates < ends[run.series])[order]])

@@ -58,8 +58,12 @@ def opening_of(history: History, period: Period) -> Opening | None:
     gates = gates_of(history, period.delay, period.newest)
     gates = [each for each in gates if each.gate.time - period.delay >= period.test_from]
     for place, (count, gate, _) in enumerate(gates):
+        ended = {name for name, time in history.endings.items() if time <= gate.time}
+        if ended.issuperset(history.names):
+            break
         end = int(history.time[count - 1]) + 1
-        if len(arrived := History(history.table, settings, period.train_from, end).steps()):
+        arrived = History(history.table, settings, period.train_from, end).steps()
+        if len(arrived := arrived[~arrived["series"].isin(ended)]):
             shortest = min(later.gate.steps for later in gates[place:])
             return Opening(gate.time, int(arrived["slot"].max()), shortest)
     return None

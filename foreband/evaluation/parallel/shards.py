@@ -1,6 +1,6 @@
 """Splits a table into shards of whole series, each small enough to replay and score in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from foreband.arrays import Integers
+from foreband.schemas.messages import Event
 from foreband.tables import Table
-from foreband.training.data.history import History, as_milliseconds
+from foreband.training.data.history import History
 
 SHARD_SIZE = 2**18
 """The intended size of a shard. A series counts as its number of readings or of scored targets,
@@ -24,7 +25,7 @@ class Shard:
     table: Table
     """All readings of its series, with their own covariates and those that all series share."""
     names: list[str]
-    """The names of its series, in order of their first reading."""
+    """The names of its series, in the order of `Shards.names`."""
     start: int
     """The index of the first of `names` in `Shards.names`."""
     arrivals: Integers
@@ -36,28 +37,31 @@ class Shard:
 class Shards:
     """The shards of a history, each of which is built only when iteration reaches it.
 
-    Series are taken in order of their first reading. The split depends only on the data and the
-    settings, so no result depends on the number of threads or workers. `test_from` is the start of
-    the test, in milliseconds since 1970. If `sharded` is false, one shard holds everything.
+    Series are taken in order of their first reading, but those that events link stay together. The
+    split depends only on the data and the settings, so no result depends on the number of threads
+    or workers. `test_from` is the start of the test, in milliseconds since 1970. If `sharded` is
+    false, one shard holds everything.
     """
 
     def __init__(self, history: History, test_from: int, sharded: bool = True) -> None:
         self._table, settings = history.table, history.settings
         readings, covariates = self._table.readings, self._table.covariates
         self._readings, self._covariates = _Rows(readings), _Rows(covariates)
-        self._first_row = int((as_milliseconds(readings["time"]) < history.time[0]).sum())
-        self._length = len(history)
+        self._is_replayed, self._skipped = history.is_chosen, np.flatnonzero(~history.is_chosen)
         codes, names = self._readings.texts["series"]
-        replayed = codes[self._first_row :][: self._length]
-        order = pd.unique(replayed)
+        replayed = codes[history.is_chosen]
+        order, self._links = pd.unique(replayed), _links(self._table.events)
+        keys = [self._links.get(name, name) for name in names.take(order).tolist()]
+        linked = pd.factorize(np.array(keys, object))[0]
+        order, linked = order[np.argsort(linked, kind="stable")], np.sort(linked)
         self.names: list[str] = names.take(order).tolist()
-        """The names of all series that are replayed, in order of their first reading."""
+        """The names of all series that are replayed, shard after shard."""
 
         # A step is the target of each gate once, or else of a whole horizon of origins.
         targets = len(settings.gate) or settings.horizon
         tested = np.bincount(replayed[history.time >= test_from], minlength=len(names))
         sizes = np.maximum(tested * targets, np.bincount(codes))[order]
-        places = (sizes.cumsum() - sizes) // SHARD_SIZE * sharded
+        places = (sizes.cumsum() - sizes)[linked.searchsorted(linked)] // SHARD_SIZE * sharded
         _, self._starts, shard_of = np.unique(places, return_index=True, return_inverse=True)
         by_name = pd.Series(shard_of, self.names)
         self._readings.assign(by_name)
@@ -69,16 +73,28 @@ class Shards:
     def __iter__(self) -> Iterator[Shard]:
         ends = [*self._starts[1:].tolist(), len(self.names)]
         for number, (start, end) in enumerate(zip(self._starts.tolist(), ends, strict=True)):
-            rows = self._readings.of(number)
+            rows, names = self._readings.of(number), self.names[start:end]
+            own = {self._links.get(name, name) for name in names}
+            events = (e for e in self._table.events if self._links.get(e.series, e.series) in own)
             table = replace(
                 self._table,
                 readings=self._readings.take(rows),
                 covariates=self._covariates.take(self._covariates.of(number)),
                 notes=[],
+                events=tuple(events),
             )
-            arrivals = rows - self._first_row
-            is_replayed = (arrivals >= 0) & (arrivals < self._length)
-            yield Shard(table, self.names[start:end], start, arrivals[is_replayed])
+            rows = rows[self._is_replayed[rows]]
+            yield Shard(table, names, start, rows - self._skipped.searchsorted(rows))
+
+
+def _links(events: Iterable[Event]) -> dict[str, str]:
+    """Return, for each series that events link to others, one name that they all share."""
+    sets: dict[str, set[str]] = {}
+    for pair in ((each.series, each.other) for each in events if each.other):
+        smaller, larger = sorted((sets.setdefault(name, {name}) for name in pair), key=len)
+        larger |= smaller
+        sets |= dict.fromkeys(smaller, larger)
+    return {name: next(iter(own)) for name, own in sets.items()}
 
 
 class _Rows:

@@ -13,7 +13,6 @@ import numpy as np
 
 from foreband.arrays import NEVER, Integers
 from foreband.schemas.errors import MemberError
-from foreband.schemas.messages import Event, to_milliseconds
 from foreband.stream.core.base.gates import Gate, Gates
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.due import GATE_NOTICE
@@ -21,6 +20,7 @@ from foreband.stream.core.slow.members import run_in
 from foreband.stream.groups import Groups
 from foreband.stream.models.active import ActiveModels, answer_batches
 from foreband.stream.shard import Answers, Batch, Shard
+from foreband.tables.table import known_at
 from foreband.training.data.history import History, batch_starts
 from foreband.training.recipe import Progress
 
@@ -79,7 +79,7 @@ class Feed:
         stores = {group: history.covariate_store() for group, history in histories.items()}
         self.shard = Shard(Groups(settings, stores=stores))
         events = {each.id: each for own in histories.values() for each in own.table.events}
-        self._undeclared = deque(sorted(events.values(), key=_known_at))
+        self._undeclared = deque(sorted(events.values(), key=known_at))
         self._slow_from, self._slow_every = -NEVER, 1
         for group, forecaster in self.shard.forecasters.items():
             forecaster.series_index.reuses_rows = not events
@@ -111,9 +111,12 @@ class Feed:
         if (slow := int(times.searchsorted(self._slow_from))) < len(times):
             stops += [(each.arrived_at_notice, each.gate.time - GATE_NOTICE) for each in gates]
         pending = deque(sorted(stop for stop in stops if stop[0]))
-        step = min(each.grid.step.milliseconds for each in self.shard.forecasters.values())
-        # A reading comes no sooner than its step has ended.
-        cuts = [*cuts, *(_known_at(each) - step for each in self._undeclared)]
+        # A reading comes no sooner than its step has ended. A register's is stamped with that end.
+        step = min(
+            each.grid.step.milliseconds * (not each.settings.cumulative)
+            for each in self.shard.forecasters.values()
+        )
+        cuts = [*cuts, *(known_at(each) - step for each in self._undeclared)]
         counts = [*times.searchsorted(cuts).tolist(), *(count for count, _ in pending)]
         counts += range(slow, len(times), _SLOW_BATCH * self._slow_every)
         total = slow + _SLOW_COST * (len(times) - slow)
@@ -138,7 +141,7 @@ class Feed:
     def declare(self, until: int, now: int) -> None:
         """Declare the events that are known by the time `until`. `now` is the simulated clock."""
         events, count = self.shard.effects.events, len(self._undeclared)
-        while self._undeclared and _known_at(self._undeclared[0]) <= until:
+        while self._undeclared and known_at(self._undeclared[0]) <= until:
             events.add(self._undeclared.popleft())
         if len(self._undeclared) < count:
             self.shard.effects.declare(events, now)
@@ -161,10 +164,6 @@ class Feed:
                 self._failed.add(error.member)
                 log.warning("some forecasts go without %s", error)
         return answers
-
-
-def _known_at(event: Event) -> int:
-    return to_milliseconds(event.available_at) if event.available_at else NEVER
 
 
 def gates_of(history: History, delay: int, until: int | None = None) -> TimedGates:

@@ -64,9 +64,11 @@ def reference_coverage(settings: ForecastSettings) -> float:
 def exact_steps(table: Table, settings: ForecastSettings) -> pd.DataFrame:
     """Return the steps of the whole table that forecasts are scored against.
 
-    The columns are those of `History.steps`. A step whose value is only an estimate is left out.
+    The columns are those of `History.steps`. A step whose value is only an estimate is left out,
+    and so is one that is excluded.
     """
-    return History(table, settings).steps().query("exact")
+    history = History(table, settings)
+    return history.without_excluded(history.steps().query("exact"))
 
 
 def actual_paths(steps: pd.DataFrame, run: Replay) -> Floats:

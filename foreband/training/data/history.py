@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Iterator
 from datetime import datetime
+from functools import cached_property
 from itertools import pairwise, starmap
 
 import numpy as np
@@ -20,6 +21,7 @@ from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.ingest import watermarks
 from foreband.stream.core.ingest.covariates import CovariateStore
 from foreband.stream.core.ingest.steps import Rules, Verdict
+from foreband.stream.core.periods import Period
 from foreband.stream.events import periods
 from foreband.tables import Table, parse_time
 
@@ -74,9 +76,13 @@ class History:
         chosen = (times >= (NEVER if start is None else start)) & (
             times < (-NEVER if end is None else end)
         )
-        for ending in (each for each in table.events if each.kind in ENDINGS):
-            is_own = (table.readings["series"] == ending.series).to_numpy()
-            chosen &= ~(is_own & (times >= span(ending)[0]))
+        self.endings = {e.series: span(e)[0] for e in table.events if e.kind in ENDINGS}
+        """The time at which each series that is retired or renamed ends."""
+        if self.endings:
+            codes, names = pd.factorize(table.readings["series"])
+            chosen &= times < np.array([self.endings.get(name, -NEVER) for name in names])[codes]
+        self.is_chosen = chosen
+        """[rows of the table] True for the readings of this history."""
         # A slice copies nothing, so the whole of a table shares its values.
         rows = slice(None) if chosen.all() else chosen
         self.time = times[rows]
@@ -109,13 +115,33 @@ class History:
 
     def forecaster(self) -> Forecaster:
         """Return a fresh core that has the table's covariates and periods, and no reading."""
-        forecaster, events = (
-            Forecaster(self.settings, self.covariate_store()),
-            Events(self.table.events),
-        )
-        for series in self.names if events else ():
-            periods.update(forecaster, series, events.of_series(series))
+        forecaster = Forecaster(self.settings, self.covariate_store())
+        for series in self.names if self.events else ():
+            periods.update(forecaster, series, self.events.of_series(series))
         return forecaster
+
+    @cached_property
+    def events(self) -> Events:
+        """The table's events that stand once all are known."""
+        return Events(self.table.events)
+
+    def periods_of(self, series: str) -> list[Period]:
+        """Return the declared periods of a series, in order of their first slots."""
+        if not (events := self.events.of_series(series)):
+            return []
+        return sorted(
+            periods.periods_of(series, events, Grid(self.settings)), key=lambda p: p.first
+        )
+
+    def without_excluded(self, steps: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of `steps` that no exclusion touches."""
+        if not self.events:
+            return steps
+        slots, is_kept = steps["slot"].to_numpy(), np.ones(len(steps), bool)
+        for series, rows in steps.groupby("series").indices.items():
+            for period in (p for p in self.periods_of(str(series)) if p.warning == "excluded"):
+                is_kept[rows] &= (slots[rows] < period.first) | (slots[rows] >= period.end)
+        return steps[is_kept]
 
     def covariate_store(self) -> CovariateStore:
         """Return all of the table's covariates. The core takes each only once it was available."""

@@ -127,7 +127,8 @@ def train_first(
     Asking for only half leaves room for gaps.
     """
     settings = history.settings
-    found = max(history.steps().groupby("series")["value"].count(), default=0)
+    steps = history.without_excluded(history.steps())
+    found = max(steps.groupby("series")["value"].count(), default=0)
     if found < (needed := enough_history(retraining, settings) // 2):
         raise DataError(
             f"too little history for a first version: a series needs {needed} readings at step "

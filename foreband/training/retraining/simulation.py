@@ -94,7 +94,7 @@ class Simulation:
         bounds = first if start is None else max(start, first), end
         try:
             made = retrain(
-                self._history.table,
+                self._history.table.known_by(end),
                 self._settings,
                 bounds,
                 champion,

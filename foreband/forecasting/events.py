@@ -1,0 +1,103 @@
+"""Prepares a table's events for a forecast from its end, and says which of them it shows."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from msgspec import structs
+
+from foreband.schemas.events import ENDINGS, PERIODS, Events, describe, span
+from foreband.schemas.messages import Event, to_datetime
+from foreband.schemas.step import DAY
+from foreband.stream.core.base.grid import Grid
+from foreband.tables import Table
+from foreband.training.data.declared import handover_of
+from foreband.training.data.history import History
+
+
+def at_the_end(history: History) -> Table:
+    """Return a history's table with every event known from the start.
+
+    The core forecasts only after a reading. So a new series that begins within the horizon, and has
+    none yet, is given some: all those of its old name, or for `like` a blank one.
+    """
+    table, settings = history.table, history.settings
+    if not table.events:
+        return table
+    events = [structs.replace(each, available_at=None) for each in history.events]
+    table = replace(table, events=tuple(events))
+    reach = _after(history, settings.horizon + 1) + 2 * DAY * bool(settings.gate)
+    for identity in [each.id for each in sorted(events, key=span) if handover_of(each)]:
+        event, names = next(each for each in table.events if each.id == identity), table.names
+        source, new = handover_of(event) or ("", "")
+        if source in names and new not in names and span(event)[0] < reach:
+            table = _renamed(table, event) if event.kind == "rename" else _begun(table, event)
+    return table
+
+
+def ended(history: History) -> set[str]:
+    """Return the series that are retired or renamed by the step after the newest reading."""
+    step = Grid(history.settings).step.milliseconds
+    end = max(_after(history, 1), int(history.time[-1]) + step)
+    return {e.series for e in history.events if e.kind in ENDINGS and span(e)[0] <= end}
+
+
+def in_words(event: Event) -> str:
+    """Return an event as a phrase, with its note."""
+    return describe(event) + f" ({event.note})" * bool(event.note)
+
+
+def at_targets(events: Iterable[Event], times: list[int], grid: Grid) -> Iterator[str]:
+    """Yield the events that change a forecast at each of its target `times`, as one text each."""
+    ends = grid.label(grid.labelling(np.array(times)) + 1).tolist()
+    spans = [(in_words(each), each.kind == "exclude", *span(each)) for each in events]
+    for time, end in zip(times, ends, strict=True):
+        yield "; ".join(text for text, is_all, a, b in spans if is_all or (a < end and time < b))
+
+
+def _after(history: History, steps: int) -> int:
+    """Return the time at which a step begins, counting from that of the newest reading."""
+    grid = Grid(history.settings)
+    return int(grid.start(grid.containing(history.time[-1:]) + steps)[0])
+
+
+def _renamed(table: Table, rename: Event) -> Table:
+    """Return the table as if a series had always had its new name."""
+    old, new, start = rename.series, rename.other, span(rename)[0]
+    # Readings from then on are not the series' own.
+    is_later = (table.readings["series"] == old) & (table.readings["time"] >= rename.start)
+    frames = table.readings[~is_later].reset_index(drop=True), table.covariates
+    readings, covariates = (
+        each.assign(series=each["series"].astype(object).replace({old: new}).astype("category"))
+        for each in frames
+    )
+    events = []
+    for event in table.events:
+        if names := {k: new for k in ("series", "other") if getattr(event, k) == old}:
+            if event.id == rename.id or span(event)[0] >= start:
+                continue
+            end = to_datetime(min(span(event)[1], start)) if event.kind in PERIODS else None
+            event = structs.replace(event, end=end, **names)
+        events.append(event)
+    return replace(table, readings=readings, covariates=covariates, events=tuple(Events(events)))
+
+
+def _begun(table: Table, like: Event) -> Table:
+    """Start a series at the other's last reading, with a blank one of its own."""
+    readings = table.readings
+    is_before = readings["time"] < next(
+        (e.start for e in table.events if e.kind in ENDINGS and e.series == like.other),
+        pd.Timestamp.max.tz_localize("UTC"),
+    )
+    blank = readings[(readings["series"] == like.other) & is_before].tail(1)
+    if blank.empty:
+        return table
+    readings = pd.concat([readings, blank.assign(series=like.series, value=np.nan)])
+    readings = readings.astype({"series": "category"})
+    moved = structs.replace(like, start=blank["time"].iloc[0].to_pydatetime())
+    return replace(
+        table,
+        readings=readings.sort_values("time", kind="stable", ignore_index=True),
+        events=tuple(moved if each.id == like.id else each for each in table.events),
+    )
