@@ -19,7 +19,14 @@ from aiokafka import ConsumerRecord, TopicPartition
 from msgspec.structs import replace
 
 from foreband.schemas.errors import RecordError
-from foreband.schemas.events import UNKNOWN_SERIES, Events, identified, needed_series, read_event
+from foreband.schemas.events import (
+    CLASH,
+    UNKNOWN_SERIES,
+    Events,
+    identified,
+    needed_series,
+    read_event,
+)
 from foreband.schemas.messages import Event, to_datetime
 from foreband.stream.events.effects import check_groups
 from foreband.stream.groups import Groups
@@ -139,7 +146,8 @@ class EventFeed:
         for answer in (each for each in self.unread if each.status == "accepted"):
             with suppress(RecordError):
                 trial.add(answer)
-        names = {name for _, event, _ in news.answers if event for name in needed_series(event)}
+        asked = [event for _, event, _ in news.answers if event]
+        names = {name for event in asked for name in (event.series, event.other) if name}
         names = {n for n in names if not any(p.state and p.state.shard.has(n) for p in served)}
         unknown = names - await self._placed(names, topics, idle)
         for n, (record, event, cause) in enumerate(news.answers):
@@ -182,6 +190,11 @@ def _refusal(event: Event, events: Events, unknown: set[str], groups: Groups) ->
             # A new name has no readings yet, but the event that gave it makes it known.
             if name in unknown and not events.of_series(name):
                 raise RecordError(UNKNOWN_SERIES, "series", f"no worker has the series {name!r}")
+        is_past = event.start and event.available_at and event.start <= event.available_at
+        is_taken = event.kind == "rename" and event.other not in unknown
+        if is_taken and not is_past and event.id not in events.by_id:
+            cause = f"{event.other!r} exists already; give the time from which it took over"
+            raise RecordError(CLASH, "other", cause)
         check_groups(event, groups)
         events.add(event)
     except RecordError as error:

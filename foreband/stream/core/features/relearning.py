@@ -26,6 +26,8 @@ from foreband.stream.core.features.state import FeatureState
 
 _RELEARNT_SEASONS = 8
 """The number of long seasons of the long-term pattern that are replayed on a return to it."""
+_BORROWED_ERROR, _BORROWED_SCORES = 3.0, 8
+"""The factor on the errors that a series takes from a similar one, and how many they count for."""
 _LEAST_CORRECTION = 8
 """The sum of `savepoint.distance` that corrections must remove to cause a rollback, unless a cycle
 has more steps than this. Everyday revisions must not, since each rollback pauses learning.
@@ -129,13 +131,16 @@ def adopt(
 def start_like(state: FeatureState, row: int, gain: float) -> None:
     """Make a copy of another series' state the start of one that is `gain` times as large.
 
-    The copy keeps its patterns and its window, but not its errors, so its intervals start wide.
+    The copy's errors are raised, and count for little, so it starts wide and as `warming_up`.
     """
     if hypotheses.is_open(state.run, row):
         window.forget(state.window, row, state.window.newest[row] - state.run.first[row] + 1)
     _transform(state, row, 0.0, gain)
     window.move(state.window.values[row], 0.0, gain)
-    fallback.forget(state.fallback, row)
+    for h in range(state.fallback.error.shape[1]):
+        state.fallback.scored[row, h] = min(state.fallback.scored[row, h], _BORROWED_SCORES)
+        for path in range(fallback.PATHS):
+            state.fallback.error[row, h, path] *= _BORROWED_ERROR
     state.outliers.last[row] *= gain
     state.run.first[row] = state.savepoint.slot[row] = NEVER
     state.run.break_slot[row] = state.window.newest[row] + 1
