@@ -146,6 +146,9 @@ def take_back(
         if np.isnan(window.get(state.window, row, slot)):
             usual = seasons.profile(state.seasons, row, sizes, clock_at(sizes, newest, slot))
             window.put(state.window, row, slot, usual)
+    if 2 * (end - first) >= sizes.cycle and np.isnan(cut_at):
+        # The other experts would take the step from the estimates to the readings for a trend.
+        fallback.trust_profile(state.fallback, row, profile_error(state, row, sizes))
     state.kept.slot[row] = NEVER
     state.outliers.flat_count[row], state.run.break_slot[row] = 0, newest.slot + 1
     if end > newest.slot:
