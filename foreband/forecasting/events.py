@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from msgspec import structs
 
-from foreband.schemas.events import ENDINGS, PERIODS, Events, describe, span
+from foreband.schemas.events import ENDINGS, PERIODS, Events, describe, identified, span
 from foreband.schemas.messages import Event, to_datetime
 from foreband.schemas.step import DAY
 from foreband.stream.core.base.grid import Grid
@@ -20,7 +20,7 @@ def at_the_end(history: History) -> Table:
     """Return a history's table with every event known from the start.
 
     The core forecasts only after a reading. So a new series that begins within the horizon, and has
-    none yet, is given some: all those of its old name, or for `like` a blank one.
+    none yet, is given some: all those of its old name, or for `like` an excluded one.
     """
     table, settings = history.table, history.settings
     if not table.events:
@@ -32,7 +32,8 @@ def at_the_end(history: History) -> Table:
         event, names = next(each for each in table.events if each.id == identity), table.names
         source, new = handover_of(event) or ("", "")
         if source in names and new not in names and span(event)[0] < reach:
-            table = _renamed(table, event) if event.kind == "rename" else _begun(table, event)
+            is_like = event.kind == "like"
+            table = _begun(table, event, history) if is_like else _renamed(table, event)
     return table
 
 
@@ -83,21 +84,17 @@ def _renamed(table: Table, rename: Event) -> Table:
     return replace(table, readings=readings, covariates=covariates, events=tuple(Events(events)))
 
 
-def _begun(table: Table, like: Event) -> Table:
-    """Start a series at the other's last reading, with a blank one of its own."""
-    readings = table.readings
-    is_before = readings["time"] < next(
-        (e.start for e in table.events if e.kind in ENDINGS and e.series == like.other),
-        pd.Timestamp.max.tz_localize("UTC"),
-    )
-    blank = readings[(readings["series"] == like.other) & is_before].tail(1)
-    if blank.empty:
+def _begun(table: Table, like: Event, history: History) -> Table:
+    """Start a series with a copy of the other's last reading, which an exclusion then hides."""
+    own = History(table.of_series([like.other or ""]), history.settings)
+    # A register needs two readings for a step.
+    copied = own.table.readings[own.is_chosen].dropna().tail(1 + history.settings.cumulative)
+    if copied.empty:
         return table
-    readings = pd.concat([readings, blank.assign(series=like.series, value=np.nan)])
-    readings = readings.astype({"series": "category"})
-    moved = structs.replace(like, start=blank["time"].iloc[0].to_pydatetime())
-    return replace(
-        table,
-        readings=readings.sort_values("time", kind="stable", ignore_index=True),
-        events=tuple(moved if each.id == like.id else each for each in table.events),
-    )
+    readings = pd.concat([table.readings, copied.assign(series=like.series)])
+    readings = readings.astype({"series": "category"}).sort_values("time", kind="stable")
+    moved = structs.replace(like, start=copied["time"].iloc[0].to_pydatetime())
+    end, note = to_datetime(_after(own, 1)), "it has no reading yet"
+    unread = identified(Event(series=like.series, kind="exclude", end=end, note=note))
+    events = *(moved if each.id == like.id else each for each in table.events), unread
+    return replace(table, readings=readings.reset_index(drop=True), events=events)

@@ -182,6 +182,9 @@ def forecast_groups(
         newest[group] = Newest(
             *({k: own[k] for k in own if k not in gone} for own in newest[group])
         )
+        begun = {e.series for e in table.events if e.kind == "like"} - set(table.names)
+        for name in begun & newest[group].recent.keys():  # its one reading is another's
+            newest[group].recent[name] *= np.nan
         # The periods are those of the replay, in which a new name may have taken an old one's.
         events = [event for event in each.history.events if event.kind in PERIODS]
         events += [event for event in Events(table.events) if event.kind not in PERIODS]

@@ -13,7 +13,7 @@ from foreband.report.page import GREY, INK, ORANGE, Page, label
 from foreband.schemas.events import PERIODS, span
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Event
-from foreband.schemas.step import milliseconds
+from foreband.schemas.step import DAY, milliseconds
 
 _MOST_SHOWN = 100
 """The most events on one chart, and in the list. The newest are taken."""
@@ -80,7 +80,8 @@ def _shown(
 def _reach(times: Integers, settings: ForecastSettings) -> tuple[int, int]:
     """Return the times from which and to which events are drawn. A series begins at its event."""
     step = milliseconds(settings.step)
-    return int(times.min()) - step, int(times.max()) + step
+    # A new series' first schedule is for the day after its first gate.
+    return int(times.min()) - step - 2 * DAY * bool(settings.gate), int(times.max()) + step
 
 
 def _what(event: Event, series: str) -> str:

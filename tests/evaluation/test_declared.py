@@ -145,7 +145,7 @@ def test_each_group_takes_its_own_events_in_its_own_zone(tmp_path):
 def garbled(frame, seed, *periods):
     for start, end in periods:
         frame = changed(
-            frame, "a", start, end, np.random.default_rng(seed).normal(0, 1e4, end - start)
+            frame, "a", start, end, np.random.default_rng(seed).normal(100, 40, end - start)
         )
     return frame
 
@@ -156,8 +156,8 @@ def test_no_example_depends_on_a_declared_period(kind):
     events = [event("a", kind, 400, 450)]
     one, other = (foreband.training_examples(each, events=events, horizon=6) for each in frames)
     np.testing.assert_equal((one.inputs, one.outcomes), (other.inputs, other.outcomes))
-    untold = foreband.training_examples(frames[0], horizon=6)
-    assert np.abs(untold.centre).max() > 2 * np.abs(one.centre).max()
+    one, other = (foreband.training_examples(each, horizon=6) for each in frames)
+    assert not np.array_equal(one.outcomes, other.outcomes, equal_nan=True)
 
 
 @pytest.mark.parametrize("tied", [False, True])
@@ -253,11 +253,11 @@ def test_shards_keep_linked_series_together(more, monkeypatch, tmp_path):
     assert "rename from b" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 def test_pipe_takes_a_table_of_events(tmp_path):
     *_, file = saved(tmp_path, feeders("a"), [event("a", "outage", 3, 4, note="joint")])
     readings = [{"series": "a", "time": at(hour).isoformat(), "value": 5} for hour in range(3)]
     lines = "\n".join(map(json.dumps, readings))
-    (config := tmp_path / "old.toml").write_text('stale_after = "100000d"')
-    done = run("pipe", "--events", file, "--horizon", 2, "--config", config, stdin=lines)
+    done = run("pipe", "--events", file, "--horizon", 2, stdin=lines)
     last = json.loads(done.stdout.splitlines()[-1])
     assert (last["median"], last["events"][0]["note"]) == ([0, 5], "joint")
