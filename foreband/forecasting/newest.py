@@ -1,5 +1,6 @@
 """Replays a history to its end, and keeps only each series' last message."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ from foreband.training.recipe import Progress
 _RECENT_HORIZONS = 4
 _LEAST_RECENT = 36
 """A chart shows the readings of the last few horizons, but at least this many."""
+_BLANK = re.compile(rb'"median":\[[^]]*null')
+"""Finds a forecast with no value, as of a series whose every reading lies in a declared period."""
 
 
 class Newest(NamedTuple):
@@ -78,14 +81,16 @@ def replay_to_end(
             closed |= {each.names[0]: each for each in stage.replay(parts)}
 
     decode = msgspec.json.Decoder(Schedule if gates else Forecast).decode
-    newest = Newest({name: decode(text) for name, text in texts.items()}, {}, {}, {})
+    blank = {name for name, text in texts.items() if _BLANK.search(text)}
+    newest = Newest({name: decode(texts[name]) for name in texts if name not in blank}, {}, {}, {})
     if trees and stage is not None:
         closed |= {each.names[0]: each for each in stage.close_all()}
         for each in closed.values():
             for name, text in encode_reconciled(each, trees.settings):
-                newest.reconciled[name] = msgspec.json.decode(text, type=ReconciledForecast)
+                if not _BLANK.search(text):
+                    newest.reconciled[name] = msgspec.json.decode(text, type=ReconciledForecast)
     for group, forecaster in shard.forecasters.items():
-        newest.recent.update(_recent(steps[group], forecaster))
+        newest.recent.update(_recent(steps[group][~steps[group]["series"].isin(blank)], forecaster))
         for name in forecaster.series_index.rows.keys() & newest.messages.keys():
             newest.lacking[name] = _lacking(forecaster, newest.messages[name])
     return newest

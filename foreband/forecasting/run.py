@@ -191,7 +191,8 @@ def forecast_groups(
         with naming(group, groups):
             if not newest[group].messages:
                 step, offset = settings[group].step, settings[group].offset
-                raise DataError(f"no reading completes a step of {step} with offset {offset}")
+                cause = f"no reading completes a step of {step} with offset {offset}"
+                raise DataError(cause + ", outside the declared periods" * bool(events))
         endings = {event.series for event in events if event.kind in ENDINGS}
         results[group] = ForecastResult(
             settings[group],

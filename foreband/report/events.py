@@ -30,12 +30,12 @@ def shapes_of(
         edges = np.clip([start, end if is_period else start], *_reach(times, settings))
         left, right = map(str, local_times(edges, settings))
         colour = GREY if event.kind == "exclude" else ORANGE
-        text = label(shorten(f"{_what(event, series)}: {event.note}".removesuffix(": "), 60))
+        text = label(shorten(f"{_what(event, series)}: {event.note}".removesuffix(": "), 45))
         words = {"text": text, "textangle": -90, "font": {"size": 11, "color": INK}}
         place = {"textposition": "top left" if is_period else "end"}
         shapes.append(
             {"x0": left, "x1": right, "yref": "paper", "y0": 0, "y1": 1}
-            | {"label": words | place | {"xanchor": "left", "yanchor": "top"}}
+            | {"label": words | place | {"xanchor": "right", "yanchor": "top"}}
             | (
                 {"type": "rect", "fillcolor": _faint(colour), "line": {"width": 0}}
                 if is_period

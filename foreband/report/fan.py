@@ -95,6 +95,7 @@ def _view(fan: Fan, settings: ForecastSettings, last: int) -> dict[str, Any]:
         return {"xaxis.autorange": True, "yaxis.autorange": True}
     times = local_times(fan.targets[-last:], settings)
     values = np.r_[fan.quantiles[-last:].ravel(), fan.readings[fan.times >= fan.targets[-last:][0]]]
+    values = np.zeros(1) if np.isnan(values).all() else values
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     margin = 0.05 * (high - low or 1)
     return {

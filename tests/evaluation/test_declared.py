@@ -142,6 +142,14 @@ def test_each_group_takes_its_own_events_in_its_own_zone(tmp_path):
         invoke("backtest", *files, "--out", files[-1])
 
 
+def test_a_series_whose_first_readings_are_all_excluded_spoils_no_other():
+    result = foreband.forecast(feeders("ab"), events=[event("a", "exclude")], **QUICK)
+    assert "b" in result.messages and result.forecasts[QUANTILES].notna().all(axis=None)
+    assert "'a'" in " ".join(result.notes)
+    tested = foreband.backtest(feeders("ab"), events=[event("a", "exclude", None, 600)], **QUICK)
+    assert tested.forecasts.dropna(subset="actual")[QUANTILES].notna().all(axis=None)
+
+
 def garbled(frame, seed, *periods):
     for start, end in periods:
         frame = changed(
