@@ -178,10 +178,9 @@ def forecast_groups(
     results = {}
     for group, each in planned.items():
         table, champion = groups[group].table, models[group].champion
-        gone = ended(each.history)
-        newest[group] = Newest(
-            *({k: own[k] for k in own if k not in gone} for own in newest[group])
-        )
+        for name in ended(each.history):
+            for by_series in newest[group]:
+                by_series.pop(name, None)
         begun = {e.series for e in table.events if e.kind == "like"} - set(table.names)
         for name in begun & newest[group].recent.keys():  # its one reading is another's
             newest[group].recent[name] *= np.nan

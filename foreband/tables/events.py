@@ -46,7 +46,7 @@ _FIELDS = {
 """The other spellings of each column, as `words` gives them."""
 _FIELD_OF = {name: field for field, names in _FIELDS.items() for name in (field, *names)}
 _LIMITS = ("curtailment", "curtail", "curtailed", "limit", "cap")
-_KIND_OF = {
+_KIND_OF: dict[str, str] = {
     **{kind: kind for kind in KINDS if kind != "withdraw"},
     **dict.fromkeys(_LIMITS, "outage"),
     **dict.fromkeys(("exclusion", "excluded"), "exclude"),
