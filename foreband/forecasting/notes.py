@@ -31,7 +31,8 @@ _WARNINGS: dict[WarningKind, str] = {
     "covariate": "A covariate is missing, frozen or implausible, and the model left it out.",
     "model_outperformed": "Every model that answered kept losing to the fallback.",
 }
-"""The explanation of each warning that a forecast can carry. An absent member has its own note."""
+"""The explanation of each warning that a forecast can carry. An absent member has its own note, and
+so has an outage or a transfer that the forecast lists."""
 _MOST_EVENTS = 10
 
 
@@ -66,13 +67,14 @@ def notes_on(
     end = max(each.issued_at for each in messages.values())
     for name, message in messages.items():
         lacking = newest.lacking.get(name, {})
+        said = {"member_absent", *(event.kind for event in message.events)}
         for note in (
             *_on_status(message, has_model),
             *_on_reach(message, settings, end),
             *(_on_covariate(c, lacking[c], message) for c in settings.known if c in lacking),
             # A reconciled message does not name the absent members, but the series' own does.
             *_on_members(newest.messages.get(name, message), settings, lacking),
-            *((f"Warning {k}", _WARNINGS[k]) for k in message.warnings if k != "member_absent"),
+            *((f"Warning {k}", _WARNINGS[k]) for k in message.warnings if k not in said),
         ):
             concerned[note].append(name)
     notes = [f"{what} ({listing(names, 5)}): {text}" for (what, text), names in concerned.items()]
