@@ -21,7 +21,7 @@ from foreband.inference import ModelVersion, Repository, open_backend
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.decoding.stream import Records
 from foreband.schemas.errors import ForebandError, MemberError, RecordError
-from foreband.schemas.events import Events
+from foreband.schemas.events import Events, describe, needed_series
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Alert, Covariates, DeadLetter, Reading
 from foreband.schemas.settings import Settings
@@ -329,15 +329,18 @@ def run_pipe(
         )
         if settings.repository:
             pipe.remember_models()
-        pipe.shard.effects.declare(events or Events(), _now())
+        events = events or Events()
+        # A series that ended in an earlier run, or ends in this one, has met its events too.
+        met = {each.series for each in events if each.id in pipe.shard.effects.done}
+        pipe.shard.effects.declare(events, _now())
         for cause in missing_models(settings, given or ()):
             log.warning("warning: %s, so the fallback serves", cause)
         for doubt in pipe.doubts():
             log.warning("warning: %s", doubt)
 
         def checkpoint() -> None:
-            pipe.shard.expire(_now(), most=len(pipe.shard))
-            pipe.shard.effects.take_changes()  # the file holds the whole state
+            met.update(pipe.shard.expire(_now(), most=len(pipe.shard)))
+            met.update(pipe.shard.effects.take_changes().removed)  # the file holds the whole state
             if file:
                 file.save()
 
@@ -346,10 +349,21 @@ def run_pipe(
             _serve(pipe, Records(settings.limits.message_bytes), tally, checkpoint, stopping)
             checkpoint()
         with suppress(BrokenPipeError):
-            _write_lines(sys.stderr.fileno(), tally.summary(strict))
+            unmet = _unmet(events, met.union(pipe.shard.names)) if tally.has_ended else ()
+            _write_lines(sys.stderr.fileno(), [*unmet, *tally.summary(strict)])
         if (stage := pipe.reconciliation) is not None and tally.has_ended and not stopping:
             stage.hierarchy.require(set(stage.hierarchy.names) - set(stage.unheard()))
     return int(strict and bool(tally.refused))
+
+
+def _unmet(events: Events, met: set[str]) -> Iterator[bytes]:
+    """Yield a line of JSON for each event that needs a series other than those that were `met`."""
+    for event in events:
+        if absent := [name for name in needed_series(event) if name not in met]:
+            message = (
+                f"{describe(event)} never met its series: no reading of {absent[0]!r} was taken"
+            )
+            yield msgspec.json.encode({"kind": "notice", "level": "warning", "message": message})
 
 
 def _serve(

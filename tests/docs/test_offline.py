@@ -72,6 +72,13 @@ def test_the_python_forecast_runs():
     assert names["result"].forecasts["horizon"].tolist() == list(range(1, 25))
 
 
+def test_the_python_events_run():
+    names = {"frame": load_table()}
+    exec(code_in("python")["events-1"], names)
+    off = names["result"].forecasts.query("`q0.5` == 0")
+    assert len(off) == 8 and off["events"].str.contains("cable joint").all()
+
+
 def test_the_manuals_own_model_is_short_and_passes_its_check():
     source = code_in("python")["own-models-1"]
     exec(source, {"__name__": "__main__"})

@@ -263,9 +263,11 @@ def test_shards_keep_linked_series_together(more, monkeypatch, tmp_path):
 
 @pytest.mark.slow
 def test_pipe_takes_a_table_of_events(tmp_path):
-    *_, file = saved(tmp_path, feeders("a"), [event("a", "outage", 3, 4, note="joint")])
+    events = [event("a", "outage", 3, 4, note="joint"), event("typo", "exclude")]
+    *_, file = saved(tmp_path, feeders("a"), events)
     readings = [{"series": "a", "time": at(hour).isoformat(), "value": 5} for hour in range(3)]
     lines = "\n".join(map(json.dumps, readings))
     done = run("pipe", "--events", file, "--horizon", 2, stdin=lines)
     last = json.loads(done.stdout.splitlines()[-1])
     assert (last["median"], last["events"][0]["note"]) == ([0, 5], "joint")
+    assert done.stderr.count("never met") == 1 and "'typo'" in done.stderr

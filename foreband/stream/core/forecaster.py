@@ -136,7 +136,8 @@ class Forecaster:
             readings.silence,
         )
         steps = watermarks.admit(self.watermarks.state, rules, arrivals)
-        declared = self.periods.declare(readings.series, steps)
+        seen = self.features.state.outliers.seen[rows]
+        declared = self.periods.declare(readings.series, steps, seen)
         accepted, late = steps.verdict < Verdict.OFF_GRID, steps.verdict == Verdict.REPAIR
         dates = self.calendar.around(steps.slot[steps.verdict == Verdict.ADVANCE])
         clocks = np.zeros(len(rows), np.int64)

@@ -129,8 +129,11 @@ class Periods:
                 found[lines] |= (period.first <= slots[lines]) & (slots[lines] < period.end)
         return found
 
-    def declare(self, series: Sequence[str], steps: Steps) -> Declared:
-        """Say which of a batch's `steps` are hidden, and keep late ones from repairing anything."""
+    def declare(self, series: Sequence[str], steps: Steps, seen: Integers) -> Declared:
+        """Say which of a batch's `steps` are hidden. `seen` [readings] is `Outliers.seen`.
+
+        A hidden step repairs nothing, and gives no origin before the series' first real reading.
+        """
         declared = Declared.nothing(len(series))
         for periods, lines in self._by_series(series):
             slots, values = steps.slot[lines], steps.value[lines]
@@ -154,6 +157,9 @@ class Periods:
                 if period.carried:
                     carried[0, within] += period.carried.at(self._grid.label(slots[within]))[0]
                     carried[1, within] += period.carried.error
+            is_hidden, advances = declared.is_hidden[lines], steps.verdict[lines] == Verdict.ADVANCE
+            is_first = seen[lines] + (advances & ~is_hidden & ~np.isnan(values)).cumsum() == 0
+            steps.verdict[lines[advances & is_hidden & is_first]] = Verdict.HELD
             carried[:, is_unknown] = np.nan
             declared.carried[lines], declared.carried_error[lines] = carried
         steps.verdict[declared.is_hidden & (steps.verdict == Verdict.REPAIR)] = Verdict.HELD

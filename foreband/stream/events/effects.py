@@ -204,7 +204,8 @@ class Effects:
                 if place is None:
                     self.receive(handover, now)
             except RecordError as error:
-                return log.warning("warning: %s", error)  # the source keeps its state
+                log.warning("warning: %s", error)
+                return  # the source keeps its state
             # Whichever shard has the series takes a profile, even if it was expected here.
             if place is not None or (handover.profile and not is_here):
                 self._changes.handovers.append((-1 if place is None else place, handover))

@@ -2,6 +2,7 @@
 
 import json
 import random
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -142,6 +143,11 @@ def test_an_outage_that_does_not_happen_or_ends_within_a_step_gives_intervals_fo
         quality({0: belied}, A[FIRST + 8 :], [0])[1] > 0.9
         and belied["intervals"][0]["lower"][0] == 0
     )
+
+
+def test_a_series_has_no_forecast_before_its_first_reading_outside_a_period():
+    result = piped(event("exclude", None, 30)).feed(sent(range(40), a=A), NOW)
+    assert result.forecasts == piped().feed(sent(range(30, 40), a=A), NOW).forecasts
 
 
 def transferred():
@@ -289,7 +295,7 @@ def test_neither_batches_nor_restores_change_what_events_do():
     ]
     readings, stored, forecasts = sent(range(FIRST + 50), **series), {}, []
     cuts = [0, *range(3 * (FIRST - 80), len(readings), 41), len(readings)]
-    for first, end in zip(cuts, cuts[1:], strict=False):
+    for first, end in pairwise(cuts):
         pipe = Pipe(Settings())
         (log := StateLog(pipe.shard)).restore({k: v for k, v in stored.items() if v})
         pipe.shard.effects.declare(Events(events), NOW)
