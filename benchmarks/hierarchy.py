@@ -11,13 +11,17 @@ import pandas as pd
 
 from benchmarks.tasks import AGAINST_PEERS, OTHERS, Task
 from foreband.evaluation.backtest.hierarchy import HierarchyReplay, scores_by_series
+from foreband.evaluation.replay.feed import Feed, gates_of
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import Hierarchy
+from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.stream.core.base.gates import horizon_needed
 from foreband.stream.encoding.reconciled import encode_reconciled
 from foreband.stream.models.active import ActiveModels
-from foreband.stream.reconciliation import Part, Reconciliation, parts_of
+from foreband.stream.reconciliation import Part, Reconciliation
 from foreband.stream.reconciliation.parts import layout_of
+from foreband.stream.reconciliation.setup import Trees
 from foreband.training.data.history import History
 
 KINDS = "exact", "lossy", "sum"
@@ -97,23 +101,25 @@ def hierarchy_of(case):
     return Hierarchy((line, *row) for line, row in enumerate(rows, 1))
 
 
-def accuracy(case, folder, periods, models):
+def accuracy(case, folder, periods, models, gate=None):
     table, settings, (start, keep_from, end) = load(case, folder, periods)
     history, hierarchy = History(table, settings, start, end), hierarchy_of(case)
-    columns = Hierarchy((0, "all", name) for name in set(history.series))
-    forecaster, replay = (
-        history.forecaster(),
-        HierarchyReplay(hierarchy, history.settings, keep_from),
+    if gate:
+        settings = history.settings.changed(gate=[gate], horizon=1008)
+        history = History(table, settings.changed(horizon=horizon_needed(settings, 0)), start, end)
+    columns = Trees(
+        Hierarchy((0, "all", name) for name in set(history.series)), history.settings, 0
     )
+    replay = HierarchyReplay(hierarchy, history.settings, keep_from)
     model = models and Repository(models).open("default", 1)
-    active = model and ActiveModels(history.settings, OnnxBackend(), model)
-    for readings in history.batches():
-        observed = forecaster.observe(readings)
-        issued = forecaster.issue(observed, active.answer([observed])[0][0] if active else ())
+    active = ActiveModels(history.settings, OnnxBackend(), model)
+    feed = Feed({DEFAULT_GROUP: history}, {DEFAULT_GROUP: active})
+    for batch in feed.batches(lambda share: None, gates_of(history, 0)):
+        output = feed.shard.forecast(batch, feed.answers(batch), replay=True)
         replay.add_parts(
             [
                 msgspec.structs.replace(part, series=name)
-                for part in parts_of(columns, forecaster, issued)
+                for part in columns.parts(feed.shard, output)
                 for kind in KINDS
                 if (name := f"{kind}/{part.series}") in hierarchy
             ]
@@ -175,6 +181,7 @@ def main():
     parser.add_argument("cases", nargs="*", default=[*CASES, "speed"])
     parser.add_argument("--tuning", action="store_true", help="the periods that set the defaults")
     parser.add_argument("--models", type=Path, help="a folder with a repository for each case")
+    parser.add_argument("--gate", help="score the schedules of this gate, such as 10:00")
     given = parser.parse_args()
     for name in given.cases:
         if name == "speed":
@@ -182,7 +189,7 @@ def main():
         else:
             case, models = CASES[name], given.models and given.models / name
             periods = case.tuning if given.tuning else case.report
-            result = accuracy(case, given.folder, periods, models)
+            result = accuracy(case, given.folder, periods, models, given.gate)
         print(name, result.to_string(), sep="\n", flush=True)
 
 

@@ -14,7 +14,7 @@ import msgspec
 from msgspec import inspect as types
 
 from foreband.schemas.decoding.fields import LARGEST
-from foreband.schemas.hierarchy import ReconciledForecast
+from foreband.schemas.hierarchy import ReconciledForecast, ReconciledSchedule
 from foreband.schemas.messages import Alert, DeadLetter, Event, Forecast, Schedule
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.settings import Settings
@@ -71,6 +71,9 @@ _TOPICS = {
     "schedules": _Topic("schedule", Schedule, _SERIES, ("send",), "gate/GATE/SERIES"),
     "reconciled": _Topic(
         "reconciled", ReconciledForecast, _SERIES, ("send",), "reconciled/ISSUED_AT/SERIES"
+    ),
+    "reconciled-schedules": _Topic(
+        "reconciled-schedule", ReconciledSchedule, _SERIES, ("send",), "reconciled/gate/GATE/SERIES"
     ),
     "alerts": _Topic("alert", Alert, _SERIES, ("send", "receive"), "The alert's id."),
     "dead-letters": _Topic(

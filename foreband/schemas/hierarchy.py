@@ -1,12 +1,13 @@
 """Read the hierarchy file, which says which series add up to which.
 
-The message of a reconciled forecast is defined here too.
+The messages of reconciled forecasts and schedules are defined here too.
 """
 
 import codecs
 import csv
 import io
 from collections.abc import Collection, Iterable, Iterator
+from datetime import date, datetime
 from pathlib import Path
 
 from foreband.schemas.errors import SettingsError
@@ -31,6 +32,19 @@ class ReconciledForecast(Forecast, kw_only=True, omit_defaults=True, gc=False):
     """A metered parent's median minus the sum of its children's, for each target time."""
     missing: int = 0
     """The number of series at or below this one that had not reported."""
+
+
+class ReconciledSchedule(ReconciledForecast, kw_only=True):
+    """A schedule that has been adjusted so that the medians of a hierarchy add up.
+
+    It has the fields of a reconciled forecast and those of a schedule. A sum's `issued_at` is the
+    oldest among the series that make it up.
+    """
+
+    gate: datetime
+    day: date
+    age_seconds: float
+    late: bool
 
 
 class Hierarchy:

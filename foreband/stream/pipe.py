@@ -58,6 +58,7 @@ class Result:
     outputs: list[Output] = field(default_factory=list)
     dead_letters: list[DeadLetter] = field(default_factory=list)
     reconciled: list[bytes] = field(default_factory=list)
+    """The reconciled forecasts, with the reconciled schedules in their places among them."""
 
     @property
     def forecasts(self) -> list[bytes]:
@@ -165,13 +166,13 @@ class Pipe:
     def tick(self, now: int) -> Result:
         """Let time pass, which brings gates and revisions, and finds the silent series."""
         batch = self.shard.tick(now)
-        return self._reconcile(Result([self._issue(batch)] if batch.questions else []), now)
+        return self._reconcile(Result([self._issue(batch, now)] if batch.questions else []), now)
 
     def finish(self, now: int) -> Result:
         """Issue whatever is still due once the input has ended, without waiting for more."""
         result = Result()
         while (batch := self.shard.tick(now, is_last=True)).questions:
-            result.outputs.append(self._issue(batch))
+            result.outputs.append(self._issue(batch, now))
         return self._reconcile(result, now, is_last=True)
 
     def close(self) -> None:
@@ -181,11 +182,15 @@ class Pipe:
 
     def _reconcile(self, result: Result, now: int, is_last: bool = False) -> Result:
         if (trees := self._trees) and (stage := self.reconciliation) is not None:
-            for output in result.outputs:
-                stage.take(trees.parts(self.shard, output), now)
+            self._send_parts(Output(), now)  # an event may have removed a series between steps
             for closed in stage.close_all() if is_last else stage.close(now):
                 result.reconciled += [each for _, each in encode_reconciled(closed, trees.settings)]
         return result
+
+    def _send_parts(self, output: Output, now: int) -> None:
+        if self._trees and self.reconciliation is not None:
+            removed = self.shard.effects.take_changes().removed
+            self.reconciliation.take(self._trees.parts(self.shard, output, removed), now)
 
     def _decode(self, line: bytes) -> list[Reading] | Covariates:
         if len(line) > (most := self._limits.message_bytes):
@@ -200,7 +205,7 @@ class Pipe:
             count, batch = self.shard.until_gate(readings, [now] * len(readings), now)
             if count:
                 batch = self.shard.observe(readings[:count], now, self._admit(readings[:count]))
-            result.outputs.append(self._issue(batch))
+            result.outputs.append(self._issue(batch, now))
             # A line of several readings goes to the dead letters only once.
             refused = {waiting[i][1:]: error for i, error in reversed(batch.refused)}
             result.dead_letters += [_dead_letter(*line, error) for line, error in refused.items()]
@@ -222,7 +227,7 @@ class Pipe:
 
         return Capacity(self._settings, self.shard.groups, self._budget)
 
-    def _issue(self, batch: Batch) -> Output:
+    def _issue(self, batch: Batch, now: int) -> Output:
         """Ask the models, end the batch's step, and warn when a model begins to fail."""
         (answers,), failures = answer_batches(self.active_models, [batch])
         for group, question in batch.questions.items():
@@ -238,7 +243,8 @@ class Pipe:
                     log.warning("the fallback serves until the model answers: %s", failing[None])
             if question.wanted.any():
                 self._failing[group] = set(failing)
-        return self.shard.issue(batch, answers)
+        self._send_parts(output := self.shard.issue(batch, answers), now)
+        return output
 
 
 def _groups(settings: Settings, state: Path | None) -> Groups:

@@ -73,6 +73,8 @@ class Output:
     """Each group's rolling forecasts as arrays, with the scores of its earlier forecasts."""
     reissued: list[tuple[str, reissue.Reissued, bool]] = field(default_factory=list)
     """Schedules and revisions as arrays, each with its group and whether it is late."""
+    asked_at: int = 0
+    """The wall clock at which those were asked for."""
     forecasts: list[Published] = field(default_factory=list)
     """The rolling forecasts in the order of their readings, and then any revisions."""
     schedules: list[Published] = field(default_factory=list)
@@ -286,6 +288,7 @@ class Shard:
             forecaster.keep(own)
             output.issued[group] = forecaster.issue(observed, own, replay=replay)
         for group, asked in batch.asked.items():
+            output.asked_at = asked.now
             punctual_from = max(self._clock.first or 0, asked.now - _PUNCTUAL_MS)
             for each in reissue.issue(self.forecasters[group], asked, answers.get(group, ())):
                 is_late = each.gate is not None and each.gate.time < punctual_from

@@ -320,14 +320,14 @@ class Deployment:
     def compare(self, records, unanswered=frozenset()):
         """Count how the committed forecasts and the stored state differ from an unbroken run's.
 
-        Schedules and reconciled forecasts count as forecasts.
+        Schedules and all that is reconciled count as forecasts.
         """
         expected, shard = self.unbroken(records, unanswered)
         series = {forecast["series"] for forecast in expected}
         wanted = {_identity(forecast): forecast for forecast in expected}
-        topics = ["schedules"] * bool(self.settings.gate) + ["reconciled"] * bool(
-            self.settings.hierarchy
-        )
+        has_gates, has_trees = bool(self.settings.gate), bool(self.settings.hierarchy)
+        topics = ["schedules"] * has_gates + ["reconciled"] * has_trees
+        topics += ["reconciled-schedules"] * (has_gates and has_trees)
         found = [
             each
             for topic in ("forecasts", *topics)

@@ -56,6 +56,21 @@ def test_a_gate_that_passed_while_the_worker_was_down_is_issued_late_and_once(ka
             assert (schedule["late"], schedule["issued_at"]) == (True, label(hour - 1))
 
 
+def test_schedules_are_reconciled_once_although_the_worker_is_killed(kafka, tmp_path):
+    (file := tmp_path / "tree.csv").write_text("a,b\na,c\n")
+    gate = f"{(datetime.now(UTC).hour - 1) % 24:02}:00"
+    said = {"hierarchy": str(file), "hierarchy_deadline": "1h", "horizon": 48, "gate": [gate]}
+    with Deployment(kafka, tmp_path, **said) as service:
+        worker = service.worker()
+        service.feed(records := readings("abc", range(26)) + readings("ab", range(26, 52)))
+        worker.kill()
+        service.worker()
+        service.publish(rest := readings("c", range(26, 52)))
+        until(lambda: len(service.records("reconciled")) == 3 * 52)
+        service.assert_unbroken(records + rest)
+        assert len(service.records("reconciled-schedules")) == len(service.records("schedules")) > 3
+
+
 def test_children_on_two_workers_add_up_and_a_silent_one_is_stood_in_for(kafka, tmp_path):
     (file := tmp_path / "tree.csv").write_text("parent,child\ngrid,a\ngrid,b\ngrid,c\n")
     said = {"hierarchy": str(file), "hierarchy_deadline": "2s", "kafka": {"partitions": 2}}

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from foreband.arrays import Flags, Floats, Integers
-from foreband.evaluation.replay.spool import Spool
+from foreband.evaluation.replay.spool import Columns, Spool
 from foreband.evaluation.replay.stored import in_parts
 from foreband.methods.scores import pinball
 from foreband.quantiles import reference_level
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.hierarchy import Hierarchy
+from foreband.stream.core.base.gates import Gates
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.hierarchy.tree import Tree
 from foreband.stream.reconciliation import Closed, Part
@@ -34,12 +35,15 @@ class ReconciledReplay:
     sums: Flags
     """[names] True for a parent that has no meter, and so is the sum of its children."""
     slot: Integers
+    """[origins] The slot before the first target."""
     times: Integers
     """[origins, 1 + horizon] `issued_at`, then the target times, in milliseconds."""
     quantiles: Floats
     """[origins, horizon, levels] The reconciled quantiles, in the series' units."""
     base: Floats
     """The same before reconciliation, or NaN where the series made no forecast of its own."""
+    extras: Columns
+    """For schedules, `gate`, `lead` and `steps`, as in `Replay`. The horizon is the longest day."""
 
     def actuals(self, steps: pd.DataFrame) -> Floats:
         """Return the readings [origins, horizon] that came true at the targets.
@@ -57,13 +61,15 @@ class ReconciledReplay:
             nodes, start = slice(start, start + len(names)), start + len(names)
             values[nodes] = Tree(self.hierarchy, root).summed(values[nodes], self.sums[nodes])
         targets = self.slot[:, None] + 1 - first + np.arange(horizon)
-        return np.asarray(values[self.series[:, None], targets])
+        is_target = np.arange(horizon) < np.reshape(self.extras.get("steps", horizon), (-1, 1))
+        return np.where(is_target, values[self.series[:, None], targets], np.nan)
 
 
 class HierarchyReplay:
     """Reconciles batches that come in time order, and keeps the origins from `keep_from` on.
 
-    A parent is metered if it is among the `known` series, or has been heard.
+    A parent is metered if it is among the `known` series, or has been heard. With gates, it
+    keeps only the schedules, from the gate at `keep_from` on.
     """
 
     def __init__(
@@ -74,17 +80,18 @@ class HierarchyReplay:
         known: Collection[str] = (),
     ) -> None:
         self._hierarchy, self._keep_from, self._metered = hierarchy, keep_from, set(known)
-        self._grid, self._horizon = Grid(settings), settings.horizon
+        self._grid, self._has_gates = Grid(settings), bool(settings.gate)
+        self._horizon = Gates(settings).longest_day if settings.gate else settings.horizon
         self._trees = Trees(hierarchy, settings, deadline_ms=0)
         self._reconciliation = self._trees.open()
         self._index = {name: row for row, name in enumerate(hierarchy.names)}
         self._kept = Spool()
         self._origins: list[tuple[int, int, int]] = []
-        """The first series, the slot and the number of forecasts of each kept origin of a tree."""
+        """The first series, the time and the number of forecasts of each kept origin of a tree."""
 
     def add(self, shard: Shard, output: Output) -> None:
         """Reconcile the forecasts of one step of a shard."""
-        self.add_parts(self._trees.parts(shard, output))
+        self.add_parts(self._trees.parts(shard, output, shard.effects.take_changes().removed))
 
     def add_parts(self, parts: Collection[Part]) -> None:
         """Reconcile some forecasts, none of which is older than those added before."""
@@ -102,9 +109,9 @@ class HierarchyReplay:
 
     def example(self) -> ReconciledReplay:
         """Return all forecasts of the first tree's middle origin. Call it after finishing."""
-        series, slots, counts = np.array(self._origins).T
-        own = slots[series == series.min()]
-        return self._take(np.flatnonzero(slots.repeat(counts) == own[len(own) // 2]))
+        series, times, counts = np.array(self._origins).T
+        own = times[series == series.min()]
+        return self._take(np.flatnonzero(times.repeat(counts) == own[len(own) // 2]))
 
     def _close(self) -> Integers:
         self._keep(self._reconciliation.close_all())
@@ -113,7 +120,10 @@ class HierarchyReplay:
         return np.arange(len(self._kept))
 
     def _take(self, lines: Integers) -> ReconciledReplay:
-        series, slot, quantiles, base = self._kept.read(lines).values()
+        extras = self._kept.read(lines)
+        series, slot, quantiles, base = map(extras.pop, ("series", "slot", "quantiles", "base"))
+        slots = slot[:, None] + np.arange(self._horizon + 1)
+        slots[:, 0] += 1 - extras.get("lead", 1)
         hierarchy, names = self._hierarchy, list(self._hierarchy.names)
         return ReconciledReplay(
             hierarchy,
@@ -122,26 +132,32 @@ class HierarchyReplay:
             np.array([hierarchy.level_of(name) for name in names]),
             np.array([not (hierarchy.is_leaf(name) or name in self._metered) for name in names]),
             slot,
-            self._grid.label(slot[:, None] + np.arange(self._horizon + 1)),
+            self._grid.label(slots.ravel()).reshape(slots.shape),
             quantiles,
             base,
+            extras,
         )
 
     def _keep(self, origins: Iterable[Closed]) -> None:
         for closed in origins:
-            if self._grid.label(np.array([closed.slot]))[0] >= self._keep_from:
-                nodes = np.flatnonzero(closed.published)
-                series = self._index[closed.names[0]] + nodes
-                if len(nodes):
-                    self._origins.append((int(series[0]), closed.slot, len(nodes)))
-                    self._kept.append(
-                        {
-                            "series": series,
-                            "slot": np.full(len(nodes), closed.slot),
-                            "quantiles": closed.quantiles[nodes],
-                            "base": closed.base[nodes],
-                        }
-                    )
+            gate, nodes = closed.gate, np.flatnonzero(closed.published)
+            time = gate.time if gate else int(self._grid.label(np.array([closed.slot]))[0])
+            if bool(gate) != self._has_gates or time < self._keep_from or not len(nodes):
+                continue
+            series, steps = self._index[closed.names[0]] + nodes, closed.quantiles.shape[1]
+            self._origins.append((int(series[0]), time, len(nodes)))
+            padded = np.ix_(nodes, np.arange(self._horizon).clip(max=steps - 1))
+            columns = {
+                "series": series,
+                "slot": np.full(len(nodes), closed.slot),
+                "quantiles": closed.quantiles[padded],
+                "base": closed.base[padded],
+            }
+            if gate:
+                columns["gate"] = np.full(len(nodes), time)
+                columns["lead"] = closed.slot + 1 - gate.issued[nodes]
+                columns["steps"] = np.full(len(nodes), steps)
+            self._kept.append(columns)
 
 
 def sums_by_series(

@@ -59,9 +59,13 @@ class Outbox:
         """The short topic name and the explanation of each record that was left out."""
         self.refusals: list[tuple[str, str]] = []
         """The topic and the kind of each dead letter."""
-        self.partitions = topics.partitions["readings"]
         self._settings, self._topics, self._number = settings, topics, number
         self._common = _common_headers(settings)
+
+    @property
+    def partitions(self) -> int:
+        """The number of partitions of the readings."""
+        return self._topics.partitions["readings"]
 
     def forecast(self, series: str, forecast: bytes, revision: int = 0) -> str | None:
         """Add a forecast that is encoded as JSON, or return why it is too large.
@@ -90,6 +94,14 @@ class Outbox:
         identity = b"reconciled/%b/%b" % (issued_at, key)
         headers = self._headers(b"foreband.reconciled", identity, issued_at)
         self._add("reconciled", hash_key(key), (key, forecast, headers))
+
+    def reconciled_schedule(self, series: str, schedule: bytes) -> None:
+        """Add a reconciled schedule as JSON, unless the deployment has no topic for those."""
+        if "reconciled-schedules" in self._topics.partitions:
+            gate, key = _time_in(schedule, b"gate"), series.encode()
+            identity = b"reconciled/gate/%b/%b" % (gate, key)
+            headers = self._headers(b"foreband.reconciled-schedule", identity, gate)
+            self._add("reconciled-schedules", hash_key(key), (key, schedule, headers))
 
     def alert(self, alert: Alert) -> None:
         """Add an alert, keyed by its series."""

@@ -312,7 +312,7 @@ class Processor:
         for _, series, schedule, _ in output.schedules:
             outbox.schedule(series, schedule)
         if trees := self._trees:
-            for part in trees.parts(state.shard, output):
+            for part in trees.parts(state.shard, output, checkpoint.removed):
                 outbox.part(trees.hierarchy.root_of(part.series), pack(part))
         outbox.state(state.change_owners(checkpoint.owners))
         outbox.state(state.covariates.changes(checkpoint.readings))

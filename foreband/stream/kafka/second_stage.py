@@ -2,7 +2,7 @@
 
 The first stage forecasts each series alone. It also writes each forecast, as a *part*, to the parts
 topic under the root of its tree. A whole tree thus meets on one partition, where this second stage
-makes its forecasts add up.
+makes its forecasts add up. Schedules take the same way.
 """
 
 from collections import Counter
@@ -65,8 +65,9 @@ def reconcile(
     stage.take(parts, now, written)
     complete = incomplete = 0
     for closed in stage.close(now if is_caught_up else None, most):
+        add = outbox.reconciled_schedule if closed.gate else outbox.reconciled
         for series, forecast in encode_reconciled(closed, stage.settings):
-            outbox.reconciled(series, forecast)
+            add(series, forecast)
         missing = closed.missing[closed.published] > 0
         complete, incomplete = complete + int((~missing).sum()), incomplete + int(missing.sum())
     unused += stage.dropped - before + Counter(late=stage.late - late)

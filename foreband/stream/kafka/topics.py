@@ -39,6 +39,7 @@ _CONFIGS: dict[TopicName, dict[str, Any]] = {
     "placements": {"retention.ms": 30 * DAY},
     "schedules": {_LARGEST: 8 * _MEBIBYTE},
     "reconciled": {_LARGEST: 8 * _MEBIBYTE},
+    "reconciled-schedules": {_LARGEST: 8 * _MEBIBYTE},
     "parts": {"retention.ms": 7 * DAY},
     "events": {_RETENTION: -1},
     "handovers": {_RETENTION: 7 * DAY, _LARGEST: 8 * _MEBIBYTE},
@@ -50,7 +51,7 @@ CHANGELOGS = {"readings": "state", "parts": "hierarchy-state"}
 _SINGLE_PARTITION = ("covariates", "models", "placements", "events", "handovers")
 """Every worker reads all of each of these topics, so more partitions would only lose their order.
 """
-_OPTIONAL = {"placements", "events", "handovers"}
+_OPTIONAL = {"placements", "events", "handovers", "reconciled-schedules"}
 """A deployment that lacks one of these topics, and may not create it, goes on without it."""
 _STEPS_DOWN = {
     _LARGEST: [size * _MEBIBYTE for size in (32, 20, 16, 8, 4, 2)],
@@ -123,7 +124,9 @@ def _unused(settings: Settings) -> set[str]:
     """Return the topics of the features that the settings leave off."""
     has_gates = any(settings.group(name).gate for name in (None, *settings.groups))
     second_stage = set() if settings.hierarchy else {"parts", "hierarchy-state", "reconciled"}
-    return second_stage | {"history"} | (set() if has_gates else {"schedules"})
+    schedules = set() if has_gates else {"schedules"}
+    both = {"reconciled-schedules"} if second_stage or schedules else set()
+    return second_stage | schedules | both | {"history"}
 
 
 async def create_topics(
@@ -265,6 +268,9 @@ def _risks(
         yield f"{topic} cannot be created, so a series split between workers is not reported"
     for topic in (settings.topic(name) for name in ("events", "handovers") if name not in found):
         yield f"{topic} cannot be created, so neither events nor `foreband load` will work"
+    if "reconciled-schedules" not in {*found, *_unused(settings)}:
+        topic = settings.topic("reconciled-schedules")
+        yield f"{topic} cannot be created, so no reconciled schedules are published"
 
 
 async def _describe(admin: Any, settings: Settings) -> dict[str, list[Any]]:

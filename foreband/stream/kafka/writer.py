@@ -17,7 +17,7 @@ TRANSACTION_SECONDS = 30
 """The worker gives up on a transaction after this long. The brokers abort it after twice that."""
 _BATCH_BYTES = 900_000
 _NO_CODEC, _GZIP = 0, 1
-_TEXT = ("forecasts", "schedules", "reconciled")
+_TEXT = ("forecasts", "schedules", "reconciled", "reconciled-schedules")
 """Records of these topics shrink to a third with gzip, which every Kafka client can read."""
 _NEVER_WRITTEN = ("readings", "covariates", "history")
 

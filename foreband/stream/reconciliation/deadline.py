@@ -73,6 +73,24 @@ class Deadline:
             since = max(since, self._expected(slot, heard, leaders, is_jump))
         return since + self._wait_ms, False
 
+    def passed(self, time: int) -> Flags:
+        """[nodes] Return True for each node whose readings have gone beyond a gate's `time`.
+
+        It has then sent any schedule for that gate, unless its clock is fast.
+        """
+        found = self.reported != NEVER
+        starts = self._grid.start(self.reported[found])
+        found[found.copy()] = (time <= starts) & (starts <= self._heard_at[found])
+        return np.asarray(found)
+
+    def of_gate(self, time: int, newest: int, lagging: Flags) -> int:
+        """Return the deadline of the gate at `time`, whose `newest` schedule arrived at that time.
+
+        `lagging` [nodes] marks the nodes that it waits for.
+        """
+        since = self._heard_at[lagging & self._is_gaining].max(initial=max(time, newest))
+        return int(since) + self._wait_ms
+
     def _expected(self, slot: int, lagging: Flags, leaders: int, is_jump: bool) -> int:
         """Return the time at which an origin that only `leaders` nodes have reached is really due.
 

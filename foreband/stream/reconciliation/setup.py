@@ -1,6 +1,6 @@
 """Sets up reconciliation from a deployment's settings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from foreband.schemas.errors import SettingsError
@@ -10,7 +10,7 @@ from foreband.schemas.settings import Settings
 from foreband.schemas.step import MINUTE, milliseconds
 from foreband.stream.core.silence import lifetime_of
 from foreband.stream.groups import Groups
-from foreband.stream.reconciliation.parts import Part, layout_of, parts_of
+from foreband.stream.reconciliation.parts import Part, layout_of, notices, parts_of, schedule_parts
 from foreband.stream.reconciliation.stage import Reconciliation
 from foreband.stream.shard import Output, Shard
 
@@ -52,13 +52,25 @@ class Trees:
         """Return a new `Reconciliation` of these trees, with no state."""
         return Reconciliation(self.hierarchy, self.settings, self.deadline_ms, self.lifetimes)
 
-    def parts(self, shard: Shard, output: Output) -> list[Part]:
-        """Return the parts for the forecasts in a shard's output, over all its groups."""
-        return [
-            part
-            for group, issued in output.issued.items()
-            for part in parts_of(self.hierarchy, shard.forecasters[group], issued)
-        ]
+    def parts(self, shard: Shard, output: Output, removed: Iterable[str] = ()) -> list[Part]:
+        """Return the parts for a shard's newest output, over all its groups.
+
+        `removed` names the series that events have removed from the shard since the last call.
+        """
+        hierarchy, events = self.hierarchy, shard.effects.events
+        parts = list(notices(hierarchy, shard.effects, removed))
+        for group, issued in output.issued.items():
+            parts += parts_of(hierarchy, shard.forecasters[group], issued, events)
+        for group, reissued, is_late in output.reissued:
+            forecaster, gate = shard.forecasters[group], reissued.gate
+            if (
+                gate
+                and gate.name in self.settings.gate
+                and forecaster.settings.timezone == self.settings.timezone
+                and not forecaster.is_stale(gate.time, output.asked_at)
+            ):
+                parts += schedule_parts(hierarchy, forecaster, reissued, is_late, events)
+        return parts
 
 
 def shared_settings(
@@ -67,7 +79,7 @@ def shared_settings(
     """Return the settings of the reconciled forecasts, given those of each leaf's group.
 
     Raises `GroupsDiffer` if the leaves differ in step, offset, horizon or coverages. A `min`,
-    `max` or `unit` on which they differ is left unset.
+    `max` or `unit` on which they differ is left unset. The gates are those that all leaves have.
     """
     leaves = {settings_of(name): name for name in hierarchy.names if hierarchy.is_leaf(name)}
     (shared, name), *_ = leaves.items()
@@ -78,5 +90,6 @@ def shared_settings(
                 f"step, offset, horizon and coverages of {name!r}, but its group has others"
             )
         differing = (f for f in ("min", "max", "unit") if getattr(own, f) != getattr(shared, f))
-        shared = shared.changed(**dict.fromkeys(differing))
+        gates = [g for g in shared.gate if g in own.gate and own.timezone == shared.timezone]
+        shared = shared.changed(**dict.fromkeys(differing), gate=tuple(gates))
     return shared

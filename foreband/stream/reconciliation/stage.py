@@ -1,4 +1,4 @@
-"""The `Reconciliation` stage, which takes parts and returns reconciled origins.
+"""The `Reconciliation` stage, which takes parts and returns reconciled origins and gates.
 
 It does no I/O and reads no clock. Times are wall-clock milliseconds since 1970.
 """
@@ -41,6 +41,8 @@ class Reconciliation:
     Pass parts to `take`, collect the results from `close`, and store the records from `changes`. As
     long as no deadline passes and there is room, the result does not depend on the order in which
     different series report, on how the parts are cut into batches, or on a restore in between.
+
+    What is said of origins here holds for gates too.
 
     `lifetimes` gives the `lifetime_of` any series whose group differs from `settings` in that.
     """
@@ -95,6 +97,10 @@ class Reconciliation:
                 continue
             join, time = self._join_of(part.series), min(now, sent + _RESTORE_MS)
             touched.add(join)
+            if part.is_notice:
+                if last := join.retire(part.series):
+                    self._store.keep(last)
+                continue
             self._latest = max(self._latest, time)
             self._unanswered[join] = self._unanswered.get(join, (time,))[0], time
             if time >= self._marks[1] + _RESTORE_MS:
@@ -145,26 +151,39 @@ class Reconciliation:
         waiting parts fit in `most_bytes`, in the trees that hold the most. With `most`, it stops
         after the origin that brings the number of forecasts to at least that many.
         """
-        results = self._close(lambda join: self._is_due(join, now), most)
+        results = self._close(lambda join: self._is_due(join, now), most, now)
         room = math.inf if most is None else most - sum(len(each.names) for each in results)
         while room > 0 and (crowded := list(filter(self._is_crowded, self._joins.values()))):
-            join = max(crowded, key=lambda each: (each.held.sum(), each.tree.names[0]))
+            join = max(crowded, key=lambda each: (each.size, each.tree.names[0]))
             self.dropped += Counter(over_limit=int(join.lagging().sum()))
-            results.append(self._close_oldest(join))
+            results.append(self._close_next(join, now))
             room -= len(join.tree)
         return results
 
     def close_all(self, before: int = -NEVER) -> list[Closed]:
-        """Reconcile and return every open origin before the slot `before`, ignoring deadlines."""
-        return self._close(lambda join: join.oldest is not None and join.oldest < before, None)
+        """Reconcile and return every open origin before the slot `before`, ignoring deadlines.
+
+        A gate closes as soon as no origin has to close before it.
+        """
+
+        def is_due(join: Join) -> bool:
+            return join.next_gate is not None or (join.oldest is not None and join.oldest < before)
+
+        return self._close(is_due, None, None)
 
     def replay(self, parts: Collection[Part]) -> list[Closed]:
         """Take parts from a history, in order of time, and return the origins that they close.
 
-        A history has no clock, so a series is missing once another has reported a later step.
+        A history has no clock, so a series is missing once another has reported a later step. All
+        schedules of a gate must come at once.
         """
         newest = max(part.slot for part in parts)
-        self.take(parts, now=int(self._grid.start(np.array([newest]))[0]))
+        if gates := [part.gate.time for part in parts if part.gate]:
+            self.take(parts, now=max(gates))
+            return self.close_all(before=newest + 1)
+        self.take(
+            parts, int(self._grid.start(np.array([newest]))[0]) if newest > NEVER else self._now
+        )
         return self.close_all(before=newest)
 
     def unheard(self) -> list[str]:
@@ -193,7 +212,7 @@ class Reconciliation:
         damaged.
         """
         self._store.restore(records, self.hierarchy, self._join_of)
-        self._held = sum(int(join.held.sum()) for join in self._joins.values())
+        self._held = sum(join.size for join in self._joins.values())
         for join in self._joins.values():
             self._latest = max(self._latest, join.latest)
             join.plan()
@@ -211,14 +230,20 @@ class Reconciliation:
             return "wrong_shape"
         # A fast clock gets only half of the room, so that it never forces an origin to close.
         is_tight = 2 * self.held_bytes > self.most_bytes
-        if is_tight and join.deadline.is_early(part.slot, arrival.time, NEAR_STEPS):
+        if part.gate:
+            if join.is_over(part.gate, self._now):
+                self.late += 1
+                return None
+            if is_tight and part.gate.time > self._now + HOUR:
+                return "over_limit"
+        elif is_tight and join.deadline.is_early(part.slot, arrival.time, NEAR_STEPS):
             return "over_limit"
         node = join.tree.index[part.series]
-        held = int(join.held[node])
+        held = int(join.held[node]) + join.scheduled
         if (obsolete := join.take(arrival)) is None:
             return "repeated"
-        self._held += int(join.held[node]) - held
-        self.late += part.slot <= join.closed
+        self._held += int(join.held[node]) + join.scheduled - held
+        self.late += part.slot <= join.closed and not part.gate
         self._store.keep(arrival)
         for each in obsolete:
             self._store.drop(each)
@@ -226,11 +251,15 @@ class Reconciliation:
 
     def _fits(self, part: Part) -> bool:
         """Return whether a part was made under the same layout, and has only finite numbers."""
+        arrays = [part.quantiles, part.declared.undisturbed] if part.declared else [part.quantiles]
         return (
-            part.layout == self._layout
-            and len(part.quantiles) == self._size
+            part.layout == self._layout + bool(part.gate)
+            and (not part.gate or 0 < part.gate.steps <= self.settings.horizon)
             and math.isfinite(part.resolution + (part.reading or 0))
-            and bool(np.isfinite(np.frombuffer(part.quantiles, "<f8")).all())
+            and all(
+                len(each) == self._size and np.isfinite(np.frombuffer(each, "<f8")).all()
+                for each in arrays
+            )
         )
 
     def _join_of(self, series: str) -> Join:
@@ -246,33 +275,40 @@ class Reconciliation:
 
     def _is_crowded(self, join: Join) -> bool:
         """Return whether a tree must close its oldest origin to make room."""
-        return (
-            self.held_bytes > self.most_bytes
-            and (slot := join.oldest) is not None
-            and bool(join.held.sum() > _FREE_ORIGINS * len(join.tree))
-            and not join.deadline.is_early(slot, self._now, 0)
-        )
+        if self.held_bytes <= self.most_bytes:
+            return False
+        if join.size <= (_FREE_ORIGINS + bool(join.scheduled)) * len(join.tree):
+            return False
+        if join.next_gate is not None:
+            return join.next_gate <= self._now
+        return join.oldest is not None and not join.deadline.is_early(join.oldest, self._now, 0)
 
-    def _close(self, is_due: Callable[[Join], bool], most: int | None) -> list[Closed]:
-        queue = sorted((join.oldest, root) for root, join in self._joins.items() if is_due(join))
+    def _close(
+        self, is_due: Callable[[Join], bool], most: int | None, now: int | None
+    ) -> list[Closed]:
+        def place(join: Join) -> tuple[int, bool, str]:
+            is_gate = join.next_gate is not None
+            slot = join.closed if is_gate or join.oldest is None else join.oldest
+            return slot, is_gate, join.tree.names[0]
+
+        queue = sorted(map(place, filter(is_due, self._joins.values())))
         results, count = [], 0
         while queue:
-            root = heapq.heappop(queue)[1]
-            join = self._joins[root]
-            results.append(self._close_oldest(join))
+            join = self._joins[heapq.heappop(queue)[-1]]
+            results.append(self._close_next(join, now))
             count += len(join.tree)
             if most is not None and count >= most:
                 break
             if is_due(join):
-                heapq.heappush(queue, (join.oldest, root))
+                heapq.heappush(queue, place(join))
         return results
 
-    def _close_oldest(self, join: Join) -> Closed:
-        held = int(join.held.sum())
-        closed, obsolete = join.close()
-        self._held += int(join.held.sum()) - held
+    def _close_next(self, join: Join, now: int | None) -> Closed:
+        held = join.size
+        closed, obsolete = join.close(self._now if now is None else now)
+        self._held += join.size - held
         for arrival in obsolete:
             self._store.drop(arrival)
-        self._store.closed(join)
+        (self._store.closed_gate if closed.gate else self._store.closed)(join)
         self._unanswered.pop(join, None)
         return closed

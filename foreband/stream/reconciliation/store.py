@@ -6,6 +6,10 @@ can be edited between runs. A series has three kinds of key:
 - `node` holds what has been learnt about it.
 - `flight` holds a forecast that is waiting to be scored, with one key for each place in the `Ring`.
 - `part` holds a base forecast whose origin is open, or the newest one whose origin has closed.
+
+Schedules use two of these kinds, with `_GATE` before the series' name: `node` holds the newest gate
+that has closed, and `part` a schedule whose gate is open. An earlier release would stop at a new
+kind, but takes these for series that have left the hierarchy.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,11 +25,13 @@ from foreband.schemas.hierarchy import Hierarchy
 from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.hierarchy.state import Records
 from foreband.stream.reconciliation.join import Arrival, Join
-from foreband.stream.reconciliation.parts import layout_of
+from foreband.stream.reconciliation.parts import Part, layout_of
 from foreband.stream.state.log import Change
 from foreband.stream.state.records import pack, unpack
 
 _NODE, _FLIGHT, _PART = b"node", b"flight", b"part"
+_GATE = "\x01"
+"""A character that no name in a hierarchy has."""
 
 
 class Node(msgspec.Struct, array_like=True, gc=False):
@@ -46,6 +52,20 @@ class Flight(msgspec.Struct, array_like=True, gc=False):
     layout: int
     entry: bytes
     """The bytes of one element of `Ring.entries`."""
+
+
+class GateMark(msgspec.Struct, array_like=True, gc=False):
+    """The stored record of the newest gate at which a series' tree has been reconciled."""
+
+    time: int
+
+
+class _PlainArrival(msgspec.Struct, array_like=True, gc=False):
+    """An `Arrival` that is stored without its part's unused fields, from `declared` on."""
+
+    part: tuple[object, ...]
+    time: int
+    root: str
 
 
 class Store:
@@ -70,7 +90,7 @@ class Store:
 
     def keep(self, arrival: Arrival) -> None:
         """Mark a part to be stored."""
-        self._put(_part_key(arrival), lambda: arrival)
+        self._put(_part_key(arrival), partial(_shortest, arrival))
 
     def drop(self, arrival: Arrival) -> None:
         """Mark a kept part to be deleted. It gets a tombstone only if it was ever written."""
@@ -89,6 +109,11 @@ class Store:
             self._put(_key(_NODE, name), partial(self._node, join, node))
             if place is not None:
                 self._put(_key(_FLIGHT, name, place), partial(self._flight, join, node, place))
+
+    def closed_gate(self, join: Join) -> None:
+        """Mark the gate of every node in a tree as changed, after it has closed one."""
+        for name in join.tree.names:
+            self._put(_key(_NODE, _GATE + name), partial(GateMark, join.closed_gate))
 
     def changes(self) -> list[Change]:
         """Return the records and tombstones since the last call, and count them as written."""
@@ -118,9 +143,15 @@ class Store:
         found: dict[bytes, list[tuple[Join, int, int, bytes]]] = {_NODE: [], _FLIGHT: [], _PART: []}
         for key in records:
             kind, name, number = _split(key)
-            if name in hierarchy:
-                join = join_of(name)
-                found[kind].append((join, join.tree.index[name], number, key))
+            if (series := name.removeprefix(_GATE)) not in hierarchy:
+                continue
+            join = join_of(series)
+            if series != name and kind == _NODE:
+                time = unpack(records[key], GateMark).time
+                join.closed_gate = max(join.closed_gate, time)
+                self._put(key, partial(GateMark, time))
+            else:
+                found[kind].append((join, join.tree.index[series], number, key))
         outdated = []
         for join, node, _, key in found[_NODE]:
             stored = unpack(records[key], Node)
@@ -139,7 +170,9 @@ class Store:
             # A tree with a new root may be reconciled on another partition, which will close the
             # open origins itself.
             ours = slot <= join.closed or arrival.root == join.tree.names[0]
-            if ours and arrival.part.layout == self._layout:
+            if gate := arrival.part.gate:
+                ours = arrival.root == join.tree.names[0] and gate.time > join.closed_gate
+            if ours and arrival.part.layout == self._layout + bool(gate):
                 self.keep(arrival)
                 for obsolete in join.take(arrival) or ():
                     self.drop(obsolete)
@@ -176,7 +209,17 @@ def _key(kind: bytes, series: str, number: int = 0) -> bytes:
 
 
 def _part_key(arrival: Arrival) -> bytes:
+    if gate := arrival.part.gate:
+        return _key(_PART, _GATE + arrival.part.series, gate.time)
     return _key(_PART, arrival.part.series, arrival.part.slot)
+
+
+def _shortest(arrival: Arrival) -> msgspec.Struct:
+    fields = msgspec.structs.astuple(arrival.part)
+    plain = Part.__struct_fields__.index("declared")
+    if any(each is not None for each in fields[plain:]):
+        return arrival
+    return _PlainArrival(fields[:plain], arrival.time, arrival.root)
 
 
 def _split(key: bytes) -> tuple[bytes, str, int]:

@@ -1,16 +1,28 @@
 """The reconciled forecasts of one tree at one origin, with all that their messages need."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers
-from foreband.schemas.messages import Status
+from foreband.schemas.messages import Event, Status
+
+
+class ClosedGate(NamedTuple):
+    """What the schedules of a tree have beside a forecast. See `Schedule`."""
+
+    time: int
+    """The moment of the gate, in milliseconds since 1970."""
+    day: date
+    is_late: bool
+    issued: Integers
+    """[nodes] The slot of each node's newest reading. A sum has the oldest of its members'."""
 
 
 class Closed(NamedTuple):
-    """An origin that is no longer waiting for any series, and has been reconciled.
+    """An origin or a gate that is no longer waiting for any series, and has been reconciled.
 
     Fields are [nodes] unless they say otherwise, and the root comes first. Values are in the
     series' units.
@@ -22,7 +34,8 @@ class Closed(NamedTuple):
     parents: Integers
     """The index of each node's parent, or -1 for the root."""
     slot: int
-    """The slot of the origin, which all nodes share."""
+    """The slot of the origin, which all nodes share. For a gate, it is the last slot before the
+    day, and the horizon is the length of that day."""
     base: Floats
     """[nodes, horizon, levels] The base quantiles, or NaN if the node issued none at this
     origin."""
@@ -39,6 +52,9 @@ class Closed(NamedTuple):
     """The name and version of the model that made each base forecast."""
     warnings: Sequence[int]
     """The bit mask of each node's warnings, as in `Issued.warnings`."""
+    events: Mapping[int, list[Event]]
+    """The events that each node's forecast allows for, if there are any."""
+    gate: ClosedGate | None = None
 
     @property
     def published(self) -> Flags:

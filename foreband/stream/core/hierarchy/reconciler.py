@@ -1,5 +1,7 @@
 """The `Reconciler`, which turns the base forecasts of one tree into forecasts that add up."""
 
+import copy
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.stream.core.base.rounding import DIGITS, rounded
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.hierarchy import bounds, remainder, state, trust
+from foreband.stream.core.hierarchy.overlay import Disturbed, Overlay
 from foreband.stream.core.hierarchy.projection import Links, divide, project
 from foreband.stream.core.hierarchy.rounding import settle
 from foreband.stream.core.hierarchy.stand_in import stand_in
@@ -39,16 +42,20 @@ class Reports(NamedTuple):
     """True if the node has reported, and has not expired. Otherwise its forecast is ignored."""
     expired: Flags
     """True if the node has been silent for so long that it no longer counts in any sum."""
+    retired: Flags
+    """True for an expired node that an event has ended, and so is not missing."""
     age: Integers
     """The number of steps since the forecast's own origin. It is stale if this is above 0."""
     quantiles: Floats
-    """[nodes, horizon, levels] The base forecast, starting after its own origin."""
+    """[nodes, horizon, levels] The undisturbed base forecast, starting after its own origin."""
     resolution: Floats
     """The typical size of the series' changes, which sets the digits that are published."""
     reading: Floats
     """The reading at this origin, or NaN if there is none."""
     is_suspect: Flags
     """True if the reading may be an outlier."""
+    disturbed: Mapping[int, Disturbed]
+    """The declared periods of each node that has any."""
 
 
 class Reconciled(NamedTuple):
@@ -72,7 +79,9 @@ class Reconciler:
         self._levels = np.array(settings.levels)
         self._deviations = -2 * NormalDist().inv_cdf(self._levels[reference_level(self._levels)])
         """The width of a normal distribution's reference interval, in standard deviations."""
-        self._cycle = Sizes.of(settings).cycle
+        sizes = Sizes.of(settings)
+        self._cycle, self._recovery = sizes.cycle, sizes.window + sizes.cycle
+        """Another node's declared period leaves a node's own forecast *spoilt* this many steps."""
         self._span = max(self._cycle, settings.horizon, _MIN_SPAN)
         self._limits = (
             -np.inf if settings.min is None else settings.min,
@@ -91,27 +100,42 @@ class Reconciler:
         3. The medians are reconciled, limited and rounded.
         4. Calibrated intervals are put around them, and the result is kept for later scoring.
         5. Intervals that depend on a stale forecast are widened.
+        6. The declared periods are laid over the result. The earlier steps never see them.
         """
+        return self._reconcile(slot, reports, slot, learns=True)
+
+    def schedule(self, slot: int, reports: Reports, newest: int) -> Reconciled:
+        """Reconcile forecasts that begin after `slot`, as `step` does, but change no state.
+
+        They get the weights and the calibration that were learnt up to the origin `newest`.
+        """
+        twin = copy.copy(self)
+        twin.state = self.state.copy()
+        return twin._reconcile(slot, reports, newest, learns=False)
+
+    def _reconcile(self, slot: int, reports: Reports, newest: int, learns: bool) -> Reconciled:
         tree, heard, middle = self.tree, reports.heard, len(self._levels) // 2
         sums, stale = ~heard & ~tree.leaf, heard & (reports.age > 0)
-        self._forget_changed(slot, heard, sums)
+        self._forget_changed(newest, heard, sums)
+        spoilt = heard & (self.state["since"] > newest)
         limits = tree.summed(np.where(heard[:, None], self._limits, 0.0), sums)
         low, high = limits[:, :1], limits[:, 1:]
-        base = np.where(heard[:, None, None], reports.quantiles, 0)
-        if stale.any():
-            base[stale] = stand_in(base[stale], reports.age[stale], self._cycle).clip(*self._limits)
+        base, overlay = self._moved(slot, reports, stale)
         base = tree.summed(base, sums)
         width = bounds.width_of(base, self._levels)
-        self._learn(slot, reports, base[:, 0, middle], width.mean(axis=1), sums, (low, high))
+        mean_width = width.mean(axis=1)
+        if learns:
+            self._learn(slot, reports, base[:, 0, middle], mean_width, sums, (low, high))
 
         resolution = tree.summed(np.where(heard, reports.resolution, 0), sums, np.maximum)
         resolution = np.where(resolution > 0, resolution, 10.0**DIGITS).clip(1e-60, 1e60)[:, None]
         last_digit = 10.0 ** (np.floor(np.log10(resolution)) - DIGITS)
         # Adding the square of the last published digit keeps a zero-width forecast adjustable.
         variance = ((width / self._deviations) ** 2 + last_digit**2) * heard[:, None]
-        links = self._links(sums, stale, width.mean(axis=1))
+        links = self._links(sums, stale | spoilt, mean_width)
         projected = project(tree, base[..., middle], variance, links)
         median, rest = settle(tree, projected, sums, resolution, low, high)
+        base[spoilt] += (median - base[..., middle])[spoilt, :, None]
 
         def finished(quantiles: Floats) -> Floats:
             limited = rounded(quantiles, resolution).clip(low[..., None], high[..., None])
@@ -120,14 +144,49 @@ class Reconciler:
         quantiles = finished(bounds.around(self.state, median, base, sums, self._span))
         whole = tree.summed(heard | reports.expired, sums, np.logical_and)
         whole &= tree.summed(heard, sums, np.logical_or)
-        scored = np.where((whole & ~stale)[:, None], base[..., middle], np.nan)
-        self.ring.record(slot, scored, projected.bottom_up, quantiles)
+        if learns:
+            is_scored = whole & ~stale & self._is_ordinary(reports, spoilt, sums, mean_width)
+            scored = np.where(is_scored[:, None], base[..., middle], np.nan)
+            self.ring.record(slot, scored, projected.bottom_up, quantiles)
         if stale.any():
             quantiles = finished(self._widened(quantiles, base, sums, stale))
+        if overlay:
+            quantiles, unknown = overlay.apply(quantiles, sums)
+            is_spoilt = heard & (np.abs(unknown) > _MAX_UNREAD_SHARE * mean_width)
+            self.state["since"][is_spoilt] = slot + 1 + self._recovery
+            (low, high), median = overlay.limits(low, high, sums), quantiles[..., middle]
+            projected = projected._replace(median=median, remainder=median - tree.below(median))
+            median, rest = settle(tree, projected, sums, resolution, low, high)
+            quantiles = finished(quantiles)
         quantiles[~whole] = np.nan
         rest[tree.leaf | sums] = np.nan
-        missing = tree.accumulated((stale | (tree.leaf & ~heard)).astype(np.int64))
+        absent = stale | (tree.leaf & ~heard & ~reports.retired)
+        missing = tree.accumulated(absent.astype(np.int64))
         return Reconciled(quantiles, rest, missing, ~sums | (self.state["scored"] >= self._span))
+
+    def _moved(self, slot: int, reports: Reports, stale: Flags) -> tuple[Floats, Overlay | None]:
+        """Return the base forecasts for the targets after `slot`, and their periods, if any."""
+
+        def moved(quantiles: Floats, ages: Integers) -> Floats:
+            return stand_in(quantiles, ages, self._cycle).clip(*self._limits)
+
+        base = np.where(reports.heard[:, None, None], reports.quantiles, 0)
+        if stale.any():
+            base[stale] = moved(base[stale], reports.age[stale])
+        disturbed = {
+            node: own._replace(quantiles=moved(own.quantiles[None], reports.age[[node]])[0])
+            for node, own in reports.disturbed.items()
+        }
+        return base, Overlay(self.tree, slot, base, disturbed) if disturbed else None
+
+    def _is_ordinary(self, reports: Reports, spoilt: Flags, sums: Flags, width: Floats) -> Flags:
+        """Return which nodes' forecasts owe little to readings from within a declared period."""
+        unusual = spoilt.copy()
+        unusual[[node for node, own in reports.disturbed.items() if own.is_hidden]] = True
+        if not unusual.any():
+            return ~unusual
+        below = self.tree.below(self.tree.summed(width * unusual, sums))
+        return np.asarray(~unusual & (below <= _MAX_UNREAD_SHARE * self.tree.below(width)))
 
     def _forget_changed(self, slot: int, heard: Flags, sums: Flags) -> None:
         """Reset the state of each node whose member series have changed, or that is newly heard."""
@@ -154,7 +213,8 @@ class Reconciler:
         base forecast's reference interval.
         """
         tree, due = self.tree, self.ring.due(slot, self.state["since"])
-        read = reports.heard & ~np.isnan(reports.reading)
+        is_disturbed = self.state["since"] >= slot + self._recovery  # by another node's period
+        read = reports.heard & ~np.isnan(reports.reading) & ~is_disturbed
         sound = read & ~reports.is_suspect
         value = tree.summed(np.where(read, reports.reading, expected), sums)
         unread = tree.summed(np.where(read, 0, width), sums)

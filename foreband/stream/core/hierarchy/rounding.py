@@ -16,9 +16,9 @@ def settle(
 ) -> tuple[Floats, Floats]:
     """Return the medians and the remainders to publish, each [nodes, horizon].
 
-    `resolution` and the limits `low` and `high` are [nodes, 1]. Each parent is recomputed from its
-    children's rounded medians, and keeps as many decimals as the finest series at or below it. If a
-    limit clips a metered parent, its remainder absorbs the difference.
+    `resolution` is [nodes, 1], and the limits `low` and `high` are that or [nodes, horizon]. Each
+    parent is recomputed from its children's rounded medians, and keeps as many decimals as the
+    finest series at or below it. If a limit clips a metered parent, its remainder absorbs that.
     """
     median = rounded(projected.median, resolution).clip(low, high)
     remainder = np.where(sums[:, None], 0, rounded(projected.remainder, resolution))

@@ -21,7 +21,8 @@ def fresh(nodes: int, levels: int) -> Records:
     fields: list[Any] = [
         # A checksum of the series that made up the node when the other fields were learnt.
         ("members", "<i8"),
-        # The slot at which `members` last changed. Forecasts from before it are not scored.
+        # The slot at which `members` last changed, or by which the node's own forecast will have
+        # recovered from another node's outage or transfer. Forecasts from before it are not scored.
         ("since", "<i8"),
         # For remainder.py: the number of consecutive estimated totals; the number of readings; the
         # means of the children's total and of the remainder, in the series' units; and the total's

@@ -52,6 +52,20 @@ class Tree:
     def __len__(self) -> int:
         return len(self.names)
 
+    def ancestors(self, node: int) -> list[int]:
+        """Return the nodes above a node, nearest first."""
+        found = []
+        while (node := int(self.parent[node])) >= 0:
+            found.append(node)
+        return found
+
+    def descendants(self, node: int) -> list[int]:
+        """Return the nodes below a node, in order."""
+        found, edges = list[int](), np.array([node, node + 1])
+        while (edges := self.parent.searchsorted(edges))[0] < edges[1]:
+            found += range(*edges.tolist())
+        return found
+
     def below(self, values: NDArray[Any], combine: np.ufunc = np.add) -> NDArray[Any]:
         """Return the sum of `values` [nodes, ...] over each node's children, or 0 for a leaf."""
         totals = np.zeros_like(values)
