@@ -61,7 +61,7 @@ class ReconciledReplay:
             nodes, start = slice(start, start + len(names)), start + len(names)
             values[nodes] = Tree(self.hierarchy, root).summed(values[nodes], self.sums[nodes])
         targets = self.slot[:, None] + 1 - first + np.arange(horizon)
-        is_target = np.arange(horizon) < np.reshape(self.extras.get("steps", horizon), (-1, 1))
+        is_target = np.arange(horizon) < self.extras.get("steps", np.array([horizon]))[:, None]
         return np.where(is_target, values[self.series[:, None], targets], np.nan)
 
 

@@ -135,7 +135,8 @@ class Reconciler:
         links = self._links(sums, stale | spoilt, mean_width)
         projected = project(tree, base[..., middle], variance, links)
         median, rest = settle(tree, projected, sums, resolution, low, high)
-        base[spoilt] += (median - base[..., middle])[spoilt, :, None]
+        if spoilt.any():
+            base[spoilt] = (median[..., None] + self._reach(base, spoilt, sums, links))[spoilt]
 
         def finished(quantiles: Floats) -> Floats:
             limited = rounded(quantiles, resolution).clip(low[..., None], high[..., None])
@@ -178,6 +179,14 @@ class Reconciler:
             for node, own in reports.disturbed.items()
         }
         return base, Overlay(self.tree, slot, base, disturbed) if disturbed else None
+
+    def _reach(self, base: Floats, spoilt: Flags, sums: Flags, links: Links) -> Floats:
+        """Return the `base` quantiles less their median, taking a spoilt parent's from below it."""
+        is_fitted = spoilt & ~self.tree.leaf & np.isfinite(links.noise[:, 0])
+        reach = self.tree.summed(base - base[..., len(self._levels) // 2, None], sums | is_fitted)
+        normal = np.array([NormalDist().inv_cdf(level) for level in self._levels])
+        noise = np.sqrt(np.where(is_fitted[:, None], links.noise, 0))[..., None] * normal
+        return np.asarray(np.sign(normal) * np.hypot(reach, noise))
 
     def _is_ordinary(self, reports: Reports, spoilt: Flags, sums: Flags, width: Floats) -> Flags:
         """Return which nodes' forecasts owe little to readings from within a declared period."""
