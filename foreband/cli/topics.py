@@ -15,6 +15,7 @@ class Topic(StrEnum):
     forecasts = "forecasts"
     schedules = "schedules"
     reconciled = "reconciled"
+    reconciled_schedules = "reconciled-schedules"
     alerts = "alerts"
     dead_letters = "dead-letters"
     models = "models"

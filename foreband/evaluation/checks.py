@@ -69,16 +69,18 @@ def hierarchy_of(
 ) -> GroupedHierarchy | None:
     """Read `--hierarchy`, given each group's settings and the names of its series.
 
-    Raises SettingsError if a leaf is not among the series, or if its groups have gates or do not
-    fit together.
+    Raises SettingsError if a leaf is not among the series, or if its groups do not fit together.
     """
     if path is None:
         return None
     hierarchy = read_hierarchy(path)
     group_of = {name: group for group, own in names.items() for name in own}
     groups = [group for group, own in names.items() if any(name in hierarchy for name in own)]
-    if any(settings[group].gate for group in groups or settings):
-        raise SettingsError("schedules are not reconciled, so use --gate and --hierarchy apart")
+    if (
+        len({(own.gate, own.gate and own.timezone) for own in map(settings.__getitem__, groups)})
+        > 1
+    ):
+        raise SettingsError(f"the groups of the series in {path} must have the same gates and zone")
     hierarchy.require(group_of)
     shared = shared_settings(hierarchy, lambda name: settings[group_of[name]])
     return GroupedHierarchy(Trees(hierarchy, shared, deadline_ms=0), groups)

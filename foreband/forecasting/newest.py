@@ -1,6 +1,5 @@
 """Replays a history to its end, and keeps only each series' last message."""
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from foreband.evaluation.replay.feed import Feed, TimedGates
-from foreband.schemas.hierarchy import ReconciledForecast
+from foreband.schemas.hierarchy import ReconciledForecast, ReconciledSchedule
 from foreband.schemas.messages import Forecast, Schedule, to_milliseconds
 from foreband.stream.core.batches import Observed
 from foreband.stream.core.forecaster import Forecaster
@@ -23,8 +22,6 @@ from foreband.training.recipe import Progress
 _RECENT_HORIZONS = 4
 _LEAST_RECENT = 36
 """A chart shows the readings of the last few horizons, but at least this many."""
-_BLANK = re.compile(rb'"median":\[[^]]*null')
-"""Finds a forecast with no value, as of a series whose every reading lies in a declared period."""
 
 
 class Newest(NamedTuple):
@@ -77,20 +74,23 @@ def replay_to_end(
         for _, series, text, _ in output.forecasts + output.schedules:
             texts.pop(series, None)  # so that the last messages are in the order of publication
             texts[series] = text
-        if trees and stage is not None and (parts := trees.parts(shard, output)):
-            closed |= {each.names[0]: each for each in stage.replay(parts)}
+        if (
+            trees
+            and stage is not None
+            and (parts := trees.parts(shard, output, shard.effects.take_changes().removed))
+        ):
+            closed |= {c.names[0]: c for c in stage.replay(parts) if c.gate or not gates}
 
     decode = msgspec.json.Decoder(Schedule if gates else Forecast).decode
-    blank = {name for name, text in texts.items() if _BLANK.search(text)}
-    newest = Newest({name: decode(texts[name]) for name in texts if name not in blank}, {}, {}, {})
+    newest = Newest({name: decode(text) for name, text in texts.items()}, {}, {}, {})
     if trees and stage is not None:
-        closed |= {each.names[0]: each for each in stage.close_all()}
+        closed |= {c.names[0]: c for c in stage.close_all() if c.gate or not gates}
+        kind = ReconciledSchedule if gates else ReconciledForecast
         for each in closed.values():
             for name, text in encode_reconciled(each, trees.settings):
-                if not _BLANK.search(text):
-                    newest.reconciled[name] = msgspec.json.decode(text, type=ReconciledForecast)
+                newest.reconciled[name] = msgspec.json.decode(text, type=kind)
     for group, forecaster in shard.forecasters.items():
-        newest.recent.update(_recent(steps[group][~steps[group]["series"].isin(blank)], forecaster))
+        newest.recent.update(_recent(steps[group], forecaster))
         for name in forecaster.series_index.rows.keys() & newest.messages.keys():
             newest.lacking[name] = _lacking(forecaster, newest.messages[name])
     return newest

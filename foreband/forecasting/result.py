@@ -15,7 +15,7 @@ from foreband.forecasting.newest import Newest
 from foreband.forecasting.notes import notes_on, notes_on_events
 from foreband.quantiles import reference_level
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.hierarchy import ReconciledForecast
+from foreband.schemas.hierarchy import ReconciledForecast, ReconciledSchedule
 from foreband.schemas.holiday_calendar import region_hint
 from foreband.schemas.messages import FALLBACK, Event, Forecast, Schedule, Total, to_milliseconds
 from foreband.schemas.pretrained import CATALOGUE
@@ -66,7 +66,7 @@ class ForecastResult:
         settings, first = self.settings, next(iter(self.messages.values()))
         what = f"The next {'step' if settings.horizon == 1 else f'{settings.horizon} steps'}"
         what += f" of {settings.step}"
-        if isinstance(first, Schedule):
+        if isinstance(first, Schedule | ReconciledSchedule):
             gate = pd.Timestamp(first.gate).tz_convert(settings.timezone)
             what = f"The schedule for {first.day}, at the gate of {gate:%Y-%m-%d %H:%M},"
         by = "the fallback, which needs no training"
@@ -214,7 +214,10 @@ def quantiles_of(forecast: Forecast | Total) -> np.ndarray:
 
 
 def _origins(messages: list[Forecast]) -> dict[str, Any]:
-    names = ["issued_at", *(["gate"] if isinstance(messages[0], Schedule) else [])]
+    names = [
+        "issued_at",
+        *(["gate"] if isinstance(messages[0], Schedule | ReconciledSchedule) else []),
+    ]
     times = {name: [to_milliseconds(getattr(each, name)) for each in messages] for name in names}
     return {"series": pd.array([each.series for each in messages], "str")} | {
         name: pd.to_datetime(np.array(each), unit="ms", utc=True) for name, each in times.items()

@@ -34,6 +34,7 @@ from foreband.evaluation.parallel.shards import Shard, Shards
 from foreband.evaluation.parallel.threads import in_threads
 from foreband.evaluation.recipes import trained
 from foreband.evaluation.replay.feed import gates_until
+from foreband.evaluation.replay.merged import merged_gates
 from foreband.evaluation.slow import announce
 from foreband.forecasting.events import at_the_end, ended
 from foreband.forecasting.newest import Newest, replay_to_end
@@ -168,8 +169,12 @@ def forecast_groups(
         newest: dict[str, Newest] = {}
         if tied:
             histories = {group: planned[group].history for group in tied.groups}
+            last = max(
+                each.gate.time if each.gate else 0 for each in map(planned.__getitem__, histories)
+            )
+            gates = merged_gates(histories.values(), planned[tied.groups[0]].lateness, last)
             with track("replaying the history") as progress:
-                whole = replay_to_end(histories, models, (), tied.trees, progress)
+                whole = replay_to_end(histories, models, gates, tied.trees, progress)
             newest = _divided(whole, {group: names[group] for group in tied.groups})
         for group in [group for group in planned if group not in newest]:
             with tracking(group, groups, track)("replaying the history") as progress:

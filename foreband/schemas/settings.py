@@ -52,6 +52,7 @@ TopicName = Literal[
     "placements",
     "schedules",
     "reconciled",
+    "reconciled-schedules",
     "parts",
     "hierarchy-state",
     "events",

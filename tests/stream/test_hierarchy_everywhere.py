@@ -51,6 +51,20 @@ def test_pipe_carries_on_from_its_state_file_and_agrees_with_a_backtest(file):
     assert result.levels["series"].tolist() == [1, 2, 2]
 
 
+def test_schedules_are_reconciled_alike_by_pipe_backtest_and_forecast(file):
+    pipe = Pipe(Settings(horizon=40, gate=["10:00"], hierarchy=file))
+    found = map(json.loads, pipe.feed(SENT, NOW).reconciled + pipe.finish(NOW).reconciled)
+    piped = [each for each in found if each.get("gate", "") > "2024-01-11"]
+    frame = pd.DataFrame(TABLE, pd.date_range("2024-01-01", periods=HOURS, freq="h"))
+    said = {"model": "fallback", "hierarchy": file, "horizon": 40, "gate": "10:00"}
+    tested = foreband.backtest(frame, test_from="2024-01-11", **said).forecasts
+    assert tested["q0.5"].tolist() == [x for each in piped for x in each["median"]]
+    assert tested["horizon"][:24].tolist() == list(range(15, 39)) and len(piped) == 15
+    last = foreband.forecast(frame[:-2], **said).forecasts
+    for column in ("series", "gate", "target_time", "level", "q0.5"):
+        assert last[column].tolist() == tested[column][-120:].tolist()
+
+
 def test_a_name_that_no_series_has_is_refused_by_its_line(file):
     frame = pd.DataFrame(TABLE, pd.date_range("2024-01-01", periods=HOURS, freq="h"))
     with pytest.raises(SettingsError, match="line 4: 'b' has no children"):

@@ -48,7 +48,7 @@ class Forecasts:
             yield from map(self._frame, self.base[recipe].parts())
             return
         for run in self.reconciled[recipe].parts() if self.reconciled else ():
-            levels = run.extras["level"].repeat(self._settings.horizon)
+            levels = run.extras["level"].repeat((run.leads > 0).sum(axis=1))
             yield self._frame(run).assign(level=pd.array(levels, "Int64"))
         for run in self.base[recipe].parts(without=self.in_hierarchy):
             yield self._frame(run).assign(level=pd.NA).astype({"level": "Int64"})

@@ -24,7 +24,8 @@ from foreband.evaluation.checks import GroupedHierarchy
 from foreband.evaluation.grouping import tracking
 from foreband.evaluation.parallel.job import Job
 from foreband.evaluation.parallel.shards import Shards
-from foreband.evaluation.replay.feed import Feed, gates_of
+from foreband.evaluation.replay.feed import Feed
+from foreband.evaluation.replay.merged import merged_gates
 from foreband.evaluation.replay.run import Replay, replay_parts
 from foreband.evaluation.replay.stored import StoredReplay
 from foreband.evaluation.scoring.compared import exact_steps
@@ -112,7 +113,8 @@ def _replay(
     names = [name for each in groups.values() for name in each.shards.names]
     steps = _test_steps(groups.values()) if trees else None
     for number, recipe in enumerate(first.job.models):
-        stage = trees and HierarchyReplay(trees.hierarchy, trees.settings, period.test_from, names)
+        keep_from = period.test_from + period.delay
+        stage = trees and HierarchyReplay(trees.hierarchy, trees.settings, keep_from, names)
         loops = _retrainers(groups, recipe, retraining, scratch) if retraining else {}
         if not (stage or loops):
             continue
@@ -126,7 +128,7 @@ def _replay(
                 Feed(histories, models, period.test_from),
                 period.test_from,
                 progress,
-                gates_of(first.history, period.delay),  # a hierarchy's groups have none
+                merged_gates(histories.values(), period.delay),
                 period.delay,
                 {group: loop.select_models for group, loop in loops.items()},
                 stage.add if stage else None,
@@ -191,7 +193,9 @@ def _finish(
             order = count + np.arange(len(actual))
             extras = {"actual": actual, "level": run.levels[run.series], "arrival": order}
             stages = {"calibrated": run.quantiles}
-            keep.add(Replay(run.series, run.names, run.slot, run.times, stages, extras))
+            keep.add(
+                Replay(run.series, run.names, run.slot, run.times, stages, extras | run.extras)
+            )
         count += len(actual)
     example = stage.example()
     return Reconciled(scores_by_level(sums, example.levels), example, actuals(example))

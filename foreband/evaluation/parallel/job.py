@@ -137,7 +137,6 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
     naive = frozen | baselines(history, first, job.opening.slot)
     path = actual_paths(exact_steps(shard.table, history.settings), first)
     if history.events:  # a series has no forecast until a reading lies outside its periods
-        path[:, 1:][np.isnan(first.quantiles[..., 0])] = np.nan
     places = {
         name: [FALLBACK, name if each.champion else FALLBACK, *map(name_of, each.members)]
         for name, each in job.models.items()
