@@ -22,7 +22,7 @@ from foreband.evaluation.scoring.outlooks import actual_totals, path_scores_of, 
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.step import HOUR
 from foreband.stream.models.active import ActiveModels
-from foreband.training.data.history import History, as_milliseconds
+from foreband.training.data.history import History
 from foreband.training.recipes.assembly import find_recipe
 from foreband.training.train import train
 
@@ -79,13 +79,7 @@ def figures(history, model, test_from, delay=0):
 def measure(task, folder):
     table, settings, (start, test_from, end) = task.load(folder)
     table = hourly(table)
-    # A limit that the first series passed on about one training day in five.
-    rows = table.readings[as_milliseconds(table.readings["time"]) < test_from]
-    rows = rows[
-        (rows["series"] == task.targets.split()[0]) & (as_milliseconds(rows["time"]) >= start)
-    ]
-    limit = rows.groupby(rows["time"].dt.date)["value"].max().quantile(0.8)
-    settings = settings.changed(totals=True, scenarios=50, capacity=float(limit))
+    settings = settings.changed(totals=True, scenarios=50)
     for said, delays in (({"horizon": 24}, [0]), ({"horizon": 87, "gate": "10:00"}, DELAYS)):
         with tempfile.TemporaryDirectory() as scratch:
             earlier = History(table, settings.changed(**said), start, test_from)

@@ -236,6 +236,14 @@ groups:
           summary: The schema registry does not answer.
           description: "{{ $labels.instance }} holds records back until it does."
 
+      - alert: ForebandCapacitiesUnusable
+        expr: max by (instance) (foreband_capacities_unusable) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The file of capacities is bad or missing.
+          description: "{{ $labels.instance }} keeps the last good limits, and could not start again."
+
       - alert: ForebandSplitSeries
         expr: >-
           sum(increase(foreband_alerts_total{kind="split_series"}[70m])) > 0

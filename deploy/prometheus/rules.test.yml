@@ -212,3 +212,15 @@ tests:
         eval_time: 7h
         exp_samples: [{labels: '{alertname="ForebandRolledBack", model="solar"}', value: 1}]
       - {expr: *firing, eval_time: 9h, exp_samples: []}
+
+  - name: a bad file of capacities is reported until it is mended, unless that is done at once
+    interval: 5m
+    input_series:
+      - *up
+      - {series: 'foreband_capacities_unusable{instance="a"}', values: 0 1x3 0x3}
+      - {series: 'foreband_capacities_unusable{instance="b"}', values: 0 0 0 1 0x4}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 15m
+        exp_samples: [{labels: '{alertname="ForebandCapacitiesUnusable", instance="a"}', value: 1}]
+      - {expr: *firing, eval_time: 30m, exp_samples: []}

@@ -128,11 +128,17 @@ class Total(msgspec.Struct, gc=False):
 
 
 class Exceedance(msgspec.Struct, omit_defaults=True, gc=False):
-    """The probability of a reading above `capacity`: at each target time, and at `any` of them."""
+    """The probability of passing a limit: at each target time, and at `any` of them.
+
+    In `exceedance` that is a reading above `capacity`, and in `reverse_exceedance` one below it. If
+    the limit changes within the forecast, `capacities` has it for each target time, with null where
+    there is none, and `capacity` is the tightest.
+    """
 
     capacity: float
     probability: list[float]
     any: float | None = None
+    capacities: list[float | None] = []
 
 
 class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
@@ -158,6 +164,7 @@ class Forecast(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     intervals: list[Interval]
     unit: str | None = None
     exceedance: Exceedance | None = None
+    reverse_exceedance: Exceedance | None = None
     sum: Total | None = None
     peak: Total | None = None
     scenarios: list[list[float]] | None = None

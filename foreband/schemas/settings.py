@@ -228,6 +228,8 @@ class Settings(ForecastSettings):
     port: int = Field(6066, ge=0, le=65535)
     watch: tuple[str, ...] = Field((), max_length=20)
     """Series that get metrics with labels of their own."""
+    capacities: Path | None = None
+    """The file with each series' limits, which a service reads again whenever it changes."""
     hierarchy: Path | None = None
     """The file of `parent,child` rows that says which forecasts are reconciled."""
     hierarchy_deadline: PositiveDuration | None = None

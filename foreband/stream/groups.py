@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from foreband.arrays import NEVER
 from foreband.inference import Repository
 from foreband.inference.repository import UnavailableError
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.errors import ModelError, RecordError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.members import is_pretrained, is_unversioned, version_of
@@ -20,7 +21,8 @@ class Groups:
     """The groups of a deployment, each with its settings and its store of published covariates.
 
     `patterns` gives the shell-style patterns, such as `pv-*`, by which each group claims its
-    series. Without `stores`, each group gets an empty one.
+    series. Without `stores`, each group gets an empty one. `capacities` are the limits of single
+    series in any group. Every shard of these groups shares that table, and so sees it change.
     """
 
     def __init__(
@@ -28,7 +30,9 @@ class Groups:
         settings: Mapping[str, ForecastSettings],
         patterns: Mapping[str, Sequence[str]] | None = None,
         stores: Mapping[str, CovariateStore] | None = None,
+        capacities: Capacities | None = None,
     ) -> None:
+        self.capacities = Capacities() if capacities is None else capacities
         self.settings, self.patterns = dict(settings), dict(patterns or {})
         self.stores = dict(
             stores or {name: CovariateStore(group) for name, group in settings.items()}
@@ -55,7 +59,7 @@ class Groups:
 
     def apart(self) -> "Groups":
         """Return the same groups, with empty stores of their own."""
-        return Groups(self.settings, self.patterns)
+        return Groups(self.settings, self.patterns, capacities=self.capacities)
 
     def group_of(self, series: str) -> str:
         """Return the first group with a pattern that matches `series`, or the default group."""

@@ -6,6 +6,7 @@ from contextlib import closing
 from functools import partial
 
 from foreband.inference import Repository, open_backend
+from foreband.schemas.capacity_file import LOOK_SECONDS, CapacityFile
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.settings import Settings
 from foreband.stream.groups import Groups
@@ -100,9 +101,20 @@ async def _run(settings: Settings, groups: Groups, active_models: ModelLoader) -
                 await models_loaded.wait()
             raise
 
+    async def follow(file: CapacityFile) -> None:
+        """Keep the limits of every shard in step with their file."""
+        reporter.capacities(file)
+        while True:
+            await asyncio.sleep(LOOK_SECONDS)
+            if await asyncio.to_thread(file.look):
+                reporter.capacities(file)
+
+    further = []
+    if settings.capacities:
+        further.append(partial(follow, CapacityFile(settings.capacities, groups.capacities)))
     if settings.repository:
         work = partial(watch, Repository(settings.repository))
-        await app.host(run_engine, partial(ModelTopic(settings).attend, work))
+        await app.host(run_engine, partial(ModelTopic(settings).attend, work), *further)
     else:
         models_loaded.set()
-        await app.host(engine.run)
+        await app.host(engine.run, *further)

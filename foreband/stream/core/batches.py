@@ -50,6 +50,9 @@ class Readings(NamedTuple):
     future: Singles | None = None
     """[readings, known covariates, horizon] The future covariates that were used when the readings
     were first processed, with NaN where masked. Only a replay of the journal sets it."""
+    standing: Integers | None = None
+    """The `Detections.standing` when the readings were first processed. Only a replay of the
+    journal sets it, since the table of capacities may have changed by then."""
 
     @classmethod
     def of(

@@ -8,6 +8,7 @@ import numpy as np
 
 from foreband.arrays import NEVER, Flags, Floats, Integers, Singles
 from foreband.quantiles import reference_level
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import WARNINGS
 from foreband.schemas.step import milliseconds
@@ -17,13 +18,14 @@ from foreband.stream.core.base.grid import Grid
 from foreband.stream.core.base.rounding import rounded
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
-from foreband.stream.core.batches import Frames, Issued, ModelOutput, Observed, Readings
+from foreband.stream.core.batches import Chosen, Frames, Issued, ModelOutput, Observed, Readings
 from foreband.stream.core.cleaning import covariate_faults
 from foreband.stream.core.cleaning.covariate_faults import Screened
 from foreband.stream.core.correction.calibration import MODEL_RATES
 from foreband.stream.core.correction.conformal import METHODS
 from foreband.stream.core.correction.state import Plan
-from foreband.stream.core.detection.detector import Detector
+from foreband.stream.core.detection.capacity import UNRECORDED, risks_of
+from foreband.stream.core.detection.detector import Detections, Detector
 from foreband.stream.core.features import fallback, observer
 from foreband.stream.core.features import state as feature_state
 from foreband.stream.core.features.origins import TARGET_FEATURES
@@ -52,7 +54,8 @@ class Forecaster:
     the fallback's forecasts. A batch may hold any number of readings of one series, and the result
     does not depend on how the readings are cut into batches.
 
-    `store` holds covariates that arrive separately from the readings. It is empty by default.
+    `store` holds covariates that arrive separately from the readings, and `capacities` the
+    limits of single series. Both are empty by default, and may change between batches.
 
     >>> forecaster = Forecaster(ForecastSettings(step="1h", horizon=3))
     >>> hours = np.arange(48)
@@ -62,8 +65,14 @@ class Forecaster:
     array([58., 59., 60.])
     """
 
-    def __init__(self, settings: ForecastSettings, store: CovariateStore | None = None) -> None:
+    def __init__(
+        self,
+        settings: ForecastSettings,
+        store: CovariateStore | None = None,
+        capacities: Capacities | None = None,
+    ) -> None:
         self.settings = settings
+        self.capacities = Capacities() if capacities is None else capacities
         self.store = CovariateStore(settings) if store is None else store
         self.grid = Grid(settings)
         self.sizes = Sizes.of(settings)
@@ -85,6 +94,7 @@ class Forecaster:
             maximum=math.inf if settings.max is None else settings.max,
             rates=MODEL_RATES,
         )
+        self.bounds = self.plan.minimum, self.plan.maximum
         # A conformal bound with coverage c is finite only after c / (1 - c) scores.
         widest = max(settings.coverages)
         self._scores_needed = max(math.ceil(round(widest / (1 - widest), 6)), 10)
@@ -190,6 +200,26 @@ class Forecaster:
             columns = stored[:, [*map(self.settings.stored_covariates.index, wanted)]]
         return Frames(rows, names, slots, centre, scale, columns, cutoff, self.slow)
 
+    def limits(self, rows: Integers, first: Integers, steps: int) -> tuple[Floats | None, Flags]:
+        """Return the limits [2, rows, steps] from each slot `first` on, as `Capacities.at` does.
+
+        The setting `capacity` holds wherever the table has no upper limit. The limits are None if
+        there is neither. The flags say which rows are in the table.
+        """
+        usual = self.settings.capacity
+        if len(self.capacities):
+            starts, lines = np.unique(first, return_inverse=True)
+            local = self.grid.local(self.grid.label((starts[:, None] + np.arange(steps)).ravel()))
+            names = [self.series_index.names[row] for row in rows.tolist()]
+            limits, is_listed = self.capacities.at(names, local.reshape(-1, steps), lines)
+        elif usual is None:
+            return None, np.zeros(len(rows), bool)
+        else:
+            limits, is_listed = np.full((2, len(rows), steps), np.nan), np.zeros(len(rows), bool)
+        if usual is not None:
+            np.copyto(limits[0], usual, where=np.isnan(limits[0]))
+        return limits, is_listed
+
     def is_stale(self, due: Integers | int, now: Integers | int) -> Flags:
         """Return whether a forecast is more than `stale_after` late, and so not worth publishing.
 
@@ -227,10 +257,7 @@ class Forecaster:
         if self.periods.by_series:
             undisturbed, disturbed, declared = self._with_periods(observed, chosen.quantiles)
             chosen, warnings = chosen._replace(quantiles=disturbed), warnings | declared
-        scores = [result.scores for result in chosen.results.values()]
-        seen = self._detector.detect(
-            origins, chosen.quantiles, warm, observed.stale, scores, chosen.errors
-        )
+        seen = self._detect(observed, chosen, warm)
         issued = Issued(observed, chosen, warm, warnings, seen, undisturbed)
         outlook, scored = self.outlooks.take(issued, publish=not replay)
         return issued._replace(outlook=outlook, scored_schedules=scored)
@@ -278,6 +305,26 @@ class Forecaster:
             else:
                 rows.state.started[row] = False
 
+    def _detect(self, observed: Observed, chosen: Chosen, warm: Flags) -> Detections:
+        """Look for drift and overload in the forecasts that are to be published."""
+        origins, recorded = observed.origins, observed.readings.standing
+        limits, is_listed = self.limits(origins.row, origins.slot + 1, self.sizes.horizon)
+        if recorded is not None:
+            recorded = recorded[observed.advancing]
+            if limits is not None:
+                # An origin without a record was not in the table, whatever that holds by now.
+                usual = self.settings.capacity
+                limits[0], limits[1] = np.nan if usual is None else usual, np.nan
+        risks = None
+        if limits is not None:
+            risks = risks_of(chosen.quantiles, self.plan.levels, limits, self.bounds)
+        scores = [result.scores for result in chosen.results.values()]
+        seen = self._detector.detect(
+            origins, warm, observed.stale, scores, chosen.errors, risks, recorded
+        )
+        seen.standing[~is_listed] = UNRECORDED
+        return seen
+
     def _with_periods(self, observed: Observed, made: Floats) -> tuple[Floats, Floats, Integers]:
         """Allow for the declared periods in the quantiles [origins, horizon, levels] of a batch.
 
@@ -285,7 +332,7 @@ class Forecaster:
         warnings that say so.
         """
         origins, shape = observed.origins, self.plan.shape
-        made, limits = made.copy(), (self.plan.minimum, self.plan.maximum)
+        made = made.copy()
         if len(lines := np.flatnonzero(origins.unseen.any(axis=1))):
             median = made[lines, :, len(shape) // 2, None]
             reach = np.hypot(made[lines] - median, origins.unseen[lines, :, None] * shape)
@@ -298,7 +345,7 @@ class Forecaster:
         targets = Targets(names, slots, slots + 1, made, profile, error, belied)
         laid, warnings = self.periods.lay_over(targets)
         for each in (made, laid) if len(lines := np.flatnonzero(warnings)) else ():
-            each[lines] = rounded(each[lines], origins.resolution[lines]).clip(*limits)
+            each[lines] = rounded(each[lines], origins.resolution[lines]).clip(*self.bounds)
         return made, laid, warnings | belied << WARNINGS.index("unusual_reading")
 
     def _components(self) -> Mapping[str, StateArrays[Any]]:

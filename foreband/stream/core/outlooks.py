@@ -94,7 +94,8 @@ class Outlooks:
             seed=seeds(names, origins.slot + 1),
             is_scored=np.ones(count, bool),
         )
-        return self.rolling.step(events, publish), scored
+        risks = issued.detections.risks
+        return self.rolling.step(events, publish, risks.limits if risks else None), scored
 
     def _keep(self, issued: Issued) -> None:
         """Store each series' last forecast in the batch, and start the gate marks of new series."""

@@ -23,6 +23,7 @@ from foreband.stream.core.base.gates import Gate
 from foreband.stream.core.base.rounding import rounded
 from foreband.stream.core.batches import Frames, ModelOutput, by_place
 from foreband.stream.core.cleaning.covariate_faults import screen_future
+from foreband.stream.core.detection.capacity import Risks, risks_of
 from foreband.stream.core.ensemble.lineups import MODEL_PLACE, place_of
 from foreband.stream.core.features.extension import extend, profiles
 from foreband.stream.core.forecaster import Forecaster
@@ -85,6 +86,8 @@ class Reissued(NamedTuple):
     makers: Makers
     warnings: Integers
     """[rows] As in `Issued`."""
+    risks: Risks | None = None
+    """The limits and the chances of passing them, or None if no series has a limit."""
 
 
 def ask(forecaster: Forecaster, rows: Integers, now: int, gates: Sequence[Gate] = ()) -> Asked:
@@ -303,6 +306,8 @@ def _complete(
         quantiles[is_beyond] = extended
     quantiles, warnings = _with_periods(forecaster, rows, slots, quantiles)
     quantiles, outlook = quantiles.clip(plan.minimum, plan.maximum), None
+    limits, _ = forecaster.limits(rows, first, steps)
+    is_limited = warnings >> WARNINGS.index("outage") & 1 == 1
     if paths := outlooks.scheduled[gate.name] if gate else outlooks.rolling:
         length = outlooks.gates.longest_day if gate and outlooks.gates else steps
         events = Events(
@@ -316,14 +321,17 @@ def _complete(
             seed=seeds([forecaster.series_index.names[row] for row in rows.tolist()], first),
             is_scored=np.full(len(rows), gate is not None),
         )
-        outlook, before = paths.step(events), quantiles
+        outlook, before = paths.step(events, limits=limits), quantiles
         quantiles = outlook.quantiles[:, :steps]
         # What was learnt from ordinary days must not move a bound beyond a declared limit.
-        is_limited = warnings >> WARNINGS.index("outage") & 1 == 1
         quantiles[is_limited] = before[is_limited]
     quantiles = rounded(quantiles, state.resolution[rows]).clip(plan.minimum, plan.maximum)
     is_extended = leads[:, -1] > sizes.horizon
-    return Reissued(rows, gate, first, quantiles, is_extended, outlook, makers, warnings)
+    risks = None if limits is None else risks_of(quantiles, plan.levels, limits, forecaster.bounds)
+    if risks and outlook and len(outlook.any):
+        # The outlook is of the steps as they were before rounding, and before an outage held them.
+        outlook.any[:] = np.maximum(risks.chances[0].max(axis=1), outlook.any * ~is_limited)
+    return Reissued(rows, gate, first, quantiles, is_extended, outlook, makers, warnings, risks)
 
 
 def _with_periods(

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from foreband.arrays import Flags, Floats, Integers
 from foreband.schemas.messages import Alert, AlertKind, to_datetime
 from foreband.stream.core.batches import Issued, Observed
 from foreband.stream.core.cleaning.covariate_faults import Fault
+from foreband.stream.core.detection.capacity import DIRECTIONS, overloads
 from foreband.stream.core.features.origins import NEWLY_SPARSE
 from foreband.stream.core.features.update import Finding
 from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.core.reissue import Reissued
 from foreband.stream.encoding.forecasts import model_of
 
 _ALERTS: dict[int, AlertKind] = {
@@ -28,10 +31,12 @@ _SPARSE = (
 def alert(group: str, series: str, time: int, kind: AlertKind, **evidence: float | str) -> Alert:
     """Build an alert about the step whose timestamp is `time`, in milliseconds since 1970.
 
-    Its id is a hash of the kind, the time, the series and any covariate. An alert that is raised
-    again, by any worker, therefore has the same id.
+    Its id is a hash of the kind, the time, the series, and any covariate, reverse direction or day.
+    An alert that is raised again, by any worker, therefore has the same id.
     """
     about = f"\0{evidence['covariate']}" if "covariate" in evidence else ""
+    about += "\0reverse" * (evidence.get("direction") == "reverse")
+    about += f"\0{evidence['day']}" if "day" in evidence else ""
     digest = hashlib.sha256(f"{kind}\0{time}\0{series}{about}".encode()).hexdigest()
     return Alert(
         id=digest[:32],
@@ -52,17 +57,56 @@ def alerts_of(group: str, forecaster: Forecaster, issued: Issued) -> list[Alert]
     return [each for _, each in sorted(found, key=lambda pair: pair[0])]
 
 
+def schedule_alerts(group: str, forecaster: Forecaster, schedules: Reissued) -> list[Alert]:
+    """Return a capacity alert for each likely overload in a gate's schedules, the worst first."""
+    gate, rows = schedules.gate, schedules.rows
+    if not (gate and schedules.risks):
+        return []
+    is_warm = forecaster.outlooks.latest.state.warm[rows]
+    asked = schedules.quantiles, schedules.first, schedules.risks.limits, np.tile(is_warm, (2, 1))
+    names, day = forecaster.series_index.names, gate.day.isoformat()
+    return [
+        alert(group, names[rows[n]], gate.time, "capacity", **evidence, day=day)
+        for n, evidence in _overloads(forecaster, *asked)
+    ]
+
+
+def _overloads(
+    forecaster: Forecaster, quantiles: Floats, first: Integers, limits: Floats, wanted: Flags
+) -> Iterator[tuple[int, dict[str, float | str]]]:
+    """Yield the index and the evidence of each forecast's likely overloads.
+
+    `first` [forecasts] is the slot of the first target, and `wanted` [2, forecasts] says which
+    directions of which forecasts count.
+    """
+    if not len(lines := np.flatnonzero(wanted.any(axis=0))):
+        return
+    slots = first[lines, None] + np.arange(quantiles.shape[1])
+    times = forecaster.grid.label(slots.ravel()).reshape(slots.shape)
+    levels, threshold = forecaster.plan.levels, forecaster.settings.capacity_alert
+    for each in overloads(
+        quantiles[lines], levels, times, limits[:, lines], threshold, forecaster.bounds
+    ):
+        if wanted[DIRECTIONS.index(each.direction), n := int(lines[each.forecast])]:
+            evidence: dict[str, float | str] = {
+                "capacity": each.capacity,
+                "probability": each.probability,
+                "target_time": f"{to_datetime(each.time):%Y-%m-%dT%H:%M:%SZ}",
+                "direction": each.direction,
+                "excess": each.excess,
+            }
+            yield n, evidence
+
+
 def _about_forecasts(
     group: str, forecaster: Forecaster, issued: Issued
 ) -> Iterator[tuple[int, Alert]]:
     """Yield the drift, covariate, sparse and capacity alerts, each with its reading's index."""
     observed, detections = issued.observed, issued.detections
 
-    def label(origin: int, ahead: int = 0) -> int:
-        return int(observed.dates.time[observed.dates.origin[origin] + ahead])
-
     def about(origin: int) -> tuple[str, str, int]:
-        return group, forecaster.series_index.names[observed.origins.row[origin]], label(origin)
+        time = int(observed.dates.time[observed.dates.origin[origin]])
+        return group, forecaster.series_index.names[observed.origins.row[origin]], time
 
     for origin, signal, surprise in detections.drifts:
         # If the fallback is published in the champion's place, the alert still names the champion,
@@ -90,19 +134,10 @@ def _about_forecasts(
         )
     for origin in np.flatnonzero(observed.origins.sparse == NEWLY_SPARSE).tolist():
         yield observed.advancing[origin], alert(*about(origin), "sparse", cause=_SPARSE)
-    for origin in detections.overloads:
-        assert detections.exceedance is not None and forecaster.settings.capacity is not None
-        worst = int(detections.exceedance[origin].argmax())
-        yield (
-            observed.advancing[origin],
-            alert(
-                *about(origin),
-                "capacity",
-                capacity=forecaster.settings.capacity,
-                probability=float(detections.exceedance[origin, worst]),
-                target_time=f"{to_datetime(label(origin, worst + 1)):%Y-%m-%dT%H:%M:%SZ}",
-            ),
-        )
+    if risks := detections.risks:
+        asked = issued.quantiles, observed.origins.slot + 1, risks.limits, detections.raised
+        for origin, evidence in _overloads(forecaster, *asked):
+            yield observed.advancing[origin], alert(*about(origin), "capacity", **evidence)
 
 
 def _about_readings(

@@ -15,7 +15,6 @@ import numpy as np
 from foreband.schemas.messages import (
     FALLBACK,
     WARNINGS,
-    Exceedance,
     Forecast,
     Interval,
     Status,
@@ -24,6 +23,7 @@ from foreband.schemas.messages import (
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.encoding import numbers
+from foreband.stream.encoding.exceedance import exceedance_fields
 from foreband.stream.encoding.weights import place_names, rounded_weights, weights_by_name
 
 _MARK = b"\0"
@@ -51,9 +51,12 @@ def encode_forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
     template = cache(lambda kind: _template(forecaster, issued, places, *kind))
     order = [middle, *(middle + side * k for k in range(1, middle + 1) for side in (-1, 1))]
     # From the median on, the text between the numbers is the same in every template.
-    separators, end = template(kinds[0])[3 : 3 + len(order)], template(kinds[0])[-1]
+    separators = template(kinds[0])[3:]
+    separators[-1] = separators[-1].removesuffix(b"}")
     texts = numbers.write(issued.quantiles, observed.origins.resolution, order, separators)
-    chances, encoded = issued.detections.exceedance, []
+    further, encoded = None, []
+    if risks := issued.detections.risks:
+        further = exceedance_fields(risks, issued.outlook.any if issued.outlook else None)
     for n, (name, kind, text) in enumerate(zip(names, kinds, texts, strict=True)):
         start, about, labels, *_ = template(kind)
         shares = _encode(weights_by_name(places, weights[n])) if kind[1] >= 0 else b""
@@ -61,8 +64,7 @@ def encode_forecasts(forecaster: Forecaster, issued: Issued) -> list[bytes]:
         if not text:
             lists = (_encode(each)[1:-1] for each in issued.quantiles[n].T[order].tolist())
             pieces += chain.from_iterable(zip(lists, separators, strict=True))
-        if chances is not None:
-            pieces += _encode(chances[n].tolist())[1:-1], end
+        pieces += (b",", _encode(further[n])[1:]) if further and further[n] else (b"}",)
         encoded.append(b"".join(pieces))
     return encoded
 
@@ -92,9 +94,8 @@ def _template(
 ) -> list[bytes]:
     """Return a template, as the pieces of text around its placeholders.
 
-    The placeholders are the series, the weights, the median, each bound, and any probabilities of
-    exceedance. `line` is the origin's index in `dates.time`, and `absent` has a bit for each of the
-    members, whose names are `places`.
+    The placeholders are the series, the weights, the median and each bound. `line` is the origin's
+    index in `dates.time`, and `absent` has a bit for each of the members, whose names are `places`.
     """
     settings, (model, version) = forecaster.settings, model_of(issued, source)
     times = issued.observed.dates.time[line : line + 1 + settings.horizon].tolist()
@@ -114,8 +115,6 @@ def _template(
         ],
         unit=settings.unit,
     )
-    if settings.capacity is not None:
-        forecast.exceedance = Exceedance(settings.capacity, [_PLACEHOLDER])
     if settings.members:
         forecast.absent = [name for bit, name in enumerate(places) if absent >> bit & 1]
     if source >= 0:

@@ -14,7 +14,6 @@ from foreband.arrays import Floats
 from foreband.schemas.messages import (
     FALLBACK,
     WARNINGS,
-    Exceedance,
     Forecast,
     Interval,
     Schedule,
@@ -23,10 +22,10 @@ from foreband.schemas.messages import (
     to_datetime,
 )
 from foreband.stream.core.base.rounding import rounded
-from foreband.stream.core.detection.capacity import exceedance
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.paths.paths import Outlook
 from foreband.stream.core.reissue import Reissued
+from foreband.stream.encoding.exceedance import exceedance_fields
 from foreband.stream.encoding.forecasts import status_of
 from foreband.stream.encoding.weights import place_names, rounded_weights, weights_by_name
 
@@ -40,14 +39,11 @@ def with_outlook(
 
     `resolution` [forecasts] sets the digits to which they are rounded.
     """
-    completed = []
     extras = _extras(forecaster, outlook, resolution, forecaster.settings.horizon)
-    for forecast, extra in zip(forecasts, extras, strict=True):
-        start = forecast[:-1]
-        if "any" in extra:  # `any` goes inside `exceedance`, which is the last field
-            start = b'%b,"any":%b}' % (start[:-1], _encode(extra.pop("any")))
-        completed.append(b"%b,%b" % (start, _encode(extra)[1:]))
-    return completed
+    return [
+        b"%b,%b" % (forecast[:-1], _encode(extra)[1:])
+        for forecast, extra in zip(forecasts, extras, strict=True)
+    ]
 
 
 def encode_reissued(
@@ -62,6 +58,11 @@ def encode_reissued(
     steps, extras = reissued.quantiles.shape[1], [dict[str, Any]() for _ in rows]
     if reissued.outlook:
         extras = list(_extras(forecaster, reissued.outlook, state.resolution[rows], steps))
+    if reissued.risks:
+        chances = exceedance_fields(
+            reissued.risks, reissued.outlook.any if reissued.outlook else None
+        )
+        extras = [own | more for own, more in zip(extras, chances, strict=True)]
     for n, (row, fields) in enumerate(zip(rows.tolist(), extras, strict=True)):
         slots = np.append(state.slot[row], reissued.first[n] + np.arange(steps))
         issued_at, *targets = grid.label(slots).tolist()
@@ -73,11 +74,6 @@ def encode_reissued(
             warnings &= ~(1 << WARNINGS.index("member_absent"))
         names = place_names(settings, [key])
         levels = reissued.quantiles[n].T.tolist()
-        if (capacity := settings.capacity) is not None:
-            chances = exceedance(reissued.quantiles[n, None], forecaster.plan.levels, capacity)[0]
-            chances *= capacity < forecaster.plan.maximum
-            highest = max(fields.pop("any"), float(chances.max())) if "any" in fields else None
-            fields["exceedance"] = Exceedance(capacity, chances.tolist(), highest)
         if gate:
             age = (gate.time - issued_at) / 1000
             fields |= {
@@ -113,7 +109,7 @@ def encode_reissued(
 def _extras(
     forecaster: Forecaster, outlook: Outlook, resolution: Floats, steps: int
 ) -> Iterator[dict[str, Any]]:
-    """Yield each forecast's `sum`, `peak`, `any` and `scenarios`, if the settings ask for them."""
+    """Yield each forecast's `sum`, `peak` and `scenarios`, if the settings ask for them."""
     settings, limits = forecaster.settings, (forecaster.plan.minimum, forecaster.plan.maximum)
     middle, totals = len(settings.coverages), {}
     if settings.totals:
@@ -129,8 +125,6 @@ def _extras(
                 for k, coverage in enumerate(settings.coverages, 1)
             ]
             fields[name] = Total(each[n][middle], intervals)
-        if totals and settings.capacity is not None:
-            fields["any"] = round(float(outlook.any[n]), 4)
         if settings.scenarios:
             fields["scenarios"] = scenarios[n].tolist()
         yield fields

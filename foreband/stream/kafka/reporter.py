@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from functools import partial
 
+from foreband.schemas.capacity_file import CapacityFile
 from foreband.schemas.errors import MemberError
 from foreband.stream.kafka.checkpoint import Checkpoint
 from foreband.stream.kafka.intake import Lag
@@ -77,6 +78,15 @@ class Reporter:
         """Publish the bytes that the worker may use, and the number of series that it may hold."""
         self._metrics.memory_limit.set(memory)
         self._metrics.series_limit.set(series)
+
+    def capacities(self, file: CapacityFile) -> None:
+        """Report that the file of capacities has been read, or why it cannot be used."""
+        self._metrics.capacities_series.set(len(file.capacities))
+        self._metrics.capacities_unusable.set(file.fault is not None)
+        if file.fault:
+            log.error("the last good capacities stay in force", extra={"cause": file.fault})
+        else:
+            log.info("read the capacities", extra={"series": len(file.capacities)})
 
     def covariates_dropped(self, count: int) -> None:
         """Report values that were dropped for want of memory. This is safe on any thread."""

@@ -168,6 +168,12 @@ class Metrics:
                 self.member_failures.labels(group, name)
                 for role in () if is_unversioned(member) else ROLES:
                     self.member_version.labels(group, name, role)
+        self.capacities_series = self._add(
+            Gauge, "capacities_series", "Series in the table of capacities that is in force."
+        )
+        self.capacities_unusable = self._add(
+            Gauge, "capacities_unusable", "Whether the file of capacities is bad or missing."
+        )
         self.has_repository = self._add(Gauge, "has_repository", "Whether models are expected.")
         self.ready = self._add(Gauge, "ready", "Whether readings are being answered.")
         self.series = self._add(Gauge, "series", "Series that this worker holds.")

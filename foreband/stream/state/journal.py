@@ -1,6 +1,7 @@
 """Builds and replays the journal, which is a log of each series' inputs since its snapshot.
 
-An entry also records the models' outputs, so replaying it needs no model.
+An entry also records the models' outputs and the standing capacity alerts, so replaying it needs
+neither a model nor the table of capacities as it was.
 """
 
 from collections.abc import Sequence
@@ -37,6 +38,8 @@ def entries_of(issued: Issued, known: int) -> list[Entry]:
     advancing = observed.advancing.tolist()
     for n in np.flatnonzero(observed.faults.any(axis=1)).tolist():
         entries[advancing[n]].faults = observed.faults[n].tolist()
+    for i, standing in zip(advancing, issued.detections.standing.tolist(), strict=True):
+        entries[i].standing = standing
     if known:
         ahead = observed.inputs["covariates"][:, :known, :, -issued.quantiles.shape[1] :]
         future = np.where(ahead[:, :, 1], ahead[:, :, 0], np.nan).astype("<f4")
@@ -100,6 +103,7 @@ def replay(forecaster: Forecaster, journal: Sequence[tuple[str, Entry]]) -> None
             [entry.future for entry in entries],
             (len(entries), len(forecaster.settings.known), forecaster.settings.horizon),
         ),
+        standing=np.array([entry.standing for entry in entries], np.int64),
     )
     observed = forecaster.observe(readings, replay=True)
     shape = (len(observed.advancing), forecaster.settings.horizon, len(forecaster.settings.levels))

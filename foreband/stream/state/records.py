@@ -11,6 +11,7 @@ import cramjam
 import msgspec
 
 from foreband.schemas.errors import StateError
+from foreband.stream.core.detection.capacity import UNRECORDED
 from foreband.stream.core.forecaster import StoredSeries
 
 STATE_FORMAT = 4
@@ -95,6 +96,9 @@ class Entry(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """The settings that apply from this input on, as JSON, or empty if they have not changed."""
     dropped: list[str] = []
     """The keys of the models and lineups that have stopped running since the previous input."""
+    standing: int = UNRECORDED
+    """The capacity alerts that stood after this input; see `Detections.standing`. Earlier releases
+    of format 4 pass over this."""
 
 
 class Revision(msgspec.Struct, gc=False):

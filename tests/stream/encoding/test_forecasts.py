@@ -43,5 +43,5 @@ def test_a_message_holds_the_quantiles_at_any_size(unit):
         lower = [interval.lower for interval in reversed(forecast.intervals)]
         found = [*lower, forecast.median, *(interval.upper for interval in forecast.intervals)]
         assert found == issued.quantiles[n].T.tolist()
-        assert forecast.exceedance.probability == issued.detections.exceedance[n].tolist()
+        assert forecast.exceedance.probability == issued.detections.risks.chances[0, n].tolist()
         assert (forecast.series, forecast.unit) == (name if n < 60 else "b", '"\0,')

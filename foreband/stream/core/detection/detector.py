@@ -21,15 +21,18 @@ class Detections(NamedTuple):
     """The drift and the risks of overload that were found in one batch."""
 
     drifts: list[drift.Finding]
-    exceedance: Floats | None
-    """[origins, horizon] The probability of exceeding the capacity, or None if none is set."""
-    overloads: list[int]
-    """The indices of the origins that raise a capacity alert."""
+    risks: capacity.Risks | None
+    """Each origin's limits and its chances of passing them, or None if no series has a limit."""
+    raised: Flags
+    """[2, origins] True where a capacity alert is raised in that direction."""
+    standing: Integers
+    """[origins] The capacity alerts that stand after each origin, with a bit for each direction.
+    It is `UNRECORDED` where they follow from the settings alone."""
 
 
 class _State(NamedTuple):
     drift: drift.Drift
-    overload: capacity.Overload
+    overload: capacity.Standing
 
 
 class Detector:
@@ -38,8 +41,7 @@ class Detector:
     def __init__(self, settings: ForecastSettings, sizes: Sizes) -> None:
         self.rows = StateArrays(_State(drift.initial(), capacity.initial()))
         self._settings, self._period = settings, sizes.short
-        self._levels = np.array(settings.levels)
-        self._reference = reference_level(self._levels)
+        self._reference = reference_level(np.array(settings.levels))
         period = milliseconds(settings.step) * sizes.short
         asked = milliseconds(settings.drift_cool_down) // period
         self._cool_down = max(asked, drift.LEAST_COOL_DOWN)
@@ -48,19 +50,20 @@ class Detector:
     def detect(
         self,
         origins: Origins,
-        quantiles: Floats,
         warm: Flags,
         stale: Flags,
         scores: Sequence[Scores],
         errors: Floats,
+        risks: capacity.Risks | None,
+        recorded: Integers | None,
     ) -> Detections:
         """Update the state with a batch of origins, and return what was detected.
 
-        `quantiles` [origins, horizon, levels] are the forecasts to publish, and `scores` are those
-        of every corrector. `errors` [origins, 2] are the model's own errors and the fallback's. The
-        model counts even while it has no weight, since that is when it most needs retraining.
-        Origins that are not `warm` count for neither kind of alert, and `stale` ones raise no
-        capacity alert.
+        `risks` are those of the forecasts to publish, and `scores` are those of every corrector.
+        `errors` [origins, 2] are the model's own errors and the fallback's. The model counts even
+        while it has no weight, since that is when it most needs retraining. Origins that are not
+        `warm` count for neither kind of alert, and `stale` ones raise no capacity alert. In a
+        replay, `recorded` is the journal's `Detections.standing`.
         """
         misses = np.zeros((len(warm), 2))
         for each in scores:
@@ -78,24 +81,12 @@ class Detector:
         drifts = list(
             drift.watch(state, rows, origins.slot, self._period, evidence, self._cool_down)
         )
-        if self._settings.capacity is None:
-            return Detections(drifts, None, [])
-        overloads = self._overloads(rows, quantiles, warm & ~stale, self._settings.capacity)
-        return Detections(drifts, *overloads)
-
-    def _overloads(
-        self, rows: Integers, quantiles: Floats, warm: Flags, limit: float
-    ) -> tuple[Floats, list[int]]:
-        """Return the probabilities of exceeding `limit`, and the origins that raise an alert."""
-        chances = capacity.exceedance(quantiles, self._levels, limit)
-        if self._settings.max is not None and limit >= self._settings.max:
-            chances[:] = 0
-        warned = np.empty(len(rows), bool)
-        highest = chances.max(axis=1) * warm
-        capacity.warn(
-            self.rows.state.overload, rows, highest, self._settings.capacity_alert, warned
-        )
-        return chances, np.flatnonzero(warned).tolist()
+        highest = risks.chances.max(axis=2) * (warm & ~stale) if risks else np.zeros((2, len(rows)))
+        standing = np.full(len(rows), capacity.UNRECORDED) if recorded is None else recorded.copy()
+        raised, threshold = np.empty((2, len(rows)), bool), self._settings.capacity_alert
+        highest = np.ascontiguousarray(highest)
+        capacity.warn(self.rows.state.overload, rows, highest, threshold, standing, raised)
+        return Detections(drifts, risks, raised, standing)
 
 
 @kernel

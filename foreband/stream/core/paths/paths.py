@@ -9,8 +9,8 @@ from foreband.jit import kernel
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.stream.core.base.sizes import Sizes
 from foreband.stream.core.base.state_arrays import StateArrays
-from foreband.stream.core.detection.capacity import exceedance
-from foreband.stream.core.paths import pending, recalibration, scoring, state
+from foreband.stream.core.detection.capacity import risks_of
+from foreband.stream.core.paths import any_overload, pending, recalibration, scoring, state
 from foreband.stream.core.paths.plan import Plan, Scratch, plan_of, scratch_of
 from foreband.stream.core.paths.scenarios import Sampler, draw, sampler_of
 from foreband.stream.core.paths.totals import PEAK, SUM, forecast, inside
@@ -60,8 +60,8 @@ class TotalScores(NamedTuple):
 class Outlook(NamedTuple):
     """The totals and scenarios of a batch of forecasts, in the series' units.
 
-    If totals were not asked for, `sum`, `peak` and `any` have no rows. If scenarios were not, their
-    axis has length 0.
+    If totals were not asked for, `sum` and `peak` have no rows. If scenarios were not, their axis
+    has length 0.
     """
 
     quantiles: Floats
@@ -71,8 +71,8 @@ class Outlook(NamedTuple):
     peak: Floats
     """[forecasts, levels] The ascending quantiles of the steps' sum, and of their maximum."""
     any: Floats
-    """[forecasts] The probability that some step exceeds the capacity. It is empty if none is
-    set."""
+    """[forecasts] The probability that some step exceeds its upper limit. It is empty without
+    limits, and for rolling forecasts also without totals."""
     scenarios: Floats
     """[forecasts, scenarios, length] Simulated paths, with NaN beyond a forecast's `count`."""
     scores: TotalScores
@@ -97,49 +97,57 @@ class Paths:
     ) -> None:
         stride = 1 if is_schedule else pending.rolling_stride(length, sizes.cycle)
         self._plan = plan_of(settings, length, stride, is_schedule)
-        self._length, self._totals, self._capacity = length, totals, settings.capacity
+        self._length, self._totals = length, totals
         self._scratch, self._sampler = scratch_of(length), sampler_of(length, scenarios)
         self.rows = StateArrays(state.initial(self._plan, length))
 
-    def step(self, events: Events, publish: bool = True) -> Outlook:
+    def step(self, events: Events, publish: bool = True, limits: Floats | None = None) -> Outlook:
         """Process `events` in order, and return the totals and scenarios of their forecasts.
 
         Each reading is given to the pending forecasts, and those that it completes are scored.
         Without `publish`, the state changes in the same way, but no totals or scenarios are
-        returned.
+        returned. `limits` [2, forecasts, steps] are as in `detection.capacity`.
         """
         plan, count = self._plan, len(events.first)
         # Numba compiles a kernel again for each memory layout, so all callers get the same one.
         events = Events._make(np.require(part, requirements=["C", "W"]) for part in events)
         recalibrates = plan.is_schedule and plan.calibrate
         quantiles = events.quantiles.copy() if recalibrates else events.quantiles
-        totals = np.zeros((count * (publish and self._totals), 2, len(plan.levels)))
+        # A schedule's peak is simulated in any case, in order to be scored.
+        has_peak = publish and (self._totals or (plan.is_schedule and limits is not None))
+        totals = np.zeros((count * has_peak, 2, len(plan.levels)))
+        upper = np.full((2, count, self._length), np.nan)
+        is_target = np.arange(self._length) < events.count[:, None]
+        if limits is not None:
+            upper[0, :, : limits.shape[2]] = limits[0]
+            upper[0, ~is_target] = np.nan
+        # Where the limit changes, only a peak above the highest limit is surely an overload.
+        loosest, shares = upper[0].max(axis=1, where=is_target, initial=-np.inf), np.zeros(count)
         scenarios = np.full((count, len(self._sampler.odds) * publish, self._length), np.nan)
         # A forecast that gets scored was either pending before this batch or is issued in it.
         most = count + len(events.row) * self.rows.state.pending.first.shape[1]
         scores = np.empty((3, 2 * most), np.int64)
         room = self._scratch, self._sampler
-        scored = _step(self.rows.state, plan, *room, events, quantiles, totals, scenarios, scores)
-        peak = totals[:, PEAK]
+        results = quantiles, totals, scenarios, scores, shares
+        scored = _step(self.rows.state, plan, *room, events, loosest, *results)
+        any_step = np.zeros(0)
+        if has_peak and limits is not None:
+            bounds = plan.minimum, plan.maximum
+            largest = risks_of(quantiles, plan.levels, upper, bounds).chances[0].max(axis=1)
+            highest = quantiles.max(axis=1, where=is_target[..., None], initial=-np.inf)
+            loosest[loosest >= plan.maximum] = np.nan
+            any_step = any_overload.chance(
+                largest, highest, totals[:, PEAK], plan.levels, loosest, shares
+            )
+        totals = totals[: count * self._totals]
         return Outlook(
             quantiles,
             totals[:, SUM],
-            peak,
-            self._any(quantiles, events.count, peak),
+            totals[:, PEAK],
+            any_step,
             scenarios,
             TotalScores(*scores[:, : scored * self._totals].copy()),
         )
-
-    def _any(self, quantiles: Floats, count: Integers, peak: Floats) -> Floats:
-        """Return the probability [forecasts] that at least one step exceeds the capacity."""
-        if self._capacity is None or not len(peak):
-            return np.zeros(0)
-        if self._capacity >= self._plan.maximum:
-            return np.zeros(len(peak))
-        steps = exceedance(quantiles, self._plan.levels, self._capacity)
-        largest = np.where(np.arange(self._length) < count[:, None], steps, 0).max(axis=1)
-        # The peak's quantiles are never below a step's, but its extrapolated tail may be thinner.
-        return np.asarray(np.maximum(exceedance(peak, self._plan.levels, self._capacity), largest))
 
 
 @kernel
@@ -149,15 +157,18 @@ def _step(
     scratch: Scratch,
     sampler: Sampler,
     events: Events,
+    limits: Floats,
     quantiles: Floats,
     totals: Floats,
     scenarios: Floats,
     scores: Integers,
+    shares: Floats,
 ) -> int:
     """Process the events, update `kept`, and return the number of totals that were scored.
 
     Results are written to `quantiles` (if recalibrated), `totals` [forecasts, 2, levels],
-    `scenarios` and `scores`, whose three rows are the fields of `TotalScores`.
+    `scenarios` and `scores`, whose three rows are the fields of `TotalScores`. `shares` [forecasts]
+    gets the share of past peaks that lay above each forecast's element of `limits`.
     """
     scored, outcomes, unpublished = 0, np.zeros(2), np.zeros((2, len(plan.levels)))
     for n in range(len(events.row)):
@@ -179,7 +190,7 @@ def _step(
         if plan.is_schedule and plan.calibrate:
             given = events.quantiles[f, : events.count[f]]
             recalibration.apply(kept.recalibration.offsets[row], plan, given, steps)
-        place = -1
+        place, shares[f] = -1, any_overload.share_above(kept.peaks, row, limits[f])
         if events.is_scored[f]:
             place = pending.claim(kept.pending, row, events.first[f], plan.stride)
         bounds = totals[f] if len(totals) else unpublished

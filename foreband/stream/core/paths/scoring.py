@@ -7,7 +7,14 @@ import numpy as np
 from foreband.arrays import Floats
 from foreband.jit import routine
 from foreband.stream.core.base.numeric import clamp
-from foreband.stream.core.paths import copula, marginals, pending, recalibration, totals
+from foreband.stream.core.paths import (
+    any_overload,
+    copula,
+    marginals,
+    pending,
+    recalibration,
+    totals,
+)
 from foreband.stream.core.paths.plan import Plan, Scratch
 from foreband.stream.core.paths.state import State
 
@@ -43,6 +50,7 @@ def score(
         recalibration.learn(state.recalibration, row, plan, quantiles, standard)
     if missing <= MAX_MISSING_SHARE * steps:
         _add_up(kept, row, place, plan, scores, outcomes)
+        any_overload.note(state.peaks, row, outcomes[totals.PEAK])
         for total in range(2 if plan.calibrate and steps > 1 else 0):
             bounds = kept.totals[row, place, total]
             totals.learn(state.totals, row, total, plan, bounds, outcomes[total])

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from foreband.stream.core.paths import copula, pending, recalibration, totals
+from foreband.stream.core.paths import any_overload, copula, pending, recalibration, totals
 from foreband.stream.core.paths.plan import Plan
 
 
@@ -13,6 +13,7 @@ class State(NamedTuple):
     copula: copula.Copula
     totals: totals.Totals
     recalibration: recalibration.Recalibration
+    peaks: any_overload.PastPeaks
 
 
 def initial(plan: Plan, length: int) -> State:
@@ -22,4 +23,5 @@ def initial(plan: Plan, length: int) -> State:
         copula.initial(length),
         totals.initial(plan.odds),
         recalibration.initial(plan.odds, plan.is_schedule),
+        any_overload.initial(),
     )

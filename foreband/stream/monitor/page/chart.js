@@ -102,8 +102,13 @@ const triangle = (x, y) => svg("path", { class: "alert", d: `M${x} ${y}l5 9h-10Z
 /** Returns the opacity of one band. The bands overlap, so the narrowest looks darkest. */
 const bandOpacity = (intervals) => 1 - 0.45 ** (1 / intervals.length);
 
-function drawLegend({ forecast, earlier }, hasCapacity, hasAlerts) {
-  const { intervals, exceedance } = forecast;
+/** Returns the name and the tightest value of the forecast's limit in each direction that has one. */
+const limitsOf = ({ exceedance, reverse_exceedance: reverse }) =>
+  [["Capacity", exceedance?.capacity], ["Reverse capacity", reverse?.capacity]]
+    .filter(([, limit]) => limit !== undefined);
+
+function drawLegend({ forecast, earlier }, drawnLimits, hasAlerts) {
+  const { intervals } = forecast;
   const entry = (mark, text) => html("li", {}, svg("svg", { width: 20, height: 12 }, mark), text);
   const line = (kind) => svg("path", { class: kind, d: "M1 6H19" });
   const band = ({ coverage }, k) => {
@@ -111,14 +116,14 @@ function drawLegend({ forecast, earlier }, hasCapacity, hasAlerts) {
     const swatch = svg("rect", { class: "band", width: 20, height: 12, rx: 2, opacity });
     return entry(swatch, percent(coverage));
   };
-  const capacity = () =>
-    `Capacity ${count(exceedance.capacity)}${hasCapacity ? "" : " (off the chart)"}`;
+  const capacity = ([name, limit]) =>
+    `${name} ${count(limit)}${drawnLimits.includes(limit) ? "" : " (off the chart)"}`;
   byId("legend").replaceChildren(
     entry(line("actual"), "Readings"),
     entry(line("median"), "Median"),
     ...intervals.map(band),
     ...(earlier ? [entry(line("earlier"), `Earlier forecast, with its ${percent(earlier.coverage)}`)] : []),
-    ...(exceedance ? [entry(line("capacity"), capacity())] : []),
+    ...limitsOf(forecast).map((each) => entry(line("capacity"), capacity(each))),
     ...(hasAlerts ? [entry(triangle(10, 1), "Alert")] : []),
     html("li", { class: "zone" }, "Times in UTC"),
   );
@@ -134,7 +139,7 @@ export function drawChart(view) {
   const drawn = [actuals.values, widest.lower, widest.upper, earlier?.lower ?? [], earlier?.upper ?? []]
     .flat()
     .filter((value) => value !== null);
-  const capacities = [forecast.exceedance?.capacity].filter((each) => isNear(each, drawn));
+  const capacities = limitsOf(forecast).map(([, limit]) => limit).filter((each) => isNear(each, drawn));
   const ticks = valueTicks([...drawn, ...capacities]);
   const gap = ticks[1] - ticks[0];
   const labels = ticks.map((tick) => written(tick, gap));
@@ -194,7 +199,7 @@ export function drawChart(view) {
     ...alerted.map((i) => triangle(x(i), bottom - 9)),
     cursor,
   );
-  drawLegend(view, capacities.length > 0, alerted.length > 0);
+  drawLegend(view, capacities, alerted.length > 0);
 
   showTooltip = () => {
     const tooltip = byId("tooltip");

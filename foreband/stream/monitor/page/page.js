@@ -46,6 +46,10 @@ function drawFacts({ forecast, group }) {
     const highest = Math.max(...forecast.exceedance.probability);
     facts["Highest chance of overload"] = `${Math.round(100 * highest)}%`;
   }
+  if (forecast.reverse_exceedance) {
+    const highest = Math.max(...forecast.reverse_exceedance.probability);
+    facts["Highest chance of reverse overload"] = `${Math.round(100 * highest)}%`;
+  }
   const fact = ([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value));
   byId("facts").replaceChildren(...Object.entries(facts).map(fact));
 }

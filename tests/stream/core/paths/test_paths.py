@@ -62,6 +62,10 @@ def part_of(events, chosen):
     )
 
 
+def limits_of(events, capacity):
+    return np.full((2, *events.quantiles.shape[:2]), [[[capacity]], [[np.nan]]])
+
+
 def actual_of(events):
     return events.reading[events.first[:, None] + np.arange(events.count[0])]
 
@@ -86,14 +90,15 @@ def untidy_events():
 
 @pytest.mark.parametrize("is_schedule", [False, True])
 def test_batches_and_restores_change_nothing(is_schedule):
-    events, options = untidy_events(), {"scenarios": 5, "is_schedule": is_schedule, "capacity": 2}
+    events, options = untidy_events(), {"scenarios": 5, "is_schedule": is_schedule}
     whole, pieces, parts = paths_of(**options), paths_of(**options), []
-    expected = whole.step(events)
+    expected = whole.step(events, limits=limits_of(events, 2))
     for start, end in pairwise([0, 0, 1, 2, 17, 18, 300, 401, 402, 777, 900]):
         stored, pieces = [pieces.rows.dump(row) for row in (0, 1)], paths_of(**options)
         for row in (0, 1):
             pieces.rows.load(row, stored[row])
-        parts.append(pieces.step(part_of(events, slice(start, end))))
+        part = part_of(events, slice(start, end))
+        parts.append(pieces.step(part, limits=limits_of(part, 2)))
     for field in range(5):
         np.testing.assert_array_equal(np.concatenate([p[field] for p in parts]), expected[field])
     assert len(expected.scores.inside) > 40
@@ -110,12 +115,13 @@ def test_what_is_published_changes_neither_state_nor_totals(is_schedule):
         (False, 3, True),
         (True, 9, False),
     ]:
-        paths = paths_of(totals=totals, scenarios=count, is_schedule=is_schedule, capacity=2)
-        outlooks.append(paths.step(untidy_events(), publish))
+        paths = paths_of(totals=totals, scenarios=count, is_schedule=is_schedule)
+        outlooks.append(paths.step(events := untidy_events(), publish, limits_of(events, 2)))
         states.append([paths.rows.dump(row) for row in (0, 1)])
     assert all(state == states[0] for state in states)
     np.testing.assert_array_equal(outlooks[0].sum, outlooks[1].sum)
-    assert outlooks[2].sum.size == outlooks[2].any.size == outlooks[2].scores.total.size == 0
+    assert outlooks[2].sum.size == outlooks[2].scores.total.size == outlooks[3].any.size == 0
+    np.testing.assert_array_equal(outlooks[2].any, outlooks[0].any if is_schedule else [])
 
 
 def test_a_reissue_repeats_the_forecast_and_changes_no_state():
@@ -226,11 +232,18 @@ def test_scenarios_keep_the_quantiles_and_beat_independent_draws():
 
 def test_any_overload_is_likelier_than_at_one_step():
     events = events_of(noise(6000))
-    chance, happened = paths_of(capacity=1.5).step(events).any, actual_of(events).max(axis=1) > 1.5
+    chance = paths_of().step(events, limits=limits_of(events, 1.5)).any
+    happened = actual_of(events).max(axis=1) > 1.5
     largest = exceedance(events.quantiles, LEVELS, 1.5).max(axis=1)
     assert chance.mean() == pytest.approx(happened.mean(), abs=0.03)
     assert brier_score(chance, happened).mean() < 0.85 * brier_score(largest, happened).mean()
-    assert not paths_of(capacity=3, max=3).step(events).any.any()
+    assert not paths_of(max=3).step(events, limits=limits_of(events, 3)).any.any()
+
+
+def test_a_limit_that_no_past_peak_has_reached_gets_the_chance_of_the_likeliest_step():
+    events = events_of(noise(1500).clip(max=1.4))
+    chance = paths_of().step(events, limits=limits_of(events, 1.5)).any
+    np.testing.assert_array_equal(chance, exceedance(events.quantiles, LEVELS, 1.5).max(axis=1))
 
 
 @pytest.mark.parametrize("is_schedule", [False, True])
@@ -253,8 +266,8 @@ def test_output_is_finite_ordered_and_consistent(size, width, said, length, is_s
     low, high = said.get("min", -np.inf), said.get("max", np.inf)
     quantiles = (width * stats.norm.ppf(levels)).clip(low, high)
     events = events_of((size * noise(600)).clip(low, high), length, quantiles, every=3)
-    paths = paths_of(length, True, 3, is_schedule, capacity=0.5, **said)
-    outlook = paths.step(events)
+    paths = paths_of(length, True, 3, is_schedule, **said)
+    outlook = paths.step(events, limits=limits_of(events, 0.5))
     assert all(np.isfinite(part).all() for part in outlook[:5])
     assert all((np.diff(part) >= 0).all() for part in outlook[:3])
     for part in (outlook.quantiles, outlook.peak, outlook.scenarios, outlook.sum / length):
