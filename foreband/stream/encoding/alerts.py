@@ -137,7 +137,8 @@ def _about_forecasts(
     if risks := detections.risks:
         asked = issued.quantiles, observed.origins.slot + 1, risks.limits, detections.raised
         for origin, evidence in _overloads(forecaster, *asked):
-            yield observed.advancing[origin], alert(*about(origin), "capacity", **evidence)
+            _, series, time = about(origin)
+            yield observed.advancing[origin], alert(group, series, time, "capacity", **evidence)
 
 
 def _about_readings(

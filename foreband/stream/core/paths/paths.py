@@ -127,9 +127,8 @@ class Paths:
         # A forecast that gets scored was either pending before this batch or is issued in it.
         most = count + len(events.row) * self.rows.state.pending.first.shape[1]
         scores = np.empty((3, 2 * most), np.int64)
-        room = self._scratch, self._sampler
-        results = quantiles, totals, scenarios, scores, shares
-        scored = _step(self.rows.state, plan, *room, events, loosest, *results)
+        given = self.rows.state, plan, self._scratch, self._sampler, events, loosest
+        scored = _step(*given, quantiles, totals, scenarios, scores, shares)
         any_step = np.zeros(0)
         if has_peak and limits is not None:
             bounds = plan.minimum, plan.maximum
