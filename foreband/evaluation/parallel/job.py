@@ -136,7 +136,6 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
     first = next(iter(runs.values()))
     naive = frozen | baselines(history, first, job.opening.slot)
     path = actual_paths(exact_steps(shard.table, history.settings), first)
-    if history.events:  # a series has no forecast until a reading lies outside its periods
     places = {
         name: [FALLBACK, name if each.champion else FALLBACK, *map(name_of, each.members)]
         for name, each in job.models.items()
