@@ -18,6 +18,7 @@ import msgspec
 
 from foreband import jit
 from foreband.inference import ModelVersion, Repository, open_backend
+from foreband.schemas.capacity_file import LOOK_SECONDS, CapacityFile
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.decoding.stream import Records
 from foreband.schemas.errors import ForebandError, MemberError, RecordError
@@ -100,6 +101,8 @@ class Pipe:
     ) -> None:
         self.shard = Shard(groups := _groups(settings, state))
         self._settings, self._budget = settings, Budget.of(settings, groups.uses_covariates)
+        path = settings.capacities
+        self._capacity_file = CapacityFile(path, groups.capacities) if path else None
         self._trees = Trees.of(settings, groups)
         self.reconciliation = self._trees.open() if self._trees else None
         if self.reconciliation is not None:
@@ -134,6 +137,11 @@ class Pipe:
                 choice = "--model fallback " * (not each.name) + f"--member {each.model}@VERSION"
                 found[doubt_about(each.model, each.champion, repository, choice)] = None
         return [doubt for doubt in found if doubt]
+
+    def follow_capacities(self) -> None:
+        """Take over any change to the file of capacities. Call it every `LOOK_SECONDS`."""
+        if (file := self._capacity_file) and file.look() and file.fault:
+            log.warning("warning: %s; the last good capacities stay in force", file.fault)
 
     def feed(self, lines: Iterable[bytes | RecordError], now: int) -> Result:
         """Take lines, without their line ends, in order and in as few batches as order allows.
@@ -378,8 +386,11 @@ def _serve(
     stdin = sys.stdin.fileno()
     next_tick = time.monotonic() + _TICK_SECONDS
     next_checkpoint = time.monotonic() + CHECKPOINT_SECONDS
-    changed = False
+    next_look, changed = time.monotonic() + LOOK_SECONDS, False
     while not stopping:
+        if time.monotonic() >= next_look:
+            pipe.follow_capacities()
+            next_look = time.monotonic() + LOOK_SECONDS
         if select.select([stdin], [], [], max(next_tick - time.monotonic(), 0))[0]:
             chunk = os.read(stdin, _CHUNK_BYTES)
             result = pipe.feed(taken := records.take(chunk), _now())

@@ -21,7 +21,7 @@ from foreband.stream.core.base.clock import Clock
 from foreband.stream.core.base.gates import Gate
 from foreband.stream.core.batches import Issued, ModelOutput, Observed, Readings
 from foreband.stream.core.forecaster import Forecaster
-from foreband.stream.encoding.alerts import alerts_of
+from foreband.stream.encoding.alerts import alerts_of, schedule_alerts
 from foreband.stream.encoding.events import with_events
 from foreband.stream.encoding.forecasts import encode_forecasts
 from foreband.stream.encoding.outlooks import encode_reissued, with_outlook
@@ -107,7 +107,7 @@ class Shard:
     def __init__(self, groups: Groups) -> None:
         self.groups = groups
         self.forecasters = {
-            name: Forecaster(settings, groups.stores[name])
+            name: Forecaster(settings, groups.stores[name], groups.capacities)
             for name, settings in groups.settings.items()
         }
         self.has_gates = any(settings.gate for settings in groups.settings.values())
@@ -307,6 +307,7 @@ class Shard:
             forecaster = self.forecasters[group]
             if each.gate and forecaster.is_stale(each.gate.time, batch.asked[group].now):
                 continue
+            output.alerts += schedule_alerts(group, forecaster, each)
             series, revisions, messages = zip(
                 *encode_reissued(forecaster, each, is_late), strict=True
             )

@@ -12,7 +12,7 @@ from foreband.schemas.settings import Settings
 from foreband.schemas.step import DAY
 from foreband.stream.core.base import tracking
 from foreband.stream.core.batches import ModelOutput
-from foreband.stream.core.detection import drift
+from foreband.stream.core.detection import capacity, drift
 from foreband.stream.core.ensemble.residual_history import KEPT
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.groups import Groups
@@ -46,6 +46,7 @@ class Footprint(NamedTuple):
 def run_trial(settings: ForecastSettings) -> Footprint:
     """Run every kernel that a group with these settings needs, and measure one of its series."""
     drift.warm_up()
+    capacity.exceedance(np.zeros((1, 1, 2)), np.array([0.1, 0.9]), 0.0)  # a table may set limits
     groups = Groups({DEFAULT_GROUP: settings})
     for name in settings.stored_covariates:
         groups.stores[DEFAULT_GROUP].add(None, name, 0, 0, 0.0)
