@@ -7,12 +7,12 @@ from contextlib import ExitStack, nullcontext
 
 import pytest
 
-from foreband.local import Kafka, ServerUnavailable, Triton
+from foreband.local import Kafka, Postgres, ServerUnavailable, Triton
 from tests import shared
 from tests.processes import forking
 from tests.required import NOT_TESTED, missing
 
-_SERVER_FIXTURES = {"kafka", "triton", "start", "start_for_module"}
+_SERVER_FIXTURES = {"kafka", "postgres", "triton", "start", "start_for_module"}
 
 
 def pytest_addoption(parser):
@@ -97,6 +97,13 @@ def start_for_module():
 def kafka(tmp_path_factory):
     """A broker. Give each test topics of its own."""
     with _start(Kafka(tmp_path_factory.mktemp("kafka"))) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A PostgreSQL at `postgres.url`. Give each test tables of its own."""
+    with _start(Postgres()) as server:
         yield server
 
 

@@ -9,7 +9,9 @@ import typer
 
 from foreband.cli import backtest, explain, files, forecast, models, service, topics, training
 from foreband.cli.analyze import analyze
+from foreband.cli.event import event
 from foreband.cli.flags import with_flags
+from foreband.cli.load import load
 from foreband.cli.weather import weather
 from foreband.schemas.errors import ForebandError
 
@@ -52,6 +54,8 @@ for command in (
     service.pipe,
     service.stack,
     service.compile,
+    load,
+    event,
     topics.replay,
     topics.tail,
     weather,
@@ -63,6 +67,7 @@ app.add_typer(models.models, name="models")
 
 _EXTRAS = {
     "report": ("plotly",),
+    "sql": ("sqlalchemy",),
     "train": ("joblib", "lightgbm", "onnx", "pmdarima", "sklearn", "statsmodels", "torch"),
     "papers": ("lassonet", "networkx", "shap", "talib", "xgboost"),
 }

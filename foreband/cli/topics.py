@@ -20,6 +20,7 @@ class Topic(StrEnum):
     models = "models"
     readings = "readings"
     covariates = "covariates"
+    events = "events"
 
 
 class Partitioner(StrEnum):

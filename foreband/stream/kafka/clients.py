@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Iterable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
@@ -30,6 +30,74 @@ _UNCONFIRMED = 10_000
 _CONFIRM_SECONDS = 30
 
 log = logging.getLogger(__name__)
+
+
+class TopicReader:
+    """A reader of committed records, which goes on in each topic from where it last stopped.
+
+    Topics have their short names. One that does not exist counts as empty. `consumer` must have no
+    other use, and only one task may read at a time.
+    """
+
+    def __init__(self, consumer: AIOKafkaConsumer, settings: Settings, topics: Topics) -> None:
+        self.settings, self.topics, self._consumer = settings, topics, consumer
+        self._offsets: dict[TopicPartition, int] = {}
+
+    def sources(self, name: str) -> list[TopicPartition]:
+        """Return the partitions of a topic."""
+        count = self.topics.partitions.get(name, 0)
+        return [TopicPartition(self.settings.topic(name), number) for number in range(count)]
+
+    async def ends(self, name: str) -> list[int]:
+        """Return the offset after the last committed record of each partition."""
+        sources = self.sources(name)
+        ends = await feeds.end_offsets(self._consumer, sources) if sources else {}
+        return [ends[source] for source in sources]
+
+    async def trimmed(self, name: str) -> set[int]:
+        """Return the numbers of the partitions whose first records have been deleted."""
+        starts = await feeds.start_offsets(self._consumer, self.sources(name))
+        return {source.partition for source, start in starts.items() if start}
+
+    async def skip(self, name: str) -> None:
+        """Pass over all that a topic holds now."""
+        self._offsets.update(zip(self.sources(name), await self.ends(name), strict=True))
+
+    def rewind(self, name: str) -> None:
+        """Have the next `read` of a topic begin at its first record."""
+        self._offsets.update(dict.fromkeys(self.sources(name), 0))
+
+    async def read(
+        self,
+        name: str,
+        partitions: Collection[int] | None = None,
+        progress: Callable[[float], None] | None = None,
+    ) -> AsyncIterator[ConsumerRecord]:
+        """Yield the records up to a topic's present end, and give `progress` each share of them."""
+        unread = {
+            source: range(self._offsets.get(source, 0), end)
+            for source, end in zip(self.sources(name), await self.ends(name), strict=True)
+            if partitions is None or source.partition in partitions
+        }
+        total = sum(map(len, unread.values()))
+        # One at a time, or a long read of the others would look like a stall of this one.
+        for source, offsets in (each for each in unread.items() if each[1]):
+            self._consumer.assign([source])
+            self._consumer.seek(source, offsets.start)
+            async for records in feeds.read_up_to(self._consumer, {source: offsets.stop}):
+                for record in (each for each in records if each.offset < offsets.stop):
+                    yield record
+                if progress:
+                    progress(len(records) / total)
+            self._offsets[source] = offsets.stop
+
+
+@asynccontextmanager
+async def topic_reader(connection: Connection, topics: Topics) -> AsyncIterator[TopicReader]:
+    """Give a reader that begins at the start of each topic."""
+    # Each change of partition waits for the fetch that is under way.
+    async with connection.consumer(fetch_max_wait_ms=20) as consumer:
+        yield TopicReader(consumer, connection.settings, topics)
 
 
 async def publish(
@@ -86,11 +154,10 @@ async def follow(
         connected(settings, [topic_name]) as (connection, topics),
         connection.consumer(auto_offset_reset="earliest" if from_start else "latest") as consumer,
     ):
-        _warn_if_new(settings, topics)
-        topic = settings.topic(topic_name)
-        partitions = [TopicPartition(topic, n) for n in range(topics.partitions[topic_name])]
-        consumer.assign(partitions)
-        async for record in _stored(consumer, partitions) if to_end else consumer:
+        warn_if_new(settings, topics)
+        reader = TopicReader(consumer, settings, topics)
+        consumer.assign(reader.sources(topic_name))
+        async for record in reader.read(topic_name) if to_end else consumer:
             if record.value is None:
                 continue
             if decoder and _names_schema(record):
@@ -124,19 +191,6 @@ def _unframed(
     return text, None
 
 
-async def _stored(
-    consumer: AIOKafkaConsumer, partitions: list[TopicPartition]
-) -> AsyncIterator[ConsumerRecord]:
-    """Yield the records that the partitions hold now."""
-    for partition, end in (await feeds.end_offsets(consumer, partitions)).items():
-        # One at a time, or a long read of the others would look like a stall of this one.
-        consumer.assign([partition])
-        async for records in feeds.read_up_to(consumer, {partition: end}):
-            for record in records:
-                if record.offset < end:
-                    yield record
-
-
 def _series_of(record: ConsumerRecord) -> str:
     """Return the series that a record's value names, or else its key, as for a dead letter."""
     with suppress(ValueError, RecursionError, AttributeError):
@@ -145,7 +199,7 @@ def _series_of(record: ConsumerRecord) -> str:
     return bytes(record.key or b"").decode(errors="replace")
 
 
-def _warn_if_new(settings: Settings, topics: Topics) -> None:
+def warn_if_new(settings: Settings, topics: Topics) -> None:
     """Warn if the topics had to be created, as the user has then probably mistaken the prefix."""
     if topics.are_new:
         log.warning(
@@ -160,7 +214,7 @@ def read_registry(settings: Settings) -> Registry:
 
     async def read() -> Registry:
         async with connected(settings) as (_, topics), ModelTopic(settings).opened() as topic:
-            _warn_if_new(settings, topics)
+            warn_if_new(settings, topics)
             return topic.registry
 
     return asyncio.run(read())

@@ -4,6 +4,7 @@ from bisect import bisect_left
 
 from foreband.schemas.decoding import Decoder
 from foreband.schemas.errors import RecordError, SchemaUnavailable
+from foreband.schemas.step import DAY
 from foreband.stream.groups import Groups
 from foreband.stream.kafka.checkpoint import Checkpoint
 from foreband.stream.kafka.memory import PartitionState
@@ -23,8 +24,9 @@ def decode(
     No series learns anything. `now` is in milliseconds since 1970.
     """
     partition, readings = checkpoint.partition, checkpoint.readings
+    is_past_gate = _GateWatch(checkpoint, now)
     for index, record in enumerate(partition.backlog):
-        if max(index, len(readings)) >= min(share, room):
+        if max(index, len(readings)) >= min(share, room) or is_past_gate():
             break
         try:
             if partition.state:
@@ -50,6 +52,29 @@ def decode(
             _stop_at_gate(checkpoint, state, now)
 
 
+class _GateWatch:
+    """Tells when a gate has cut a batch short, so that decoding more would be in vain.
+
+    A history that is sent series by series is cut after each day. The shard is asked only once, as
+    soon as one series' readings span over a day, which live readings seldom do.
+    """
+
+    def __init__(self, checkpoint: Checkpoint, now: int) -> None:
+        self._checkpoint, self._now, self._first = checkpoint, now, dict[str, int]()
+        state = checkpoint.partition.state
+        self._shard = state.shard if state and state.shard.has_gates else None
+
+    def __call__(self) -> bool:
+        checkpoint, shard = self._checkpoint, self._shard
+        if shard is None or not (readings := checkpoint.readings):
+            return False
+        newest = readings[-1]
+        if newest.time - self._first.setdefault(newest.series, newest.time) <= DAY:
+            return False
+        self._shard = None
+        return shard.until_gate(readings, _arrivals(checkpoint), self._now)[0] < len(readings)
+
+
 def refusal(error: Exception) -> RecordError:
     """Return the reason for the dead letter of a record that raised `error`."""
     if isinstance(error, RecordError):
@@ -68,12 +93,15 @@ def _name_sources(checkpoint: Checkpoint, state: PartitionState, sources: Source
     checkpoint.owners = {key: sources.owners[key] for key in changed}
 
 
+def _arrivals(checkpoint: Checkpoint) -> list[int]:
+    return [checkpoint.records[index].timestamp or 0 for index in checkpoint.record_indexes]
+
+
 def _stop_at_gate(checkpoint: Checkpoint, state: PartitionState, now: int) -> None:
     """Cut the batch short at a gate, so that the gate's schedules use no later reading."""
     records, readings = checkpoint.records, checkpoint.readings
     indexes, refused, owners = checkpoint.record_indexes, checkpoint.refused, checkpoint.owners
-    arrivals = [records[index].timestamp or 0 for index in indexes]
-    count, checkpoint.batch = state.shard.until_gate(readings, arrivals, now)
+    count, checkpoint.batch = state.shard.until_gate(readings, _arrivals(checkpoint), now)
     if count == len(readings):
         return
     # A gate among one record's readings does not cut it, since each cut costs decoding it again.

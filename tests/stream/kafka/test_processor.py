@@ -96,3 +96,17 @@ def test_a_restore_gets_each_series_whole_and_without_its_deleted_keys():
     assert all(
         part[key.partition(b"\0")[0]] == part[key] == b"new" for part in parts for key in part
     )
+
+
+def test_a_history_that_is_sent_series_by_series_is_not_decoded_far_beyond_its_next_gate():
+    settings = Settings(horizon=40, gate="10:00")
+    groups, decoder, decoded = Groups.of(settings), Decoder(settings.input, settings.limits), []
+    decode = decoder.readings
+    decoder.readings = lambda *parts: decoded.append(parts) or decode(*parts)
+    state = PartitionState(groups, settings.input)
+    partition = Partition(TopicPartition("foreband.readings", 0), None, state)
+    for hour in range(500):
+        body = {"series": "a", "time": 1_704_067_200 + 3600 * hour, "value": 1}
+        partition.backlog.append(record(json.dumps(body).encode(), offset=hour))
+    (checkpoint,) = Processor(settings, groups, {}, decoder).decode([partition], TOPICS, NOW)
+    assert (len(checkpoint.readings), len(decoded)) == (10, 26)
