@@ -60,7 +60,7 @@ def rows_of(table: Table, groups: Groups, limits: Limits, now: int) -> Iterator[
         if not is_on_grid.all():
             raise DataError(
                 f"{name!r} has a reading for {_text(times[~is_on_grid][0])}, which is not on the "
-                "workers' grid; see --timezone and the setting offset"
+                "workers' grid; see the settings step, offset and timezone"
             )
         start, end = (grid.start(np.array([slots[0], slots[-1] + 1])) - grid.tolerance).tolist()
         yield Rows(name, times, values, start, end)
