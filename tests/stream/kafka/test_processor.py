@@ -13,7 +13,7 @@ from foreband.stream.kafka.processor import Processor
 from foreband.stream.kafka.restorer import Newest
 from foreband.stream.kafka.topics import Topics
 
-NAMES = ("forecasts", "alerts", "dead-letters", "state")
+NAMES = ("readings", "forecasts", "alerts", "dead-letters", "state")
 TOPICS = Topics(dict.fromkeys(NAMES, 2), dict.fromkeys(NAMES, 2**20))
 NOW = 1_800_000_000_000
 
