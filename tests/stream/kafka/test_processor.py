@@ -106,7 +106,11 @@ def test_a_history_that_is_sent_series_by_series_is_not_decoded_far_beyond_its_n
     state = PartitionState(groups, settings.input)
     partition = Partition(TopicPartition("foreband.readings", 0), None, state)
     for hour in range(500):
-        body = {"series": "a", "time": 1_704_067_200 + 3600 * hour, "value": 1}
+        body = {
+            "series": "a",
+            "time": f"2024-01-{1 + hour // 24:02}T{hour % 24:02}:00Z",
+            "value": 1,
+        }
         partition.backlog.append(record(json.dumps(body).encode(), offset=hour))
     (checkpoint,) = Processor(settings, groups, {}, decoder).decode([partition], TOPICS, NOW)
     assert (len(checkpoint.readings), len(decoded)) == (10, 26)
