@@ -22,6 +22,7 @@ import pandas as pd
 from aiokafka import AIOKafkaProducer
 
 from benchmarks.fleet import SETTINGS, Originals
+from benchmarks.load import cpu_seconds
 from foreband.inference import Repository
 from foreband.local import Kafka
 from tests.commands import command
@@ -51,7 +52,7 @@ async def report_live(service, is_over):
 
 
 def timed(service, name, file, count):
-    service.worker().ready()
+    worker = service.worker().ready()
     service.feed([reading("live", 0)])
     environment = os.environ | {
         f"FOREBAND_{key.upper()}": value if isinstance(value, str) else json.dumps(value)
@@ -60,13 +61,18 @@ def timed(service, name, file, count):
     is_over = threading.Event()
     live = threading.Thread(target=lambda: asyncio.run(report_live(service, is_over)))
     live.start()
-    began = time.monotonic()
+
+    def cpu():
+        """Of the worker, and of the command once it has ended."""
+        return cpu_seconds(worker.process.pid) + sum(os.times()[2:4])
+
+    began, used = time.monotonic(), cpu()
     try:
         subprocess.run(command(name, file), env=environment, check=True)
         end = service.offsets()[0]
         while name == "replay" and service.offsets()[1] < end:
             time.sleep(0.5)
-        seconds = time.monotonic() - began
+        spent = {"seconds": time.monotonic() - began, "CPU seconds": cpu() - used}
     finally:
         is_over.set()
         live.join()
@@ -77,7 +83,7 @@ def timed(service, name, file, count):
     )
     assert len(sent) == len(made) and len(service.stored()) == count + 1
     delays = (np.array(made) - sent) / 1000
-    return {"seconds": seconds, "live median s": np.median(delays), "live worst s": delays.max()}
+    return spent | {"live median s": np.median(delays), "live worst s": delays.max()}
 
 
 def main():
@@ -85,6 +91,7 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("series", type=int)
     parser.add_argument("--gate", action="store_true", help="Also issue schedules at 10:00.")
+    parser.add_argument("--keep", type=Path, help="A folder that keeps the model between runs.")
     given = parser.parse_args()
     task = SETTINGS["hourly"]
     extra = {"gate": ["10:00"], "horizon": 40} if given.gate else {}
@@ -92,15 +99,17 @@ def main():
     originals, found = Originals(given.data, task), {}
     with tempfile.TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):
         folder = Path(scratch)
-        originals.train(Repository(folder / "models"))
+        if not (repository := Repository(given.keep or folder / "models")).versions("default"):
+            originals.train(repository)
         write_history(originals, given.series, file := folder / "history.parquet")
         said = {"model": "default", "horizon": originals.settings.horizon, "kafka": {}}
+        said |= {"repository": str(repository.path)}
         with Kafka(folder / "kafka") as broker:
             for name in ("load", "replay"):
                 with Deployment(broker, folder, **said | task.settings) as service:
                     found[name] = timed(service, name, file, given.series)
                 print(name, found[name])
-    ratio = found["replay"]["seconds"] / found["load"]["seconds"]
+    ratio = {key: found["replay"][key] / found["load"][key] for key in ("seconds", "CPU seconds")}
     print(json.dumps({"series": given.series, **found, "replay / load": ratio}))
 
 

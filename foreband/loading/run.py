@@ -180,8 +180,8 @@ class _Load:
         new, left = {each.series: each for each in given}, dict[str, tuple[int, int]]()
         for name in names if any(trimmed.values()) else ():
             placed, rows = self._placed.get(name), new.get(name)
-            loads = [*self._histories.pieces(name), *filter(None, [rows])]
-            if not placed or any(each.start == NEVER for each in loads):
+            starts = [each.start for each in self._histories.pieces(name)]
+            if not placed or NEVER in starts or (rows and rows.start == NEVER):
                 continue
             times = self._histories.readings(name).time.tolist()
             ends = [*times[:1], *times[-1:], *(rows.times[[0, -1]].tolist() if rows else ())]
