@@ -21,6 +21,7 @@ class Topic(StrEnum):
     models = "models"
     readings = "readings"
     covariates = "covariates"
+    events = "events"
 
 
 class Partitioner(StrEnum):
