@@ -46,6 +46,9 @@ nav:
       - schedules.md
       - totals.md
       - hierarchy.md
+      - congestion.md
+      - events.md
+      - history.md
       - guarantees.md
   - Operations:
       - settings.md

@@ -44,8 +44,7 @@ class Replay:
             self._histories[group] = History(replace(table, events=events), groups.settings[group])
         self._last = {name: int(merged[name].time[-1]) for name in self._heard}
         self._feed = Feed(self._histories, {group: models[group] for group in present})
-        # An event finds the group of its series by name.
-        self._feed.shard.groups.group_of = groups.group_of  # type: ignore[method-assign]
+        self._feed.shard.groups.assigned |= {name: groups.group_of(name) for name in names}
 
     def run(self, progress: Progress) -> None:
         """Replay the history, with each gate that passed between two readings of a series."""

@@ -38,6 +38,8 @@ class Groups:
             stores or {name: CovariateStore(group) for name, group in settings.items()}
         )
         self.grids = {name: Grid(group) for name, group in settings.items()}
+        self.assigned: dict[str, str] = {}
+        """The group of some series by name, which goes before any pattern."""
         self._matchers = {
             name: re.compile("|".join(map(fnmatch.translate, globs))).match
             for name, globs in self.patterns.items()
@@ -63,6 +65,8 @@ class Groups:
 
     def group_of(self, series: str) -> str:
         """Return the first group with a pattern that matches `series`, or the default group."""
+        if series in self.assigned:
+            return self.assigned[series]
         for name, matches in self._matchers.items():
             if matches(series):
                 return name

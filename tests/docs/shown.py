@@ -42,4 +42,6 @@ ON_SERVERS = [line for line in _everything() if _SERVICES.match(line) or line.st
 DEMOS = [line for line in _everything() if line.startswith("foreband demo")]
 WEATHER = [line for line in _everything() if "foreband weather" in line]
 """These would call the real Open-Meteo, so tests/weather runs them against a server of its own."""
-OFFLINE = [line for line in _everything() if line not in ON_SERVERS + DEMOS + WEATHER]
+HISTORY = [line for line in _everything() if re.match(r"foreband (load|event)\b", line)]
+"""These need series and a database, which tests/system/test_loading.py sets up for their like."""
+OFFLINE = [line for line in _everything() if line not in ON_SERVERS + DEMOS + WEATHER + HISTORY]

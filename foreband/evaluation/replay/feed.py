@@ -80,6 +80,11 @@ class Feed:
         self.shard = Shard(Groups(settings, stores=stores))
         events = {each.id: each for own in histories.values() for each in own.table.events}
         self._undeclared = deque(sorted(events.values(), key=known_at))
+        assigned = self.shard.groups.assigned
+        for group, history in histories.items():  # a series with no readings goes with its partner
+            named = (name for each in history.table.events for name in (each.series, each.other))
+            assigned |= {name: group for name in named if name and name not in assigned}
+            assigned |= dict.fromkeys(history.names, group)
         self._slow_from, self._slow_every = -NEVER, 1
         for group, forecaster in self.shard.forecasters.items():
             forecaster.series_index.reuses_rows = not events

@@ -155,6 +155,8 @@ class Effects:
             return self._changes.changed.add(series)
         if error := self.refusal_of(series, NEVER):
             raise error
+        if handover.kind == "load":  # its replay has carried them out, and they must not follow it
+            self.before([(series, handover.start)], now)
         is_new = not self._holds(series)
         try:
             take_over(forecaster, handover, now)

@@ -33,7 +33,7 @@ class Handover(msgspec.Struct, gc=False):
     size: float | None = None
     """For `like`, the series' size as a multiple of the other's, if that was given."""
     start: int = NEVER
-    """The event's `from`, in milliseconds since 1970."""
+    """The event's `from`, or the time of a load's newest reading, in milliseconds since 1970."""
 
     @classmethod
     def of(
@@ -79,6 +79,9 @@ def take_over(forecaster: Forecaster, handover: Handover, now: int) -> None:
     if forecaster.outlooks.gates and not is_held and handover.kind != "rename":
         for marks in forecaster.outlooks.marks.state:
             marks[row] = now  # no gate of the past is due
+    elif (gates := forecaster.outlooks.gates) and handover.kind == "load":
+        passed = forecaster.outlooks.marks.state.in_history
+        passed[row] = max(passed[row], gates.complete_at(np.array([handover.start]))[0] - 1)
 
 
 def _catch_up(
