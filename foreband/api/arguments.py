@@ -9,6 +9,8 @@ import pandas as pd
 
 from foreband.evaluation.members import Given, by_name
 from foreband.inference.protocol import is_model
+from foreband.schemas.capacities import Capacities
+from foreband.schemas.capacity_file import read_capacities
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import DEFAULT_GROUP
@@ -24,6 +26,7 @@ Models = Given | Sequence[Given]
 _Table: TypeAlias = pd.DataFrame | pd.Series | str | Path
 _Source: TypeAlias = _Table | tuple[_Table, Mapping[str, Any]]
 Covariates: TypeAlias = _Source | Sequence[_Source] | None
+Limits: TypeAlias = _Table | Mapping[str, Any] | None
 
 
 def path_of(name: str | Path | None) -> Path | None:
@@ -73,9 +76,16 @@ def read_frame(
     return with_events(table, declared)
 
 
-def paths_of(covariates: Covariates, events: EventSource | None = None) -> list[Path]:
-    """Return the files among `covariates` and `events`."""
-    tables = [*(each.table for each in _sources_of(covariates)), events]
+def capacities_of(limits: Limits) -> Capacities | None:
+    """Return the argument `capacities` as a table, or raise SettingsError."""
+    if limits is None:
+        return None
+    return read_capacities(limits) if isinstance(limits, str | Path) else Capacities.of(limits)
+
+
+def paths_of(covariates: Covariates, *others: object) -> list[Path]:
+    """Return the files among `covariates` and the `others`, such as the events."""
+    tables = [*(each.table for each in _sources_of(covariates)), *others]
     return [Path(each) for each in tables if isinstance(each, str | Path)]
 
 

@@ -8,8 +8,10 @@ import pandas as pd
 
 from foreband.api.arguments import (
     Covariates,
+    Limits,
     Models,
     Names,
+    capacities_of,
     models_of,
     path_of,
     paths_of,
@@ -49,6 +51,7 @@ def backtest(
     retrain: bool = False,
     delay: str | None = None,
     hierarchy: str | Path | None = None,
+    capacities: Limits = None,
     seed: int = 0,
     out: str | Path | None = None,
     report: str | Path | None = None,
@@ -94,6 +97,8 @@ def backtest(
             without that.
         delay: With the setting `gate`, how long after its step a reading arrives, such as "2h".
         hierarchy: A CSV file of `parent,child` rows, whose forecasts are reconciled to add up.
+        capacities: Each series' limits, as a CSV file, a DataFrame with its columns, or a mapping
+            such as `{"feeder-7": 630}`; see docs/congestion.md.
         seed: The seed of the training. The same seed gives the same model.
         out: A Parquet, CSV or xlsx file for all forecasts, which need not fit in memory.
         report: An HTML file for the charts and tables. This needs the extra `report`.
@@ -104,7 +109,8 @@ def backtest(
 
     Returns:
         A `Backtest`, with the `verdict` in sentences and the DataFrames `scores`, `series`,
-        `weights`, `forecasts`, `totals` and `levels`.
+        `weights`, `forecasts`, `totals`, `levels`, `alerts`, `overload_scores` and
+        `overload_reliability`.
 
     Raises:
         ForebandError: If the frame cannot be read, or an argument is wrong.
@@ -119,7 +125,10 @@ def backtest(
     """
     if not models_of(model):
         raise SettingsError("model needs at least one recipe, or 'fallback'")
-    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates, events))
+    check_outputs(
+        *map(path_of, (out, report, hierarchy)), *paths_of(covariates, events, capacities)
+    )
+    limits = capacities_of(capacities)
     models, folder = models_of(model), path_of(repository)
     user_settings = with_stored(settings_of(known, past, settings, members), models, folder)
     user_settings = with_zone(user_settings, settings, frame, time, folder, by_name(models))
@@ -143,6 +152,7 @@ def backtest(
         retraining=RetrainingSettings() if retrain else None,
         delay=delay,
         hierarchy=path_of(hierarchy),
+        capacities=limits,
         jobs=jobs,
         scheduler=scheduler,
     )

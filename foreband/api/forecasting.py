@@ -9,8 +9,10 @@ import pandas as pd
 
 from foreband.api.arguments import (
     Covariates,
+    Limits,
     Models,
     Names,
+    capacities_of,
     models_of,
     path_of,
     paths_of,
@@ -50,6 +52,7 @@ def forecast(
     train_from: str | datetime | None = None,
     delay: str | None = None,
     hierarchy: str | Path | None = None,
+    capacities: Limits = None,
     seed: int = 0,
     out: str | Path | None = None,
     report: str | Path | None = None,
@@ -90,6 +93,8 @@ def forecast(
             it names a zone.
         delay: With the setting `gate`, how long after its step a reading arrives, such as "2h".
         hierarchy: A CSV file of `parent,child` rows, whose forecasts are reconciled to add up.
+        capacities: Each series' limits, as a CSV file, a DataFrame with its columns, or a mapping
+            such as `{"feeder-7": 630}`; see docs/congestion.md.
         seed: The seed of the training. The same seed gives the same model.
         out: A Parquet, CSV or xlsx file for the forecasts.
         report: An HTML file for the charts and tables. This needs the extra `report`.
@@ -98,8 +103,8 @@ def forecast(
             `country` or `min`. By default `timezone` is that of the frame's times, or else UTC.
 
     Returns:
-        A `ForecastResult`, with the DataFrames `forecasts`, `status`, `weights` and `totals`. Its
-        `notes` say why a forecast may not be trusted, and are also logged as warnings.
+        A `ForecastResult`, with the DataFrames `forecasts`, `overloads`, `status`, `weights` and
+        `totals`. Its `notes` say why a forecast may not be trusted, and are logged as warnings.
 
     Raises:
         ForebandError: If the frame cannot be read, or an argument is wrong.
@@ -111,7 +116,10 @@ def forecast(
     """
     if model is not None and (not (given := models_of(model)) or given[0] is not model):
         raise SettingsError("model takes one recipe, or 'fallback'; compare several in a backtest")
-    check_outputs(*map(path_of, (out, report, hierarchy)), *paths_of(covariates, events))
+    check_outputs(
+        *map(path_of, (out, report, hierarchy)), *paths_of(covariates, events, capacities)
+    )
+    limits = capacities_of(capacities)
     if is_model(model):
         model, members = FALLBACK, (*models_of(model), *models_of(members))
     groups = Groups({DEFAULT_GROUP: settings_of(known, past, settings, members)})
@@ -127,6 +135,7 @@ def forecast(
         seed=seed,
         delay=delay,
         hierarchy=path_of(hierarchy),
+        capacities=limits,
         jobs=jobs,
     )
     for note in results[DEFAULT_GROUP].notes:

@@ -42,6 +42,9 @@ def backtest(
         Path | None, flag("Write every forecast, as CSV, xlsx or Parquet.", "FILE")
     ] = None,
     report: Report = None,
+    alerts: Annotated[
+        Path | None, flag("Write the scores of the overload alerts, as --out does.", "FILE")
+    ] = None,
     all_scores: Annotated[
         bool, flag("Print every score and test too.", None, "--all-scores")
     ] = False,
@@ -62,12 +65,15 @@ def backtest(
     from foreband.evaluation.grouping import each_with_events, tables_by_group
     from foreband.evaluation.members import with_columns, with_stored
     from foreband.report.outputs import check_outputs, write_backtest
+    from foreband.schemas.capacity_file import read_capacities
     from foreband.stream.groups import Groups
     from foreband.training.data.declared import read_declared
     from foreband.training.data.history import parse_bounds
 
-    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config, events)
     everything = forecast.settings(operator, retraining=given(every=every, device=device))
+    inputs = everything.hierarchy, everything.capacities, forecast.config, events
+    check_outputs(out, report, *file.paths, *inputs, alerts=alerts)
+    capacities = read_capacities(everything.capacities) if everything.capacities else None
     everything.group(group)  # raises for an unknown one
     models, groups = model or ["default"], Groups.of(everything, from_models=False)
     completed = {
@@ -91,11 +97,12 @@ def backtest(
         device=everything.retraining.device,
         delay=delay,
         hierarchy=everything.hierarchy,
+        capacities=capacities,
         jobs=jobs,
         scheduler=scheduler,
         keep_forecasts=out is not None,
         track=progress_bar,
     )
-    write_backtest(results, out, report)
+    write_backtest(results, out, report, alerts)
     for result in each_group(results, sys.stdout):
         print_backtest(result, all_scores)

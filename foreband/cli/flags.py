@@ -178,7 +178,7 @@ class ForecastFlags(GridFlags):
 
 @dataclass
 class OperatorFlags:
-    """The flags for what grid operators add: schedules, totals, scenarios and a hierarchy."""
+    """The flags for what grid operators add, such as schedules, limits and a hierarchy."""
 
     gate: Annotated[
         list[str] | None, flag("Forecast the next day at this local time. Repeatable.", "HH:MM")
@@ -192,6 +192,10 @@ class OperatorFlags:
     hierarchy: Annotated[
         Path | None, flag("Make forecasts add up, by this file of parent,child rows.", "FILE")
     ] = None
+    capacities: Annotated[
+        Path | None, flag("Warn of overloads, by this file of series,capacity rows.", "FILE")
+    ] = None
+    unit: Annotated[str | None, flag("A unit for messages and charts, such as MW.", "TEXT")] = None
 
 
 @dataclass
@@ -211,9 +215,6 @@ class StreamFlags(OperatorFlags):
         str | None,
         flag("Triton's gRPC addresses. Without them, models run in this process.", "HOST:PORT,..."),
     ] = None
-    unit: Annotated[str | None, flag("A unit to copy into each forecast, such as MW.", "TEXT")] = (
-        None
-    )
     aggregate: Annotated[
         str | None, flag("Combine the readings within a step by mean, sum, last or hold.", "HOW")
     ] = None

@@ -56,12 +56,15 @@ def forecast(
     from foreband.evaluation.grouping import each_with_events, tables_by_group
     from foreband.forecasting.run import forecast_groups, with_models
     from foreband.report.outputs import check_outputs, write_forecast
+    from foreband.schemas.capacity_file import read_capacities
     from foreband.stream.groups import Groups
     from foreband.training.data.declared import read_declared
     from foreband.training.data.history import parse_bounds
 
-    check_outputs(out, report, *file.paths, operator.hierarchy, forecast.config, events)
     everything = forecast.settings(operator, retraining=given(device=device))
+    inputs = everything.hierarchy, everything.capacities, forecast.config, events
+    check_outputs(out, report, *file.paths, *inputs)
+    capacities = read_capacities(everything.capacities) if everything.capacities else None
     everything.group(group)  # raises for an unknown one
     groups = Groups.of(everything, from_models=False)
     groups = with_models(groups, model, everything.repository, group)
@@ -77,6 +80,7 @@ def forecast(
         device=everything.retraining.device,
         delay=delay,
         hierarchy=everything.hierarchy,
+        capacities=capacities,
         jobs=jobs,
         track=progress_bar,
     )
@@ -86,6 +90,8 @@ def forecast(
         if json:
             messages = [*result.newest.messages.values(), *result.newest.reconciled.values()]
             sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(messages))
+            if result.congestion:
+                print(wrapped(result.congestion), file=sys.stderr)
         else:
             print_forecast(result)
         sys.stdout.flush()

@@ -8,7 +8,7 @@ import numpy as np
 
 from foreband.arrays import Floats
 from foreband.cli.printing import print_table, printable, wrapped
-from foreband.evaluation.backtest.result import Backtest
+from foreband.evaluation.backtest.result import ALERTS, Backtest
 from foreband.evaluation.scoring.misses import DQ_COLUMNS
 from foreband.forecasting.result import ForecastResult
 from foreband.quantiles import reference_level
@@ -46,6 +46,12 @@ def print_forecast(result: ForecastResult) -> None:
     if result.settings.members:
         print("\nWeights of the members")
         print_table(result.shown_weights(names))
+    if result.congestion:
+        print(f"\n{wrapped(result.congestion)}")
+    if len(overloads := result.shown_overloads):
+        print_table(overloads.head(_MOST_ROWS))
+        if len(overloads) > _MOST_ROWS:
+            print(f"These are the worst {_MOST_ROWS}. In --out FILE, all have an excess.")
 
 
 def print_backtest(result: Backtest, all_scores: bool) -> None:
@@ -63,6 +69,8 @@ def print_backtest(result: Backtest, all_scores: bool) -> None:
     for heading, table in result.further_scores.items():
         print(f"\n{heading}")
         print_table(table)
+        if heading == ALERTS:
+            print(*map(wrapped, result.alert_verdict), sep="\n")
     if all_scores:
         print("\nAll scores")
         print_table(result.scores.drop(columns=DQ_COLUMNS))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from foreband.evaluation.replay.feed import Feed, TimedGates
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.hierarchy import ReconciledForecast, ReconciledSchedule
 from foreband.schemas.messages import Forecast, Schedule, to_milliseconds
 from foreband.stream.core.batches import Observed
@@ -43,6 +44,7 @@ def replay_to_end(
     models: Mapping[str, ActiveModels],
     gates: TimedGates,
     trees: Trees | None,
+    capacities: Capacities,
     progress: Progress,
 ) -> Newest:
     """Replay some groups through one shard, and return the messages that it would publish last.
@@ -50,7 +52,7 @@ def replay_to_end(
     With `gates`, those are the schedules of the last gate. The earlier gates are issued too, since
     a schedule is calibrated on those before it.
     """
-    feed = Feed(histories, models)
+    feed = Feed(histories, models, capacities=capacities)
     shard, steps = feed.shard, {group: history.steps() for group, history in histories.items()}
     last_slots = {
         name: slot

@@ -1,21 +1,25 @@
 """The result of `foreband.forecast`, which gives each series' next forecast as frames."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from foreband.arrays import Floats, Integers
 from foreband.evaluation.backtest.forecasts import quantile_columns
+from foreband.evaluation.replay.limits import limits_at, of_a_sum, risks_at
 from foreband.evaluation.scoring.compared import reference_coverage
+from foreband.forecasting.congestion import Judged, likely_overloads, overloads_in_words, with_risks
 from foreband.forecasting.events import at_targets
 from foreband.forecasting.newest import Newest
 from foreband.forecasting.notes import notes_on, notes_on_events
 from foreband.quantiles import reference_level
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.schemas.hierarchy import ReconciledForecast, ReconciledSchedule
+from foreband.schemas.hierarchy import SUM, ReconciledForecast, ReconciledSchedule
 from foreband.schemas.holiday_calendar import region_hint
 from foreband.schemas.messages import FALLBACK, Event, Forecast, Schedule, Total, to_milliseconds
 from foreband.schemas.pretrained import CATALOGUE
@@ -31,7 +35,8 @@ _SHORT_DAYS = 90
 class ForecastResult:
     """The next forecast of each series in one group.
 
-    `forecasts`, `totals`, `status`, `weights` and `notes` are public, and the rest is internal.
+    `forecasts`, `overloads`, `totals`, `status`, `weights` and `notes` are public, and the rest is
+    internal.
     """
 
     settings: ForecastSettings
@@ -50,6 +55,7 @@ class ForecastResult:
     """The length of the history."""
     declared: Sequence[Event] = ()
     """The operators' events that concern the group."""
+    capacities: Capacities = field(default_factory=Capacities)
 
     def __repr__(self) -> str:
         return f"<Forecast: {' '.join([self.summary, *self.notes])}>"
@@ -150,6 +156,9 @@ class ForecastResult:
         Those are `series`, `issued_at`, `target_time` (both in UTC), `horizon` (in steps), `actual`
         (NaN here), and a column for each quantile, such as `q0.5`, in the series' units. If any
         events were given, the text `events` names those that change the row.
+
+        With any limits there are also `capacity`, `probability`, and on the rows that `overloads`
+        lists, `excess`. The same three with `reverse_` before them are for the lower limit.
         """
         messages, grid = list(self.messages.values()), Grid(self.settings)
         counts = [len(each.target_times) for each in messages]
@@ -163,6 +172,8 @@ class ForecastResult:
         }
         quantiles = np.concatenate([quantiles_of(each) for each in messages])
         frame = pd.DataFrame(columns | quantile_columns(quantiles, self.settings))
+        if self._judged:
+            frame = with_risks(frame, self._judged, self.overloads)
         if self.declared:
             texts: list[str] = []
             for each in messages:
@@ -173,6 +184,75 @@ class ForecastResult:
             return frame
         levels = [m.level if isinstance(m, ReconciledForecast) else None for m in messages]
         return frame.assign(level=pd.array(levels, "Int64").repeat(counts))
+
+    @cached_property
+    def overloads(self) -> pd.DataFrame:
+        """The overloads whose chance reaches `capacity_alert`, the likeliest and largest first.
+
+        A series has at most one row in each direction. In a hierarchy, they are from the
+        reconciled forecasts.
+
+        series       The name of the series.
+        direction    "forward" for a reading above the limit, or "reverse" for one below it.
+        target_time  The step at which it is likeliest, in UTC.
+        capacity     The limit at that time, in the series' units.
+        probability  The chance at that time.
+        excess       The median distance beyond the limit, if it is passed.
+        """
+        return likely_overloads(self._judged)
+
+    @property
+    def congestion(self) -> str:
+        """A sentence on the `overloads`, which is empty if no series has a limit."""
+        if all(np.isnan(each.risks.limits).all() for each in self._judged.values()):
+            return ""
+        first, horizon = next(iter(self.messages.values())), self.settings.horizon
+        when, hint = f"within the horizon of {horizon} step{'s' * (horizon > 1)}", ""
+        if isinstance(first, Schedule | ReconciledSchedule):
+            when = f"on {first.day}"
+        elif Step.parse(self.settings.step).unit == "s":
+            hint = " For tomorrow's whole day, give --gate 23:59."
+        count, threshold = len(self.overloads), self.settings.capacity_alert
+        return overloads_in_words(self._judged, count, when, threshold) + hint
+
+    @property
+    def shown_overloads(self) -> pd.DataFrame:
+        """The `overloads` for printing, with local times and the chance in percent."""
+        table = self.overloads.set_index("series").rename_axis(None)
+        columns = {
+            "direction": table["direction"],
+            "time": self.local_text(table["target_time"]),
+            "chance": table["probability"].map("{:.0%}".format),
+            "limit": table["capacity"],
+            "beyond it by": table["excess"],
+        }
+        return pd.DataFrame({name: each.array for name, each in columns.items()}, table.index)
+
+    def limits_of(self, series: str, times: Integers) -> Floats:
+        """Return a series' upper and lower limits [2, times], with NaN where it has none."""
+        if series not in self._judged:
+            return np.full((2, len(times)), np.nan)
+        return limits_at(self.capacities, self._judged[series].settings, [series], times[None])[
+            :, 0
+        ]
+
+    @cached_property
+    def _judged(self) -> dict[str, Judged]:
+        """Each of the `messages` with its limits, or none without a table or a `capacity`."""
+        if not len(self.capacities) and self.settings.capacity is None:
+            return {}
+        found, summed = {}, of_a_sum(self.settings)
+        for name, message in self.messages.items():
+            own = (
+                summed
+                if message.model == SUM and name not in self.newest.messages
+                else self.settings
+            )
+            times = np.array([*map(to_milliseconds, message.target_times)])
+            quantiles = quantiles_of(message)
+            risks = risks_at(self.capacities, own, [name], times[None], quantiles[None])
+            found[name] = Judged(own, times, quantiles, risks)
+        return found
 
     @cached_property
     def totals(self) -> pd.DataFrame:
@@ -196,15 +276,18 @@ class ForecastResult:
         index = reference_level(np.array(levels))
         share = f"{100 * reference_coverage(settings):.4g}%"
         shown = {"median": 0.5, f"{share} from": levels[index], "to": levels[-1 - index]}
-        if "total" in frame:
-            second = frame["total"]
-        else:
-            is_dated = Step.parse(settings.step).unit != "s"
-            times = frame["target_time"].dt.tz_convert(settings.timezone).rename("time")
-            clock = " %H:%M:%S" if times.dt.second.any() else " %H:%M"
-            second = times.dt.strftime("%Y-%m-%d" + ("" if is_dated else clock))
+        second = frame["total"] if "total" in frame else self.local_text(frame["target_time"])
         table = pd.DataFrame({name: frame[f"q{level:g}"] for name, level in shown.items()})
         return table.set_index([frame["series"], second]).rename_axis([None, None])
+
+    def local_text(self, times: pd.Series) -> pd.Series:
+        """Write times on the local clock. In an hour that the clock repeats, the zone follows."""
+        local = times.dt.tz_convert(zone := self.settings.timezone)
+        if Step.parse(self.settings.step).unit != "s":
+            return local.dt.strftime("%Y-%m-%d")
+        text = local.dt.strftime("%Y-%m-%d %H:%M" + ":%S" * bool(local.dt.second.any()))
+        is_repeated = local.dt.tz_localize(None).dt.tz_localize(zone, ambiguous="NaT").isna()
+        return text.mask(is_repeated, text + local.dt.strftime(" %Z"))
 
 
 def quantiles_of(forecast: Forecast | Total) -> np.ndarray:

@@ -34,12 +34,14 @@ from foreband.evaluation.parallel.shards import Shard, Shards
 from foreband.evaluation.parallel.threads import in_threads
 from foreband.evaluation.recipes import trained
 from foreband.evaluation.replay.feed import gates_until
+from foreband.evaluation.replay.limits import warn_of_unknown
 from foreband.evaluation.replay.merged import merged_gates
 from foreband.evaluation.slow import announce
 from foreband.forecasting.events import at_the_end, ended
 from foreband.forecasting.newest import Newest, replay_to_end
 from foreband.forecasting.result import ForecastResult
 from foreband.inference import ModelVersion, OnnxBackend, Repository
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.errors import DataError, ModelError, SettingsError
 from foreband.schemas.events import ENDINGS, PERIODS, Events
 from foreband.schemas.forecast_settings import ForecastSettings
@@ -122,6 +124,7 @@ def forecast_groups(
     device: str = "cpu",
     delay: str | None = None,
     hierarchy: Path | None = None,
+    capacities: Capacities | None = None,
     jobs: int | None = None,
     track: Tracker = lambda task: nullcontext(lambda share: None),
 ) -> dict[str, ForecastResult]:
@@ -131,7 +134,7 @@ def forecast_groups(
     newest version of its own model instead. The same goes for the members that its settings name,
     and `members` has any of those that are objects or recipe files. The settings must be those of
     `with_models`. With gates, the result is the schedule of the first gate by which all readings
-    have arrived, each after a `delay`.
+    have arrived, each after a `delay`. `capacities` are the limits of single series.
     """
     check_pool(jobs, None)
     stored = Repository(repository) if repository else None
@@ -149,6 +152,8 @@ def forecast_groups(
     names = {group: each.history.names for group, each in planned.items()}
     settings = {group: each.history.settings for group, each in planned.items()}
     tied = hierarchy_of(hierarchy, settings, names)
+    capacities = capacities or Capacities()
+    warn_of_unknown(capacities, [each.table for each in groups.values()], tied)
 
     with tempfile.TemporaryDirectory() as scratch, closing(OnnxBackend()) as backend:
         models = {}
@@ -174,11 +179,13 @@ def forecast_groups(
             )
             gates = merged_gates(histories.values(), planned[tied.groups[0]].lateness, last)
             with track("replaying the history") as progress:
-                whole = replay_to_end(histories, models, gates, tied.trees, progress)
+                whole = replay_to_end(histories, models, gates, tied.trees, capacities, progress)
             newest = _divided(whole, {group: names[group] for group in tied.groups})
         for group in [group for group in planned if group not in newest]:
             with tracking(group, groups, track)("replaying the history") as progress:
-                newest[group] = _replay(planned[group], models[group], train_from, jobs, progress)
+                newest[group] = _replay(
+                    planned[group], models[group], train_from, capacities, jobs, progress
+                )
 
     results = {}
     for group, each in planned.items():
@@ -214,6 +221,7 @@ def forecast_groups(
             days=(each.history.time[-1] - each.history.time[0]) / DAY,
             has_future_rows=each.has_future_rows,
             declared=events,
+            capacities=capacities,
         )
     return results
 
@@ -275,7 +283,12 @@ def _plan(
 
 
 def _replay(
-    group: _Group, active: ActiveModels, start: int | None, jobs: int | None, progress: Progress
+    group: _Group,
+    active: ActiveModels,
+    start: int | None,
+    capacities: Capacities,
+    jobs: int | None,
+    progress: Progress,
 ) -> Newest:
     """Replay one group from the time `start` on, in shards of series on `jobs` threads."""
     history, shards = group.history, Shards(group.history, int(group.history.time[-1]) + 1)
@@ -289,6 +302,7 @@ def _replay(
             {DEFAULT_GROUP: active},
             gates,
             None,
+            capacities,
             lambda share: progress(share * weight),
         )
 

@@ -13,6 +13,11 @@ from foreband.report.events import shapes_of
 from foreband.report.page import BLUE, INK, figure, label
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Event
+from foreband.schemas.step import Step
+
+_RED = "#dc2626"
+_NUMBER = ",.6~r"
+"""Plotly's format for six significant digits, with no prefix such as k."""
 
 
 class Fan(NamedTuple):
@@ -27,11 +32,15 @@ class Fan(NamedTuple):
     """The times of the readings, in milliseconds since 1970, as [times]."""
     readings: Floats
     """The values of the readings, as [times]."""
+    limits: Floats | None = None
+    """The upper and the lower limit at `all_times`, as [2, times], with NaN where there is none."""
+    peak: str = ""
+    """If given, the highest median is marked with this text."""
 
     @property
     def all_times(self) -> Integers:
-        """The times of the readings and of the targets."""
-        return np.concatenate([self.times, self.targets])
+        """The times of the readings and of the targets, in ascending order."""
+        return np.union1d(self.times, self.targets)
 
 
 def fan_chart(
@@ -47,20 +56,30 @@ def fan_chart(
     views = [_view(fan, settings, last) for fan in fans]
     for view, fan in zip(views, fans, strict=True) if events else ():
         view["shapes"] = shapes_of(events, fan.name, fan.all_times, settings)
-    chart.update_layout(shapes=views[0].get("shapes"))
+    chart.update_layout(shapes=views[0].get("shapes"), hovermode="x unified")
+    is_dated = Step.parse(settings.step).unit != "s"
+    chart.update_xaxes(hoverformat="%a %Y-%m-%d" + ("" if is_dated else " %H:%M"))
+    chart.update_yaxes(exponentformat="none")
+    # In a template, a percent sign in the unit could begin a placeholder.
+    value = f"%{{y:{_NUMBER}}} {label(settings.unit or '').replace('%', '&#37;')}".rstrip()
     for index, fan in enumerate(fans):
         times = local_times(fan.targets, settings)
         common = {"x": times, "mode": "lines", "visible": index == 0, "meta": index}
+        common["hovertemplate"] = value
         for k, coverage in reversed(list(enumerate(settings.coverages, 1))):
             name, shade = f"{100 * coverage:.4g}%", _shade(1 - k / middle)
             edge = common | {"line_width": 0, "legendgroup": str(k), "name": name}
             lower, upper = fan.quantiles[:, middle - k], fan.quantiles[:, middle + k]
             if len(times) == 1:  # a band needs two times
                 bar = {"x": times.repeat(2), "line_width": 14, "line_color": shade}
+                bar["hovertemplate"] = f"{lower[0]:,.6g} to {upper[0]:,.6g}"
                 chart.add_scatter(y=np.r_[lower, upper], **edge | bar)
                 continue
-            chart.add_scatter(y=lower, showlegend=False, **edge)
-            chart.add_scatter(y=upper, fill="tonexty", fillcolor=shade, **edge)
+            chart.add_scatter(
+                y=lower, showlegend=False, hoverinfo="skip", **edge | {"hovertemplate": None}
+            )
+            both = {"customdata": lower, "hovertemplate": f"%{{customdata:{_NUMBER}}} to {value}"}
+            chart.add_scatter(y=upper, fill="tonexty", fillcolor=shade, **edge | both)
         median = common | {"mode": "markers" if len(times) == 1 else "lines"}
         chart.add_scatter(
             y=fan.quantiles[:, middle], name="median", line={"color": BLUE, "width": 1.6}, **median
@@ -69,6 +88,19 @@ def fan_chart(
         chart.add_scatter(
             y=fan.readings, name="readings", line={"color": INK, "width": 1.2}, **readings
         )
+        _add_limits(chart, fan, common | {"x": local_times(fan.all_times, settings)})
+        if fan.peak:
+            step = fan.quantiles[:, middle].argmax()
+            chart.add_scatter(
+                y=fan.quantiles[[step], middle],
+                name="peak",
+                text=[label(fan.peak)],
+                textposition="top left",
+                marker={"color": BLUE, "size": 9, "symbol": "diamond"},
+                hoverinfo="skip",
+                cliponaxis=False,
+                **common | {"x": times[[step]], "mode": "markers+text", "hovertemplate": None},
+            )
     buttons = [
         {
             "label": label(fan.name),
@@ -87,6 +119,13 @@ def fan_chart(
         chart.update_xaxes(range=views[0]["xaxis.range"], rangeslider={"thickness": 0.08})
         chart.update_yaxes(range=views[0]["yaxis.range"], fixedrange=False)
     return chart
+
+
+def _add_limits(chart: go.Figure, fan: Fan, common: dict[str, Any]) -> None:
+    for k, (name, dash) in enumerate([("limit", "dash"), ("reverse limit", "dot")]):
+        if fan.limits is not None and not np.isnan(fan.limits[k]).all():
+            line = {"color": _RED, "width": 1.4, "dash": dash, "shape": "hv"}
+            chart.add_scatter(y=fan.limits[k], name=name, line=line, **common)
 
 
 def _view(fan: Fan, settings: ForecastSettings, last: int) -> dict[str, Any]:

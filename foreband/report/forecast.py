@@ -11,12 +11,14 @@ from foreband.report.events import list_events
 from foreband.report.fan import Fan, fan_chart
 from foreband.report.page import Page
 from foreband.schemas.messages import to_milliseconds
+from foreband.tables.output.display import number
 
 _MOST_SERIES = 50
+_MOST_OVERLOADS = 200
 
 
 def write_report(results: Mapping[str, ForecastResult], path: Path) -> None:
-    """Write each group's fan chart and forecasts to `path`, for its first 50 series."""
+    """Write each group's fan chart and forecasts to `path`, for 50 of its series."""
     page = Page("Forecast")
     for result in page.each_group(results):
         _add_group(result, page)
@@ -24,14 +26,23 @@ def write_report(results: Mapping[str, ForecastResult], path: Path) -> None:
 
 
 def _add_group(result: ForecastResult, page: Page) -> None:
-    names = list(result.messages)[:_MOST_SERIES]
+    # The series at risk come first, so that the chart opens on the worst.
+    names = list(dict.fromkeys([*result.overloads["series"], *result.messages]))[:_MOST_SERIES]
     page.note(result.summary)
-    page.lead(result.notes)
+    page.lead(filter(None, [result.congestion, *result.notes]))
+    if len(overloads := result.shown_overloads):
+        page.table(overloads.head(_MOST_OVERLOADS))
+        page.note(
+            "The worst is first. The last column is the median excess, if the limit is passed."
+            + f" These are the first {_MOST_OVERLOADS}." * (len(overloads) > _MOST_OVERLOADS)
+        )
     fans = [_fan(result, name) for name in names]
     page.plots(fan_chart(fans, result.settings, events=result.declared))
     page.note(
         "The blue line is the median: a reading is as likely to be above it as below. Each band "
-        "should hold the share of readings that the legend gives."
+        "should hold the share of readings that the legend gives. The peak is the highest median."
+        + f" Values are in {result.settings.unit}."
+        * bool(result.settings.unit)
     )
     if len(names) < len(result.messages):
         page.note(f"This page shows the first {len(names)} series. --out writes them all.")
@@ -56,4 +67,8 @@ def _fan(result: ForecastResult, name: str) -> Fan:
     # In a hierarchy, a parent with no meter of its own has a forecast but no readings.
     recent = result.newest.recent.get(name, pd.Series(index=pd.Index([], "int64"), dtype=float))
     targets = np.array([to_milliseconds(time) for time in message.target_times])
-    return Fan(name, targets, quantiles_of(message), recent.index.to_numpy(), recent.to_numpy())
+    fan = Fan(name, targets, quantiles_of(message), recent.index.to_numpy(), recent.to_numpy())
+    step = int(np.argmax(message.median))
+    size = f"{number(message.median[step])} {result.settings.unit or ''}".rstrip()
+    time = result.local_text(pd.Series(pd.to_datetime(targets[[step]], unit="ms", utc=True)))[0]
+    return fan._replace(limits=result.limits_of(name, fan.all_times), peak=f"{size} at {time}")

@@ -1,18 +1,25 @@
-"""The charts of a backtest's totals, scenarios and hierarchy. Each shows one series."""
+"""The charts of a backtest's overloads, and of one series' totals, scenarios and hierarchy."""
 
 import numpy as np
+import pandas as pd
 import plotly.graph_objects as go
 
-from foreband.evaluation.backtest.result import Backtest
+from foreband.evaluation.backtest.result import ALERTS, CHANCES, Backtest
 from foreband.evaluation.backtest.together import Reconciled
 from foreband.evaluation.replay.run import Replay
 from foreband.evaluation.scoring.compared import local_times
 from foreband.evaluation.scoring.outlooks import actual_totals
 from foreband.quantiles import reference_level
-from foreband.report.page import BLUE, INK, figure, label
+from foreband.report.page import BLUE, GREY, INK, figure, label
 from foreband.schemas.forecast_settings import ForecastSettings
 
 NOTES = {
+    ALERTS: "A feeder-day is one series on one local day. It was warned of if the chance at one of "
+    "its steps reached the threshold before any overload of that day. Lead is the hits' median "
+    "time from the first warning to the first overload.",
+    CHANCES: "The chance of each forecast's likeliest step, against an overload at any of its "
+    "steps. A lower Brier score is better. The constant is each series' own share of overloads, "
+    "known in hindsight. Reliable chances lie on the dotted line.",
     "Totals": "The sum and the peak of each forecast's steps, beside what the sum or the largest "
     "of the steps' own bounds would have given.",
     "Dependence between steps": "Lower is better. Step by step, the same values are drawn "
@@ -28,11 +35,30 @@ _MOST_PATHS = 30
 def further_charts(result: Backtest, heading: str) -> list[go.Figure]:
     """Return the charts that go with the table of scores under `heading`, a key of `NOTES`."""
     settings, excerpts = result.settings, result.excerpts
+    if heading in (ALERTS, CHANCES):
+        return [_reliability(result.overload_reliability)] if heading == CHANCES else []
     if heading == "Totals":
         return [_total(excerpts.totals, name, settings) for name in ("sum", "peak")]
     if heading == "Reconciled, by level" and result.reconciled:
         return [_reconciled(result.reconciled, settings)]
     return [_scenarios(excerpts.scenarios, settings)] if excerpts.scenarios else []
+
+
+def _reliability(table: pd.DataFrame) -> go.Figure:
+    """Draw how often an overload followed each band of chances, in each direction."""
+    chart = figure(x="chance of an overload", y="share overloaded", height=400)
+    for direction, bands in table.groupby("direction"):
+        chart.add_scatter(
+            x=bands["mean chance"],
+            y=bands["overloaded"],
+            name=direction,
+            mode="lines+markers",
+            customdata=bands["forecasts"],
+            hovertemplate="%{y:.0%} of %{customdata:,} forecasts at %{x:.0%}",
+        )
+    ideal = {"dash": "dot", "color": GREY}
+    chart.add_scatter(x=[0, 1], y=[0, 1], name="ideal", mode="lines", line=ideal)
+    return chart.update_xaxes(tickformat=".0%").update_yaxes(tickformat=".0%")
 
 
 def _total(run: Replay, name: str, settings: ForecastSettings) -> go.Figure:

@@ -8,9 +8,14 @@ import numpy as np
 import pandas as pd
 
 from foreband.evaluation.replay.run import Replay
+from foreband.evaluation.replay.spool import Columns
 from foreband.evaluation.replay.stored import StoredReplay
 from foreband.evaluation.scoring.outlooks import actual_totals
 from foreband.schemas.forecast_settings import ForecastSettings
+from foreband.tables.output.files import with_same_columns
+
+PREFIXES = "", "reverse_"
+"""What the names of each direction's columns begin with."""
 
 
 class Forecasts:
@@ -32,7 +37,7 @@ class Forecasts:
     def frames(self) -> Iterator[pd.DataFrame]:
         """Yield a row for each series, origin and target. Several recipes add a `model` column."""
         for name in self.base:
-            for frame in self._frames_of(name):
+            for frame in with_same_columns(self._frames_of(name)):
                 yield frame.assign(model=name) if len(self.base) > 1 else frame
 
     def total_frames(self) -> Iterator[pd.DataFrame]:
@@ -43,15 +48,11 @@ class Forecasts:
                 columns = _origin_columns(run, 1) | {"total": name, "actual": actual}
                 yield pd.DataFrame(columns | quantile_columns(run.extras[name], self._settings))
 
-    def _frames_of(self, recipe: str) -> Iterator[pd.DataFrame]:
-        if not self.in_hierarchy:
-            yield from map(self._frame, self.base[recipe].parts())
-            return
-        for run in self.reconciled[recipe].parts() if self.reconciled else ():
-            levels = run.extras["level"].repeat((run.leads > 0).sum(axis=1))
-            yield self._frame(run).assign(level=pd.array(levels, "Int64"))
-        for run in self.base[recipe].parts(without=self.in_hierarchy):
-            yield self._frame(run).assign(level=pd.NA).astype({"level": "Int64"})
+    def _frames_of(self, recipe: str) -> list[Iterator[pd.DataFrame]]:
+        """Return the reconciled frames and the others, whose columns may differ."""
+        reconciled = self.reconciled[recipe].parts() if self.reconciled else ()
+        others = self.base[recipe].parts(without=self.in_hierarchy)
+        return [map(self._frame, reconciled), map(self._frame, others)]
 
     def _frame(self, run: Replay) -> pd.DataFrame:
         columns = _origin_columns(run, run.leads.shape[1]) | {
@@ -59,7 +60,11 @@ class Forecasts:
             "horizon": run.leads.ravel(),
             "actual": run.extras["actual"].ravel(),
         }
-        frame = pd.DataFrame(columns | quantile_columns(run.quantiles, self._settings))
+        columns |= quantile_columns(run.quantiles, self._settings) | risk_columns(run.extras)
+        if self.in_hierarchy:
+            levels = run.extras.get("level", np.full(len(run.series), np.nan))
+            columns["level"] = pd.array(levels.repeat(run.leads.shape[1]), "Int64")
+        frame = pd.DataFrame(columns)
         return frame[frame["horizon"] > 0].reset_index(drop=True) if self._settings.gate else frame
 
 
@@ -67,6 +72,16 @@ def quantile_columns(quantiles: np.ndarray, settings: ForecastSettings) -> dict[
     """Flatten quantiles [..., levels] into a column for each level, named like `q0.025`."""
     levels = enumerate(settings.levels)
     return {f"q{level:g}": quantiles[..., index].ravel() for index, level in levels}
+
+
+def risk_columns(extras: Columns) -> dict[str, Any]:
+    """Flatten any `limits` and `chances` of a replay into two columns for each direction."""
+    columns = {}
+    for k, prefix in enumerate(PREFIXES) if "limits" in extras else ():
+        limits, chances = (extras[name][:, k].ravel() for name in ("limits", "chances"))
+        columns[f"{prefix}capacity"] = limits
+        columns[f"{prefix}probability"] = np.where(np.isnan(limits), np.nan, chances)
+    return columns
 
 
 def _origin_columns(run: Replay, targets: int) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from foreband.evaluation.scoring.compared import Compared, reference_coverage
 from foreband.evaluation.scoring.excerpts import Excerpts
 from foreband.evaluation.scoring.misses import DQ_COLUMNS, misses_of, overlap
 from foreband.evaluation.scoring.outlooks import path_scores_of, total_scores
+from foreband.evaluation.scoring.overloads import OverloadSums
 from foreband.evaluation.scoring.series_scores import WORST, series_scores
 from foreband.evaluation.scoring.tally import Tally
 from foreband.evaluation.scoring.verdict import Verdict
@@ -23,6 +24,9 @@ from foreband.schemas.holiday_calendar import region_hint
 from foreband.schemas.messages import Event
 from foreband.schemas.model_events import ModelEvent
 from foreband.tables.base.cells import listing
+
+ALERTS, CHANCES = "Overload alerts, by feeder-day", "Chance of an overload"
+"""The headings of two of the `further_scores`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +42,8 @@ class Backtest:
     - `forecasts` holds every forecast, beside the actual value.
     - `totals` holds the forecast sums and peaks, if `totals=True` was given.
     - `levels` scores each level of a `hierarchy`, if one was given.
+    - `alerts`, `overload_scores` and `overload_reliability` score the warnings of overload, if any
+      series has a limit.
 
     The others serve the command and its report, and may change. If several models were tested, only
     `scores`, `weights` and `forecasts` cover them all, and the rest describe the first. Each model
@@ -77,6 +83,7 @@ class Backtest:
     """The first recipe's results after reconciliation, or None without a hierarchy."""
     _forecasts: Forecasts | None
     _arrays: Compared | None
+    _overloads: OverloadSums
     declared: tuple[Event, ...] = ()
     """The operators' events that the test allows for."""
 
@@ -125,6 +132,9 @@ class Backtest:
         horizon      The number of steps from the origin to the target.
         actual       The value in the data, or NaN if there is none or it is excluded.
         q0.05, ...   The quantile at each level, in the series' units. `q0.5` is the median.
+        capacity     With any limits: the upper one at the target, or NaN if there is none.
+        probability  The chance of a reading above it. `reverse_capacity` and `reverse_probability`
+                     are the lower limit, with its sign, and the chance of a reading below it.
         level        The series' level in a `hierarchy`, if one was given. It is missing for a
                      series outside the hierarchy. The others' quantiles are reconciled.
         model        The name of the model, if several were tested.
@@ -286,12 +296,66 @@ class Backtest:
         return self.reconciled.levels if self.reconciled else pd.DataFrame()
 
     @cached_property
+    def alerts(self) -> pd.DataFrame:
+        """The first model's alerts by feeder-day, indexed by `direction` and `threshold`.
+
+        A series' local day is warned of if the chance of an overload at one of its steps reached
+        the threshold before any overload of that day. The table is empty without limits.
+
+        hits, misses         The number of days with an overload that were warned of, and were not.
+        false alarms, quiet  The same for the days without an overload.
+        lead hours           The hits' median time from the first warning to the first overload.
+        """
+        return self._overloads.alerts(self.settings)
+
+    @cached_property
+    def overload_scores(self) -> pd.DataFrame:
+        """How well the chance of each forecast's likeliest step foretold an overload at any step.
+
+        It is indexed by `direction`, and empty without limits.
+
+        forecasts      The number of forecasts, or of schedules, with a limit and a reading.
+        mean chance    Their mean chance.
+        overloaded     The share of them that had an overload.
+        Brier score    The chance's mean squared error. Lower is better.
+        of a constant  The Brier score of each series' own share of overloads, known in hindsight.
+        """
+        return self._overloads.brier()
+
+    @cached_property
+    def overload_reliability(self) -> pd.DataFrame:
+        """The first three columns of `overload_scores`, by `direction` and band of chance.
+
+        The index level `from` is the band's lowest chance. If the chances are reliable,
+        `overloaded` is near `mean chance`.
+        """
+        return self._overloads.reliability()
+
+    @property
+    def alert_verdict(self) -> list[str]:
+        """A sentence for each direction on the alerts at the setting `capacity_alert`."""
+        threshold, sentences = self.settings.capacity_alert, []
+        for (direction, at), hits, misses, false, quiet, lead in self.alerts.itertuples():
+            if at == threshold:
+                kind = "an overload" if direction == "forward" else "a reverse overload"
+                warned = f" Alerts at a chance of {100 * threshold:g}% "
+                if hits + misses:
+                    ahead = f" (a median of {lead:.3g} hours ahead)" if hits else ""
+                    warned += f"warned of {hits:,}{ahead}, missed {misses:,}, and "
+                sentences.append(
+                    f"{hits + misses:,} of {hits + misses + false + quiet:,} feeder-days had "
+                    f"{kind}.{warned}gave {false:,} false alarm{'s' * (false != 1)}."
+                )
+        return sentences
+
+    @cached_property
     def further_scores(self) -> dict[str, pd.DataFrame]:
-        """The first recipe's tables for totals, whole paths and a hierarchy, by heading.
+        """The first recipe's tables for overloads, totals, paths and a hierarchy, by heading.
 
         A table is left out if the settings did not ask for it.
         """
-        found = {"Totals": total_scores(self.tally.totals)} if self.settings.totals else {}
+        found = {ALERTS: self.alerts, CHANCES: self.overload_scores}
+        found |= {"Totals": total_scores(self.tally.totals)} if self.settings.totals else {}
         found["Dependence between steps"] = path_scores_of(self.tally.paths)
         found["Reconciled, by level"] = self.levels
         return {heading: table for heading, table in found.items() if len(table)}

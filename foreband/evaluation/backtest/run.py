@@ -30,10 +30,12 @@ from foreband.evaluation.parallel.period import Period, earliest, opening_of
 from foreband.evaluation.parallel.shards import Shards
 from foreband.evaluation.parallel.threads import Threads
 from foreband.evaluation.recipes import trained
+from foreband.evaluation.replay.limits import warn_of_unknown
 from foreband.evaluation.replay.run import nothing_to_test
 from foreband.evaluation.replay.stored import StoredReplay
 from foreband.evaluation.slow import announce
 from foreband.inference import ModelVersion, OnnxBackend
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.errors import DataError, SettingsError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.members import is_pretrained, name_of
@@ -71,6 +73,7 @@ def backtest_groups(
     device: str = "cpu",
     delay: str | None = None,
     hierarchy: Path | None = None,
+    capacities: Capacities | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     keep_forecasts: bool = True,
@@ -88,6 +91,7 @@ def backtest_groups(
 
     With `retraining`, the retrainer runs through the test period, and each recipe is also scored
     without it. With gates, readings arrive after a `delay`, and only the schedules are scored.
+    Alerts are scored against the `capacities`, and the setting `capacity`.
 
     Shards of series are replayed on `jobs` threads, or on the Dask cluster of a `scheduler`.
     Unless `sharded`, each group is one shard, and its result keeps all its arrays.
@@ -116,6 +120,8 @@ def backtest_groups(
         {group: each.job.settings for group, each in tested.items()},
         {group: each.shards.names for group, each in tested.items()},
     )
+    capacities = capacities or Capacities()
+    warn_of_unknown(capacities, [each.table for each in groups.values()], tied)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         # Connecting comes first, so that a wrong address does not waste the training.
@@ -130,7 +136,9 @@ def backtest_groups(
                 folders = repository or scratch, scratch / ".members"
                 contenders = _contenders(found, joining, group, each, folders, seed, own_track)
             retrained = [name for name, own in contenders.items() if retraining and own.champion]
-            each.job = replace(each.job, models=contenders, retrained=retrained)
+            each.job = replace(
+                each.job, models=contenders, retrained=retrained, capacities=capacities
+            )
         together = replay_together(tested, tied, retraining, scratch, track)
         results = {}
         for group, each in tested.items():
@@ -259,10 +267,14 @@ def _score(tested: TestedGroup, together: Together, pool: Pool, track: Tracker) 
         track(task) as progress,
         closing(pool.run(job, _tasks(tested, together.replays), progress)) as outcomes,
     ):
-        tally, excerpts, _, arrays = _summed(outcomes, tested.shards.names, forecasts)
+        tally, excerpts, _, arrays, overloads = _summed(outcomes, tested.shards.names, forecasts)
     events, reconciled = together.events, together.reconciled
     declared = tuple(tested.history.events)
-    return Backtest(job.settings, tally, excerpts, events, reconciled, forecasts, arrays, declared)
+    if reconciled:
+        overloads = sum(reconciled.overloads, overloads)
+    return Backtest(
+        job.settings, tally, excerpts, events, reconciled, forecasts, arrays, overloads, declared
+    )
 
 
 def _tasks(tested: TestedGroup, replays: Mapping[str, StoredReplay]) -> Iterator[Task]:
@@ -274,12 +286,13 @@ def _tasks(tested: TestedGroup, replays: Mapping[str, StoredReplay]) -> Iterator
 def _summed(outcomes: Iterable[Outcome], names: list[str], forecasts: Forecasts | None) -> Outcome:
     """Add up the shards' scores. Their forecasts go into `forecasts`, and so out of memory."""
     total = None
-    for tally, excerpts, runs, arrays in outcomes:
+    for tally, excerpts, runs, arrays, overloads in outcomes:
         for name, run in runs.items():
             assert forecasts
             forecasts.base[name].add(replace(run, names=names))
         if total:
             tally, excerpts = total.tally + tally, total.excerpts + excerpts
-        total = Outcome(tally, excerpts, {}, arrays)
+            overloads = total.overloads + overloads
+        total = Outcome(tally, excerpts, {}, arrays, overloads)
     assert total
     return total

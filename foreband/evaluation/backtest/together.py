@@ -25,14 +25,18 @@ from foreband.evaluation.grouping import tracking
 from foreband.evaluation.parallel.job import Job
 from foreband.evaluation.parallel.shards import Shards
 from foreband.evaluation.replay.feed import Feed
+from foreband.evaluation.replay.limits import of_a_sum, risk_extras, risks_at
 from foreband.evaluation.replay.merged import merged_gates
 from foreband.evaluation.replay.run import Replay, replay_parts
+from foreband.evaluation.replay.spool import Columns
 from foreband.evaluation.replay.stored import StoredReplay
 from foreband.evaluation.scoring.compared import exact_steps
+from foreband.evaluation.scoring.overloads import OverloadSums
 from foreband.inference import OnnxBackend, Repository
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.model_events import ModelEvent
 from foreband.schemas.retraining_settings import RetrainingSettings
+from foreband.stream.core.detection.capacity import Risks
 from foreband.stream.reconciliation.setup import Trees
 from foreband.training.data.history import History
 from foreband.training.recipe import Tracker
@@ -63,6 +67,8 @@ class Reconciled:
     example: ReconciledReplay
     actual: Floats
     """[forecasts, horizon] The readings that came true for the `example`."""
+    overloads: list[OverloadSums]
+    """Those of each parent that has a limit and no meter, and so is in no shard."""
 
 
 @dataclass
@@ -125,7 +131,7 @@ def _replay(
                 for group, each in groups.items()
             }
             for group, part in replay_parts(
-                Feed(histories, models, period.test_from),
+                Feed(histories, models, period.test_from, first.job.capacities),
                 period.test_from,
                 progress,
                 merged_gates(histories.values(), period.delay),
@@ -140,7 +146,7 @@ def _replay(
             results[group].events += loop.events
         if trees and stage:
             keep = first.forecasts.reconciled[recipe] if first.forecasts else None
-            reconciled = _finish(stage, steps, trees.settings, keep)
+            reconciled = _finish(stage, steps, trees.settings, [*groups.values()], keep)
             results[first_group].reconciled = results[first_group].reconciled or reconciled
     for each in groups.values():
         if trees and each.forecasts:
@@ -176,6 +182,7 @@ def _finish(
     stage: HierarchyReplay,
     steps: pd.DataFrame,
     settings: ForecastSettings,
+    groups: list[TestedGroup],
     keep: StoredReplay | None,
 ) -> Reconciled:
     """Score what `stage` has reconciled against the test's `steps`, and add it to `keep`."""
@@ -184,18 +191,45 @@ def _finish(
         bounds = run.slot.min(), run.slot.max() + settings.horizon + 1
         return run.actuals(steps.iloc[slice(*steps["slot"].searchsorted(bounds))])
 
-    sums, count = pd.DataFrame(), 0
+    sums, count, parents = pd.DataFrame(), 0, StoredReplay()
+    limited: set[str] = set()
     for run in stage.finish_in_parts():
         actual = actuals(run)
         own = sums_by_series(run, actual, settings)
         sums = sums.add(own, fill_value=0) if count else own
+        order, stages = count + np.arange(len(actual)), {"calibrated": run.quantiles}
+        extras = {"actual": actual, "level": run.levels[run.series], "arrival": order}
+        extras |= run.extras | _risks(run, groups)
+        part = Replay(run.series, run.names, run.slot, run.times, stages, extras)
         if keep:
-            order = count + np.arange(len(actual))
-            extras = {"actual": actual, "level": run.levels[run.series], "arrival": order}
-            stages = {"calibrated": run.quantiles}
-            keep.add(
-                Replay(run.series, run.names, run.slot, run.times, stages, extras | run.extras)
-            )
+            keep.add(part)
+        if "limits" in extras:
+            # A day's forecasts may lie in several parts, so they are scored once all are there.
+            has_limit = ~np.isnan(extras["limits"]).all(axis=(1, 2))
+            if len(lines := np.flatnonzero(run.sums[run.series] & has_limit)):
+                parents.add(part.take(lines))
+                limited.update(run.names[each] for each in np.unique(run.series[lines]))
         count += len(actual)
     example = stage.example()
-    return Reconciled(scores_by_level(sums, example.levels), example, actuals(example))
+    overloads = [
+        OverloadSums.of(each, each.extras["actual"], groups[0].job.settings)
+        for name in sorted(limited)
+        if (each := parents.of([name]))
+    ]
+    return Reconciled(scores_by_level(sums, example.levels), example, actuals(example), overloads)
+
+
+def _risks(run: ReconciledReplay, groups: list[TestedGroup]) -> Columns:
+    """Return the extras of a `Replay` that concern limits, or none if no group has any."""
+    capacities, names = groups[0].job.capacities, pd.Index(run.names)[run.series]
+    if not len(capacities) and all(each.job.settings.capacity is None for each in groups):
+        return {}
+    kinds = [(of_a_sum(groups[0].job.settings), run.sums[run.series])]
+    kinds += [(each.job.settings, names.isin(each.shards.names)) for each in groups]
+    shape = 2, *run.quantiles.shape[:2]
+    risks = Risks(np.full(shape, np.nan), np.zeros(shape))
+    for settings, own in kinds:
+        if own.any():
+            asked = list(names[own]), run.times[own, 1:], run.quantiles[own]
+            risks.limits[:, own], risks.chances[:, own] = risks_at(capacities, settings, *asked)
+    return risk_extras(risks) | {"warm": np.ones(len(names), bool)}

@@ -16,9 +16,11 @@ from foreband.evaluation.replay.run import Replay, replay
 from foreband.evaluation.scoring.baselines import baselines
 from foreband.evaluation.scoring.compared import Compared, actual_paths, exact_steps
 from foreband.evaluation.scoring.excerpts import Excerpts
+from foreband.evaluation.scoring.overloads import OverloadSums
 from foreband.evaluation.scoring.series_scores import series_scores
 from foreband.evaluation.scoring.tally import Tally
 from foreband.inference import Backend
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.members import name_of
 from foreband.schemas.messages import FALLBACK
@@ -43,6 +45,7 @@ class Job:
     """True if each `Outcome` is to bring its forecasts, and not only their scores."""
     keeps_arrays: bool
     """True if each `Outcome` is also to bring every stage and the naive forecasts."""
+    capacities: Capacities = field(default_factory=Capacities)
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Outcome(NamedTuple):
     forecasts: dict[str, Replay]
     """Each recipe's forecasts with their `actual` values. `series` indexes all the job's series."""
     arrays: Compared | None
+    overloads: OverloadSums
 
 
 Outcomes = Generator[Outcome, None, None]
@@ -101,7 +105,8 @@ def run_task(
         forecasts[name] = replace(kept, series=run.series + task.shard.start)
     tally = Tally.of(compared, job.opening.targets)
     excerpts = Excerpts.of(compared, series_scores(tally.series)["vs naive"])
-    return Outcome(tally, excerpts, forecasts, compared if job.keeps_arrays else None)
+    overloads = OverloadSums.of(compared.first, compared.actual, job.settings)
+    return Outcome(tally, excerpts, forecasts, compared if job.keeps_arrays else None, overloads)
 
 
 def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Compared:
@@ -118,6 +123,7 @@ def _compare(job: Job, task: Task, backend: Backend, progress: Progress) -> Comp
             period.delay,
             period.newest,
             lambda share: progress(share * task.share / replays),
+            job.capacities,
         )
         if "arrival" in run.extras:
             run.extras["arrival"] = shard.arrivals[run.extras["arrival"]]

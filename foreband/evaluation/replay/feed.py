@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from foreband.arrays import NEVER, Integers
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.errors import MemberError
 from foreband.stream.core.base.gates import Gate, Gates
 from foreband.stream.core.base.grid import Grid
@@ -63,6 +64,7 @@ class Feed:
         histories: Mapping[str, History],
         models: Mapping[str, ActiveModels],
         tested_from: int | None = None,
+        capacities: Capacities | None = None,
     ) -> None:
         self._histories = histories = {
             group: history.with_members(models[group].settings.members)
@@ -77,7 +79,7 @@ class Feed:
             for group, history in histories.items()
         }
         stores = {group: history.covariate_store() for group, history in histories.items()}
-        self.shard = Shard(Groups(settings, stores=stores))
+        self.shard = Shard(Groups(settings, stores=stores, capacities=capacities))
         events = {each.id: each for own in histories.values() for each in own.table.events}
         self._undeclared = deque(sorted(events.values(), key=known_at))
         assigned = self.shard.groups.assigned

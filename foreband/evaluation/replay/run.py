@@ -7,7 +7,9 @@ import numpy as np
 
 from foreband.arrays import Flags, Floats, Integers, Singles
 from foreband.evaluation.replay.feed import Feed, TimedGates, gates_of
+from foreband.evaluation.replay.limits import risk_extras
 from foreband.evaluation.replay.spool import Columns
+from foreband.schemas.capacities import Capacities
 from foreband.schemas.errors import DataError
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import DEFAULT_GROUP, FALLBACK
@@ -54,7 +56,8 @@ class Replay:
     `gate` in milliseconds, the `lead` of the first target in steps, and the day's number of
     `steps`. If the settings ask for them, there are also `sum` and `peak` [origins, levels], the
     chance `any` of exceeding the capacity, and `scenarios` [some origins, paths, targets] for the
-    origins that are marked as `drawn`.
+    origins that are marked as `drawn`. With any capacity there are the `limits` and the `chances`
+    of passing them, both [origins, 2, targets], and `warm`, without which no alert is raised.
     """
 
     @classmethod
@@ -111,13 +114,14 @@ def replay(
     delay: int = 0,
     until: int | None = None,
     progress: Progress = lambda share: None,
+    capacities: Capacities | None = None,
 ) -> Replay:
     """Replay one group, and return the forecasts that were issued at or after `keep_from`.
 
     With gates these are the schedules alone; see `gates_of` for `delay` and `until`. All three
     are in milliseconds. Raises DataError if there is no such forecast.
     """
-    feed = Feed({DEFAULT_GROUP: history}, {DEFAULT_GROUP: active}, keep_from)
+    feed = Feed({DEFAULT_GROUP: history}, {DEFAULT_GROUP: active}, keep_from, capacities)
     gates = gates_of(history, delay, until)
     parts = [part.columns for _, part in replay_parts(feed, keep_from, progress, gates, delay)]
     if not parts:
@@ -194,6 +198,10 @@ def _schedules(forecaster: Forecaster, issued: Reissued) -> Columns:
         "mean_weights": issued.makers.weights,
         "absent": issued.makers.absent,
     }
+    if risks := issued.risks:
+        part |= risk_extras(risks) | {"warm": latest.warm[rows]}
+        for name, blank in (("limits", np.nan), ("chances", 0)):
+            part[name] = np.pad(part[name], [(0, 0), *padding[:2]], constant_values=blank)
     return part | _outlook(issued.outlook, np.ones(len(rows), bool), np.ones(len(rows), bool))
 
 
@@ -208,6 +216,8 @@ def _rolling(forecaster: Forecaster, issued: Issued, kept: np.ndarray) -> Column
     lines = {"series": origins.row, "slot": origins.slot, "times": times}
     lines["weights"] = issued.chosen.weights[:, forecaster.models.ensemble.plan.bands.leads - 1]
     lines |= {"mean_weights": issued.chosen.weights.mean(axis=1), "absent": issued.chosen.absent}
+    if risks := issued.detections.risks:
+        lines |= risk_extras(risks) | {"warm": issued.warm}
     part = {name: each[kept] for name, each in (lines | _stages(forecaster, issued)).items()}
     # Scenarios are large, so only those that do not overlap are kept.
     return part | _outlook(issued.outlook, kept, origins.slot % (horizon + 1) == 0)

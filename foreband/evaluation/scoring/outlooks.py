@@ -11,7 +11,6 @@ from foreband.arrays import Flags, Floats
 from foreband.evaluation.replay.run import Replay
 from foreband.methods import path_scores, scores
 from foreband.schemas.forecast_settings import ForecastSettings
-from foreband.stream.core.detection.capacity import exceedance
 
 
 def actual_totals(run: Replay, actual: Floats) -> dict[str, Floats]:
@@ -58,16 +57,15 @@ def total_scores(sums: dict[str, scores.Sums]) -> pd.DataFrame:
 def path_sums(run: Replay, actual: Floats, settings: ForecastSettings) -> dict[str, Floats]:
     """Return, for each score of whole paths, its total, its baseline's total and the count.
 
-    With a `capacity`, there is the Brier score of an overload at any step. Its baseline is the
+    With upper limits, there is the Brier score of an overload at any step. Its baseline is the
     highest probability of any single step. With scenarios, there are the energy score and the
     variogram score. Their baseline is the same scenarios, shuffled independently at each step.
     """
     pairs: dict[str, list[Floats]] = {}
-    if "any" in run.extras and settings.capacity is not None:
-        peak = actual_totals(run, actual)["peak"]
-        steps = exceedance(run.quantiles, np.array(settings.levels), settings.capacity)
-        largest, known = (steps * (run.leads > 0)).max(axis=1), np.isfinite(peak)
-        happened = peak[known] > settings.capacity
+    if "any" in run.extras:
+        limits, largest = run.extras["limits"][:, 0], run.extras["chances"][:, 0].max(axis=1)
+        known = np.isfinite(actual_totals(run, actual)["peak"]) & ~np.isnan(limits).all(axis=1)
+        happened = (actual > limits).any(axis=1)[known]
         pairs["Brier score of any overload"] = [
             path_scores.brier_score(chance[known], happened)
             for chance in (run.extras["any"], largest)
