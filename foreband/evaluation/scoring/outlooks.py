@@ -65,7 +65,7 @@ def path_sums(run: Replay, actual: Floats, settings: ForecastSettings) -> dict[s
     if "any" in run.extras:
         limits, largest = run.extras["limits"][:, 0], run.extras["chances"][:, 0].max(axis=1)
         known = np.isfinite(actual_totals(run, actual)["peak"]) & ~np.isnan(limits).all(axis=1)
-        happened = (actual > limits).any(axis=1)[known]
+        happened = (actual > limits)[known].max(axis=1)
         pairs["Brier score of any overload"] = [
             path_scores.brier_score(chance[known], happened)
             for chance in (run.extras["any"], largest)

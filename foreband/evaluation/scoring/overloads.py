@@ -59,7 +59,7 @@ class OverloadSums:
                 leads.update((k, place, lead) for lead in (began - warned[place])[own].tolist())
             lines = known.any(axis=1)
             bands[k], errors[k] = _by_forecast(
-                run.series[lines], chances.max(axis=1)[lines], is_over.any(axis=1)[lines]
+                run.series[lines], chances[lines].max(axis=1), is_over[lines].max(axis=1)
             )
         return cls(days, leads, bands, errors)
 
