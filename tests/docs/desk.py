@@ -80,6 +80,8 @@ def lay_out(folder):
         load_table().to_csv(folder / name)
     load_table()["temperature"][::3].rename("temperature_2m").to_csv(folder / "weather.csv")
     (folder / "events.csv").write_text(code_in("csv")["events-1"])
+    limit = load_table()["demand"].quantile(0.98)
+    (folder / "capacities.csv").write_text(f"series,capacity\ndemand,{limit:.0f}\n")
     band = prices(["low"], pd.date_range("2005-01", periods=240, freq="MS"))
     band.assign(high=1.1 * band["low"] + np.arange(240) % 3).to_csv(folder / "months.csv")
     reading = {"series": "feeder-7", "time": "2026-03-01T12:00:00Z", "value": 412.5}

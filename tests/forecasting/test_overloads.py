@@ -117,7 +117,7 @@ def test_the_last_gate_of_the_day_gives_tomorrow_whenever_the_file_ends(last):
 def test_the_page_has_the_unit_the_peak_the_limits_and_a_whole_hover(desk):
     chromium = program("chromium", "google-chrome", package="chromium")
     desk.frame = (desk.frame[["load"]] * 400).rename(columns={"load": "<b>load"})
-    desk.limits.write_text("series,capacity,reverse\n<b>load,47000,100\n")
+    desk.limits.write_text("series,capacity,reverse\n<b>load,44000,100\n")
     page, unit = desk.folder / "page.html", "<i>%{x}MW"
     flags = "--gate", "23:59", "--timezone", "Europe/London", "--capacities", desk.limits
     flags += "--unit", unit, "--report", page
@@ -141,7 +141,7 @@ def test_the_page_has_the_unit_the_peak_the_limits_and_a_whole_hover(desk):
     assert re.search(rf"^{unit}$", drawn, re.MULTILINE) and "Sun 2025-10-26 18:00" in drawn
     assert re.search(rf"median : {peak:,.6g} {unit}", drawn)
     assert len(re.findall(rf"\d\d% : \d\d,[\d.]+ to \d\d,[\d.]+ {unit}", drawn)) == 4
-    assert re.search(rf"limit : 47,000 {unit}", drawn) and "reverse limit : -100" in drawn
+    assert re.search(rf"limit : 44,000 {unit}", drawn) and "reverse limit : -100" in drawn
     assert not re.search(r"\dk\b", drawn)
     assert "1 likely overload on 2025-10-26" in built and "<th>&lt;b&gt;load</th>" in built
     rows = re.findall(r"<th>2025-10-26 (0[01].*?)</th>", built)
