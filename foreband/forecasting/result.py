@@ -48,7 +48,7 @@ class ForecastResult:
     unconfirmed: list[str]
     """A note on each stored version that was taken only because it is the newest of several."""
     left_out: list[str]
-    """The series that have no reading."""
+    """The series that have no forecast, for want of a reading that can be used."""
     has_future_rows: bool
     """True if the table has rows after the last reading of some series."""
     days: float

@@ -217,7 +217,7 @@ def forecast_groups(
                 and own.champion
                 and (doubt := doubt_about(own.model, own.champion, stored))
             ],
-            left_out=sorted(set(table.names) - set(newest[group].recent) - endings),
+            left_out=sorted(set(table.names) - set(newest[group].messages) - endings),
             days=(each.history.time[-1] - each.history.time[0]) / DAY,
             has_future_rows=each.has_future_rows,
             declared=events,
