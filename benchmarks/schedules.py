@@ -71,7 +71,7 @@ def figures(history, model, test_from, delay=0):
     found = {"steps": coverage(run.quantiles, actual, run.series)}
     for name, total in actual_totals(run, actual).items():
         found[name] = coverage(run.extras[name], total, run.series)
-    scores = path_scores_of(path_sums(run, actual, history.settings))
+    scores = path_scores_of(path_sums(run, actual))
     ratios = scores["whole paths"] / scores["step by step"]
     return found | {name.split()[0]: f"{ratio:.3f}" for name, ratio in ratios.items()}
 

@@ -31,7 +31,7 @@ def write_report(results: Mapping[str, Backtest], path: Path) -> None:
 
 def _add_group(result: Backtest, page: Page) -> None:
     coverage = reference_coverage(result.settings)
-    page.lead(result.verdict)
+    page.lead([*result.verdict, *result.alert_verdict])
     page.table(result.headline)
     page.note(result.legend)
     page.section("Fan chart", "Whole forecasts, laid end to end. Drag the slider to see more.")
@@ -132,7 +132,9 @@ def _fans(result: Backtest) -> dict[str, Fan]:
     for run in (*result.excerpts.fans, *(run for *_, run in result.excerpts.worst)):
         name, is_target = run.names[run.series[0]], run.leads > 0
         times, actual = run.times[:, 1:][is_target], run.extras["actual"][is_target]
-        fans[name] = Fan(name, times, run.quantiles[is_target], times, actual)
+        if (limits := run.extras.get("limits")) is not None:
+            limits = limits.swapaxes(0, 1)[:, is_target][:, np.unique(times, return_index=True)[1]]
+        fans[name] = Fan(name, times, run.quantiles[is_target], times, actual, limits)
     return fans
 
 

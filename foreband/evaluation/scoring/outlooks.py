@@ -54,7 +54,7 @@ def total_scores(sums: dict[str, scores.Sums]) -> pd.DataFrame:
     return pd.DataFrame(rows).T[["loss", "MAE", "PICP", "PINAW"]]
 
 
-def path_sums(run: Replay, actual: Floats, settings: ForecastSettings) -> dict[str, Floats]:
+def path_sums(run: Replay, actual: Floats) -> dict[str, Floats]:
     """Return, for each score of whole paths, its total, its baseline's total and the count.
 
     With upper limits, there is the Brier score of an overload at any step. Its baseline is the

@@ -111,7 +111,7 @@ class Tally:
                 for name, quantiles in compared.quantiles.items()
             },
             totals=total_sums(run, actual, settings) if settings.totals else {},
-            paths=path_sums(run, actual, settings),
+            paths=path_sums(run, actual),
             coverage=_coverage(compared, informative),
             below=_below(compared, informative),
             weights={

@@ -98,6 +98,7 @@ def test_the_command_scores_a_single_capacity_in_its_group_alone(tmp_path, monke
     assert f"a chance of 25% warned of {expected['hits']} (" in desk.printed.out
     for text in (desk.printed.out, page.read_text()):
         assert text.count("Overload alerts, by feeder-day") == 1 and "Brier score" in text
-    assert '"share overloaded"' in page.read_text()
+    for text in ('"share overloaded"', '"name":"limit"', "feeder-days had an overload"):
+        assert text in page.read_text()
     with pytest.raises(RuntimeError):
         desk.backtest(config, "--model", "fallback", "--alerts", tmp_path / "out.parquet")
