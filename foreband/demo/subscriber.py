@@ -8,6 +8,7 @@ import msgspec
 from foreband.demo.data import Scenario
 from foreband.schemas import model_events as events
 from foreband.schemas.messages import Alert, Forecast
+from foreband.schemas.wording import alert_sentence
 
 _BETWEEN_FORECASTS = timedelta(days=3)
 """The event time that passes between two printed forecasts."""
@@ -22,7 +23,7 @@ class Subscriber:
 
     def __init__(self, scenario: Scenario) -> None:
         readings = scenario.table.readings
-        self._series = scenario.untouched
+        self._series, self._settings = scenario.untouched, scenario.settings
         own = readings[readings["series"] == self._series]
         self._actuals = dict(zip(own["time"], own["value"], strict=True))
         self._live_from = self._next_line = scenario.live_from
@@ -56,14 +57,11 @@ class Subscriber:
             _print_line(forecast.issued_at, "forecast", self._line(forecast))
 
     def on_alert(self, alert: Alert) -> None:
-        """Print an alert with its evidence, unless it comes from the warm-up."""
+        """Print an alert as a sentence, unless it comes from the warm-up."""
         self._advance_to(alert.time)
         if alert.time >= self._live_from:
-            evidence = ", ".join(
-                f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
-                for name, value in alert.evidence.items()
-            )
-            _print_line(alert.time, "alert", f"{alert.kind} in {alert.series}: {evidence}")
+            about = f"{alert.kind.replace('_', ' ')} in {alert.series}"
+            _print_line(alert.time, "alert", f"{about}. {alert_sentence(alert, self._settings)}")
 
     def on_event(self, event: events.ModelEvent) -> None:
         """Print a step of retraining, and keep `awaits_challenger` up to date.

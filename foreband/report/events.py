@@ -14,6 +14,7 @@ from foreband.schemas.events import PERIODS, span
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import Event
 from foreband.schemas.step import DAY, milliseconds
+from foreband.schemas.wording import event_name
 
 _MOST_SHOWN = 100
 """The most events on one chart, and in the list. The newest are taken."""
@@ -30,7 +31,7 @@ def shapes_of(
         edges = np.clip([start, end if is_period else start], *_reach(times, settings))
         left, right = map(str, local_times(edges, settings))
         colour = GREY if event.kind == "exclude" else ORANGE
-        text = label(shorten(f"{_what(event, series)}: {event.note}".removesuffix(": "), 45))
+        text = label(shorten(f"{event_name(event, series)}: {event.note}".removesuffix(": "), 45))
         words = {"text": text, "textangle": -90, "font": {"size": 11, "color": INK}}
         place = {"textposition": "top left" if is_period else "end"}
         shapes.append(
@@ -60,7 +61,7 @@ def list_events(
         return f"{local_times(time, settings)[0]:%Y-%m-%d %H:%M}" if is_given else ""
 
     if shown := _shown(events, series, times, settings):
-        rows = [(_what(e, e.series), local(e, 0), local(e, 1), e.note) for e in shown]
+        rows = [(event_name(e, e.series), local(e, 0), local(e, 1), e.note) for e in shown]
         page.section("Events", "On the chart, a period is shaded and any other event is a line.")
         page.table(pd.DataFrame(rows, [e.series for e in shown], ["event", "from", "to", "note"]))
 
@@ -82,20 +83,6 @@ def _reach(times: Integers, settings: ForecastSettings) -> tuple[int, int]:
     step = milliseconds(settings.step)
     # A new series' first schedule is for the day after its first gate.
     return int(times.min()) - step - 2 * DAY * bool(settings.gate), int(times.max()) + step
-
-
-def _what(event: Event, series: str) -> str:
-    """Say what an event is, as one of its series sees it."""
-    if event.kind == "outage" and event.value:
-        return f"limit of {event.value:g}"
-    if event.other is None:
-        return event.kind
-    own, others = {
-        "transfer": ("transfer from", "transfer to"),
-        "rename": ("rename to", "rename from"),
-        "like": ("like", "pattern for"),
-    }[event.kind]
-    return f"{own} {event.other}" if series == event.series else f"{others} {event.series}"
 
 
 def _faint(colour: str) -> str:
