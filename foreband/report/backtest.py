@@ -34,7 +34,10 @@ def _add_group(result: Backtest, page: Page) -> None:
     page.lead(result.verdict)
     page.table(result.headline)
     page.note(result.legend)
-    page.section("Fan chart", "Whole forecasts, laid end to end. Drag the slider to see more.")
+    page.section(
+        "Fan chart",
+        "Whole forecasts, laid end to end. Drag the slider to see more, or double-click for all.",
+    )
     fans, settings = _fans(result), result.settings
     page.plots(
         fan_chart([*fans.values()], settings, max(7 * settings.horizon, 60), result.declared)

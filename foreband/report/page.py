@@ -42,8 +42,34 @@ _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 )
 """The Content-Security-Policy, which stops the page from loading anything from elsewhere."""
-# A plot is drawn before its neighbours exist, and so is too wide. This resizes each at the end.
-_FIT = "<script>document.querySelectorAll('.js-plotly-plot').forEach(Plotly.Plots.resize)</script>"
+_SCRIPT = """<script>
+// Plotly leaves the values' axis as it is when the times change, so this fits it to what is shown.
+function fitValues(plot) {
+  const axis = plot._fullLayout.xaxis, [first, last] = axis.range.map((each) => axis.r2l(each));
+  let low = Infinity, high = -Infinity;
+  for (const points of plot.calcdata.filter(([{ trace }]) => trace.visible === true)) {
+    points.forEach(({ x, y }, i) => {
+      const [before, after] = [points[i - 1]?.x, points[i + 1]?.x];
+      const isShown = (x >= first || after > first) && (x <= last || before < last);
+      if (isShown && Number.isFinite(y)) [low, high] = [Math.min(low, y), Math.max(high, y)];
+    });
+  }
+  const margin = 0.05 * (high - low || 1);
+  if (low <= high) Plotly.relayout(plot, { "yaxis.range": [low - margin, high + margin] });
+}
+for (const plot of document.querySelectorAll(".js-plotly-plot")) {
+  // A plot is drawn before its neighbours exist, and so is too wide.
+  Plotly.Plots.resize(plot);
+  if (plot.layout.xaxis?.rangeslider) plot.on("plotly_relayout", (change) => {
+    const sets = (axis) => Object.keys(change).some((key) => key.startsWith(axis));
+    if (sets("xaxis.range") && !sets("yaxis")) fitValues(plot);
+  });
+}
+// Plotly takes a swipe for a zoom. Kept from it, a swipe scrolls, and a tap still acts as a mouse.
+addEventListener("touchstart", (event) => {
+  if (event.target.closest(".draglayer")) event.stopPropagation();
+}, { capture: true, passive: true });
+</script>"""
 
 
 def label(text: object) -> str:
@@ -116,14 +142,7 @@ class Page:
 
     def plots(self, *figures: go.Figure) -> None:
         """Add a row of plots, which stand side by side where there is room."""
-        options = {
-            "full_html": False,
-            "include_plotlyjs": False,
-            "config": {"displayModeBar": False},
-        }
-        self._parts.append(
-            f'<div class="row">{"".join(each.to_html(**options) for each in figures)}</div>'
-        )
+        self._parts.append(f'<div class="row">{"".join(map(_plot, figures))}</div>')
 
     def write(self, path: Path) -> None:
         """Write the page to `path`, with Plotly's JavaScript embedded in it."""
@@ -132,7 +151,14 @@ class Page:
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
             f"<title>{self._title}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script>"
         )
-        body = "".join(self._parts)
-        html = f'<!doctype html><html lang="en"><head>{head}</head><body>{body}{_FIT}</body></html>'
+        body = "".join([*self._parts, _SCRIPT])
+        html = f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>'
         with writing(path):
             path.write_text(html, encoding="utf-8")
+
+
+def _plot(chart: go.Figure) -> str:
+    # By default a double click returns to the opening axes, which fit only a menu's first entry.
+    has_views = chart.layout.updatemenus or chart.layout.xaxis.rangeslider.to_plotly_json()
+    config = {"displayModeBar": False, "doubleClick": "autosize" if has_views else "reset+autosize"}
+    return str(chart.to_html(full_html=False, include_plotlyjs=False, config=config))
