@@ -149,20 +149,29 @@ class _Retraining:
         assert first is not None
         history, scratch = History(scenario.table, settings), Repository(folder / "retrained")
         self._simulation = Simulation(history, first, RetrainingSettings(every=_EVERY), scratch)
-        self._pipe = pipe
+        self._pipe, self._yielded = pipe, 0
 
-    def select_models(self, output: Output) -> list[ModelEvent]:
-        """Advance the retraining by one output of the pipe, and return the new model events.
+    async def advance(self, output: Output) -> AsyncIterator[ModelEvent]:
+        """Advance the retraining by one output of the pipe, and yield model events as they happen.
 
-        It blocks while a job trains.
+        It waits while a job trains.
         """
-        active, known = self._pipe.active_models, len(self._simulation.events)
+        work = asyncio.create_task(asyncio.to_thread(self._select_models, output))
+        is_done = False
+        while not is_done:
+            is_done = bool((await asyncio.wait([work], timeout=_POLL_SECONDS))[0])
+            for event in self._simulation.events[self._yielded :]:
+                self._yielded += 1
+                yield event
+        await work
+
+    def _select_models(self, output: Output) -> None:
+        active = self._pipe.active_models
         active[DEFAULT_GROUP] = self._simulation.select_models(
             active[DEFAULT_GROUP],
             self._pipe.shard.forecasters[DEFAULT_GROUP],
             output.issued[DEFAULT_GROUP],
         )
-        return self._simulation.events[known:]
 
 
 @asynccontextmanager
@@ -190,7 +199,8 @@ async def embedded(
                     for alert in output.alerts:
                         subscriber.on_alert(alert)
                     if retraining:
-                        for event in await asyncio.to_thread(retraining.select_models, output):
+                        async for event in retraining.advance(output):
+                            monitor.registry[event.model].apply(event)
                             subscriber.on_event(event)
 
         await runner.setup()

@@ -82,6 +82,7 @@ async def _run(settings: Settings, groups: Groups, active_models: ModelLoader) -
                 log.warning("a group keeps its stored settings", extra={"group": group})
         while True:
             await topic.catch_up()
+            monitor.registry = topic.registry  # a new one, if the topic has lost records
             if events := await asyncio.to_thread(active_models.look, repository, topic.registry):
                 await topic.write(events)
                 await asyncio.to_thread(active_models.look, repository, topic.registry)

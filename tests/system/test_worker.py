@@ -190,6 +190,9 @@ def test_a_new_version_runs_in_shadow_and_a_corrupt_one_is_refused_once(service)
     service.publish_model(graph=b"not a graph")
     until(lambda: worker.logged("refused a model version"))
     service.feed(readings(["swapped"], range(220)))
+    until(lambda: json.loads(worker.get("/live/view?series=swapped")[1]).get("activities"))
+    shown = json.loads(worker.get("/live/view?series=swapped")[1])["activities"]
+    assert shown[0]["state"] == "in shadow"
     assert service.versions_served("swapped") == {1}
     assert [entry["version"] for entry in worker.logged("refused a model version")] == [3]
 

@@ -9,10 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from foreband.arrays import Floats, Integers
+from foreband.arrays import Flags, Floats, Integers
+from foreband.schemas.events import PERIODS, span
+from foreband.schemas.messages import Event
 from foreband.stream.core.batches import Issued
 from foreband.stream.core.forecaster import Forecaster
 from foreband.stream.core.silence import silent_after
+from foreband.stream.events.effects import Effects
+from foreband.stream.shard import Shard
+
+_LEAST_PAUSE_SECONDS = 5.0
+_PAUSE_GAPS = 3
+"""A replay has paused once it has waited this many times as long as for its last forecast."""
 
 
 class Commit(NamedTuple):
@@ -24,7 +32,8 @@ class Commit(NamedTuple):
     fresh_for: float
     """The age in seconds beyond which these forecasts are shown as stale."""
     forecaster: weakref.ref[Forecaster]
-    """A weak reference, so that the state of a shard is freed when the worker drops it."""
+    effects: weakref.ref[Effects]
+    """Weak references, so that the state of a shard is freed when the worker drops it."""
 
 
 class Newest(NamedTuple):
@@ -37,6 +46,18 @@ class Newest(NamedTuple):
     """[1 + coverages] The number of targets scored since this worker took on the series, and then
     the number that each interval covered."""
     commit: Commit
+    previous_at: float
+    """The `Commit.at` of the series' commit before that one, or the same if there was none."""
+
+    def is_paused(self, now: float, next_due: float) -> bool:
+        """Return whether the series' forecasts have stopped. Times are seconds since 1970.
+
+        `next_due` is the time of the next reading. A series that keeps up with the wall clock may
+        rest until it is stale. One that is behind it, as in a replay, is held to its own pace.
+        """
+        age, fresh_for = now - self.commit.at, self.commit.fresh_for
+        patience = max(_PAUSE_GAPS * (self.commit.at - self.previous_at), _LEAST_PAUSE_SECONDS)
+        return age > fresh_for or (age > patience and now > next_due + fresh_for)
 
 
 class Live:
@@ -59,7 +80,7 @@ class Live:
     def update(
         self,
         group: str,
-        forecaster: Forecaster,
+        shard: Shard,
         issued: Issued,
         forecasts: Mapping[str, bytes],
         tallies: Integers,
@@ -69,10 +90,11 @@ class Live:
         `forecasts` has each series' last published message. `tallies` [origins, 1 + coverages]
         comes from `Sums.add`, and is added to each series' own.
         """
-        observed, newest = issued.observed, self._newest
+        observed, newest, forecaster = issued.observed, self._newest, shard.forecasters[group]
         names, slots = observed.readings.series, observed.origins.slot.tolist()
         fresh_for = silent_after(forecaster) / 1000
-        commit = Commit(group, time.time(), fresh_for, weakref.ref(forecaster))
+        references = weakref.ref(forecaster), weakref.ref(shard.effects)
+        commit = Commit(group, time.time(), fresh_for, *references)
         with self._lock:
             for i, slot, tally in zip(observed.advancing.tolist(), slots, tallies, strict=True):
                 if (series := names[i]) not in forecasts:  # its forecasts were too late to publish
@@ -80,7 +102,10 @@ class Live:
                 before = newest.get(series)
                 # Without the copy, this view would keep the whole batch's array in memory.
                 total = before.tally + tally if before else tally.copy()
-                newest[series] = Newest(forecasts[series], slot, total, commit)
+                previous_at = before.commit.at if before else commit.at
+                if before and before.commit is commit:
+                    previous_at = before.previous_at
+                newest[series] = Newest(forecasts[series], slot, total, commit, previous_at)
 
     def revise(self, forecasts: Mapping[str, bytes]) -> None:
         """Replace series' messages by their revisions.
@@ -138,3 +163,19 @@ def actuals(series: str, newest: Newest, most: int) -> Actuals:
     ring, end = window.values[row].copy(), int(window.newest[row])
     slots = np.arange(max(newest.slot - most, end - len(ring)), min(newest.slot, end)) + 1
     return Actuals(slots, forecaster.grid.label(slots), ring[slots % len(ring)])
+
+
+def estimated(series: str, newest: Newest, shown: Actuals) -> Flags:
+    """Return which values [steps] are estimates, which replace the readings in declared periods."""
+    forecaster, found = newest.commit.forecaster(), np.zeros(len(shown.slots), bool)
+    for period in forecaster.periods.by_series.get(series, ()) if forecaster else ():
+        is_cut = True if period.limit is None else shown.values / period.cut_at >= 1
+        found |= (period.first <= shown.slots) & (shown.slots < period.end) & is_cut
+    return found
+
+
+def declared(series: str, newest: Newest, first: int, last: int) -> list[Event]:
+    """Return the events whose periods touch a series from `first` to `last`, in ms since 1970."""
+    effects = newest.commit.effects()
+    own = sorted(effects.events.of_series(series), key=span) if effects else []
+    return [e for e in own if e.kind in PERIODS and span(e)[0] <= last and span(e)[1] > first]

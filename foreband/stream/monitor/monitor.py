@@ -8,6 +8,7 @@ from foreband.schemas.messages import Alert
 from foreband.schemas.settings import Settings
 from foreband.stream.core.batches import Issued
 from foreband.stream.groups import Groups
+from foreband.stream.models.registry import Registry
 from foreband.stream.monitor.earlier import Earlier
 from foreband.stream.monitor.live import Live
 from foreband.stream.monitor.metrics import TOTALS, Metrics
@@ -27,6 +28,8 @@ class Monitor:
         self.groups = groups.settings
         self.metrics = Metrics(groups.settings)
         self.metrics.has_repository.set(settings.repository is not None)
+        self.registry = Registry()
+        """The state of the models topic, which whoever follows that topic keeps up to date."""
         self.live = Live()
         self.earlier = Earlier(settings.watch)
         self.worst = Worst()
@@ -47,7 +50,7 @@ class Monitor:
             tallies, losses = self.quality.add(group, issued)
             self.worst.add(forecaster, issued, tallies, losses)
             self.earlier.add(forecaster, issued, forecasts)
-            self.live.update(group, forecaster, issued, forecasts, tallies)
+            self.live.update(group, shard, issued, forecasts, tallies)
             self._count_totals(group, forecaster.plan.reference, issued)
         for group, reissued, late in output.reissued:
             if reissued.gate is None:

@@ -6,6 +6,7 @@ All are GET routes, and none affects forecasting.
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from datetime import datetime
 from importlib import resources
 from typing import Any, Protocol
 
@@ -13,12 +14,17 @@ import msgspec
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from foreband.stream.monitor.live import Newest, actuals, shown_steps
+from foreband.schemas.messages import to_milliseconds
+from foreband.schemas.step import Step
+from foreband.schemas.wording import alert_sentence, event_name, length
+from foreband.stream.monitor.activity import activities
+from foreband.stream.monitor.live import Newest, actuals, declared, estimated, shown_steps
 from foreband.stream.monitor.monitor import Monitor
 
 _Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 _MOST_NAMES = 50
+_MOST_PERIODS = 50
 _MOST_WORST = 5
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -29,7 +35,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-_ASSETS = ("icon.svg", "page.css", "page.js", "chart.js", "picker.js", "fleet.js", "dom.js")
+_SCRIPTS = ("page.js", "chart.js", "periods.js", "picker.js", "fleet.js", "dom.js")
 
 
 class Health(Protocol):
@@ -54,7 +60,7 @@ def routes(monitor: Monitor, health: Health) -> list[web.RouteDef]:
         web.get("/live/names", answers.names),
         web.get("/live/view", answers.view),
         web.get("/live/fleet", answers.fleet),
-        *(web.get(f"/live/{name}", _asset(name)) for name in _ASSETS),
+        *(web.get(f"/live/{name}", _asset(name)) for name in ("icon.svg", "page.css", *_SCRIPTS)),
     ]
 
 
@@ -89,12 +95,23 @@ class _Answers:
         live, series = self._monitor.live, request.query.get("series", "")
         view: dict[str, Any] = {"series_count": len(live), "not_ready": self._health.ready()}
         if newest := live.get(series):
-            forecast = self._dated(newest)
-            slots, times, values = actuals(series, newest, shown_steps(len(forecast["median"])))
+            forecast, settings = self._dated(newest), self._monitor.groups[newest.commit.group]
+            step, horizon = Step.parse(settings.step), len(forecast["median"])
+            slots, times, values = shown = actuals(series, newest, shown_steps(horizon))
+            targets = [to_milliseconds(datetime.fromisoformat(t)) for t in forecast["target_times"]]
+            periods = declared(series, newest, int(times.min(initial=targets[0])), targets[-1])
             view |= {
                 "forecast": forecast,
                 "group": newest.commit.group,
+                "horizon": f"{length(step, horizon)} in steps of {length(step)}",
+                "paused": newest.is_paused(time.time(), targets[0] / 1000),
+                "activities": [e._asdict() for e in activities(self._monitor.registry, settings)],
                 "actuals": {"times": times.tolist(), "values": values.tolist()},
+                "estimated": estimated(series, newest, shown).tolist(),
+                "periods": [
+                    {"name": event_name(event, series, settings.unit), "event": event}
+                    for event in periods[-_MOST_PERIODS:]
+                ],
                 "earlier": [past._asdict() for past in self._monitor.earlier.view(series, slots)],
                 "tally": newest.tally.tolist(),
                 "group_tally": self._monitor.quality.tally(newest.commit.group),
@@ -104,9 +121,11 @@ class _Answers:
     async def fleet(self, request: web.Request) -> web.Response:
         monitor = self._monitor
         worst = await asyncio.to_thread(monitor.worst.ranking, _MOST_WORST, monitor.live.get)
-        return _json(
-            {"alerts": monitor.recent_alerts(), "worst": [each._asdict() for each in worst]}
-        )
+        alerts = [
+            msgspec.to_builtins(each) | {"text": alert_sentence(each, monitor.groups[each.group])}
+            for each in monitor.recent_alerts()
+        ]
+        return _json({"alerts": alerts, "worst": [each._asdict() for each in worst]})
 
     def _dated(self, newest: Newest) -> dict[str, Any]:
         """Return a forecast's message, with its `age_seconds` and whether it is `stale`."""

@@ -72,6 +72,26 @@ def test_a_forecast_goes_stale_by_its_own_silence_limit(worker, fetch, monkeypat
     assert fetch("/forecasts/slow").body["stale"]
 
 
+@pytest.mark.parametrize(
+    ("hours_behind", "gap", "rests", "has_paused"),
+    [(1, 0.1, 3000, 11_000), (9000, 0.1, 4, 6), (9, 3000, 8000, 10_000)],
+    ids=["current", "replayed", "always late"],
+)
+def test_a_series_has_paused_once_its_next_forecast_is_overdue(
+    worker, fetch, monkeypatch, hours_behind, gap, rests, has_paused
+):
+    def is_paused(after):
+        monkeypatch.setattr(time, "time", lambda: committed + after)
+        return fetch("/live/view", series="a").body["paused"]
+
+    committed = START / 1000 + 3600 * (2 + hours_behind)
+    for at, readings in (-gap, hourly("a", [1.0])), (0, hourly("a", [2.0, 3.0], 1)):
+        monkeypatch.setattr(time, "time", lambda at=at: committed + at)
+        worker.commit(readings)
+    assert not is_paused(rests)
+    assert is_paused(has_paused)
+
+
 @pytest.mark.parametrize("name", ["unknown", "revoked", "%FF%00"])
 def test_a_series_that_is_not_here_is_explained(worker, fetch, name):
     worker.commit(hourly("revoked", [1.0]))

@@ -2,6 +2,7 @@
 // trading days, and all months are equally wide.
 
 import { byId, count, html, percent, stamp, svg, words } from "./dom.js";
+import { periodsAt, shadePeriods } from "./periods.js";
 
 const MARGIN = { top: 26, right: 14, bottom: 42 };
 const [SECOND, MINUTE, HOUR, DAY] = [1e3, 6e4, 36e5, 864e5];
@@ -62,7 +63,7 @@ function timeTicks(times, room) {
   });
 }
 
-function tooltipRows({ actuals, forecast, earlier, alerts }, i, write) {
+function tooltipRows({ actuals, estimated, forecast, earlier, alerts }, i, write) {
   const ahead = i - actuals.times.length;
   const bounds = ({ coverage, lower, upper }, k) =>
     [percent(coverage), `${write(lower[k])} to ${write(upper[k])}`];
@@ -72,7 +73,7 @@ function tooltipRows({ actuals, forecast, earlier, alerts }, i, write) {
   }
   const then = earlier?.median[i] ?? null;
   return [
-    ["Reading", actuals.values[i] === null ? "none" : write(actuals.values[i])],
+    [estimated[i] ? "Estimate" : "Reading", actuals.values[i] === null ? "none" : write(actuals.values[i])],
     ...(then === null ? [] : [["Earlier forecast", write(then)], bounds(earlier, i)]),
     ...alerts
       .filter(({ time }) => Date.parse(time) === actuals.times[i])
@@ -107,7 +108,7 @@ const limitsOf = ({ exceedance, reverse_exceedance: reverse }) =>
   [["Capacity", exceedance?.capacity], ["Reverse capacity", reverse?.capacity]]
     .filter(([, limit]) => limit !== undefined);
 
-function drawLegend({ forecast, earlier }, drawnLimits, hasAlerts) {
+function drawLegend({ forecast, estimated, earlier }, drawnLimits, hasAlerts) {
   const { intervals } = forecast;
   const entry = (mark, text) => html("li", {}, svg("svg", { width: 20, height: 12 }, mark), text);
   const line = (kind) => svg("path", { class: kind, d: "M1 6H19" });
@@ -120,6 +121,7 @@ function drawLegend({ forecast, earlier }, drawnLimits, hasAlerts) {
     `${name} ${count(limit)}${drawnLimits.includes(limit) ? "" : " (off the chart)"}`;
   byId("legend").replaceChildren(
     entry(line("actual"), "Readings"),
+    ...(estimated.includes(true) ? [entry(line("estimate"), "Estimate without the event")] : []),
     entry(line("median"), "Median"),
     ...intervals.map(band),
     ...(earlier ? [entry(line("earlier"), `Earlier forecast, with its ${percent(earlier.coverage)}`)] : []),
@@ -129,9 +131,9 @@ function drawLegend({ forecast, earlier }, drawnLimits, hasAlerts) {
   );
 }
 
-/** Draws one series' readings, forecast, earlier forecasts and alerts, with legend and tooltip. */
+/** Draws one series' readings, forecasts, periods and alerts, with legend and tooltip. */
 export function drawChart(view) {
-  const { actuals, forecast, earlier, alerts } = view;
+  const { actuals, estimated, forecast, earlier, periods, alerts } = view;
   const { width, height } = byId("plot").getBoundingClientRect();
   const past = actuals.times.length;
   const times = [...actuals.times, ...forecast.target_times.map(Date.parse)];
@@ -154,7 +156,9 @@ export function drawChart(view) {
 
   // The bands start at the newest reading. A reading between two gaps is drawn as a line of zero
   // length.
-  const last = actuals.values.at(-1) ?? null;
+  const readings = actuals.values.map((value, i) => (estimated[i] ? null : value));
+  const estimates = actuals.values.map((value, i) => (estimated[i] ? value : null));
+  const last = readings.at(-1) ?? null;
   const ahead = (values) => [
     ...(last === null ? [] : [point(last, past - 1)]),
     ...values.map((value, h) => point(value, past + h)),
@@ -191,11 +195,13 @@ export function drawChart(view) {
     svg("text", { x: left - 8, y: 12, "text-anchor": "end" }, forecast.unit ?? ""),
     svg("text", { x: origin, y: top - 8, "text-anchor": "middle" }, "issued"),
     svg("path", { class: "origin", d: `M${origin} ${top}V${bottom}` }),
+    ...shadePeriods(periods, times, x, top, bottom),
     ...[...forecast.intervals].reverse().map(band),
     svg("path", { class: "median", d: `M${ahead(forecast.median).join("L")}` }),
     ...(earlier ? [earlierBand(earlier), line("earlier", earlier.median)] : []),
     ...capacities.map((each) => svg("path", { class: "capacity", d: `M${left} ${y(each)}H${right}` })),
-    line("actual", actuals.values),
+    line("estimate", estimates),
+    line("actual", readings),
     ...alerted.map((i) => triangle(x(i), bottom - 9)),
     cursor,
   );
@@ -211,6 +217,7 @@ export function drawChart(view) {
     cursor.append(svg("path", { d: `M${x(i)} ${top}V${bottom}` }));
     if (value !== null) cursor.append(svg("circle", { cx: x(i), cy: y(value), r: 4 }));
     const rows = tooltipRows(view, i, (each) => written(each, gap / 1000));
+    rows.push(...periodsAt(periods, times[i]).map(({ event }) => ["Event", event.kind]));
     tooltip.replaceChildren(
       html("strong", {}, stamp(times[i])),
       ...rows.flat().map((text) => html("span", {}, text)),

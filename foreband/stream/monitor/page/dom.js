@@ -20,6 +20,15 @@ export function say(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
+/** Replaces a list's entries only if they differ, so that focus and selection survive a refresh. */
+export function fill(id, entries) {
+  const list = byId(id);
+  const isEqual = (entry, i) => entry.isEqualNode(list.children[i]);
+  if (entries.length !== list.children.length || !entries.every(isEqual)) {
+    list.replaceChildren(...entries);
+  }
+}
+
 /** Fetches JSON from a route under `live/`. Throws on an HTTP error, or after five seconds. */
 export async function ask(route, query) {
   const address = `live/${route}?${new URLSearchParams(query)}`;

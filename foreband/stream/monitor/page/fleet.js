@@ -1,21 +1,10 @@
 // Draws the lists of the worker's worst series and of its recent alerts.
 
-import { byId, html, percent, say, stamp, words } from "./dom.js";
+import { fill, html, percent, say, stamp, words } from "./dom.js";
 import { link } from "./picker.js";
 
 const series = (name) => html("a", { href: link(name), title: name }, name);
 const share = (value) => `${Math.round(100 * value)}%`;
-const written = (value) =>
-  typeof value === "number" ? value.toLocaleString("en", { maximumSignificantDigits: 5 }) : value;
-
-/** Replaces a list's entries only if they differ, so that focus and selection survive a refresh. */
-function fill(id, entries) {
-  const list = byId(id);
-  const isEqual = (entry, i) => entry.isEqualNode(list.children[i]);
-  if (entries.length !== list.children.length || !entries.every(isEqual)) {
-    list.replaceChildren(...entries);
-  }
-}
 
 function ranked({ series: name, loss, coverage, covered }) {
   const title = `Its ${percent(coverage)} interval held ${share(covered)} of the recent readings`;
@@ -23,15 +12,14 @@ function ranked({ series: name, loss, coverage, covered }) {
   return html("li", {}, series(name), html("span", { title }, loss.toFixed(3), held));
 }
 
-function alerted({ series: name, kind, time, evidence }) {
-  const facts = Object.entries(evidence).map(([key, value]) => `${words(key)} ${written(value)}`);
+function alerted({ series: name, kind, time, text }) {
   return html(
     "li",
     {},
     series(name),
     html("span", { class: "badge warn" }, words(kind)),
     html("span", { class: "note" }, stamp(time)),
-    html("span", { class: "note" }, facts.join(", ")),
+    html("span", { class: "note" }, text),
   );
 }
 
@@ -46,3 +34,13 @@ export function drawFleet({ worst, alerts }) {
   say("alerts-text", alerts.length ? "" : "None since this worker started.");
   fill("alerts", alerts.map(alerted));
 }
+
+// A click anywhere on an entry opens its series. On a phone, the chart is far above these lists.
+document.querySelector("aside").addEventListener("click", (event) => {
+  const own = event.target.closest("li")?.querySelector("a");
+  const isSelecting = event.target !== own && !getSelection().isCollapsed;
+  if (!own || isSelecting || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  location.hash = own.hash;
+  const main = document.querySelector("main");
+  if (main.getBoundingClientRect().top < 0) main.scrollIntoView();
+});

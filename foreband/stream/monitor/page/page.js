@@ -1,8 +1,9 @@
 // The page's entry point. It polls the worker once a second, and draws what it returns.
 
 import { drawChart } from "./chart.js";
-import { ask, byId, count, html, percent, say, stamp, svg, words } from "./dom.js";
+import { ask, byId, count, fill, html, percent, say, stamp, svg, words } from "./dom.js";
 import { drawFleet } from "./fleet.js";
+import { listPeriods } from "./periods.js";
 import { chosen, refreshNames, startPicker } from "./picker.js";
 
 const STATUS_TONES = { ok: "good", warming_up: "", fallback: "warn" };
@@ -12,7 +13,11 @@ const WARNINGS = {
   sparse: "Many steps have no reading. If silence means zero or no change, see the setting absent.",
   covariate: "A covariate is missing, frozen or implausible, and is left out.",
   model_outperformed: "Every model that answered has kept losing to the fallback, which serves alone.",
+  outage: "The forecast allows for a declared outage or limit, which is shaded on the chart.",
+  transfer: "The forecast allows for a declared transfer of load, which is shaded on the chart.",
+  excluded: "The newest readings are excluded. Nothing learns from them, and the intervals are wider.",
 };
+const ACTIVITY_TONES = { promoted: "good", "awaiting approval": "warn", "rolled back": "warn", failed: "bad" };
 const UNITS = [[86400, "d"], [3600, "h"], [60, "min"]];
 
 let shown = null;
@@ -33,12 +38,27 @@ function ago(seconds) {
   return `${Math.floor(seconds / length)} ${unit} ago`;
 }
 
-function drawFacts({ forecast, group }) {
+/** Returns the header's badge, its tone and any warning. Only a series that moves is "Live". */
+function connection({ forecast, paused, not_ready: notReady }) {
+  if (notReady !== null) return ["Not ready", "warn", `The worker is not ready: ${notReady}`];
+  if (!forecast) return ["Waiting", "", ""];
+  if (!paused) return ["Live", "good", ""];
+  const newest = stamp(forecast.issued_at);
+  return ["Paused", "warn", `The readings of this series have paused or ended. The newest is for ${newest}.`];
+}
+
+function drawActivities({ activities }) {
+  const entry = ({ state, text }) =>
+    html("li", {}, html("span", { class: `badge ${ACTIVITY_TONES[state] ?? "busy"}` }, state), text);
+  fill("activities", activities.map(entry));
+}
+
+function drawFacts({ forecast, group, horizon }) {
   const facts = {
     Model: forecast.model,
     Version: forecast.model_version ? String(forecast.model_version) : "none",
     Group: group,
-    Horizon: `${forecast.median.length} × ${forecast.step}`,
+    Horizon: horizon,
     "Issued at": stamp(forecast.issued_at),
     Published: ago(forecast.age_seconds),
   };
@@ -121,10 +141,11 @@ function drawCoverage({ forecast, tally, group_tally: groupTally }) {
 }
 
 function draw(view) {
-  const { forecast, not_ready: notReady } = view;
+  const { forecast } = view;
   shown = forecast ? view : null;
-  badge("connection", ...(notReady === null ? ["Live", "good"] : ["Not ready", "warn"]));
-  warn(notReady === null ? "" : `The worker is not ready: ${notReady}`);
+  const [state, tone, warning] = connection(view);
+  badge("connection", state, tone);
+  warn(warning);
   document.body.classList.remove("disconnected");
   document.title = forecast ? `${forecast.series} · Foreband` : "Foreband";
   byId("view").hidden = !forecast;
@@ -143,8 +164,10 @@ function draw(view) {
   byId("stale").hidden = !forecast.stale;
   const warnings = (forecast.warnings ?? []).map((each) => html("li", {}, explain(each, forecast)));
   byId("warnings").replaceChildren(...warnings);
+  drawActivities(view);
   drawFacts(view);
   drawPlot(view);
+  listPeriods(view);
   drawWeights(view);
   drawCoverage(view);
 }

@@ -15,12 +15,12 @@ function draw() {
   byId("names").replaceChildren(...names.map((name) => html("li", {}, entry(name))));
 }
 
-/** Fetches the names that match the search box, and chooses the first if none is chosen. */
+/** Lists and returns the names that match the search box, and chooses the first if none is chosen. */
 export async function refreshNames() {
   const request = ++newestRequest;
   const search = byId("search").value;
   const answer = await ask("names", { search });
-  if (request !== newestRequest) return;
+  if (request !== newestRequest) return answer.names;
   if (JSON.stringify(answer.names) !== JSON.stringify(names)) {
     names = answer.names;
     draw();
@@ -28,6 +28,13 @@ export async function refreshNames() {
   const shown = names.length < answer.matches ? `First ${names.length} of ` : "";
   say("matches", `${shown}${count(answer.matches)} ${search ? "matching" : "series"}`);
   if (chosen() === null && names.length) location.replace(link(names[0]));
+  return names;
+}
+
+/** Opens the first match. It asks anew, since the list lags behind the typing. */
+async function openFirst() {
+  const [first] = await refreshNames();
+  if (first !== undefined) location.hash = link(first);
 }
 
 export function startPicker(onFailure) {
@@ -37,7 +44,7 @@ export function startPicker(onFailure) {
     pause = setTimeout(() => refreshNames().catch(onFailure), 150);
   });
   byId("search").addEventListener("keydown", (event) => {
-    if (event.key === "Enter" && names.length) location.hash = link(names[0]);
+    if (event.key === "Enter" && !event.isComposing) openFirst().catch(onFailure);
   });
   addEventListener("hashchange", () => {
     byId("names").querySelectorAll("a").forEach((entry, i) => {
