@@ -83,7 +83,8 @@ class Simulation:
         champion = self._versions[status.champion or 0]
         about = list(self._versions), learnt_until(champion), can_refit(champion)
         if job := self._trigger.job(status, self._settings, *about):
-            self._record([job, self._train(job, champion)])
+            self._record([job])  # at once, so that another thread can show the job while it trains
+            self._record([self._train(job, champion)])
             self._admit()
         challenger = self._versions.get(status.shadow or 0)
         return replace(active, champion=champion, challenger=challenger)
