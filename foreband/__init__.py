@@ -2,7 +2,8 @@
 
 `forecast` forecasts the series in a pandas frame, `backtest` measures how well that would have
 worked in the past, and `train` publishes a model for the service. Each takes a scikit-learn or
-LightGBM regressor as its `model`, and raises `ForebandError` for unusable data or settings.
+LightGBM regressor as its `model`, and raises `ForebandError` for unusable data or settings. `score`
+measures how good the forecasts were that were really published, beside any rivals.
 
 A forecasting model of your own is a `Model`, which is given a `Context`, and which `check_model`
 tests. To train an ONNX graph of your own, start from `training_examples`.
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from foreband.api.checking import check_model
     from foreband.api.examples import training_examples
     from foreband.api.forecasting import forecast
+    from foreband.api.scoring import score
     from foreband.api.training import train
     from foreband.inference.protocol import Context, Model
 
@@ -31,6 +33,7 @@ __all__ = [
     "backtest",
     "check_model",
     "forecast",
+    "score",
     "train",
     "training_examples",
 ]
@@ -41,6 +44,7 @@ _MODULES = {
     "backtest": "api.backtesting",
     "check_model": "api.checking",
     "forecast": "api.forecasting",
+    "score": "api.scoring",
     "train": "api.training",
     "training_examples": "api.examples",
 }

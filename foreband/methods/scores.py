@@ -62,11 +62,9 @@ def score_sums(
 
     `losses` are the result of `pinball` for these quantiles.
     """
-    index = reference_level(levels)
-    lower, upper = quantiles[..., index], quantiles[..., -1 - index]
+    index, known = reference_level(levels), np.isfinite(actual)
     error = np.abs(actual - quantiles[..., len(levels) // 2])
-    known, outside = np.isfinite(actual), np.maximum(np.maximum(lower - actual, actual - upper), 0)
-    width = np.where(known, upper - lower, np.nan)
+    width, outside = interval_misses(quantiles, actual, levels)
     highest, lowest = np.full((2, series.max() + 1), np.nan)
     np.fmax.at(highest, series, np.fmax.reduce(actual, axis=1))
     np.fmin.at(lowest, series, np.fmin.reduce(actual, axis=1))
@@ -82,6 +80,17 @@ def score_sums(
         "interval score": interval_score,
         "AIS": interval_score * [-4 * levels[index], 1],
     }
+
+
+def interval_misses(quantiles: Numbers, actual: Floats, levels: Floats) -> tuple[Floats, Floats]:
+    """Return the width of the interval nearest to 90%, and how far each actual lies outside it.
+
+    Both are [origins, horizon], and NaN where the actual is. An actual on a bound is inside.
+    """
+    index = reference_level(levels)
+    lower, upper = quantiles[..., index], quantiles[..., -1 - index]
+    outside = np.maximum(np.maximum(lower - actual, actual - upper), 0)
+    return np.where(np.isfinite(actual), upper - lower, np.nan), outside
 
 
 def directions(medians: Numbers, actual: Floats, last: Floats) -> dict[str, float]:
@@ -162,6 +171,11 @@ def loss_by_time(
 def weighed_series(actual: Numbers, series: Integers) -> int:
     """Count the series that `relative_loss` averages over: those with a non-zero actual."""
     return int(np.count_nonzero(_sizes(actual, series)))
+
+
+def loss_weights(actual: Numbers, series: Integers) -> Floats:
+    """Return the weight [origins] by which pinball losses add up to each series' relative loss."""
+    return 2 * _weights(actual, series) * weighed_series(actual, series)
 
 
 def _sizes(actual: Numbers, series: Integers) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Makes the naive forecasts that a backtest compares every model with.
+"""Makes the naive forecasts that models and published forecasts are compared with.
 
 Persistence repeats the last reading. Seasonal naive repeats the reading of one season earlier.
 Steps under a day have two seasons, so yesterday and last week are each a forecast too.
@@ -24,14 +24,23 @@ _DAY, _WEEK, _SEASONAL, _LAST = NAIVE = ("yesterday", "last week", "seasonal nai
 """The names that naive forecasts have in a backtest's tables. Of equals, the first is named."""
 _MAX_ERROR_ORIGINS = 20_000
 """The most origins of a series whose errors give the intervals. The newest are used."""
+_LEAST_ERRORS = 20
+"""The fewest errors from which a `strict` forecast takes an interval."""
 
 
-def baselines(history: History, run: Replay, first: int | None = None) -> dict[str, Floats]:
+def baselines(
+    history: History, run: Replay, first: int | Integers | None = None, strict: bool = False
+) -> dict[str, Floats]:
     """Return each naive forecast's quantiles [origins, targets, levels] for the origins of `run`.
 
     Errors are measured for each series and horizon, on targets before the slot `first`. By default
     that is the newest origin among the first forecasts of `run`. Seasonal naive is yesterday or
-    last week, whichever had the lower absolute error there on the targets that both have.
+    last week, whichever had the lower absolute error there on the targets that both have. `first`
+    may also be given for each series, as [names].
+
+    `strict` is for a history that may begin too late. A forecast that would repeat a reading from
+    before the first is then that of the next shorter season, or NaN if there is none. Bounds that
+    rest on too few errors are NaN.
     """
     settings, sizes = history.settings, Sizes.of(history.settings)
     steps = history.without_excluded(history.steps().dropna())
@@ -44,6 +53,7 @@ def baselines(history: History, run: Replay, first: int | None = None) -> dict[s
     ahead = np.arange(1, settings.horizon + 1)
     if first is None:
         first = run.slot[run.turn == run.turn.min()].max()  # a silent series' origin may be older
+    firsts, levels = np.broadcast_to(first, len(run.names)), np.array(settings.levels)
     found = {name: np.empty(run.quantiles.shape) for name in (_SEASONAL, *periods)}
     issued = run.extras.get("gate", run.times[:, 1])
     for index in np.unique(run.series).tolist():
@@ -55,25 +65,31 @@ def baselines(history: History, run: Replay, first: int | None = None) -> dict[s
             for each, event in zip(declared, events, strict=True)
         ]
         carried = {e.id: readings_of(e.other) for e in events if e.other}
-        earlier = known[known < first - settings.horizon][-_MAX_ERROR_ORIGINS:]
+        earlier = known[known < firsts[index] - settings.horizon][-_MAX_ERROR_ORIGINS:]
         targets = earlier[:, None] + ahead
         place = np.searchsorted(known, targets).clip(max=len(known) - 1)
         actual = np.where(known[place] == targets, values[place], np.nan)
         actual[_within(targets, *declared)] = np.nan
         errors, leads = {}, run.leads[lines]
-        slots = run.slot[lines, None] + leads
+        slots, shorter = run.slot[lines, None] + leads, np.array(np.nan)
         for name, period in periods.items():
             # A series' first season has no earlier one to repeat, and so has no true errors.
             sources = _sources(earlier, period, ahead)
             past = np.where(sources < known[0], np.nan, _repeated(known, values, sources))
             errors[name] = np.where(_within(sources, *declared), np.nan, actual - past)
-            spread = pd.DataFrame(errors[name]).quantile(list(settings.levels)).fillna(0)
+            spread = pd.DataFrame(errors[name]).quantile(levels).fillna(0).to_numpy().T
+            if strict:
+                is_thin = np.isfinite(errors[name]).sum(axis=0) < _LEAST_ERRORS
+                spread = np.where(is_thin[:, None], np.where(levels == 0.5, 0, np.nan), spread)
             sources = _outside(told, slots, _sources(run.slot[lines], period, leads), period)
             point = _repeated(known, values, sources)
             if told:  # the first reading that is not excluded may be yet to come
                 point[run.slot[lines] < known[0]] = 0
-            own = point[..., None] + spread.to_numpy().T[leads.clip(1, len(ahead)) - 1]
-            found[name][lines] = _laid_over(told, slots, sources, own, carried)
+            own = point[..., None] + spread[leads.clip(1, len(ahead)) - 1]
+            own = _laid_over(told, slots, sources, own, carried)
+            if strict:
+                own = shorter = np.where((sources < known[0])[..., None], shorter, own)
+            found[name][lines] = own
         if has_two_seasons:
             is_day = not np.nansum(np.abs(errors[_WEEK]) - np.abs(errors[_DAY])) < 0
             found[_SEASONAL][lines] = found[_DAY if is_day else _WEEK][lines]

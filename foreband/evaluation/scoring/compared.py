@@ -48,12 +48,17 @@ class Compared:
         return {name: run.quantiles for name, run in self.runs.items()} | self.naive
 
     def interval(self, quantiles: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the lower bound, the median and the upper bound of the interval nearest to 90%.
+        """Return `interval_of` these quantiles."""
+        return interval_of(quantiles, self.settings)
 
-        `quantiles` are [..., levels], and each result is [...].
-        """
-        index, middle = reference_level(np.array(self.settings.levels)), quantiles.shape[-1] // 2
-        return quantiles[..., index], quantiles[..., middle], quantiles[..., -1 - index]
+
+def interval_of(quantiles: Floats, settings: ForecastSettings) -> tuple[Floats, Floats, Floats]:
+    """Return the lower bound, the median and the upper bound of the interval nearest to 90%.
+
+    `quantiles` are [..., levels], and each result is [...].
+    """
+    index, middle = reference_level(np.array(settings.levels)), quantiles.shape[-1] // 2
+    return quantiles[..., index], quantiles[..., middle], quantiles[..., -1 - index]
 
 
 def reference_coverage(settings: ForecastSettings) -> float:

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from foreband.arrays import Flags, Floats
+from foreband.arrays import Flags, Floats, Integers
 from foreband.evaluation.scoring.baselines import NAIVE
-from foreband.evaluation.scoring.compared import Compared
+from foreband.evaluation.scoring.compared import Compared, interval_of
+from foreband.schemas.forecast_settings import ForecastSettings
 
 WORST = 5
 """The number of series that are listed and drawn as the worst."""
@@ -17,7 +18,9 @@ lower limit. More than this share of the series' readings must also lie on a lim
 """
 
 
-def _on_limit(compared: Compared) -> tuple[Flags, Flags]:
+def _on_limit(
+    median: Floats, actual: Floats, series: Integers, settings: ForecastSettings
+) -> tuple[Flags, Flags]:
     """Return masks [origins, targets] of the readings on a limit, and of those forecast to be.
 
     Without a `min`, zero counts as the lower limit. A solar park's nights are almost always inside
@@ -25,9 +28,8 @@ def _on_limit(compared: Compared) -> tuple[Flags, Flags]:
     and not by their reading, which would be unfair: even a correct interval holds few of the
     non-zero readings of a series that is rarely above zero.
     """
-    settings, actual, series = compared.settings, compared.actual, compared.first.series
     limits = [settings.min or 0.0, *([] if settings.max is None else [settings.max])]
-    is_on_limit, median = np.isin(actual, limits), compared.interval(compared.first.quantiles)[1]
+    is_on_limit = np.isin(actual, limits)
 
     def mean(values: Floats | Flags) -> Floats:
         known = np.bincount(series, np.isfinite(actual).sum(axis=1)).clip(1)
@@ -38,8 +40,12 @@ def _on_limit(compared: Compared) -> tuple[Flags, Flags]:
     return is_on_limit, is_near & (mean(is_on_limit) > _NEAR_LIMIT_SHARE) & np.isfinite(actual)
 
 
-def target_flags(compared: Compared) -> dict[str, Flags]:
-    """Return masks [origins, targets] that classify the first recipe's targets, by name.
+def target_flags(
+    quantiles: Floats, actual: Floats, series: Integers, settings: ForecastSettings
+) -> dict[str, Flags]:
+    """Return masks [origins, targets] that classify the targets of a forecast, by name.
+
+    `quantiles` are [origins, targets, levels], and `series` [origins] numbers the series from 0.
 
     known              The actual value is known.
     known inside       It is also inside the interval nearest to 90%.
@@ -49,8 +55,8 @@ def target_flags(compared: Compared) -> dict[str, Flags]:
     negative readings  The actual value is below zero.
     negative bounds    It is known, and the interval's lower bound is below zero.
     """
-    (lower, _, upper), actual = compared.interval(compared.first.quantiles), compared.actual
-    is_on_limit, is_forecast_on_limit = _on_limit(compared)
+    lower, median, upper = interval_of(quantiles, settings)
+    is_on_limit, is_forecast_on_limit = _on_limit(median, actual, series, settings)
     known, inside = np.isfinite(actual), (lower <= actual) & (actual <= upper)
     return {
         "known": known,

@@ -85,7 +85,7 @@ class Tally:
             lower, _, upper = compared.interval(quantiles)
             widths[name] = float((upper - lower)[np.isfinite(actual)].sum())
             by_target[name] = each
-        flags = target_flags(compared)
+        flags = target_flags(run.quantiles, actual, run.series, settings)
         published = next(iter(sums.values()))
         low = -np.inf if settings.min is None else settings.min
         high = np.inf if settings.max is None else settings.max

@@ -15,28 +15,26 @@ import pandas as pd
 
 from foreband.evaluation.scoring.baselines import NAIVE
 from foreband.evaluation.scoring.compared import reference_coverage
+from foreband.evaluation.scoring.judgement import (
+    MIN_DISJOINT,
+    ROUNDS_TO_ZERO,
+    SIGNIFICANCE,
+    IntervalVerdict,
+    change,
+    percent,
+)
 from foreband.evaluation.scoring.misses import overlap
 from foreband.evaluation.scoring.series_scores import series_scores
 from foreband.evaluation.scoring.tally import Tally
-from foreband.methods.scores import diebold_mariano, scores_of
+from foreband.methods.scores import scores_of
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK
 from foreband.tables.base.cells import listing
 
-_SIGNIFICANCE = 0.05
-"""The p-value below which a difference is not put down to chance."""
 _NEGLIGIBLE_CHANGE = 0.03
 """The relative difference in loss or MAE below which it is too small to act on."""
-_ROUNDS_TO_ZERO = 0.005
-"""The relative difference below which two scores are called the same, since it rounds to 0%."""
-_MISS_TOLERANCE = 0.3
-"""The share by which a miss rate may differ from the nominal one, and still be about right. A 90%
-interval may so cover 87% to 93%.
-"""
 _EXCESS_MISS_RATIO = 2.0
 """The multiple of the nominal miss rate at which one series, month or hour is pointed out."""
-_MIN_DISJOINT = 10
-"""The fewest forecasts that do not overlap with which a test is long enough to rely on."""
 _MIN_GROUP_READINGS = 40
 """The fewest readings of one series, month or hour with which its coverage is judged."""
 _MAX_NEGATIVE_SHARE = 0.05
@@ -48,10 +46,6 @@ _NOTABLE_ABSENCE = 0.01
 
 Skill = Literal["better", "worse", "unclear"]
 """The result of comparing the first recipe with the best naive forecast."""
-Calibration = Literal["holds", "enough", "narrow", "wide", "unclear"]
-"""The result of comparing an interval's coverage with the nominal one. "holds" is about right.
-"enough" is above it, but explained by readings on a limit. "unclear" is off, but not significantly.
-"""
 
 
 class Verdict:
@@ -66,6 +60,7 @@ class Verdict:
         self._name, self._own = str(scores.index[0]), scores.iloc[0]
         self._sums, self._weights = tally.series.sum(), tally.weights[self._name]
         self._nominal = reference_coverage(settings)
+        self._interval = IntervalVerdict(tally.counts, settings, overlap(settings))
         # Without a width, the naive forecasts' loss would flatter any interval.
         self._measure = "loss" if tally.naive_widths else "MAE"
         self._rivals = scores.loc[[name for name in NAIVE if name in scores.index]]
@@ -78,7 +73,7 @@ class Verdict:
             return ["No forecast has a reading to be scored by; give an earlier --test-from."]
         weights = [self._on_weights()] if self._weights.has_members else []
         skill = self._on_skill() + self._on_closest()
-        return [skill, self._on_intervals(), *weights, *islice(self._advice(), 1)]
+        return [skill, self._interval.sentence(), *weights, *islice(self._advice(), 1)]
 
     @cached_property
     def _skill(self) -> Skill:
@@ -86,8 +81,8 @@ class Verdict:
         ours, theirs = self._own[self._measure], self._naive[self._measure]
         if (
             self._measure == "MAE"
-            or self._disjoint_forecasts < _MIN_DISJOINT
-            or not self._naive["p"] < _SIGNIFICANCE
+            or self._disjoint_forecasts < MIN_DISJOINT
+            or not self._naive["p"] < SIGNIFICANCE
         ):
             return "unclear"
         return "better" if ours < theirs else "worse"
@@ -102,10 +97,10 @@ class Verdict:
         rival = f"the best naive forecast ({naive.name})"
         if not naive["MAE"] > 0:
             return f"{who} cannot beat {rival}, which made no error."
-        error = _change(own["MAE"], naive["MAE"])
+        error = change(own["MAE"], naive["MAE"])
         if self._measure == "MAE" or not naive["loss"] > 0:
             return f"{who} has a mean error (MAE) that is {error}, beside {rival}."
-        figures = f"its loss is {_change(own['loss'], naive['loss'])}"
+        figures = f"its loss is {change(own['loss'], naive['loss'])}"
         if self._skill == "better" and own["MAE"] > (1 - _NEGLIGIBLE_CHANGE) * naive["MAE"]:
             return (
                 f"{who} beats {rival} mainly by its intervals: {figures}, but its mean error "
@@ -116,7 +111,7 @@ class Verdict:
             return f"{who} beats {rival}: {figures}."
         if self._skill == "worse":
             return f"{who} does worse than {rival}: {figures}."
-        if own["loss"] < (1 - _ROUNDS_TO_ZERO) * naive["loss"]:
+        if own["loss"] < (1 - ROUNDS_TO_ZERO) * naive["loss"]:
             return f"{who} is ahead of {rival}, but that may be luck: {figures}."
         return f"{who} is no better than {rival}: {figures}."
 
@@ -126,62 +121,15 @@ class Verdict:
         ours, theirs = self._own["MAE"], self._rivals["MAE"][name]
         if name == self._naive.name or theirs >= (1 - _NEGLIGIBLE_CHANGE) * ours:
             return ""
-        return f" But the mean error of {name} is {_change(theirs, ours)} than its own."
-
-    def _coverage(self, among: str) -> float:
-        """Return the coverage `among` the "known" or the "active" targets of `target_flags`."""
-        return float(self._sums[f"{among} inside"] / self._sums[among])
-
-    def _calibration_among(self, among: str) -> Calibration:
-        """Judge the coverage `among` the "known" or the "active" targets."""
-        gap = self._coverage(among) - self._nominal
-        if abs(gap) <= _MISS_TOLERANCE * (1 - self._nominal) + 1e-9:
-            return "holds"
-        # A bound on a limit cannot miss, so a true interval holds more than its share there.
-        if gap > 0 and self._sums["active resting"] > gap / 2 * self._sums[among]:
-            return "enough"
-        # Misses come in runs and in many series at once, so they are tested as losses are.
-        counts = self._tally.counts.sort_index()
-        surplus = (counts[f"{among} inside"] - self._nominal * counts[among])[counts["known"] > 0]
-        p = diebold_mariano(surplus.to_numpy(), overlap(self._settings)).p_value
-        if surplus.nunique() == 1:  # which leaves that test no variance to go by
-            p = (self._nominal if gap > 0 else 1 - self._nominal) ** self._disjoint_forecasts
-        return "unclear" if not p < _SIGNIFICANCE else "narrow" if gap < 0 else "wide"
-
-    @cached_property
-    def _calibration(self) -> Calibration:
-        """The judgement of the coverage, which targets forecast to be on a limit cannot flatter."""
-        overall = self._calibration_among("known")
-        if overall == "narrow" or self._sums["active"] == self._sums["known"]:
-            return overall
-        if not self._sums["active"]:
-            return "enough" if self._coverage("known") >= self._nominal else overall
-        return self._calibration_among("active")
-
-    def _on_intervals(self) -> str:
-        """Return the sentence on the interval's coverage."""
-        interval, overall = f"Its {100 * self._nominal:.4g}% interval", self._coverage("known")
-        held = f"held {_percent(overall)} of the readings"
-        active = self._coverage("active") if self._sums["active"] else overall
-        if _percent(active) != _percent(overall):
-            is_zero = not self._settings.min and self._settings.max is None
-            resting = "zero" if is_zero else "on a limit"
-            held += f", and {_percent(active)} of those not forecast to be {resting}"
-        return {
-            "holds": f"{interval} is about right: it {held}.",
-            "enough": f"{interval} is wide enough: it {held}.",
-            "narrow": f"{interval} is too narrow: it {held}.",
-            "wide": f"{interval} is more cautious than it needs to be: it {held}.",
-            "unclear": f"{interval} {held}, which is off the mark but may be chance.",
-        }[self._calibration]
+        return f" But the mean error of {name} is {change(theirs, ours)} than its own."
 
     def _on_weights(self) -> str:
         """Return the sentence on the members' weights, which names those that were often absent."""
         means = self._weights.means
         weights = means["weight"].sort_values(ascending=False, kind="stable")
-        shares = [f"{_percent(share)} for {_named(name)}" for name, share in weights.items()]
+        shares = [f"{percent(share)} for {_named(name)}" for name, share in weights.items()]
         absences = [
-            f"{name} was absent from {_percent(share)} of the forecasts"
+            f"{name} was absent from {percent(share)} of the forecasts"
             for name, share in means["absent"].sort_values(ascending=False, kind="stable").items()
             if share >= _NOTABLE_ABSENCE
         ]
@@ -196,17 +144,17 @@ class Verdict:
                 f"Readings beyond --min or --max, which no forecast can reach: {beyond:,}; check "
                 "the limits, and those readings."
             )
-        if self._disjoint_forecasts < _MIN_DISJOINT:
+        if self._disjoint_forecasts < MIN_DISJOINT:
             yield (
-                f"The test is too short to rely on, with under {_MIN_DISJOINT} forecasts that do "
+                f"The test is too short to rely on, with under {MIN_DISJOINT} forecasts that do "
                 "not overlap; try an earlier --test-from, a shorter --horizon or more data."
             )
-        if self._calibration in ("narrow", "wide") and settings.calibrator != "tracker":
+        if self._interval.calibration in ("narrow", "wide") and settings.calibrator != "tracker":
             yield f"Try the default calibrator in place of --calibrator {settings.calibrator}."
         yield from self._on_other_models()
         is_unbounded = settings.min is None and not sums["negative readings"]
         if is_unbounded and sums["negative bounds"] > _MAX_NEGATIVE_SHARE * sums["known"]:
-            share = _percent(sums["negative bounds"] / sums["known"])
+            share = percent(sums["negative bounds"] / sums["known"])
             yield f"No tested reading is negative, but {share} of lower bounds are; try --min 0."
         if self._own["MAE"] >= (1 - _NEGLIGIBLE_CHANGE) * self._rivals["MAE"].min() > 0:
             trained = "a trained model, or " * (self._weights.members == [FALLBACK])
@@ -216,7 +164,7 @@ class Verdict:
             )
         yield from self._on_series()
         yield from self._on_times()
-        if self._calibration == "narrow":
+        if self._interval.calibration == "narrow":
             yield (
                 "Readings surprise it more than it allows for; try a column that explains them, "
                 "with --known, or plan on a higher --coverage."
@@ -226,22 +174,22 @@ class Verdict:
         """Yield advice if another recipe, or the fallback, has a clearly lower loss."""
         loss, others = self._own["loss"], self._scores.loc[list(self._tally.recipes)[1:]]
         better = others[
-            (others["loss"] < (1 - _NEGLIGIBLE_CHANGE) * loss) & (others["p"] < _SIGNIFICANCE)
+            (others["loss"] < (1 - _NEGLIGIBLE_CHANGE) * loss) & (others["p"] < SIGNIFICANCE)
         ]
         if len(better):
             name = better["loss"].idxmin()
-            yield f"The loss of {name} is {_change(better['loss'].min(), loss)}; prefer that model."
+            yield f"The loss of {name} is {change(better['loss'].min(), loss)}; prefer that model."
         if FALLBACK in self._tally.stages:
             untrained = scores_of(self._tally.stages[FALLBACK])["loss"]
             is_better = untrained < (1 - _NEGLIGIBLE_CHANGE) * loss
             if is_better and self._weights.has_members:
                 yield (
-                    f"The loss of the fallback alone is {_change(untrained, loss)}; try --model "
+                    f"The loss of the fallback alone is {change(untrained, loss)}; try --model "
                     "fallback with no --member."
                 )
             elif is_better:
                 yield (
-                    f"The fallback needs no training, and its loss is {_change(untrained, loss)}; "
+                    f"The fallback needs no training, and its loss is {change(untrained, loss)}; "
                     "try --model fallback, or train on more history."
                 )
 
@@ -254,7 +202,7 @@ class Verdict:
         short = self._undercovered(sums["active inside"], sums["active"], self._per_reading)
         if len(short):
             yield (
-                f"The interval held only {_percent(short.iloc[0])} for {short.index[0]!r}"
+                f"The interval held only {percent(short.iloc[0])} for {short.index[0]!r}"
                 + (f", and far too little for {len(short) - 1} more" if len(short) > 1 else "")
                 + f"; {remedy if len(short) > 1 else remedy.replace('each', 'it')}."
             )
@@ -278,7 +226,7 @@ class Verdict:
             short := self._undercovered(months["inside"], months["all"], repeats)
         ):
             yield (
-                f"In {short.index[0]:%B %Y} the interval held only {_percent(short.iloc[0])}; "
+                f"In {short.index[0]:%B %Y} the interval held only {percent(short.iloc[0])}; "
                 "look for a change there that a --known column could explain."
             )
         if len(hours) > 1 and len(
@@ -286,7 +234,7 @@ class Verdict:
         ):
             yield (
                 f"In the hour from {short.index[0]:02.0f}:00 the interval held only "
-                f"{_percent(short.iloc[0])}; leave a wider margin at that time of day."
+                f"{percent(short.iloc[0])}; leave a wider margin at that time of day."
             )
 
     @property
@@ -321,22 +269,3 @@ def _joined(parts: list[str]) -> str:
     if len(parts) > _MOST_MEMBERS:
         parts = [*parts[: _MOST_MEMBERS - 1], f"{len(parts) - _MOST_MEMBERS + 1} more"]
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-
-
-def _change(ours: float, theirs: float) -> str:
-    """Describe `ours` relative to `theirs`, in words.
-
-    >>> _change(58, 100), _change(100.2, 100), _change(130, 100), _change(450, 100)
-    ('42% lower', 'the same', '30% higher', '4.5 times as high')
-    """
-    ratio = ours / theirs
-    if ratio >= 2:
-        return f"{ratio:,.1f} times as high"
-    if abs(ratio - 1) < _ROUNDS_TO_ZERO:
-        return "the same"
-    return f"{_percent(abs(ratio - 1))} {'lower' if ratio < 1 else 'higher'}"
-
-
-def _percent(share: float) -> str:
-    """Format a share as a whole percentage, with one decimal between 99% and 100%."""
-    return f"{int(1000 * share) / 1000:.1%}" if 0.99 < share < 1 else f"{share:.0%}"
