@@ -12,7 +12,7 @@ import pandas as pd
 from foreband.api.arguments import Names, path_of, read_frame, settings_of, tuple_of
 from foreband.api.zones import with_zone
 from foreband.evaluation.grouping import GroupTable, each_with_events, tables_by_group
-from foreband.evaluation.published.actuals import Archived, from_archive, from_tables
+from foreband.evaluation.published.actuals import Archived, from_archive, from_tables, with_zones
 from foreband.evaluation.published.result import Scorecard
 from foreband.evaluation.published.run import Selection, score_published
 from foreband.report import require_plotly
@@ -77,7 +77,7 @@ def score(
         out: A CSV, xlsx or Parquet file for the table of scores.
         report: An HTML file for the charts and tables. This needs the extra `report`.
         **settings: The settings that the readings need, such as `timezone`, `cumulative` or `min`.
-            By default `timezone` is that of the times in `actuals`, or else UTC.
+            By default `timezone` is that of the times in `actuals`, or the archive's, or UTC.
 
     Returns:
         A `Scorecard`, with the DataFrames `scores` and `left_out`, and the sentences in `verdict`
@@ -119,7 +119,7 @@ def score(
         None if actuals is None else read,
         _rivals_of(rivals),
         groups,
-        read_declared(events, groups),
+        lambda zoned: read_declared(events, zoned),
         Selection(kind, tuple_of(series), month, start, end),
         path_of(out),
         path_of(report),
@@ -133,7 +133,7 @@ def score_sources(
     read: Callable[[ForecastSettings], Table] | None,
     rivals: Sequence[Rival],
     groups: Groups,
-    events: Sequence[EventRow],
+    read_events: Callable[[Groups], Sequence[EventRow]],
     selection: Selection,
     out: Path | None,
     report: Path | None,
@@ -162,6 +162,8 @@ def score_sources(
             from foreband.archive import Archive  # which imports SQLAlchemy
 
             archive = stack.enter_context(Archive(archive))
+        groups = with_zones(groups, archive) if archive else groups
+        events = read_events(groups)
         kept = [EventRow("the archive", each) for each in archive.events()] if archive else []
         if read:
             by_group = each_with_events(tables_by_group(groups, read), events)

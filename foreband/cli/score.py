@@ -85,7 +85,7 @@ def score(
 
     \b
     foreband score forecasts.parquet --actuals load.csv --rival vendor.csv --report scores.html
-    foreband score --archive archive.db --month last --timezone Europe/Paris --out scores.csv
+    foreband score --archive archive.db --month last --out scores.csv
     """
     from foreband.api.scoring import score_sources
     from foreband.evaluation.published.run import Selection
@@ -101,7 +101,7 @@ def score(
         actuals.read if actuals.file else None,
         [Rival.parse(each) for each in rival or ()],
         groups,
-        read_declared(events, groups, None, actuals.date_order),
+        lambda zoned: read_declared(events, zoned, None, actuals.date_order),
         Selection(kind, series or (), month, start, end),
         out,
         report,

@@ -12,11 +12,14 @@ from foreband.schemas.step import DAY, HOUR, Step
 from foreband.stream.core.base.grid import MONDAY
 from foreband.stream.groups import Groups
 from foreband.tables import Table
-from foreband.training.data.history import History, as_milliseconds
+from foreband.training.data.history import History
 
-Actuals = Callable[[list[str], int, int], Iterator[History]]
-"""A function from some series, their first issue time and their last target time, to a history for
-each set of those series that have the same settings. It may hold other series too."""
+Actuals = Callable[[pd.Series, int, int], Iterator[History]]
+"""A function that gives a history for each set of series that have the same settings.
+
+It takes the rough step in milliseconds of some series by name, their first issue time and their
+last target time.
+"""
 
 _LOOK_BACK = 35 * DAY
 """How far before the first forecast the archive is read, for the naive forecasts' intervals."""
@@ -26,6 +29,8 @@ class Archived(Protocol):
     """What scoring needs of an archive. Times are milliseconds since 1970."""
 
     def names(self) -> list[str]: ...
+
+    def timezones(self) -> dict[str, str]: ...
 
     def published(
         self,
@@ -46,26 +51,38 @@ def from_tables(tables: Mapping[str, GroupTable]) -> Actuals:
     """Return the readings in each group's table."""
     held = [(table, settings, set(table.names)) for table, settings in tables.values()]
 
-    def histories(names: list[str], first: int, last: int) -> Iterator[History]:
+    def histories(steps: pd.Series, first: int, last: int) -> Iterator[History]:
         for table, settings, own in held:
-            if ours := own.intersection(names):
+            if ours := own.intersection(steps.index):
                 yield History(table.of_series(_with_others(ours, table.events)), settings)
 
     return histories
 
 
+def with_zones(groups: Groups, archive: Archived) -> Groups:
+    """Give each series the time zone that the archive has for it, unless the user set one."""
+    zones, settings, assigned = archive.timezones(), dict(groups.settings), {}
+    is_one = len(set(zones.values())) == 1
+    for name, zone in zones.items():
+        if "timezone" not in groups.settings[group := groups.group_of(name)].model_fields_set:
+            assigned[name] = key = group if is_one else f"{group} in {zone}"
+            if key not in settings or settings[key].timezone != zone:
+                settings[key] = groups.settings[group].changed(timezone=zone)
+    zoned = Groups(settings, groups.patterns)
+    zoned.assigned = assigned
+    return zoned
+
+
 def from_archive(archive: Archived, groups: Groups, events: Sequence[Event]) -> Actuals:
-    """Return the readings in an archive, which has one for each step. They show their own step."""
+    """Return the readings in an archive, which has one for each step."""
     standing = tuple(each for each in events if each.start or each.kind not in ENDINGS)
 
-    def histories(names: list[str], first: int, last: int) -> Iterator[History]:
-        wanted = sorted(_with_others(names, standing))
-        readings = archive.readings(wanted, first - _LOOK_BACK, last + DAY)
-        gaps = _gaps(readings)
-        if len(gaps) < readings["series"].nunique() or (gaps >= 23 * HOUR).any():
-            gaps = _gaps(readings := archive.readings(wanted, None, last + DAY))
-        keys = pd.DataFrame({"gap": gaps, "group": gaps.index.map(groups.group_of)})
-        for (gap, group), own in keys[keys.index.isin(names)].groupby(["gap", "group"]):
+    def histories(steps: pd.Series, first: int, last: int) -> Iterator[History]:
+        start = first - _LOOK_BACK if steps.max() < 23 * HOUR else None
+        readings = archive.readings(sorted(_with_others(steps.index, standing)), start, last + DAY)
+        keys = pd.DataFrame({"gap": steps.round(-3), "group": steps.index.map(groups.group_of)})
+        has_readings = keys.index.isin(readings["series"].unique())
+        for (gap, group), own in keys[has_readings].groupby(["gap", "group"]):
             rows = readings[readings["series"].isin(_with_others(own.index, standing))]
             rows = rows.sort_values(["time", "series"], ignore_index=True)
             settings = groups.settings[str(group)]
@@ -76,16 +93,6 @@ def from_archive(archive: Archived, groups: Groups, events: Sequence[Event]) -> 
             yield History(table, settings.changed(step=step, offset=offset, **as_steps))
 
     return histories
-
-
-def _gaps(readings: pd.DataFrame) -> pd.Series:
-    """Return the shortest time in milliseconds between two readings, of each series with two."""
-    if readings.empty:
-        return pd.Series(dtype=float)
-    rows = readings.sort_values("time")
-    names = rows["series"].to_numpy(object)
-    gaps = pd.Series(as_milliseconds(rows["time"])).groupby(names).diff()
-    return gaps.groupby(names).min().dropna()
 
 
 def _grid(gap: int, time: pd.Timestamp) -> tuple[str, str]:

@@ -41,11 +41,14 @@ class Terms:
 
 @dataclass
 class Findings:
-    """What pairing has found so far. Each count is of targets."""
+    """What pairing has found so far."""
 
     left_out: Counter[str] = field(default_factory=Counter)
     """The targets that are not scored, by a phrase that says why."""
     late: int = 0
+    """The number of scored targets in schedules that were made well after their gates."""
+    zones: set[str] = field(default_factory=set)
+    """The time zones of the scored series."""
     ages: Counter[str] = field(default_factory=Counter)
     """For each rival with issue times, the sum of the milliseconds by which they are earlier."""
 
@@ -102,8 +105,7 @@ def pair(
     series, target = ours["series"].to_numpy(np.int64), ours["target_time"].to_numpy()
     origin, slot = grid.labelling(ours["issued_at"].to_numpy()), grid.labelling(target)
     gate, made = ours["gate"].to_numpy(), _made(ours, grid)
-    # An archive's days are those of its readings, whichever zone it is scored in.
-    if history.table.notes and (off := grid.label(slot) != target).any():
+    if (off := grid.label(slot) != target).any():
         raise DataError(
             f"the target {pd.Timestamp(target[off][0], unit='ms'):%Y-%m-%dT%H:%MZ} is not at the "
             f"start of a step of the readings ({settings.step}); check --timezone and --step"
@@ -147,6 +149,7 @@ def pair(
         quantiles |= naive
     if not is_kept.any():
         return None
+    findings.zones.add(settings.timezone)
     findings.late += int(ours["late"].to_numpy()[is_kept].sum())
     findings.ages.update({name: int(age[is_kept].sum(dtype=float)) for name, age in ages.items()})
     ahead = (slot - origin) * grid.step.milliseconds

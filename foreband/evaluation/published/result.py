@@ -96,9 +96,9 @@ class Scored:
     def legend(self) -> str:
         """A paragraph that explains the columns of `headline`."""
         text = (
-            "MAE and bias are the median's mean absolute error and mean excess. Peak MAE is at each "
-            "day's highest reading. A small p says that the difference from the first row is not "
-            "chance."
+            "MAE and bias are the median's mean absolute error and mean excess. Peak MAE is at "
+            "each day's highest reading. A small p says that the difference from the first row is "
+            "not chance."
         )
         return text + (
             " Loss is twice the pinball loss over the mean reading. Coverage is of the "
@@ -160,7 +160,7 @@ class Scored:
         yield (
             f"{self.sums.targets:,} targets of {len(self.by('series')) // len(overall):,} series "
             f"were scored, from {first:%Y-%m-%d} to {last:%Y-%m-%d}, the same for every forecast. "
-            f"Days and months are in {self.settings.timezone}."
+            f"Days and months are in {' and '.join(sorted(findings.zones))}."
         )
         if +findings.left_out:
             yield f"Of the other targets, {reasons(findings)}."

@@ -91,7 +91,7 @@ def score_published(
     groups: Groups,
     selection: Selection,
 ) -> Scorecard:
-    """Score each kind of forecast in a file, a frame or an archive. Raises DataError if none can be."""
+    """Score each kind of forecast in a file, a frame or an archive, or raise DataError."""
     timezone, bounds = groups.settings[DEFAULT_GROUP].timezone, selection.bounds(groups)
     remarks: list[str] = []
     skipped: Counter[str] = Counter()
@@ -148,10 +148,10 @@ def _archived(
     for first in range(0, len(names), BATCH):
         for kind in selection.kinds:
             frame = archive.published(kind, names[first : first + BATCH], start, end)
-            # A series' model may change over time, and that makes it no rival.
-            yield from read_published(
-                frame.drop(columns="model", errors="ignore"), "UTC", Counter()
-            )
+            if len(frame):
+                ahead = (frame["target_time"] - frame["issued_at"]).dt.total_seconds()
+                frame = frame.assign(step_ms=1000 * ahead / frame["horizon"].clip(1))
+                yield from read_published(frame, "UTC", Counter())
 
 
 def _within(
@@ -249,7 +249,8 @@ def _pairs(
                 rows[name] = once_each(found, left_out) if "revision" in found else found
         if (ours := rows.pop(terms.name)).empty:
             continue
-        for history in actuals(names, int(ours["issued_at"].min()), int(ours["target_time"].max())):
+        steps = ours.groupby("series")["step"].min().astype(float).rename(names.__getitem__)
+        for history in actuals(steps, int(ours["issued_at"].min()), int(ours["target_time"].max())):
             members = np.flatnonzero(pd.Index(names).isin(history.names))
             if (is_own := ours["series"].isin(members)).any():
                 theirs = {name: each[each["series"].isin(members)] for name, each in rows.items()}

@@ -172,7 +172,9 @@ def test_a_rival_meets_us_with_its_newest_forecast_by_the_gate(tmp_path):
     vendor = pd.concat(runs)[["issued", *names]].rename(columns=names)
     for column in ("issued", "valid"):
         vendor[column] = vendor[column].dt.tz_convert("Asia/Tokyo").dt.tz_localize(None)
-    vendor.round(2).to_csv(path := tmp_path / "v.csv", index=False, sep=";", decimal=",")
+    vendor.to_csv(
+        path := tmp_path / "v.csv", index=False, sep=";", decimal=",", float_format="%.2f"
+    )
     result = foreband.score(schedules(load), load, rivals=f"acme={path},timezone=Asia/Tokyo")
     scores = overall(result)
     assert scores.loc["acme", "MAE"] == pytest.approx(2)
@@ -214,7 +216,7 @@ def test_a_real_difference_is_found_and_copies_of_a_series_add_no_evidence():
     found = []
     for names in (["a"], [f"copy {n}" for n in range(20)]):
         fleet, ours, theirs = (
-            pd.DataFrame({name: (load + error)["a"] for name in names})
+            pd.DataFrame(dict.fromkeys(names, (load + error)["a"]))
             for error in (0, errors[0], 1.5 * errors[1])
         )
         result = foreband.score(schedules(ours, 0), fleet, rivals={"vendor": theirs})
