@@ -67,7 +67,7 @@ app.add_typer(models.models, name="models")
 
 _EXTRAS = {
     "report": ("plotly",),
-    "sql": ("sqlalchemy",),
+    "sql": ("psycopg",),
     "train": ("joblib", "lightgbm", "onnx", "pmdarima", "sklearn", "statsmodels", "torch"),
     "papers": ("lassonet", "networkx", "shap", "talib", "xgboost"),
 }

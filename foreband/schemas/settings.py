@@ -27,6 +27,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
+from foreband.schemas.archive_settings import ArchiveSettings
 from foreband.schemas.errors import SettingsError
 from foreband.schemas.forecast_settings import (
     ForecastSettings,
@@ -237,6 +238,7 @@ class Settings(ForecastSettings):
     """The wait for a missing child. The default is a minute, or half a step if that is shorter."""
     place: Place | None = None
     """The place whose weather a group gets from `foreband weather`, unless it has its own."""
+    archive: ArchiveSettings = ArchiveSettings()
     input: InputSettings = InputSettings()
     limits: Limits = Limits()
     kafka: KafkaSettings = KafkaSettings()
