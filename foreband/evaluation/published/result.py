@@ -14,7 +14,12 @@ from foreband.evaluation.published.spool import SCHEDULES
 from foreband.evaluation.published.sums import KEYS, Sums
 from foreband.evaluation.scoring.baselines import NAIVE
 from foreband.evaluation.scoring.compared import local_times, reference_coverage
-from foreband.evaluation.scoring.judgement import SIGNIFICANCE, IntervalVerdict, change
+from foreband.evaluation.scoring.judgement import (
+    NEGLIGIBLE_CHANGE,
+    SIGNIFICANCE,
+    IntervalVerdict,
+    change,
+)
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.step import HOUR, milliseconds
 
@@ -126,9 +131,10 @@ class Scored:
         if theirs["loss"] > 0:
             figures += f", and its loss is {change(own['loss'], theirs['loss'])}"
             if pd.notna(theirs["winner"]) and not theirs["loss_p"] < SIGNIFICANCE:
-                figures += ", which may be luck"
+                figures += " (the latter may be luck)"
         if pd.notna(theirs["winner"]):
             text = f"{who} {'beats' if theirs['winner'] == ours else 'does worse than'} {whom}"
+            text += ", but only just" * bool(abs(theirs["MAE_ratio"] - 1) < NEGLIGIBLE_CHANGE)
         elif theirs["MAE_p"] >= SIGNIFICANCE:
             side = "ahead of" if own["MAE"] < theirs["MAE"] else "behind"
             text = f"{who} is {side} {whom} in mean error, but that may be luck"

@@ -11,6 +11,8 @@ from foreband.schemas.forecast_settings import ForecastSettings
 
 SIGNIFICANCE = 0.05
 """The p-value below which a difference is not put down to chance."""
+NEGLIGIBLE_CHANGE = 0.03
+"""The relative difference in loss or MAE below which it is too small to act on."""
 ROUNDS_TO_ZERO = 0.005
 """The relative difference below which two scores are called the same, since it rounds to 0%."""
 _MISS_TOLERANCE = 0.3

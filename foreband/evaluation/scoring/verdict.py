@@ -17,6 +17,7 @@ from foreband.evaluation.scoring.baselines import NAIVE
 from foreband.evaluation.scoring.compared import reference_coverage
 from foreband.evaluation.scoring.judgement import (
     MIN_DISJOINT,
+    NEGLIGIBLE_CHANGE,
     ROUNDS_TO_ZERO,
     SIGNIFICANCE,
     IntervalVerdict,
@@ -31,8 +32,6 @@ from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.messages import FALLBACK
 from foreband.tables.base.cells import listing
 
-_NEGLIGIBLE_CHANGE = 0.03
-"""The relative difference in loss or MAE below which it is too small to act on."""
 _EXCESS_MISS_RATIO = 2.0
 """The multiple of the nominal miss rate at which one series, month or hour is pointed out."""
 _MIN_GROUP_READINGS = 40
@@ -101,7 +100,7 @@ class Verdict:
         if self._measure == "MAE" or not naive["loss"] > 0:
             return f"{who} has a mean error (MAE) that is {error}, beside {rival}."
         figures = f"its loss is {change(own['loss'], naive['loss'])}"
-        if self._skill == "better" and own["MAE"] > (1 - _NEGLIGIBLE_CHANGE) * naive["MAE"]:
+        if self._skill == "better" and own["MAE"] > (1 - NEGLIGIBLE_CHANGE) * naive["MAE"]:
             return (
                 f"{who} beats {rival} mainly by its intervals: {figures}, but its mean error "
                 f"(MAE) is {error}."
@@ -119,7 +118,7 @@ class Verdict:
         """Return a further sentence if a naive forecast besides the rival has a better median."""
         name = self._rivals["MAE"].idxmin()
         ours, theirs = self._own["MAE"], self._rivals["MAE"][name]
-        if name == self._naive.name or theirs >= (1 - _NEGLIGIBLE_CHANGE) * ours:
+        if name == self._naive.name or theirs >= (1 - NEGLIGIBLE_CHANGE) * ours:
             return ""
         return f" But the mean error of {name} is {change(theirs, ours)} than its own."
 
@@ -156,7 +155,7 @@ class Verdict:
         if is_unbounded and sums["negative bounds"] > _MAX_NEGATIVE_SHARE * sums["known"]:
             share = percent(sums["negative bounds"] / sums["known"])
             yield f"No tested reading is negative, but {share} of lower bounds are; try --min 0."
-        if self._own["MAE"] >= (1 - _NEGLIGIBLE_CHANGE) * self._rivals["MAE"].min() > 0:
+        if self._own["MAE"] >= (1 - NEGLIGIBLE_CHANGE) * self._rivals["MAE"].min() > 0:
             trained = "a trained model, or " * (self._weights.members == [FALLBACK])
             yield (
                 f"Its median gains little or nothing on a naive forecast; try {trained}a column "
@@ -174,14 +173,14 @@ class Verdict:
         """Yield advice if another recipe, or the fallback, has a clearly lower loss."""
         loss, others = self._own["loss"], self._scores.loc[list(self._tally.recipes)[1:]]
         better = others[
-            (others["loss"] < (1 - _NEGLIGIBLE_CHANGE) * loss) & (others["p"] < SIGNIFICANCE)
+            (others["loss"] < (1 - NEGLIGIBLE_CHANGE) * loss) & (others["p"] < SIGNIFICANCE)
         ]
         if len(better):
             name = better["loss"].idxmin()
             yield f"The loss of {name} is {change(better['loss'].min(), loss)}; prefer that model."
         if FALLBACK in self._tally.stages:
             untrained = scores_of(self._tally.stages[FALLBACK])["loss"]
-            is_better = untrained < (1 - _NEGLIGIBLE_CHANGE) * loss
+            is_better = untrained < (1 - NEGLIGIBLE_CHANGE) * loss
             if is_better and self._weights.has_members:
                 yield (
                     f"The loss of the fallback alone is {change(untrained, loss)}; try --model "
@@ -207,7 +206,7 @@ class Verdict:
                 + f"; {remedy if len(short) > 1 else remedy.replace('each', 'it')}."
             )
         ratios = series_scores(sums)["vs naive"]
-        if self._measure == "loss" and len(lost := ratios[ratios > 1 + _NEGLIGIBLE_CHANGE]):
+        if self._measure == "loss" and len(lost := ratios[ratios > 1 + NEGLIGIBLE_CHANGE]):
             yield (
                 f"A naive forecast did better on {len(lost)} of {len(sums)} series "
                 f"({listing(lost.index, 3)}); {remedy}."

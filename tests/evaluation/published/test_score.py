@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,13 @@ from typer.testing import CliRunner
 
 import foreband
 from foreband import ForebandError
+from foreband.archive.database import Database
+from foreband.archive.writer import Batch, Decoded, Writer
 from foreband.cli.flags import with_flags
 from foreband.cli.score import score as command
+from foreband.schemas.messages import Reading
+from foreband.schemas.settings import Settings
+from foreband.stream.groups import Groups
 from foreband.tables.output.files import write_frame
 
 HOURS = pd.date_range("2026-01-15", "2026-03-10", freq="h", tz="UTC", inclusive="left")
@@ -249,6 +255,48 @@ def test_a_mistake_names_its_cause(change, cause):
         foreband.score(**{"forecasts": schedules(load), "actuals": load} | change(load))
 
 
+def test_the_other_models_of_a_backtests_file_are_rivals():
+    load = readings(["a"])
+    ours = pd.concat(schedules(load, error).assign(model=f"m{error}") for error in (1, 2))
+    ours["horizon"] = (ours["target_time"] - ours["issued_at"]) // pd.Timedelta("1h")
+    scores = overall(foreband.score(ours.assign(actual=np.nan), load))
+    assert scores["MAE"][:2].to_dict() == pytest.approx({"m1": 1, "m2": 2})
+
+
+def test_an_archive_is_scored_by_kind_in_its_own_zone(tmp_path):
+    load, settings = readings(), Settings(timezone="Asia/Tokyo", horizon=24)
+    ours, fields = schedules(load), {"step": "PT1H", "status": "ok", "day": "2026-01-01"}
+    rolling = schedules(load, 4).assign(issued_at=ours["gate"] + pd.Timedelta("13h"))
+    event = {
+        "series": "a",
+        "kind": "exclude",
+        "from": "2026-03-02T00:00Z",
+        "to": "2026-03-03T00:00Z",
+    }
+    times = HOURS.as_unit("ms").asi8.tolist()
+    sent = [Reading(s, time, load[s].iloc[at]) for at, time in enumerate(times) for s in "ab"]
+    batch = Batch(readings=[Decoded(sent, 0, 0)])
+    for topic, rows in (("schedules", ours), ("forecasts", rolling)):
+        batch.records[topic] = [
+            SimpleNamespace(partition=0, offset=0, timestamp=0, value=text.encode())
+            for text in messages(rows, **fields)
+        ]
+    database = Database(path := tmp_path / "archive.db", to_write=True)
+    Writer(database, settings, Groups.of(settings)).write(batch, times[-1])
+    database.close()
+    given = {"month": "2026-03", "events": [event], "rivals": load + 2}
+    scores = foreband.score(archive=path, **given).scores
+    expected = foreband.score(ours, load, timezone="Asia/Tokyo", **given).scores
+    columns = ["by", "forecast", "targets", "MAE", "peak_MAE", "coverage"]
+    same = "kind == 'schedules' and forecast in ('foreband', 'rival')"
+    pd.testing.assert_frame_equal(scores.query(same)[columns], expected.query(same)[columns])
+    assert scores["targets"][0] == 2 * (9 * 24 + 9) - 24
+    by_lead = scores.query("kind == 'forecasts' and by == 'lead' and forecast == 'foreband'")
+    assert by_lead.set_index("lead_hours")["MAE"].to_dict() == pytest.approx({1: 4, 24: 4})
+    settled = foreband.score(actuals=load - 1, archive=path, kind="schedules").scores
+    assert settled["MAE"][0] == pytest.approx(2)
+
+
 def test_the_command_prints_and_writes_the_scores(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     load = readings(["<script>alert(1)</script>", "=1+1"])
@@ -266,6 +314,25 @@ def test_the_command_prints_and_writes_the_scores(tmp_path, monkeypatch):
     assert "&lt;script&gt;alert(1)" in page and "<script>alert(1)" not in page
     with pytest.raises(ForebandError, match="would replace the input"):
         CliRunner().invoke(app, f"{words} vendor.csv", catch_exceptions=False)
+
+
+@pytest.mark.slow
+def test_equally_good_rivals_are_seldom_told_apart():
+    from scipy.signal import lfilter
+
+    load, rng, found = readings("abc"), np.random.default_rng(0), []
+
+    def errors():
+        # They last for hours, and the series share most of them.
+        shocks = rng.normal(size=(len(load), 1)) + 0.5 * rng.normal(size=load.shape)
+        return lfilter([1], [1, -0.9], shocks, axis=0)
+
+    for _ in range(60):
+        result = foreband.score(schedules(load + errors(), 0), load, rivals=load + errors())
+        found.append(overall(result).loc["rival", "MAE_p"])
+    # A test of size 5% passes this 99.7% of the time.
+    assert (np.array(found) < 0.05).sum() <= 8
+    assert 0.3 < np.median(found) < 0.7
 
 
 @pytest.mark.slow
