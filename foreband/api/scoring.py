@@ -204,7 +204,7 @@ def _rivals_of(rivals: Any) -> list[Rival]:
         table, options = given if has_options(given) else (given, {})
         if isinstance(table, str | Path):
             file = Rival.parse(str(table))
-            found.append(Rival(name or file.name, file.table, {**file.options, **options}))
+            found.append(Rival(name or file.name, file.table, dict(file.options) | dict(options)))
         elif isinstance(table, pd.DataFrame | pd.Series):
             name = name or (f"rival {number}" if named[1:] else "rival")
             found.append(Rival(name, pd.DataFrame(table), options))

@@ -20,10 +20,10 @@ _MOST_ROWS = 12
 class ActualsFlags(TableFlags):
     """The file of readings, and the flags that say how to read it."""
 
-    file: Annotated[  # type: ignore[assignment]
+    file: Annotated[
         Path | None,
         flag("The readings that came true, as a file or a folder.", "FILE", "--actuals"),
-    ] = None
+    ] = None  # type: ignore[assignment]
 
 
 @dataclass

@@ -20,6 +20,7 @@ from foreband.tables.layout.covariate_tables import with_columns
 from foreband.tables.published import MEDIAN, NotPublishedError, read_published, split_level
 from foreband.tables.reader import _load, _parse
 
+_SERIES_AT_ONCE = 64
 _POINT = re.compile(r"\b(?:forecasts?|fcst|predict\w+|pred|yhat|mean|point|expected)\b")
 
 
@@ -93,17 +94,24 @@ class Rival:
                 _share(coverage),
                 notes,
             )
-            keys = pd.DataFrame({"series": rows.series, "target_time": grid.time, "made": NEVER})
+            keys: dict[str, Any] = {"series": rows.series, "target_time": grid.time, "made": NEVER}
             is_kept = ~grid.skipped
             if rows.available_at is not None:
                 keys["made"] = rows.available_at // 10**6
                 is_kept &= rows.available_at != np.iinfo(np.int64).min
             length = grid.step.milliseconds if step or np.ptp(grid.time) else np.nan
-            for owner, by_level in columns.items():
-                values = _ascending({k: rows.targets[c] for k, c in by_level.items()}, notes)
-                part = keys.assign(**values, **({} if owner is None else {"series": owner}))
-                part = part[is_kept].dropna(subset=MEDIAN).drop_duplicates()
-                if (twice := part.duplicated(list(keys.columns))).any():
+            owners = list(columns)
+            for first in range(0, len(owners), _SERIES_AT_ONCE):
+                pieces = [
+                    pd.DataFrame(
+                        keys
+                        | ({} if owner is None else {"series": owner})
+                        | _ascending({k: rows.targets[c] for k, c in columns[owner].items()}, notes)
+                    )[is_kept]
+                    for owner in owners[first : first + _SERIES_AT_ONCE]
+                ]
+                part = pd.concat(pieces, ignore_index=True).dropna(subset=MEDIAN).drop_duplicates()
+                if (twice := part.duplicated(list(keys))).any():
                     time = pd.Timestamp(part["target_time"][twice].iloc[0], unit="ms")
                     raise DataError(
                         f"it has two forecasts for {time:%Y-%m-%dT%H:%MZ}; name the column that "

@@ -145,7 +145,8 @@ def _summed(
         "peaks": np.bincount(codes, paired.is_peak),
         "series": np.bincount(owned % len(keys), np.bincount(owners, weights) > 0),
     }
-    totals, by_time = {}, {}
+    totals: dict[tuple[str, str], np.ndarray] = {}
+    by_time: dict[tuple[str, str], np.ndarray] = {}
     for name, own in cells.items():
         own = own | {"loss": own["pinball"] * weights}
         sums = counts | {score: np.bincount(codes, each) for score, each in own.items()}

@@ -77,7 +77,7 @@ def baselines(
             sources = _sources(earlier, period, ahead)
             past = np.where(sources < known[0], np.nan, _repeated(known, values, sources))
             errors[name] = np.where(_within(sources, *declared), np.nan, actual - past)
-            spread = pd.DataFrame(errors[name]).quantile(levels).fillna(0).to_numpy().T
+            spread = _quantiles(errors[name], levels)
             if strict:
                 is_thin = np.isfinite(errors[name]).sum(axis=0) < _LEAST_ERRORS
                 spread = np.where(is_thin[:, None], np.where(levels == 0.5, 0, np.nan), spread)
@@ -95,6 +95,21 @@ def baselines(
             found[_SEASONAL][lines] = found[_DAY if is_day else _WEEK][lines]
     low = -np.inf if settings.min is None else settings.min
     return {name: quantiles.clip(low, settings.max) for name, quantiles in found.items()}
+
+
+def _quantiles(errors: Floats, levels: Floats) -> Floats:
+    """Return the quantiles [horizon, levels] of `errors` [origins, horizon], or 0 if all are NaN.
+
+    They are those of `np.nanquantile`, which loops over the columns and is many times slower.
+
+    >>> _quantiles(np.array([[3, np.nan], [np.nan, np.nan], [1, np.nan]]), np.array([0.25, 0.5]))
+    array([[1.5, 2. ],
+           [0. , 0. ]])
+    """
+    ordered = np.sort(np.pad(errors.T, [(0, 0), (0, 1)], constant_values=np.nan))
+    places = ((~np.isnan(errors)).sum(axis=0) - 1).clip(0)[:, None] * levels
+    low, high = (np.take_along_axis(ordered, f(places).astype(int), 1) for f in (np.floor, np.ceil))
+    return np.asarray(np.nan_to_num(low + (high - low) * (places % 1)))
 
 
 def _readings(
