@@ -12,6 +12,7 @@ from foreband.cli.analyze import analyze
 from foreband.cli.event import event
 from foreband.cli.flags import with_flags
 from foreband.cli.load import load
+from foreband.cli.score import score
 from foreband.cli.weather import weather
 from foreband.schemas.errors import ForebandError
 
@@ -47,6 +48,7 @@ for command in (
     service.demo,
     forecast.forecast,
     backtest.backtest,
+    score,
     training.train,
     explain.explain,
     files.inspect,

@@ -12,11 +12,11 @@ from foreband.evaluation.scoring.compared import reference_coverage
 from foreband.evaluation.scoring.misses import DQ_COLUMNS
 from foreband.report.events import list_events
 from foreband.report.fan import Fan, fan_chart
+from foreband.report.lines import coverage_chart
 from foreband.report.outlooks import NOTES, further_charts
 from foreband.report.page import GREY, Page, figure, label
 from foreband.report.weights import weights_by_band, weights_by_time
 
-_MOST_DATE_LABELS = 5
 _MOST_MONTHS = 36
 """The most months for which coverage is drawn by month. Beyond that it is drawn by year."""
 
@@ -149,24 +149,12 @@ def _coverage_charts(result: Backtest, coverage: float) -> list[go.Figure]:
 
 
 def _coverage_chart(by: str, by_recipe: dict[str, pd.DataFrame], coverage: float) -> go.Figure:
-    groups, dates = next(iter(by_recipe.values())).index.sort_values(), "%b<br>%Y"
+    groups, dates = next(iter(by_recipe.values())).index, "%b<br>%Y"
     if isinstance(groups, pd.DatetimeIndex) and len(groups) > _MOST_MONTHS:
         by, dates = by.replace("month", "year"), "%Y"
         by_recipe = {name: counts.resample("YS").sum() for name, counts in by_recipe.items()}
-        groups = next(iter(by_recipe.values())).index
-    chart = figure(x=by, height=300)
-    for name, counts in by_recipe.items():
-        shares = (counts["inside"] / counts["all"]).sort_index()
-        chart.add_scatter(
-            x=shares.index, y=shares, name=label(name), mode="lines+markers", marker_size=4
-        )
-    if isinstance(groups, pd.DatetimeIndex):
-        # So few labels that they fit side by side on a phone.
-        labelled = groups[:: -(-len(groups) // _MOST_DATE_LABELS)]
-        chart.update_xaxes(tickvals=labelled, tickformat=dates, tickangle=0)
-    chart.add_hline(coverage, line={"dash": "dot", "color": GREY})
-    shown = {"include": [coverage - 0.1, min(coverage + 0.1, 1)]}
-    return chart.update_yaxes(tickformat=".0%", autorangeoptions=shown)
+    shares = {name: counts["inside"] / counts["all"] for name, counts in by_recipe.items()}
+    return coverage_chart(shares, by, coverage, dates=dates)
 
 
 def _reliability(result: Backtest) -> go.Figure:
