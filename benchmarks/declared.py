@@ -39,7 +39,7 @@ def disturbed(own, other, start):
     for name, length in (("outage, 8 hours", 8 * HOUR), ("outage, a week", WEEK)):
         dead = own.mask(during(length), 0.0)
         yield name, start + length, {"a": dead}, dead, {"kind": "outage"}
-    limit = own[own.index < start].quantile(0.85)
+    limit = float(f"{own[own.index < start].quantile(0.85):.3g}")  # as a person would state it
     if limit > 0:
         cut = own.mask(during(WEEK), own.clip(upper=limit))
         yield "limit, a week", start + WEEK, {"a": cut}, cut, {"kind": "outage", "value": limit}

@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from foreband.schemas.messages import Forecast
 from foreband.stream.groups import Groups
-from foreband.stream.monitor.live import Live, actuals
+from foreband.stream.monitor.live import Live, actuals, estimated
 from foreband.stream.monitor.quality import counter, gauge
 
 
@@ -40,7 +40,8 @@ class WatchList(Collector):
                 continue
             forecast = msgspec.json.decode(newest.forecast, type=Forecast)
             issued.add_metric([series], forecast.issued_at.timestamp())
-            for value in actuals(series, newest, 1).values:
+            last = actuals(series, newest, 1)
+            for value in last.values[~estimated(series, newest, last)]:
                 reading.add_metric([series], value)
             for level, value in zip(settings.levels, _next_step(forecast), strict=True):
                 quantile.add_metric([series, str(level)], value)
