@@ -8,11 +8,12 @@ from contextlib import ExitStack, nullcontext
 import pytest
 
 from foreband.local import Kafka, Postgres, ServerUnavailable, Triton
+from foreband.local.mosquitto import Mosquitto
 from tests import shared
 from tests.processes import forking
 from tests.required import NOT_TESTED, missing
 
-_SERVER_FIXTURES = {"kafka", "postgres", "triton", "start", "start_for_module"}
+_SERVER_FIXTURES = {"kafka", "mosquitto", "postgres", "triton", "start", "start_for_module"}
 
 
 def pytest_addoption(parser):
@@ -98,6 +99,12 @@ def kafka(tmp_path_factory):
     """A broker. Give each test topics of its own."""
     with _start(Kafka(tmp_path_factory.mktemp("kafka"))) as server:
         yield server
+
+
+@pytest.fixture
+def mosquitto(start, tmp_path):
+    """An MQTT broker for this test alone, since one starts in a moment."""
+    return start(Mosquitto(tmp_path / "mosquitto"))
 
 
 @pytest.fixture(scope="session")
