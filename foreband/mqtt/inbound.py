@@ -110,17 +110,18 @@ class Inbound:
             await link.hold()
 
     def _take(self, link: Link, message: MQTTMessage) -> None:
-        arrival, topic, payload = time.time_ns() // 1000, "", message.payload
+        arrival, topic, payload = time.time_ns() // 1000, "", bytes(message.payload)
         with suppress(UnicodeDecodeError):  # it then matches no pattern but #
             topic = message.topic
         content = hash((topic, payload))
+        decoded: list[Reading | RecordError]
         if message.dup and self._seen.get(message.mid) == content:
             # Its first copy is ahead in the queue or stored, so it is still acknowledged in time.
             decoded, outcome = [], "repeated"
         else:
             self._seen[message.mid] = content
             flags = bool(message.retain), bool(message.dup)
-            decoded = self._decoder.decode(Message(topic, payload, arrival // 1000, *flags))
+            decoded = self._decode(Message(topic, payload, arrival // 1000, *flags))
             outcome = "stored" if decoded else "ignored"
         for error in (each for each in decoded if isinstance(each, RecordError)):
             self._monitor.warn("refused a message", topic=topic, reason=str(error))
@@ -136,6 +137,13 @@ class Inbound:
         if self._bytes >= _MOST_BYTES:
             self._has_room.clear()
             link.set_reading(False)
+
+    def _decode(self, message: Message) -> list[Reading | RecordError]:
+        try:
+            return self._decoder.decode(message)
+        except Exception as error:  # or the broker would deliver the same message for ever
+            log.exception("a message triggered a bug", extra={"topic": message.topic})
+            return [RecordError("internal", "payload", f"it raised {type(error).__name__}")]
 
     async def _store(self) -> None:
         options = {"enable_idempotence": True, "max_batch_size": 2**18}

@@ -87,10 +87,11 @@ class Link:
         self._socket = opened
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
-        client.on_subscribe, client.on_publish = self._on_subscribe, self._on_publish
+        client.on_subscribe = client.on_unsubscribe = self._on_answer
+        client.on_publish = self._on_publish
         client.on_socket_close = lambda *_: self._detach()
         client.on_socket_register_write = lambda *_: self._watch_writes()
-        client.on_socket_unregister_write = lambda *_: self._loop.remove_writer(opened.fileno())
+        client.on_socket_unregister_write = lambda *_: self._unwatch_writes()
         if client.want_write():
             self._watch_writes()
         self.set_reading(True)
@@ -104,7 +105,6 @@ class Link:
                 client.disconnect()
                 client.loop_write()
             self._detach()
-            client.on_socket_close = client.on_socket_unregister_write = None
             opened.close()
 
     async def subscribe(self, filters: Collection[str], qos: int) -> list[str]:
@@ -116,9 +116,11 @@ class Link:
         codes = self._answers.pop(number or 0)
         return [each for each, code in zip(filters, codes, strict=False) if code.value != qos]
 
-    def unsubscribe(self, filters: Collection[str]) -> None:
-        """End some subscriptions, without waiting for the broker's answer."""
-        self._client.unsubscribe(list(filters))
+    async def unsubscribe(self, filters: Collection[str]) -> None:
+        """End some subscriptions. All that the broker sent before its answer has then been read."""
+        _, number = self._client.unsubscribe(list(filters))
+        await self._until(lambda: number in self._answers)
+        del self._answers[number or 0]
 
     def acknowledge(self, number: int, qos: int) -> None:
         """Acknowledge the message with this packet id, unless the connection has been lost."""
@@ -146,7 +148,7 @@ class Link:
         await self._until(lambda: len(self._unconfirmed) < most)
         properties = None
         if self._is_v5 and seconds:
-            properties = Properties(PacketTypes.PUBLISH)
+            properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
             properties.MessageExpiryInterval = seconds
         self._unconfirmed[self._client.publish(topic, payload, 1, retain, properties).mid] = topic
 
@@ -175,7 +177,7 @@ class Link:
         """Open the socket and send the login. This blocks, so it runs in a thread."""
         options: dict[str, Any] = {}
         if self._is_v5:
-            properties = Properties(PacketTypes.CONNECT)
+            properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.ReceiveMaximum = _RECEIVE_MAXIMUM
             properties.SessionExpiryInterval = 0 if self._will else _SESSION_SECONDS
             options = {"clean_start": bool(self._will), "properties": properties}
@@ -203,6 +205,10 @@ class Link:
         if self._socket:
             self._loop.add_writer(self._socket.fileno(), self._client.loop_write)
 
+    def _unwatch_writes(self) -> None:
+        if self._socket:
+            self._loop.remove_writer(self._socket.fileno())
+
     def _tick(self) -> None:
         if self._socket:
             self._client.loop_misc()
@@ -211,7 +217,7 @@ class Link:
     def _detach(self) -> None:
         if self._socket:
             self.set_reading(False)
-            self._loop.remove_writer(self._socket.fileno())
+            self._unwatch_writes()
             self._socket = None
 
     def _fail(self, error: ForebandError) -> None:
@@ -239,7 +245,7 @@ class Link:
         said = f" ({str(reason).lower()})" if flags.is_disconnect_packet_from_server else ""
         self._fail(ForebandError(f"the connection to {self._name} was lost{said}"))
 
-    def _on_subscribe(
+    def _on_answer(
         self, _: Client, __: object, number: int, codes: list[ReasonCode], ___: object
     ) -> None:
         self._answers[number] = codes

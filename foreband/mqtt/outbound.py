@@ -52,7 +52,7 @@ class Outbound:
 
         def on_message(_: Link, message: MQTTMessage) -> None:
             if message.retain:
-                retained.found(message.topic, message.payload)
+                retained.found(message.topic, bytes(message.payload))
 
         name = f"{mqtt.client_id or settings.prefix}-out"
         async with (
@@ -74,7 +74,7 @@ class Outbound:
                 # Only the newest of a round is sent, so a slow broker never falls further behind.
                 await self._read(consumer, kinds, retained, events)
                 if own:
-                    link.unsubscribe(own)
+                    await link.unsubscribe(own)
                     own = []
                 await self._send(link, retained, events)
                 for source in (each for each in kinds if kinds[each] == "alerts"):

@@ -11,6 +11,7 @@ from tests.system import harness
 from tests.system.harness import Deployment, Worker
 
 PATTERN = "meters/{series}/power"
+_HOUR = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
 
 
 def until(condition):
@@ -18,8 +19,8 @@ def until(condition):
 
 
 def hour(ahead=0):
-    """The start of an hour, counted from the present one."""
-    return datetime.now(UTC).replace(minute=0, second=0, microsecond=0) + timedelta(hours=ahead)
+    """The start of an hour, counted from the one in which the tests began."""
+    return _HOUR + timedelta(hours=ahead)
 
 
 def forecast(series, issued=0, steps=6, upper=1.0, **more):

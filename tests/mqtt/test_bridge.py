@@ -76,14 +76,14 @@ def test_both_ways_go_on_after_the_bridge_is_killed(site):
         assert bridge.metric("mqtt_received_total", outcome="stored") == 41
         bridge.kill()
         until(lambda: device.payloads("site/status") == [b"online", b"offline"])
-        device.send(timed(range(20, 40)))
+        device.send([("meters/bare/power", "7.5"), *timed(range(20, 40))])
         site.publish([output("forecasts", forecast(name, n)) for n in (0, -2)])
         site.bridge().ready()
         await_all(site, 40)
         until(lambda: len(device.payloads("site/status")) == 3)
         assert device.payloads(topic) == [forecast(name, -1), forecast(name, 0)]
     assert 0 < site.retained()[topic].properties.MessageExpiryInterval <= 3 * 3600
-    assert site.values()["bare"] == [7.5] and "stale" not in site.values()
+    assert site.values()["bare"] == [7.5, 7.5] and "stale" not in site.values()
     assert all(each.partition == murmur2(each.key, 4) for each in site.records("readings"))
     (letter,) = site.messages("dead-letters")
     assert (letter["topic"], letter["kind"]) == ("mqtt", "bad_value")
@@ -184,6 +184,16 @@ def test_retained_messages_follow_kafka_and_outlive_the_broker(site, protocol):
     until(lambda: "lost the session" in bridge.process.output())
     bridge.terminate()
     assert site.retained()["site/status"].payload == b"offline"
+
+
+@pytest.mark.slow
+@PROTOCOLS
+def test_a_restart_repeats_nothing_that_the_broker_has(site, protocol):
+    site.publish([output("forecasts", forecast(f"s{n}", steps=24)) for n in range(5000)])
+    for expected in (5000, 0):
+        bridge = site.bridge(protocol=protocol).ready()
+        assert bridge.metric("mqtt_published_total") == expected
+        bridge.terminate()
 
 
 @pytest.mark.slow

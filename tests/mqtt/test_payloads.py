@@ -65,6 +65,8 @@ def test_a_devices_payload_is_a_reading(source, payload, time, value):
         (PLAIN, {"value": [1, 2]}, "bad_value", "mqtt.readings.value"),
         (PLAIN, {"value": 1, "time": "2026-03-01T12:00:00"}, "bad_time", "mqtt.readings.timezone"),
         (TASMOTA, {"Time": "2026-02-30T13:00:00", "ENERGY": {"Power": 7}}, "bad_time", "no such"),
+        (TASMOTA, {"Time": "2026-03-01T24:00:00", "ENERGY": {"Power": 7}}, "bad_time", "no such"),
+        (TASMOTA, {"Time": "2026-03-01T23:59:60", "ENERGY": {"Power": 7}}, "bad_time", "no such"),
         (ZIGBEE, {"power": 9}, "missing_field", "last_seen"),
         ({"topic": "m/+"}, b"1", "missing_field", "series"),
     ],
