@@ -40,6 +40,7 @@ nav:
   - Streams:
       - messages.md
       - input.md
+      - mqtt.md
       - weather.md
       - dirty-data.md
       - alerts.md

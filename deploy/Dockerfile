@@ -1,7 +1,7 @@
 # From the root of the checkout:
 #   docker build -f deploy/Dockerfile --target worker -t foreband-worker .
 #   docker build -f deploy/Dockerfile --target retrainer -t foreband-retrainer .
-# Add --build-arg EXTRAS=papers,avro for extras: train, sklearn, papers or avro, with commas between them.
+# Add --build-arg EXTRAS=papers,avro for extras: train, sklearn, papers, avro or mqtt, with commas between them.
 
 FROM python:3.11-slim-bookworm AS python
 ENV PATH=/opt/foreband/bin:$PATH PYTHONUNBUFFERED=1

@@ -12,6 +12,7 @@ from foreband.cli.analyze import analyze
 from foreband.cli.event import event
 from foreband.cli.flags import with_flags
 from foreband.cli.load import load
+from foreband.cli.mqtt import mqtt
 from foreband.cli.score import score
 from foreband.cli.weather import weather
 from foreband.schemas.errors import ForebandError
@@ -61,6 +62,7 @@ for command in (
     topics.replay,
     topics.tail,
     weather,
+    mqtt,
     models.retrainer,
 ):
     app.command()(with_flags(command))
@@ -68,6 +70,7 @@ app.add_typer(analyze, name="analyze")
 app.add_typer(models.models, name="models")
 
 _EXTRAS = {
+    "mqtt": ("paho",),
     "report": ("plotly",),
     "sql": ("psycopg",),
     "train": ("joblib", "lightgbm", "onnx", "pmdarima", "sklearn", "statsmodels", "torch"),

@@ -16,6 +16,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from foreband.schemas.errors import ForebandError, SettingsError
 from foreband.schemas.mqtt_settings import MqttSettings
+from foreband.schemas.tls import tls_context
 
 _KEEPALIVE_SECONDS = 30
 _ANSWER_SECONDS = 30
@@ -64,7 +65,7 @@ class Link:
             password = settings.password.get_secret_value() if settings.password else None
             client.username_pw_set(settings.username, password)
         if settings.tls:
-            client.tls_set_context(_tls(settings))
+            client.tls_set_context(tls_context(settings, "mqtt"))
         if will:
             client.will_set(*will, qos=1, retain=True)
         self.has_session = False
@@ -258,18 +259,3 @@ class Link:
         if reason.is_failure:
             self._on_refusal(topic, str(reason).lower())
         self._changed.set()
-
-
-def _tls(settings: MqttSettings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-        if settings.cert_file:
-            # With no password at all, OpenSSL would ask for one on the terminal.
-            password = settings.key_password.get_secret_value() if settings.key_password else ""
-            context.load_cert_chain(settings.cert_file, settings.key_file, password)
-    except OSError as error:
-        raise SettingsError(
-            f"setting mqtt: cannot load the certificates ({error.strerror}); "
-            "check ca_file, cert_file, key_file and key_password"
-        ) from None
-    return context

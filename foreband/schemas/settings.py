@@ -37,6 +37,7 @@ from foreband.schemas.forecast_settings import (
     describe,
 )
 from foreband.schemas.messages import DEFAULT_GROUP
+from foreband.schemas.mqtt_settings import MqttSettings
 from foreband.schemas.retraining_settings import RetrainingSettings
 from foreband.schemas.unicode import unicode_encoding
 from foreband.schemas.url import Url
@@ -246,6 +247,7 @@ class Settings(ForecastSettings):
     inference: InferenceSettings = InferenceSettings()
     retraining: RetrainingSettings = RetrainingSettings()
     weather: WeatherSettings = WeatherSettings()
+    mqtt: MqttSettings = MqttSettings()
     groups: dict[Name, Group] = Field(default_factory=dict)
 
     @model_validator(mode="after")

@@ -44,4 +44,7 @@ WEATHER = [line for line in _everything() if "foreband weather" in line]
 """These would call the real Open-Meteo, so tests/weather runs them against a server of its own."""
 HISTORY = [line for line in _everything() if re.match(r"foreband (load|event)\b", line)]
 """These need series and a database, which tests/system/test_loading.py sets up for their like."""
-OFFLINE = [line for line in _everything() if line not in ON_SERVERS + DEMOS + WEATHER + HISTORY]
+MQTT = [line for line in _everything() if line.startswith("foreband mqtt")]
+"""These need an MQTT broker too, so tests/mqtt runs them."""
+_ELSEWHERE = ON_SERVERS + DEMOS + WEATHER + HISTORY + MQTT
+OFFLINE = [line for line in _everything() if line not in _ELSEWHERE]

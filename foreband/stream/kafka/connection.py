@@ -12,6 +12,7 @@ from aiokafka.conn import collect_hosts, create_conn
 from foreband.schemas.errors import ForebandError, SettingsError
 from foreband.schemas.settings import KafkaSettings, Settings
 from foreband.schemas.step import milliseconds
+from foreband.schemas.tls import tls_context
 from foreband.stream.kafka import (
     unpacking,  # noqa: F401  it bounds every poll in bytes
     workarounds,
@@ -188,15 +189,4 @@ def _tls(kafka: KafkaSettings) -> ssl.SSLContext | None:
                 "setting kafka: certificates need security_protocol SSL or SASL_SSL"
             )
         return None
-    try:
-        context = ssl.create_default_context(cafile=kafka.ca_file)
-        if kafka.cert_file:
-            # With no password at all, OpenSSL would ask for one on the terminal.
-            password = kafka.key_password.get_secret_value() if kafka.key_password else ""
-            context.load_cert_chain(kafka.cert_file, kafka.key_file, password)
-    except OSError as error:
-        raise SettingsError(
-            f"setting kafka: cannot load the certificates ({error.strerror}); "
-            "check ca_file, cert_file, key_file and key_password"
-        ) from None
-    return context
+    return tls_context(kafka, "kafka")
