@@ -1,6 +1,7 @@
 # From the root of the checkout:
 #   docker build -f deploy/Dockerfile --target worker -t foreband-worker .
 #   docker build -f deploy/Dockerfile --target retrainer -t foreband-retrainer .
+#   docker build -f deploy/Dockerfile --target archive -t foreband-archive .
 # Add --build-arg EXTRAS=papers,avro for extras: train, sklearn, papers or avro, with commas between them.
 
 FROM python:3.11-slim-bookworm AS python
@@ -19,6 +20,9 @@ RUN --mount=type=cache,target=/root/.cache/pip \
     /opt/foreband/bin/pip install "/source[train${EXTRAS:+,$EXTRAS}]"
 # This compiles again only if an extra has changed the version of numpy or Numba.
 RUN sh /source/deploy/compile-kernels.sh /opt/foreband/share
+
+FROM worker-packages AS archive-packages
+RUN --mount=type=cache,target=/root/.cache/pip /opt/foreband/bin/pip install "/source[sql]"
 
 FROM python AS runtime
 # A new named volume takes its owner from the folder that it covers.
@@ -42,6 +46,11 @@ USER 10001:10001
 COPY --from=retrainer-packages /opt/foreband /opt/foreband
 ENV FOREBAND_RETRAINING__PORT=6066
 CMD ["retrainer"]
+
+FROM runtime AS archive
+COPY --from=archive-packages /opt/foreband /opt/foreband
+ENV FOREBAND_ARCHIVE__HOST=0.0.0.0 FOREBAND_ARCHIVE__PORT=6066
+CMD ["archive"]
 
 FROM runtime AS worker
 COPY --from=worker-packages /opt/foreband /opt/foreband

@@ -93,6 +93,40 @@ services:
       - models:/models
       - retrainer-cache:/cache
 
+  # It has no network. Only the containers that share its socket reach it, so it needs no password.
+  postgres:
+    image: postgres:15-bookworm
+    restart: unless-stopped
+    network_mode: none
+    environment:
+      POSTGRES_DB: foreband
+      POSTGRES_HOST_AUTH_METHOD: trust
+    volumes:
+      - ./postgres:/docker-entrypoint-initdb.d:ro
+      - postgres:/var/lib/postgresql/data
+      - postgres-socket:/var/run/postgresql
+
+  archive:
+    <<: *foreband
+    image: foreband-archive
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+      target: archive
+      args: {EXTRAS: "${EXTRAS:-}"}
+    # It is public only within Compose's network, since its port is published on loopback.
+    command: [archive, --config, /etc/foreband/foreband.toml, --public]
+    environment:
+      <<: *environment
+      FOREBAND_ARCHIVE__DATABASE: postgresql://foreband@/foreband?host=/var/run/postgresql
+      FOREBAND_ARCHIVE__TOKEN: ${ARCHIVE_TOKEN:-}
+    ports: ["127.0.0.1:6070:6066"]
+    volumes:
+      - ./foreband.toml:/etc/foreband/foreband.toml:ro
+      - models:/models:ro
+      - archive-cache:/cache
+      - postgres-socket:/var/run/postgresql
+
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
@@ -115,10 +149,14 @@ services:
     volumes:
       - ./grafana/provisioning:/etc/grafana/provisioning:ro
       - ./grafana/dashboards:/etc/grafana/dashboards:ro
+      - postgres-socket:/var/run/postgresql
 
 volumes:
+  archive-cache:
   kafka:
   models:
+  postgres:
+  postgres-socket:
   prometheus:
   retrainer-cache:
   worker-cache:

@@ -1,4 +1,4 @@
-"""The two Grafana dashboards. `python -m deploy.generate` writes them as JSON."""
+"""The Grafana dashboards on Prometheus. `python -m deploy.generate` writes them as JSON."""
 
 from itertools import count
 from string import ascii_uppercase

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
-from deploy.dashboards import dashboards
+from deploy import archive_dashboard, dashboards
 from foreband.schemas.contract import documents
 
 _ROOT = Path(__file__).parents[1]
@@ -15,7 +15,7 @@ _ROOT = Path(__file__).parents[1]
 def generated() -> dict[Path, str]:
     """The text that each generated file should hold."""
     folders: dict[str, Mapping[str, object]] = {
-        "deploy/grafana/dashboards": dashboards(),
+        "deploy/grafana/dashboards": dashboards.dashboards() | archive_dashboard.dashboards(),
         "docs/schemas": documents(),
     }
     return {

@@ -354,6 +354,14 @@ groups:
           summary: Workers serve different model versions.
           description: "Not every worker has the same champion for group {{ $labels.group }}."
 
+      - alert: ForebandArchiveBehind
+        expr: min(foreband_archive_behind_seconds) > 300
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The archive is behind Kafka.
+          description: "It lacks the last {{ $value | humanizeDuration }}, so the API's answers are stale."
+
   - name: foreband-quality-alerts
     rules:
       # Only the wide intervals: they are what a controller acts on, and their coverage is steadier.

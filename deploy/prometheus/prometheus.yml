@@ -12,3 +12,5 @@ scrape_configs:
     static_configs: [{targets: ["retrainer:6066"]}]
   - job_name: foreband-triton
     static_configs: [{targets: ["triton:8002"]}]
+  - job_name: foreband-archive
+    static_configs: [{targets: ["archive:6066"]}]

@@ -174,7 +174,8 @@ def prepare(connection: Connection, prefix: str | None = None) -> None:
     def stored() -> tuple[int, str | None]:
         if not inspect(connection).has_table(archive.name):
             return 0, prefix
-        return connection.execute(select(archive.c.version, archive.c.prefix)).one()._tuple()
+        row = connection.execute(select(archive.c.version, archive.c.prefix)).one()
+        return row.version, row.prefix
 
     version, theirs = stored()
     if version < newest and connection.dialect.name == "postgresql":

@@ -257,11 +257,9 @@ class Writer:
                 messages.append((number, gate, is_reconciled, str(schedule.day), at, text))
                 first = round((times[0] - issued_at) / self._step(schedule))
                 first = min(max(first, 0), 2**30)
-                steps += (
-                    (number, time, gate, is_reconciled, first + i, issued_at, at)
-                    + schedule.quantiles(i)
-                    for i, time in enumerate(times)
-                )
+                for i, time in enumerate(times):
+                    key = number, time, gate, is_reconciled
+                    steps.append((*key, first + i, issued_at, at, *schedule.quantiles(i)))
                 if not is_reconciled:
                     newest[number, times[0], times[-1]] = schedule, at
         put(connection, tables.schedule_steps, steps)

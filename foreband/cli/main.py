@@ -9,6 +9,7 @@ import typer
 
 from foreband.cli import backtest, explain, files, forecast, models, service, topics, training
 from foreband.cli.analyze import analyze
+from foreband.cli.archive import archive
 from foreband.cli.event import event
 from foreband.cli.flags import with_flags
 from foreband.cli.load import load
@@ -59,6 +60,7 @@ for command in (
     topics.replay,
     topics.tail,
     weather,
+    archive,
     models.retrainer,
 ):
     app.command()(with_flags(command))

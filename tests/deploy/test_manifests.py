@@ -10,6 +10,7 @@ from pathlib import Path
 import kubernetes_validate
 import pytest
 import yaml
+from sqlalchemy import make_url
 from typer.main import get_command
 
 from foreband.cli.main import app
@@ -54,7 +55,7 @@ def test_compose_publishes_only_on_loopback(services):
 def test_compose_names_files_and_targets_that_exist(services):
     volumes = [each for service in services.values() for each in service["volumes"]]
     assert all(Path(each["source"]).exists() for each in volumes if each["type"] == "bind")
-    for name in ("worker", "retrainer"):
+    for name in ("worker", "retrainer", "archive"):
         build = services[name]["build"]
         dockerfile = Path(build["context"], build["dockerfile"]).read_text()
         assert f"FROM runtime AS {build['target']}\n" in dockerfile
@@ -85,6 +86,23 @@ def test_foreband_takes_the_commands_and_variables(name, services, resources, mo
     assert settings.brokers in services["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
     assert settings.port == settings.retraining.port  # the probes and Prometheus know one port
     assert str(settings.repository) in {each["target"] for each in services[name]["volumes"]}
+
+
+def test_the_archive_and_grafana_find_postgres_by_its_socket(services, monkeypatch):
+    parse(services["archive"]["command"])
+    image = dict(re.findall(r"(FOREBAND_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text()))
+    for variable, value in (image | services["archive"]["environment"]).items():
+        monkeypatch.setenv(variable, value)
+    settings = load_settings(DEPLOY / "foreband.toml")
+    assert settings.archive.port == settings.port == services["archive"]["ports"][0]["target"]
+    url = make_url(settings.archive.database.get_secret_value())
+    (source,) = read_yaml("grafana/provisioning/datasources/archive.yaml")["datasources"]
+    assert services["postgres"]["network_mode"] == "none"  # since it trusts whoever connects
+    assert url.database == source["jsonData"]["database"]
+    assert url.database == services["postgres"]["environment"]["POSTGRES_DB"]
+    for name in ("postgres", "archive", "grafana"):
+        mounts = {each["source"]: each["target"] for each in services[name]["volumes"]}
+        assert mounts["postgres-socket"] == url.query["host"] == source["url"]
 
 
 @pytest.mark.parametrize(

@@ -57,9 +57,14 @@ def prometheus(service, start_for_module, tmp_path_factory):
     said = service.said | {"port": port, "retraining": retraining}
     service.workers.append(Worker(service.folder, said, arguments=["retrainer"]))
     ports = {"foreband-worker": service.workers[0].port, "foreband-retrainer": port}
+    (port,) = choose_ports(0, 0)
+    said = service.said | {"port": port, "archive": {"port": port}}
+    service.workers.insert(1, Worker(service.folder, said, arguments=["archive"]))
+    ports["foreband-archive"] = port
     server = start_for_module(Prometheus(tmp_path_factory.mktemp("prometheus"), ports))
     until(service.workers[-1].is_ready, 60)
     until(lambda: server.values("foreband_series") and server.values("foreband_drifted_series"), 60)
+    until(lambda: server.values("foreband_archive_behind_seconds"), 60)
     service.feed([reading("busy", NOW), *readings(["new"], range(48))])
     return server
 
@@ -68,7 +73,8 @@ def test_every_query_of_the_dashboards_and_the_recording_rules_returns_data(prom
     variables = {"group": "default", "series": "busy", "window": "1d", "__rate_interval": "5m"}
     variables["horizon"] = "2-6"
     queries = {rule["record"] for rule in rules("recording.yml")}
-    for path in (DEPLOY / "grafana" / "dashboards").iterdir():
+    folder = DEPLOY / "grafana" / "dashboards"
+    for path in {*folder.iterdir()} - {folder / "archive.json"}:  # which asks PostgreSQL
         dashboard = json.loads(path.read_text())
         for panel in dashboard["panels"]:
             assert panel["type"] == "row" or panel["targets"]
