@@ -55,6 +55,7 @@ class Ingest:
         self._fresh = self._arrays.dump(_LOADING)
         self._rows: dict[str, int] = {}
         self._saved: dict[str, _Saved] = defaultdict(lambda: _Saved(self._meaning))
+        self.live([], 0)  # loads or compiles the kernel now, and not while the database is locked
 
     def newest(self, series: str) -> int | None:
         """Return the time of a series' newest accepted reading, if it has had one."""

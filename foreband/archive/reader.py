@@ -72,7 +72,7 @@ class Archive:
 
         The columns are `series`, `issued_at`, for schedules `gate`, `target_time`, `horizon`, and
         one for each quantile, named like `q0.5`. Times are in UTC. A quantile is NaN in a forecast
-        that lacked it. Where a forecast was reconciled too, `reconciled` says which one is given.
+        that lacked it. Where there is an own and a reconciled one, `reconciled` chooses.
         """
         if kind not in tables.STEPS:
             raise DataError(f"an archive has schedules and forecasts, but no {kind!r}")

@@ -52,7 +52,8 @@ class Published(msgspec.Struct, gc=False):
     def quantiles(self, step: int) -> Row:
         """Return the last columns of a step: its median, the interval nearest 90%, and them all."""
         bounds = self.bounds(step)
-        nearest = min(bounds, key=lambda each: abs(each[0] - _REFERENCE))
+        distances = [abs(each.coverage - _REFERENCE) for each in self.intervals]
+        nearest = bounds[distances.index(min(distances))]
         return self.median[step], *nearest, _encode(bounds).decode()
 
     def overloads(self) -> Iterator[tuple[int, str, float, float, float]]:

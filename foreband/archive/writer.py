@@ -100,6 +100,9 @@ class Writer:
         self._changed_series: list[Row] = []
         self._to_expire: list[int] = []
         self._expired_at = NEVER
+        self.offsets: dict[tuple[str, int], int] = {}
+        """Where to go on, by topic and partition."""
+        self.complete_until: int | None = None
         self.unreadable = Counter[str]()
         """The messages that the last `write` passed over, by topic."""
         with database.transaction() as connection:
@@ -132,10 +135,9 @@ class Writer:
         # This comes first: if another archiver commits while we read on, our first write fails.
         own = connection.execute(select(tables.archive)).one()
         self._commits: int = own.commits
-        self.complete_until: int | None = own.complete_until
+        self.complete_until = own.complete_until
         stored = connection.execute(select(tables.offsets))
         self.offsets = {(topic, partition): offset for topic, partition, offset in stored}
-        """Where to go on, by topic and partition."""
         joined = tables.series.outerjoin(
             tables.ingest, tables.series.c.id == tables.ingest.c.series_id
         )

@@ -1,6 +1,7 @@
 """The service `foreband archive`: the job that fills the archive, the API, probes and metrics."""
 
 import asyncio
+import gc
 import ipaddress
 import logging
 import signal
@@ -41,6 +42,9 @@ def run_archive(settings: Settings, read_only: bool = False) -> None:
             with database.transaction() as connection:
                 tables.prepare(connection, None if read_only else settings.prefix)
         follower = None if read_only else Follower(database, settings, registry)
+        # A batch is many objects with no cycles, which the collector would walk over and over.
+        gc.freeze()
+        gc.set_threshold(500_000)
         with closing(Api(own)) as api:
             asyncio.run(_serve(own, [*api.routes(), *_probes(api, follower, registry)], follower))
 

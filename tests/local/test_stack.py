@@ -5,7 +5,9 @@ import sys
 import time
 from contextlib import closing
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import psycopg
 import pytest
 
 from foreband.inference import Repository, TritonBackend
@@ -79,3 +81,24 @@ def test_nothing_is_left_behind(stack, victim, number, status):
         time.sleep(0.05)
     assert not any(map(is_alive, processes))
     assert not any(region.exists() for region in regions)
+
+
+@pytest.mark.slow
+def test_it_runs_postgres_too_and_keeps_the_password_in_a_private_file(kafka, triton, postgres):
+    with TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)  # as root, the server runs as another user
+        ports = map(str, choose_ports(0, 2))
+        script = RUN.replace("*map(int, sys.argv[2:])", "{}, {}, None, 1, {}".format(*ports))
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        with subprocess.Popen(
+            [sys.executable, "-c", script, folder], text=True, **pipes
+        ) as process:
+            try:
+                assert process.stdout.readline() == "ready\n"
+                file = Path(folder, "postgres.url")
+                with psycopg.connect(file.read_text()) as connection:
+                    password = connection.info.password
+                assert file.stat().st_mode & 0o777 == 0o600
+            finally:
+                process.terminate()
+            assert password not in process.stderr.read() and process.wait() == 0

@@ -57,10 +57,10 @@ def assert_whole(service, place, records):
 
 def test_what_a_worker_commits_can_be_fetched(kafka, tmp_path):
     (tree := tmp_path / "tree.csv").write_text("parent,child\nall,a\nall,north/b\n")
-    said = {"horizon": 40, "gate": ["10:00"], "hierarchy": str(tree)}
+    said = {"horizon": 40, "gate": ["10:00"], "hierarchy": str(tree), "hierarchy_deadline": "1s"}
     with Deployment(kafka, tmp_path, **said) as service:
         process, _ = archiver(service, place := str(tmp_path / "archive.db")), service.worker()
-        records = [*readings(SERIES, range(59)), reading("a", 59, value=9000.0)]
+        records = [*readings(SERIES, range(59)), *(reading(n, 59, value=9e3) for n in SERIES)]
         service.feed([*records, ("readings", b"a", b"no reading")])
 
         async def abort_and_load():
@@ -79,6 +79,7 @@ def test_what_a_worker_commits_can_be_fetched(kafka, tmp_path):
         aborted = json.dumps(service.messages("forecasts")[0] | {"series": "aborted"}).encode()
         asyncio.run(abort_and_load())
         until(lambda: process.metric("archive_records_total", topic="history"), 60)
+        until(lambda: len(service.messages("reconciled-schedules", "all")) >= 2, 30)
         catch_up(process, place)
         loaded = [reading("a", hour, value=1.0) for hour in (0, 1)]
         assert_whole(service, place, [*loaded, records[1], *records[3:]])
