@@ -9,6 +9,7 @@ import typer
 
 from foreband.cli import backtest, explain, files, forecast, models, service, topics, training
 from foreband.cli.analyze import analyze
+from foreband.cli.archive import archive
 from foreband.cli.event import event
 from foreband.cli.flags import with_flags
 from foreband.cli.load import load
@@ -62,6 +63,7 @@ for command in (
     topics.replay,
     topics.tail,
     weather,
+    archive,
     mqtt,
     models.retrainer,
 ):
