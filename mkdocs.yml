@@ -50,6 +50,8 @@ nav:
       - congestion.md
       - events.md
       - history.md
+      - archive.md
+      - api.md
       - guarantees.md
   - Operations:
       - settings.md

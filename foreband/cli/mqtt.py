@@ -16,7 +16,7 @@ def mqtt(
         flag("Take readings from topics such as meters/{series}/power. Repeatable.", "PATTERN"),
     ] = None,
     port: Annotated[
-        int | None, flag("The port for the health probes and metrics (default 6070).", "PORT")
+        int | None, flag("The port for the health probes and metrics (default 6071).", "PORT")
     ] = None,
     host: Annotated[str | None, flag("The address to bind (default 127.0.0.1).", "HOST")] = None,
 ) -> None:

@@ -100,6 +100,9 @@ def stack(
     triton_port: Annotated[int, flag("Triton's gRPC port (default 8001).", "PORT")] = 8001,
     repository: Repository = None,
     kafka_nodes: Annotated[int, flag("Brokers on consecutive ports (default 1).", "N")] = 1,
+    postgres_port: Annotated[
+        int | None, flag("Run PostgreSQL too, on this port, for the archive.", "PORT")
+    ] = None,
 ) -> None:
     """Run real Kafka and Triton on loopback, and print `ready`.
 
@@ -110,7 +113,7 @@ def stack(
 
     if not 1 <= kafka_nodes <= 9:
         raise SettingsError("--kafka-nodes must be from 1 to 9")
-    run_stack(directory, kafka_port, triton_port, repository, kafka_nodes)
+    run_stack(directory, kafka_port, triton_port, repository, kafka_nodes, postgres_port)
 
 
 def demo(

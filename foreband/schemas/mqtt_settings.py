@@ -113,7 +113,7 @@ class MqttSettings(Section):
     """The first levels of the topics that are published. The default is the setting `prefix`."""
     max_age: PositiveDuration | None = None
     """How long a forecast stays retained. The default is three steps, and at least three hours."""
-    port: int = Field(6070, ge=0, le=65535)
+    port: int = Field(6071, ge=0, le=65535)
     """The port for the health probes and metrics."""
 
     @model_validator(mode="after")

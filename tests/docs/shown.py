@@ -31,11 +31,17 @@ def code_in(language):
     }
 
 
+def _is_of_archive(line):
+    """These need an archiver, which tests/system/test_archive.py runs."""
+    return line.startswith("foreband archive") or ":6070/" in line
+
+
 def _everything():
     """The tutorial's commands build on each other, so they have a test of their own."""
     texts = [page.read_text() for page in PAGES if page != TUTORIAL]
     texts += [each.help for _, each in every_command()]
-    return list(dict.fromkeys(line for text in texts for line in commands_in(text)))
+    lines = dict.fromkeys(line for text in texts for line in commands_in(text))
+    return [line for line in lines if not _is_of_archive(line)]
 
 
 ON_SERVERS = [line for line in _everything() if _SERVICES.match(line) or line.startswith("curl")]
