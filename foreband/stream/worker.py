@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 
 from foreband.inference import Repository, open_backend
@@ -49,7 +49,8 @@ def run_worker(settings: Settings) -> None:
     with closing(open_backend(settings)) as backend:
         groups = Groups.of(settings, from_models=False)
         if settings.repository:
-            groups = champions_groups(settings, Repository(settings.repository), Registry())
+            with suppress(SettingsError):  # only the champion must fit, and that is not known yet
+                groups = champions_groups(settings, Repository(settings.repository), Registry())
         for cause in missing_models(settings):
             log.warning("the fallback serves for want of a model", extra={"cause": cause})
         while True:

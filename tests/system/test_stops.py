@@ -4,7 +4,9 @@ import json
 from collections import Counter
 
 import pytest
+from msgspec.structs import replace
 
+from tests import models
 from tests.stream.models.test_missing import moved, publish, unreadable
 from tests.system.harness import Deployment, label, reading, readings, until
 
@@ -83,3 +85,18 @@ def test_large_snapshots_and_a_hierarchy_outlast_each_fault_of_the_models(kafka,
         assert [each["issued_at"] for each in absent] == [label(260), label(261), label(262)]
         until(lambda: len(service.messages("reconciled", "top")) == 264, 20)
         assert not service.records("dead-letters")
+
+
+@pytest.mark.slow
+def test_a_newer_version_that_does_not_fit_the_settings_stops_only_a_first_start(kafka, tmp_path):
+    with Deployment(kafka, tmp_path, timezone="UTC") as service:
+        first = service.publish_model()
+        assert "was trained with horizon 6, not 7" in service.worker(horizon=7).refusal()
+        worker = service.worker().ready()
+        until(lambda: worker.metric("model_version", role="champion") == 1)
+        worker.terminate()
+        other = replace(first.manifest, timezone="Europe/Paris")
+        assert service.repository.publish(first.name, models.graph(other), other).version == 2
+        worker = service.worker().ready()
+        service.feed(readings("a", range(100)))
+        assert service.versions_served() == {1}
