@@ -59,7 +59,7 @@ def pipe(
     foreband pipe --step 15min --horizon 8 < readings.jsonl
     """
     from foreband.pretrained.install import installed
-    from foreband.stream.pipe import run_pipe
+    from foreband.stream.stdio import run_pipe
 
     settings = forecast.settings(stream, input=time_unit and {"time_unit": time_unit})
     declared = _events(events, settings) if events else None

@@ -76,7 +76,7 @@ def test_the_settings_name_the_table_for_every_group_and_it_is_not_overwritten(d
 
 def test_pipe_takes_the_flag(desk, monkeypatch):
     given = []
-    monkeypatch.setattr("foreband.stream.pipe.run_pipe", lambda *said: given.append(said[0]) or 0)
+    monkeypatch.setattr("foreband.stream.stdio.run_pipe", lambda *said: given.append(said[0]) or 0)
     monkeypatch.setattr("sys.argv", ["foreband", "pipe", "--capacities", str(desk.limits)])
     with pytest.raises(SystemExit):
         main()

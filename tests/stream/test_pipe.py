@@ -23,9 +23,9 @@ from tests.stream.piping import START, WEEK, Run, line, lines, load
 
 PROGRAM = """
 import json, pathlib, sys
-from foreband.stream import pipe
-pipe.CHECKPOINT_SECONDS = float(sys.argv[3])
-pipe.run_pipe(pipe.Settings(**json.loads(sys.argv[1])), pathlib.Path(sys.argv[2]))
+from foreband.stream import stdio
+stdio.CHECKPOINT_SECONDS = float(sys.argv[3])
+stdio.run_pipe(stdio.Settings(**json.loads(sys.argv[1])), pathlib.Path(sys.argv[2]))
 """
 SENT = lines(load(3000))
 

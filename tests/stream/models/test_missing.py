@@ -18,10 +18,11 @@ from foreband.stream.models.active import ActiveModels, answer_batches
 from foreband.stream.models.completion import champions_groups, check_pinned
 from foreband.stream.models.loader import ModelLoader
 from foreband.stream.models.registry import Registry
-from foreband.stream.pipe import Pipe, run_pipe
+from foreband.stream.pipe import Pipe
 from foreband.stream.reconciliation.setup import Trees
 from foreband.stream.shard import Shard
 from foreband.stream.state.log import StateLog
+from foreband.stream.stdio import run_pipe
 from tests import models
 from tests.stream.piping import NOW, START, lines, load
 
