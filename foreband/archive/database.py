@@ -1,14 +1,16 @@
 """Connections to the archive's database, and all that differs between SQLite and PostgreSQL."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, Table, create_engine, event, make_url
+from sqlalchemy import URL, Column, Connection, Table, create_engine, event, func, make_url, select
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
+from foreband.arrays import NEVER
 from foreband.schemas.errors import DataError, ForebandError, SettingsError
 
 Row = tuple[Any, ...]
@@ -21,6 +23,8 @@ _POSTGRES = {
     "client_encoding": "utf8",
 }
 _BUSY_SECONDS = 30
+_ROWS_AT_ONCE = 500
+"""The rows in one statement. Many more would not fit the memory that PostgreSQL gives to one."""
 
 
 class DatabaseError(ForebandError):
@@ -79,31 +83,70 @@ class Database:
 
 
 def put(connection: Connection, table: Table, rows: Sequence[Row], replace: bool = True) -> None:
-    """Store whole rows. Of those with one key the last is kept, or without `replace` the first.
-
-    This goes to the driver, because SQLAlchemy's work on each row would take most of the time.
-    """
-    if not rows:
-        return
-    names, keys = [f'"{column.name}"' for column in table.c], len(table.primary_key)
+    """Store whole rows. Of those with one key the last is kept, or without `replace` the first."""
+    names, keys = _names(table), len(table.primary_key)
     updates = ", ".join(f"{name} = excluded.{name}" for name in names[keys:])
     action = f"UPDATE SET {updates}" if replace else "NOTHING"
-    insert = f"INSERT INTO {table.name} ({', '.join(names)})"
-    conflict = f"ON CONFLICT ({', '.join(names[:keys])}) DO {action}"
     distinct = {row[:keys]: row for row in (rows if replace else reversed(rows))}
-    ordered = sorted(distinct.values(), key=lambda row: row[0])  # neighbours share their pages
+    conflict = f"ON CONFLICT ({', '.join(names[:keys])}) DO {action}"
+    _insert(connection, table, distinct.values(), conflict)
+
+
+class Appender:
+    """Stores rows as `put` does, in a table whose key begins with a series' number and a time.
+
+    A row that is later than all others with the rest of its key cannot conflict, and PostgreSQL
+    takes such rows much faster. So this remembers the latest times, and every row of the table must
+    go through it. `series` is the column of all series' numbers.
+    """
+
+    def __init__(self, connection: Connection, table: Table, series: Column[int]) -> None:
+        owner, time, *rest = table.primary_key
+        self._table, self._line = table, itemgetter(0, *range(2, 2 + len(rest)))
+        last = select(func.max(time)).where(owner == series).scalar_subquery()
+        found = connection.execute(select(series, func.coalesce(last, NEVER)))
+        self._at_start: dict[int, int] = dict(found.all())
+        self._latest: dict[Hashable, int] = {}
+
+    def put(self, connection: Connection, rows: Sequence[Row], replace: bool = True) -> None:
+        """Store whole rows."""
+        later, others, latest = [], [], self._latest
+        for line, row in zip(map(self._line, rows), rows, strict=True):
+            if row[1] > (latest[line] if line in latest else self._at_start.get(row[0], NEVER)):
+                latest[line] = row[1]
+                later.append(row)
+            else:
+                others.append(row)
+        _insert(connection, self._table, later)
+        put(connection, self._table, others, replace)
+
+
+def _insert(connection: Connection, table: Table, rows: Iterable[Row], conflict: str = "") -> None:
+    """Send rows through the driver, as SQLAlchemy's work on each would take most of the time."""
+    if not (ordered := sorted(rows, key=itemgetter(0))):  # neighbours share their pages
+        return
+    names = ", ".join(_names(table))
+    insert = f"INSERT INTO {table.name} ({names})"
     cursor: Any = connection.connection.cursor()
     if connection.dialect.name == "sqlite":
-        cursor.executemany(f"{insert} VALUES ({', '.join('?' * len(names))}) {conflict}", ordered)
+        cursor.executemany(f"{insert} VALUES ({', '.join('?' * len(table.c))}) {conflict}", ordered)
+        return
+    types = [column.type.compile(connection.dialect).lower() for column in table.c]
+    if conflict:
+        arrays = ", ".join(f"CAST(%b AS {each}[])" for each in types)
+        for at in range(0, len(ordered), _ROWS_AT_ONCE):
+            columns = list(map(list, zip(*ordered[at : at + _ROWS_AT_ONCE], strict=True)))
+            cursor.execute(f"{insert} SELECT * FROM unnest({arrays}) {conflict}", columns)
         return
     # COPY is by far the fastest way in, but cannot replace a row.
-    staged = f"pg_temp.new_{table.name}"
-    cursor.execute(f"CREATE TEMP TABLE IF NOT EXISTS {staged} (LIKE {table.name})")
-    with cursor.copy(f"COPY {staged} ({', '.join(names)}) FROM STDIN") as copy:
+    with cursor.copy(f"COPY {table.name} ({names}) FROM STDIN (FORMAT BINARY)") as copy:
+        copy.set_types(types)
         for row in ordered:
             copy.write_row(row)
-    cursor.execute(f"{insert} SELECT {', '.join(names)} FROM {staged} {conflict}")
-    cursor.execute(f"TRUNCATE {staged}")
+
+
+def _names(table: Table) -> list[str]:
+    return [f'"{column.name}"' for column in table.c]
 
 
 def _parse(place: str | os.PathLike[str]) -> URL:

@@ -4,8 +4,9 @@ The decoders take only the fields that are needed, and any warning or kind of al
 can follow workers of a later release. Times are milliseconds since 1970.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date, datetime
+from functools import lru_cache
 from typing import Annotated, Any
 
 import msgspec
@@ -29,7 +30,8 @@ class Published(msgspec.Struct, gc=False):
     issued_at: _Time
     step: str
     status: _Word
-    target_times: list[_Time]
+    target_times: msgspec.Raw
+    """Read it as `times`."""
     median: list[float]
     intervals: list[Interval]
     revision: int = 0
@@ -37,34 +39,43 @@ class Published(msgspec.Struct, gc=False):
     reverse_exceedance: Exceedance | None = None
 
     def __post_init__(self) -> None:
-        lengths = {len(self.median)}
+        count = len(self.times)
+        is_even = len(self.median) == count
         for interval in self.intervals:
-            lengths.update((len(interval.lower), len(interval.upper)))
-        for chances in filter(None, (self.exceedance, self.reverse_exceedance)):
-            lengths.update(map(len, (chances.probability, chances.capacities or self.median)))
-        if lengths != {len(self.target_times)} or not (self.median and self.intervals):
+            is_even &= len(interval.lower) == len(interval.upper) == count
+        for chances in self.exceedance, self.reverse_exceedance:
+            if chances:
+                limits = chances.capacities or self.median
+                is_even &= len(chances.probability) == len(limits) == count
+        if not (is_even and count and self.intervals):
             raise ValueError("its lists are empty, or differ in length")
+
+    @property
+    def times(self) -> tuple[int, ...]:
+        """Return the target times."""
+        return _times(bytes(self.target_times))
 
     def bounds(self, step: int) -> list[tuple[float, float, float]]:
         """Return each interval's coverage and bounds at the target time with the index `step`."""
         return [(each.coverage, each.lower[step], each.upper[step]) for each in self.intervals]
 
-    def quantiles(self, step: int) -> Row:
-        """Return the last columns of a step: its median, the interval nearest 90%, and them all."""
-        bounds = self.bounds(step)
+    def quantiles(self, steps: Iterable[int]) -> Iterator[Row]:
+        """Yield the last columns of each step: its median, the interval nearest 90%, and all."""
         distances = [abs(each.coverage - _REFERENCE) for each in self.intervals]
-        nearest = bounds[distances.index(min(distances))]
-        return self.median[step], *nearest, _encode(bounds).decode()
+        nearest = distances.index(min(distances))
+        for step in steps:
+            bounds = self.bounds(step)
+            yield self.median[step], *bounds[nearest], _encode(bounds).decode()
 
     def overloads(self) -> Iterator[tuple[int, str, float, float, float]]:
         """Yield the target time, direction, chance, limit and median of each possible overload."""
+        times = self.times
         for direction, found in ("forward", self.exceedance), ("reverse", self.reverse_exceedance):
             for step, chance in enumerate(found.probability if found else ()):
                 if found and chance >= LEAST_CHANCE:
                     limit = found.capacities[step] if found.capacities else found.capacity
                     if limit is not None:
-                        time = to_milliseconds(self.target_times[step])
-                        yield time, direction, chance, limit, self.median[step]
+                        yield times[step], direction, chance, limit, self.median[step]
 
 
 class PublishedSchedule(Published, kw_only=True):
@@ -84,6 +95,13 @@ class PublishedAlert(msgspec.Struct, gc=False):
     evidence: dict[str, Any]
 
 
+@lru_cache(256)
+def _times(text: bytes) -> tuple[int, ...]:
+    """Decode a list of times. Most series have the same, and they are a third of the work."""
+    return tuple(map(to_milliseconds, _decode_times(text)))
+
+
+_decode_times = msgspec.json.Decoder(list[_Time]).decode
 decode_forecast = msgspec.json.Decoder(Published).decode
 decode_schedule = msgspec.json.Decoder(PublishedSchedule).decode
 decode_alert = msgspec.json.Decoder(PublishedAlert).decode

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy import (
+    DDL,
     BigInteger,
     Boolean,
     Column,
@@ -20,6 +21,7 @@ from sqlalchemy import (
     PrimaryKeyConstraint,
     Table,
     Text,
+    event,
     func,
     inspect,
     select,
@@ -154,6 +156,11 @@ events = _table(
 Index("foreband_series_by_name", series.c.name, unique=True)
 Index("foreband_overloads_by_time", overloads.c.target_time)
 Index("foreband_alerts_by_time", alerts.c.time)
+# A latest forecast is soon replaced, and compressing it would be most of the server's work.
+_UNCOMPRESSED = DDL(
+    f"ALTER TABLE {latest.name} ALTER message SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160)"
+)
+event.listen(latest, "after_create", _UNCOMPRESSED.execute_if(dialect="postgresql"))
 
 STEPS = {"forecasts": forecast_steps, "schedules": schedule_steps}
 EXPIRING = (

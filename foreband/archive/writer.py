@@ -15,7 +15,7 @@ import msgspec
 from sqlalchemy import Connection, and_, bindparam, or_, select
 
 from foreband.archive import tables
-from foreband.archive.database import Database, Row, put
+from foreband.archive.database import Appender, Database, Row, put
 from foreband.archive.ingest import Ingest
 from foreband.archive.rows import (
     Published,
@@ -27,7 +27,7 @@ from foreband.archive.rows import (
 from foreband.arrays import NEVER
 from foreband.history.pieces import Piece
 from foreband.schemas.decoding.fields import read_name
-from foreband.schemas.errors import ForebandError
+from foreband.schemas.errors import ForebandError, RecordError
 from foreband.schemas.events import Events, span
 from foreband.schemas.messages import Event, Reading, to_milliseconds
 from foreband.schemas.settings import Settings
@@ -153,6 +153,8 @@ class Writer:
         self._events = Events(
             msgspec.json.decode(each, type=Event) for each in connection.scalars(messages)
         )
+        self._readings = Appender(connection, tables.readings, tables.series.c.id)
+        self._forecast_steps = Appender(connection, tables.forecast_steps, tables.series.c.id)
         self._overloaded = set(connection.scalars(select(tables.overloads.c.series_id).distinct()))
 
     def _add(self, number: int, series: str, stored: Row = ()) -> None:
@@ -173,13 +175,20 @@ class Writer:
         return self._ingest_of[series].newest(series) if series in self._ids else None
 
     def _put_readings(self, connection: Connection, batch: Batch, now: int) -> None:
+        names = set()
         for piece in batch.pieces:
-            self._put_piece(connection, piece, now)
+            try:
+                number = self._id(piece.series)
+            except RecordError as error:
+                log.warning("passed over a record: %s", error, extra={"topic": "history"})
+                self.unreadable["history"] += 1
+                continue
+            self._put_piece(connection, number, piece, now)
+            names.add(piece.series)
         by_partition: dict[int, list[tuple[Reading, int]]] = defaultdict(list)
         for readings, partition, offset in batch.readings:
             by_partition[partition] += zip(readings, repeat(offset))
         rows: list[Row] = []
-        names = {piece.series for piece in batch.pieces}
         for partition, arrived in by_partition.items():
             sources = self._sources[partition]
             keys = sources.name([reading for reading, _ in arrived], self._newest)
@@ -193,13 +202,13 @@ class Writer:
                 found = ingest.live([reading for reading, _, _ in own], now)
                 for i, time, value in zip(*(part.tolist() for part in found), strict=True):
                     rows.append((own[i][1], time, value, partition, own[i][2]))
-        put(connection, tables.readings, rows)
+        self._readings.put(connection, rows)
         states = [(self._ids[name], self._ingest_of[name].dump(name)) for name in names]
         put(connection, tables.ingest, states)
 
-    def _put_piece(self, connection: Connection, piece: Piece, now: int) -> None:
+    def _put_piece(self, connection: Connection, number: int, piece: Piece, now: int) -> None:
         """Replace a period of a series, but for the live readings that came after the load."""
-        number, c = self._id(piece.series), tables.readings.c
+        c = tables.readings.c
         found, (start, end) = self._ingest_of[piece.series].load(piece, now)
         earlier = (
             and_(c.kafka_partition == partition, c.kafka_offset < offset)
@@ -210,7 +219,7 @@ class Writer:
         connection.execute(tables.readings.delete().where(*replaced, is_older))
         steps = dict(zip(found.time.tolist(), found.value.tolist(), strict=True))
         rows = [(number, time, value, None, None) for time, value in steps.items()]
-        put(connection, tables.readings, rows, replace=False)
+        self._readings.put(connection, rows, replace=False)
 
     def _decoded(
         self, batch: Batch, topic: str, decode: Callable[[str], _Message]
@@ -230,21 +239,25 @@ class Writer:
 
     def _put_forecasts(self, connection: Connection, batch: Batch) -> None:
         steps: list[Row] = []
-        latest: list[Row] = []
+        latest: dict[tuple[int, bool], Row] = {}
         newest: dict[int, tuple[Published, int]] = {}
         for topic, is_reconciled in ("forecasts", False), ("reconciled", True):
             for number, forecast, text, at in self._decoded(batch, topic, decode_forecast):
-                issued_at, times = to_milliseconds(forecast.issued_at), forecast.target_times
-                latest.append((number, is_reconciled, issued_at, at, text))
-                if not is_reconciled:
+                issued_at, times = to_milliseconds(forecast.issued_at), forecast.times
+                latest[number, is_reconciled] = number, is_reconciled, issued_at, at, text
+                # Holding every forecast until the batch ends would take much memory and time.
+                has_chances = forecast.exceedance or forecast.reverse_exceedance
+                if not is_reconciled and (
+                    has_chances or number in newest or number in self._overloaded
+                ):
                     newest[number] = forecast, at
                 if not forecast.revision:  # which is never scored
-                    for i in self._kept_steps(self._step(forecast), len(times)):
-                        key = number, to_milliseconds(times[i]), i + 1, is_reconciled
-                        steps.append((*key, issued_at, at, *forecast.quantiles(i)))
+                    kept = self._kept_steps(self._step(forecast), len(times))
+                    for i, last in zip(kept, forecast.quantiles(kept), strict=True):
+                        steps.append((number, times[i], i + 1, is_reconciled, issued_at, at, *last))
         # Replaying a history must not change the record of what was published at the time.
-        put(connection, tables.forecast_steps, steps, replace=False)
-        put(connection, tables.latest, latest)
+        self._forecast_steps.put(connection, steps, replace=False)
+        put(connection, tables.latest, list(latest.values()))
         found = [(number, NEVER, -NEVER, *each) for number, each in newest.items()]
         self._put_overloads(connection, "forecast", found)
 
@@ -255,13 +268,13 @@ class Writer:
         for topic, is_reconciled in ("schedules", False), ("reconciled-schedules", True):
             for number, schedule, text, at in self._decoded(batch, topic, decode_schedule):
                 issued_at, gate = map(to_milliseconds, (schedule.issued_at, schedule.gate))
-                times = list(map(to_milliseconds, schedule.target_times))
+                times = schedule.times
                 messages.append((number, gate, is_reconciled, str(schedule.day), at, text))
                 first = round((times[0] - issued_at) / self._step(schedule))
                 first = min(max(first, 0), 2**30)
-                for i, time in enumerate(times):
-                    key = number, time, gate, is_reconciled
-                    steps.append((*key, first + i, issued_at, at, *schedule.quantiles(i)))
+                for i, last in enumerate(schedule.quantiles(range(len(times)))):
+                    key = number, times[i], gate, is_reconciled
+                    steps.append((*key, first + i, issued_at, at, *last))
                 if not is_reconciled:
                     newest[number, times[0], times[-1]] = schedule, at
         put(connection, tables.schedule_steps, steps)

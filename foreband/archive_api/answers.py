@@ -182,11 +182,11 @@ def _slice(rows: pd.DataFrame, query: queries.Query) -> Page:
 def _steps(message: str, query: queries.Query, now: int) -> Page:
     """Return a forecast's steps. It is old once the last of them has ended."""
     found = decode_forecast(message)
-    times = [found.issued_at, *found.target_times]
+    times = [to_milliseconds(found.issued_at), *found.times]
     bounds = [found.bounds(step) for step in range(len(found.median))]
     columns = {"series": found.series, "issued_at": times[0], "target_time": times[1:]}
     rows = pd.DataFrame(columns | {"status": found.status} | quantile_columns(found.median, bounds))
-    is_over = 2 * to_milliseconds(times[-1]) - to_milliseconds(times[-2]) <= now
+    is_over = 2 * times[-1] - times[-2] <= now
     return _slice(rows, query)._replace(is_old=is_over, message=message)
 
 

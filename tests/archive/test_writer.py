@@ -66,6 +66,29 @@ def test_a_step_has_the_value_to_score_against_whatever_the_restarts(said, sent,
     assert values(tmp_path / "once") == values(tmp_path / "often") == wanted
 
 
+def test_a_step_that_comes_again_has_one_row_in_any_batch_and_after_a_restart(place):
+    def both(*sent):
+        forecasts = [forecast("a", hour, [value, value]) for hour, value in sent]
+        return batch([("a", *each) for each in sent], forecasts=forecasts)
+
+    with writing(place) as writer:
+        writer.write(both((-9, 1), (-9, 2), (-7, 3)), NOW)
+        writer.write(both((-7, 4), (-8, 5), (-6, 6)), NOW)
+    store(place, both((-6, 7), (-5, 8), (-5, 9)))
+    assert values(place) == {-9: 2, -8: 5, -7: 4, -6: 7, -5: 9}
+    with Archive(place) as archive:
+        found = archive.published("forecasts").groupby("horizon")["q0.5"].agg(list)
+    assert found.to_dict() == {1: [1, 5, 3, 6, 8], 2: [1, 5, 3, 6, 8]}
+
+
+def test_a_forecast_without_chances_ends_the_overloads_of_one_in_the_same_batch(file):
+    chances = {"capacity": 5, "probability": [0.9]}
+    risky = [forecast(name, 0, [6], exceedance=chances) for name in "ab"]
+    store(file, batch(forecasts=[*risky, forecast("a", 1, [1])]))
+    with Archive(file) as archive:
+        assert archive.rows(select(tables.overloads.c.series_id)) == [(2,)]
+
+
 def test_a_load_replaces_its_period_but_not_what_came_after_it(place):
     live = batch([("a", hour, 1) for hour in (-9, -8, -7, -5)] + [("a", -6, 9)])
     store(place, live, batch(pieces=load([-8, -6], [2, 2], offset=4)))
@@ -103,9 +126,12 @@ def test_the_first_forecast_at_each_lead_is_kept_and_no_revision(place):
 
 def test_unreadable_messages_are_counted_and_the_rest_is_stored(place):
     bad = [b"\xff", b"{}", forecast("a\0", 0, [1]), forecast("a", 0, [1], target_times=[])]
+    bad.append(forecast("a", 0, [1], target_times=["soon"]))
+    good = [forecast(name, 0, [1]) for name in AWKWARD]
+    pieces = [msgspec.structs.replace(each, series="a" * 9999) for each in load([-1], [1], 0)]
     with writing(place) as writer:
-        writer.write(batch(forecasts=[*bad, *(forecast(n, 0, [1]) for n in AWKWARD)]), NOW)
-    assert writer.unreadable == {"forecasts": 4}
+        writer.write(batch(pieces=pieces, forecasts=[*bad, *good]), NOW)
+    assert writer.unreadable == {"forecasts": 5, "history": 1}
     with Archive(place) as archive:
         assert archive.names() == archive.published("forecasts").series.tolist() == sorted(AWKWARD)
 
