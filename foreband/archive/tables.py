@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy import (
-    DDL,
     BigInteger,
     Boolean,
     Column,
@@ -156,11 +155,6 @@ events = _table(
 Index("foreband_series_by_name", series.c.name, unique=True)
 Index("foreband_overloads_by_time", overloads.c.target_time)
 Index("foreband_alerts_by_time", alerts.c.time)
-# A latest forecast is soon replaced, and compressing it would be most of the server's work.
-_UNCOMPRESSED = DDL(
-    f"ALTER TABLE {latest.name} ALTER message SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160)"
-)
-event.listen(latest, "after_create", _UNCOMPRESSED.execute_if(dialect="postgresql"))
 
 STEPS = {"forecasts": forecast_steps, "schedules": schedule_steps}
 EXPIRING = (
@@ -168,6 +162,14 @@ EXPIRING = (
     *(each.c.target_time for each in (forecast_steps, schedule_steps, overloads)),
 )
 """The times by which retention deletes rows."""
+
+
+@event.listens_for(latest, "after_create")
+def _leave_uncompressed(table: Table, connection: Connection, **_: Any) -> None:
+    """Spare PostgreSQL most of its work, which would be to compress rows that are soon replaced."""
+    if connection.dialect.name == "postgresql":
+        change = "ALTER message SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160)"
+        connection.exec_driver_sql(f"ALTER TABLE {table.name} {change}")
 
 
 def prepare(connection: Connection, prefix: str | None = None) -> None:

@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
 import psycopg
+import pytest
 
 from foreband.archive import Archive
 from foreband.archive.database import Database
@@ -18,6 +19,7 @@ from foreband.stream.groups import Groups
 
 NOW = time.time_ns() // 10**6
 TODAY = NOW // DAY * DAY
+DATABASES = ["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)]
 AWKWARD = ["=1+1", "..", "a/b?c=d&e#f", "100%_'; DROP TABLE x; --", 'Zürich\u00a0"7"\\', "$__to *"]
 
 

@@ -16,6 +16,7 @@ from foreband.schemas.errors import DataError, SettingsError, StateError
 from foreband.schemas.events import read_event
 from tests.archive.records import (
     AWKWARD,
+    DATABASES,
     NOW,
     TODAY,
     at,
@@ -29,9 +30,10 @@ from tests.archive.records import (
 )
 
 RELEASED = Path(__file__).with_name("fixtures")
+quick_on_both = pytest.mark.parametrize("place", ["sqlite", "postgresql"], indirect=True)
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=DATABASES)
 def place(request, tmp_path):
     return new_place(request.param, request, tmp_path)
 
@@ -66,6 +68,7 @@ def test_a_step_has_the_value_to_score_against_whatever_the_restarts(said, sent,
     assert values(tmp_path / "once") == values(tmp_path / "often") == wanted
 
 
+@quick_on_both
 def test_a_step_that_comes_again_has_one_row_in_any_batch_and_after_a_restart(place):
     def both(*sent):
         forecasts = [forecast("a", hour, [value, value]) for hour, value in sent]
@@ -145,6 +148,7 @@ def test_only_the_events_that_stand_are_kept(file):
         assert archive.events() == [two]
 
 
+@quick_on_both
 def test_rows_and_offsets_are_stored_together_and_by_one_writer_only(place):
     def at_offset(offset):
         made = batch([("a", -offset, offset)])

@@ -22,6 +22,7 @@ from foreband.schemas.errors import SettingsError
 from foreband.schemas.settings import Settings
 from tests.archive.records import (
     AWKWARD,
+    DATABASES,
     NOW,
     at,
     batch,
@@ -88,7 +89,7 @@ def serving(place):
         api.close()
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+@pytest.fixture(scope="module", params=DATABASES)
 def client(request, tmp_path_factory):
     place, hours = new_place(request.param, request, tmp_path_factory.mktemp("api")), range(-240, 0)
     chances = {"capacity": 5, "probability": [0.9, 0.1, 0.5], "capacities": [5, 5, 6]}
@@ -176,6 +177,7 @@ def test_alerts_come_once_and_by_period_and_kind(client):
     assert client.column("alerts", "id", kind="drift") == []
 
 
+@pytest.mark.slow
 def test_scores_are_those_of_what_was_published(client):
     ours = client.get("scores", series="a", kind="schedules", by="all")["items"][0]
     assert (ours["forecast"], ours["targets"], ours["MAE"]) == ("foreband", 2, 3)

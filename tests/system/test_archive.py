@@ -18,6 +18,7 @@ from foreband.schemas.messages import to_milliseconds
 from foreband.schemas.step import HOUR
 from foreband.stream.kafka.topics import ensure_topics
 from foreband.stream.state.records import pack
+from tests.archive.records import forecast
 from tests.system.harness import START, Deployment, Worker, label, reading, readings, until
 
 SERIES = ("a", "north/b")
@@ -55,6 +56,20 @@ def assert_whole(service, place, records):
         assert len(archive.rows(select(tables.alerts))) == len(service.messages("alerts"))
 
 
+def test_readings_and_forecasts_in_kafka_can_be_fetched(kafka, tmp_path):
+    with Deployment(kafka, tmp_path) as service:
+        asyncio.run(ensure_topics(service.connection, ["readings", "forecasts"]))
+        process = archiver(service, place := str(tmp_path / "archive.db"))
+        sent = forecast("a", 0, [1.5, 2.5])
+        service.publish([reading("a", 0, value=7), ("forecasts", b"a", json.dumps(sent).encode())])
+        catch_up(process, place)
+        assert json.loads(process.get("/v1/forecast?series=a")[1])["message"] == sent
+        with Archive(place) as archive:
+            assert archive.readings()["value"].tolist() == [7]
+        process.terminate()
+
+
+@pytest.mark.slow
 def test_what_a_worker_commits_can_be_fetched(kafka, tmp_path):
     (tree := tmp_path / "tree.csv").write_text("parent,child\nall,a\nall,north/b\n")
     said = {"horizon": 40, "gate": ["10:00"], "hierarchy": str(tree), "hierarchy_deadline": "1s"}
