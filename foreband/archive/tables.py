@@ -20,6 +20,7 @@ from sqlalchemy import (
     PrimaryKeyConstraint,
     Table,
     Text,
+    event,
     func,
     inspect,
     select,
@@ -161,6 +162,14 @@ EXPIRING = (
     *(each.c.target_time for each in (forecast_steps, schedule_steps, overloads)),
 )
 """The times by which retention deletes rows."""
+
+
+@event.listens_for(latest, "after_create")
+def _leave_uncompressed(table: Table, connection: Connection, **_: Any) -> None:
+    """Spare PostgreSQL most of its work, which would be to compress rows that are soon replaced."""
+    if connection.dialect.name == "postgresql":
+        change = "ALTER message SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160)"
+        connection.exec_driver_sql(f"ALTER TABLE {table.name} {change}")
 
 
 def prepare(connection: Connection, prefix: str | None = None) -> None:

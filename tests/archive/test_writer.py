@@ -16,6 +16,7 @@ from foreband.schemas.errors import DataError, SettingsError, StateError
 from foreband.schemas.events import read_event
 from tests.archive.records import (
     AWKWARD,
+    DATABASES,
     NOW,
     TODAY,
     at,
@@ -29,9 +30,10 @@ from tests.archive.records import (
 )
 
 RELEASED = Path(__file__).with_name("fixtures")
+quick_on_both = pytest.mark.parametrize("place", ["sqlite", "postgresql"], indirect=True)
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=DATABASES)
 def place(request, tmp_path):
     return new_place(request.param, request, tmp_path)
 
@@ -64,6 +66,30 @@ def test_a_step_has_the_value_to_score_against_whatever_the_restarts(said, sent,
     store(tmp_path / "once", batch(readings), **said)
     store(tmp_path / "often", *(batch([each]) for each in readings), **said)
     assert values(tmp_path / "once") == values(tmp_path / "often") == wanted
+
+
+@quick_on_both
+def test_a_step_that_comes_again_has_one_row_in_any_batch_and_after_a_restart(place):
+    def both(*sent):
+        forecasts = [forecast("a", hour, [value, value]) for hour, value in sent]
+        return batch([("a", *each) for each in sent], forecasts=forecasts)
+
+    with writing(place) as writer:
+        writer.write(both((-9, 1), (-9, 2), (-7, 3)), NOW)
+        writer.write(both((-7, 4), (-8, 5), (-6, 6)), NOW)
+    store(place, both((-6, 7), (-5, 8), (-5, 9)))
+    assert values(place) == {-9: 2, -8: 5, -7: 4, -6: 7, -5: 9}
+    with Archive(place) as archive:
+        found = archive.published("forecasts").groupby("horizon")["q0.5"].agg(list)
+    assert found.to_dict() == {1: [1, 5, 3, 6, 8], 2: [1, 5, 3, 6, 8]}
+
+
+def test_a_forecast_without_chances_ends_the_overloads_of_one_in_the_same_batch(file):
+    chances = {"capacity": 5, "probability": [0.9]}
+    risky = [forecast(name, 0, [6], exceedance=chances) for name in "ab"]
+    store(file, batch(forecasts=[*risky, forecast("a", 1, [1])]))
+    with Archive(file) as archive:
+        assert archive.rows(select(tables.overloads.c.series_id)) == [(2,)]
 
 
 def test_a_load_replaces_its_period_but_not_what_came_after_it(place):
@@ -103,9 +129,12 @@ def test_the_first_forecast_at_each_lead_is_kept_and_no_revision(place):
 
 def test_unreadable_messages_are_counted_and_the_rest_is_stored(place):
     bad = [b"\xff", b"{}", forecast("a\0", 0, [1]), forecast("a", 0, [1], target_times=[])]
+    bad.append(forecast("a", 0, [1], target_times=["soon"]))
+    good = [forecast(name, 0, [1]) for name in AWKWARD]
+    pieces = [msgspec.structs.replace(each, series="a" * 9999) for each in load([-1], [1], 0)]
     with writing(place) as writer:
-        writer.write(batch(forecasts=[*bad, *(forecast(n, 0, [1]) for n in AWKWARD)]), NOW)
-    assert writer.unreadable == {"forecasts": 4}
+        writer.write(batch(pieces=pieces, forecasts=[*bad, *good]), NOW)
+    assert writer.unreadable == {"forecasts": 5, "history": 1}
     with Archive(place) as archive:
         assert archive.names() == archive.published("forecasts").series.tolist() == sorted(AWKWARD)
 
@@ -119,6 +148,7 @@ def test_only_the_events_that_stand_are_kept(file):
         assert archive.events() == [two]
 
 
+@quick_on_both
 def test_rows_and_offsets_are_stored_together_and_by_one_writer_only(place):
     def at_offset(offset):
         made = batch([("a", -offset, offset)])
