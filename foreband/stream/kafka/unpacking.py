@@ -6,7 +6,6 @@ module patches both. tests/stream/kafka/test_workarounds.py fails when the priva
 uses change.
 """
 
-import gzip
 import io
 import struct
 import sys
@@ -18,6 +17,7 @@ from aiokafka.codec import snappy_decode
 from aiokafka.consumer import fetcher
 from aiokafka.record.default_records import _DefaultRecordBatchPy, _DefaultRecordPy
 from aiokafka.record.memory_records import MemoryRecords
+from isal import igzip
 
 from foreband.stream.kafka import workarounds
 
@@ -94,7 +94,7 @@ class _StreamedBatch(_DefaultRecordBatchPy):  # type: ignore[misc]
     def _open(self) -> Any:
         body, codec = bytes(self._buffer[self._pos :]), self.compression_type
         if codec == self.CODEC_GZIP:
-            return gzip.GzipFile(fileobj=io.BytesIO(body))
+            return igzip.GzipFile(fileobj=io.BytesIO(body))  # type: ignore[no-untyped-call]
         if codec in (self.CODEC_LZ4, self.CODEC_ZSTD):
             import pyarrow  # slow to import, and aiokafka's codecs cannot stream
 

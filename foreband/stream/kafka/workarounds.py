@@ -88,6 +88,8 @@ def _gzip_quickly(payload: bytes) -> bytes:
 vars(sys.modules[default_records.DefaultRecordBatchBuilder.__module__])["gzip_encode"] = (
     _gzip_quickly
 )
+# ISA-L also decompresses several times as fast as zlib.
+vars(sys.modules[default_records.DefaultRecordBatch.__module__])["gzip_decode"] = igzip.decompress
 aiokafka.client.AIOKafkaClient._metadata_update = _skip_hung_brokers
 fetcher.PartitionRecords._contains_abort_marker = _is_abort_marker
 fetcher.PartitionRecords._unpack_records = _unpack_any_header
