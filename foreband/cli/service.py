@@ -121,13 +121,14 @@ def demo(
     embedded: Annotated[bool, flag("Run without Kafka and Triton.", None, "--embedded")] = False,
     port: Port = None,
 ) -> None:
-    """Train on real load data, start the service, replay, and serve the live page.
+    """Train on real load data, start the service, replay, and score what it published.
 
     \b
     foreband demo --duration 30
     """
+    from foreband.cli.score import print_scorecard
     from foreband.demo.run import run_demo
 
     if duration is not None and not duration > 0:
         raise SettingsError("--duration must be above 0")
-    run_demo(duration, embedded, port, progress_bar)
+    run_demo(duration, embedded, port, progress_bar, print_scorecard)

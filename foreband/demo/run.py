@@ -1,10 +1,10 @@
-"""The steps of the demo: train a model, start the service, replay readings, print coverage."""
+"""The steps of the demo: train a model, start the service, replay readings, print the scores."""
 
 import asyncio
 import signal
-import socket
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, ExitStack, suppress
 from importlib.util import find_spec
 from itertools import groupby
@@ -14,10 +14,10 @@ import pandas as pd
 
 from foreband.demo import data, services
 from foreband.demo.subscriber import Subscriber
+from foreband.evaluation.published.result import Scorecard
 from foreband.inference import Repository
 from foreband.local import Kafka, ServerUnavailable, Triton
-from foreband.local.server import HOST, choose_ports
-from foreband.schemas.errors import ForebandError
+from foreband.schemas.errors import DataError, ForebandError
 from foreband.schemas.settings import Settings
 from foreband.tables.records import Record, reading_records
 from foreband.training.data.history import History
@@ -27,8 +27,14 @@ _SECONDS_A_DAY = 2
 """The seconds of real time in which one day of readings is replayed."""
 
 
-def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tracker) -> None:
-    """Run the demo, and print the coverage that it measured.
+def run_demo(
+    duration: float | None,
+    embedded: bool,
+    port: int | None,
+    track: Tracker,
+    show: Callable[[Scorecard], None],
+) -> None:
+    """Run the demo, and print the coverage that it measured and its scorecard.
 
     Args:
         duration: The seconds to run for, counted from the first forecast. With None, it runs until
@@ -37,14 +43,21 @@ def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tr
             does so if those servers are unavailable.
         port: The port of the live page. With None, it is the default port or else any free one.
         track: Opens a progress display for the training of the first model.
+        show: Prints the scorecard, once the replay or the `duration` is over.
 
     Raises:
-        ForebandError: `port` cannot be used, or the worker or the retrainer has stopped.
+        ForebandError: `port` cannot be used, or one of the service's processes has stopped.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     can_train = all(map(find_spec, ("torch", "onnx", "pmdarima")))
     scenario = data.electricity_demand() if can_train else data.water_flow()
-    subscriber = Subscriber(scenario)
+    subscriber, is_reported = Subscriber(scenario), False
+
+    def report(scorecard: Scorecard) -> None:
+        nonlocal is_reported
+        is_reported = True
+        print(f"{subscriber.summary()}\n\nThe scorecard, for the next step and a day ahead:\n")
+        show(scorecard)
 
     with suppress(KeyboardInterrupt), ExitStack() as held:
         folder = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="foreband-demo-")))
@@ -75,8 +88,9 @@ def run_demo(duration: float | None, embedded: bool, port: int | None, track: Tr
             f"A day passes in {_SECONDS_A_DAY} s, or waits while a job trains. Times are in UTC."
         )
         service = start(scenario, settings, folder, subscriber)
-        asyncio.run(_serve(service, scenario, settings, subscriber, duration))
-    print(subscriber.summary())
+        asyncio.run(_serve(service, scenario, settings, duration, report))
+    if not is_reported:
+        print(subscriber.summary())
 
 
 def _start_servers(settings: Settings, folder: Path, held: ExitStack) -> Settings:
@@ -94,13 +108,13 @@ def _start_servers(settings: Settings, folder: Path, held: ExitStack) -> Setting
 
 
 async def _serve(
-    service: AbstractAsyncContextManager[services.Send],
+    service: AbstractAsyncContextManager[services.Service],
     scenario: data.Scenario,
     settings: Settings,
-    subscriber: Subscriber,
     duration: float | None,
+    report: Callable[[Scorecard], None],
 ) -> None:
-    """Start the service, send the warm-up readings, and then replay the rest day by day."""
+    """Start the service, send the warm-up readings, replay the rest day by day, and score it."""
     # SIGTERM cancels this task, which then cleans up in order. A KeyboardInterrupt could be raised
     # at any line.
     task = asyncio.current_task()
@@ -108,15 +122,22 @@ async def _serve(
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
     history, *days = _by_day(scenario)
     with suppress(asyncio.CancelledError, TimeoutError):
-        async with service as send:
-            print(f"Live page: http://{settings.host}:{settings.port}/", flush=True)
+        async with service as (send, score, api):
+            print(f"Live page: {services.page_address(settings)}/", flush=True)
+            if api:
+                print(f"The archive's API: {api}/v1/series", flush=True)
             await send(history, None)
-            async with asyncio.timeout(duration):
-                for day in days:
-                    await send(day, len(day) / _SECONDS_A_DAY)
-                if duration is None:
-                    print(subscriber.summary(), flush=True)
-                    _print_note("The replay is over. The page stays up until Ctrl-C.")
+            with suppress(TimeoutError):
+                async with asyncio.timeout(duration) as limit:
+                    for day in days:
+                        await send(day, len(day) / _SECONDS_A_DAY)
+            try:
+                report(await score(not limit.expired()))
+            except DataError as error:
+                _print_note(f"There is no scorecard: {error}")
+            if duration is None:
+                _print_note("The replay is over. The service stays up until Ctrl-C.")
+            async with asyncio.timeout_at(limit.when()):
                 await asyncio.Event().wait()
 
 
@@ -130,13 +151,9 @@ def _by_day(scenario: data.Scenario) -> list[list[Record]]:
 
 def _page_port(asked: int | None) -> int:
     """Return the port that was asked for, or else the default one if it is free, or else any."""
-    port = asked or Settings().port
-    try:
-        socket.create_server((HOST, port)).close()
-    except (OSError, OverflowError):
-        if asked:
-            raise ForebandError(f"cannot listen on port {asked}; choose another") from None
-        return choose_ports(0, 0)[0]
+    port = services.usual_or_free(asked or Settings().port)
+    if asked and port != asked:
+        raise ForebandError(f"cannot listen on port {asked}; choose another")
     return port
 
 

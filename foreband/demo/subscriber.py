@@ -34,6 +34,10 @@ class Subscriber:
         """The latest event time of any forecast or alert so far, or None before the first."""
         self.awaits_challenger = False
         """Whether a retraining job has started, and its version is not yet in shadow."""
+        self.is_retraining_over = False
+        """Whether the first job has failed, or its version has had its last verdict."""
+        self.unanswered = readings.dropna().groupby("series", observed=True)["time"].max().to_dict()
+        """The time of each series' last reading, until the forecast from it has come."""
 
     def on_forecast(self, message: bytes) -> None:
         """Take a forecast as JSON. If it is a live one of the untouched series, score it.
@@ -42,6 +46,8 @@ class Subscriber:
         """
         forecast = msgspec.json.decode(message, type=Forecast)
         self._advance_to(forecast.issued_at)
+        if self.unanswered.get(forecast.series) == forecast.issued_at:
+            del self.unanswered[forecast.series]
         if forecast.series != self._series or forecast.issued_at < self._live_from:
             return
         self._forecasts += 1
@@ -64,22 +70,25 @@ class Subscriber:
             _print_line(alert.time, "alert", f"{about}. {alert_sentence(alert, self._settings)}")
 
     def on_event(self, event: events.ModelEvent) -> None:
-        """Print a step of retraining, and keep `awaits_challenger` up to date.
+        """Print a step of retraining, until the first retraining is over.
 
         Pass only those events of the models topic that the registry accepted.
         """
+        if self.is_retraining_over:
+            return
         match event:
             case events.JobStarted():
                 self.awaits_challenger = True
                 who, text = "retrainer", f"{event.reason}, so it trains a new version."
             case events.JobEnded(error=str(error)):
-                self.awaits_challenger = False
+                self.awaits_challenger, self.is_retraining_over = False, True
                 who, text = "retrainer", f"the job failed: {error}"
             case events.Shadowed():
                 self.awaits_challenger = False
                 who = "retrainer"
                 text = f"version {event.version} is the challenger: scored, but not published."
             case events.Rejected(probation=True):
+                self.is_retraining_over = True
                 who, text = "gate", f"version {event.champion} is off probation: {event.reason}."
             case events.Undecided(figures=figures, probation=False):
                 who = "gate"
@@ -88,15 +97,19 @@ class Subscriber:
                     f"against {figures.champion_loss:.4g} (p = {figures.p_value:.2g})."
                 )
             case events.Promoted(by="rollback"):
+                self.is_retraining_over = True
                 who, text = "gate", f"version {event.version} serves again: {event.reason}."
             case events.Promoted():
                 who, text = "gate", f"version {event.version} is promoted: {event.reason}."
             case events.Rejected():
-                self.awaits_challenger = False
+                self.awaits_challenger, self.is_retraining_over = False, True
                 who, text = "gate", f"version {event.version} is rejected: {event.reason}."
             case _:
                 return
         _print_line(self.newest or self._live_from, who, text)
+        if self.is_retraining_over:
+            text = "the demo shows one retraining, so it stops the retrainer here."
+            _print_line(self.newest or self._live_from, "retrainer", text)
 
     def summary(self) -> str:
         """Return a sentence with each interval's coverage so far, over all horizons."""

@@ -113,15 +113,17 @@ def test_the_demo_serves_its_page_and_leaves_nothing_after_ctrl_c(tmp_path):
     with subprocess.Popen(shown, cwd=tmp_path, env=environment, **pipes) as demo:
         try:
             page = demo.stdout.readline().removeprefix("Live page: ").strip()
+            api = demo.stdout.readline().removeprefix("The archive's API: ").strip()
             assert " ok: next " in demo.stdout.readline()
             assert json.loads(get(f"{page}forecasts/england-wales"))["model"] == "default"
+            until(lambda: "england-wales" in get(api), 60)
             started = descendants(demo.pid)
         finally:
             demo.send_signal(signal.SIGINT)
             printed, logged = demo.communicate(timeout=90)
     assert demo.returncode == 0 and "Traceback" not in logged, logged
     assert "Kafka is at" in logged and "Measured coverage" in printed
-    assert len(started) >= 3
+    assert len(started) >= 4
     until(lambda: not any(map(is_alive, started)), 10)
     assert not list(tmp_path.glob("foreband-demo-*"))
 
@@ -133,3 +135,4 @@ def test_the_demo_says_why_it_runs_embedded(monkeypatch, tmp_path):
     done = run("demo", "--duration", 8)
     assert re.search("Running embedded: .*Java", done.stderr)
     assert float(re.search(r"([\d.]+)% in the 90% interval", done.stdout)[1]) > 75
+    assert "The scorecard" in done.stdout and "By series" in done.stdout
