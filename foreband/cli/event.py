@@ -1,7 +1,7 @@
 """The command `foreband event`, which sends, lists and withdraws operators' events."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +17,7 @@ from foreband.schemas.errors import DataError, ForebandError, SettingsError
 if TYPE_CHECKING:
     from foreband.schemas.events import Events
     from foreband.schemas.messages import Event
+    from foreband.schemas.settings import Settings
 
 
 class Action(StrEnum):
@@ -101,11 +102,9 @@ def event(
     if action is Action.send:
         from foreband.tables.events import read_events
 
-        events = read_events(name, settings.timezone)
+        events = read_events(name, _zone_finder(settings))
     elif action is not Action.withdraw:
-        from foreband.stream.groups import Groups
-
-        zone = settings.group(Groups.of(settings, from_models=False).group_of(name)).timezone
+        zone = _zone_finder(settings)(name)
         start = start or ("now" if action in ("outage", "transfer") else None)
         times = {"from": _time(start, zone, now), "to": _time(end, zone, now)}
         given = {"series": name, "kind": action.value} | fields | times
@@ -141,6 +140,14 @@ def event(
     if any(each and each.status == "refused" for each in answers):
         raise Exit(1)
     return None
+
+
+def _zone_finder(settings: "Settings") -> Callable[[str], str]:
+    """Return a function that gives a series' time zone: its group's, or that of its model."""
+    from foreband.stream.groups import Groups
+
+    groups = Groups.of(settings)
+    return lambda series: groups.settings[groups.group_of(series)].timezone
 
 
 def _time(text: str | None, zone: str, now: datetime) -> str | None:

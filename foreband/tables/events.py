@@ -62,16 +62,18 @@ class EventRow(NamedTuple):
     event: Event
 
 
-def read_events(source: EventSource, timezone: str = "UTC") -> list[Event]:
+def read_events(source: EventSource, timezone: str | Callable[[str], str] = "UTC") -> list[Event]:
     """Return the events of a table, in an order in which `Events` accepts them all.
 
-    A time with no zone is in `timezone`. Raises DataError, with the file and the line, for an event
-    that is wrong or clashes with another. Whether the series exist is not checked.
+    A time with no zone is in `timezone`, which may be a function of the series' name. Raises
+    DataError, with the file and the line, for an event that is wrong or clashes with another.
+    Whether the series exist is not checked.
 
     >>> read_events([{"Series": "a", "Kind": "Retire", "Start": "2026-03-02"}], "CET")[0].start.hour
     23
     """
-    return without_clashes(read_rows(source, lambda series: timezone))
+    zone_of = timezone if callable(timezone) else lambda series: timezone
+    return without_clashes(read_rows(source, zone_of))
 
 
 def read_rows(
