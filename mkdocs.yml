@@ -21,10 +21,12 @@ nav:
       - index.md
       - tutorial.md
       - concepts.md
+      - going-live.md
       - commands.md
   - Analysts:
       - forecast.md
       - backtest.md
+      - score.md
       - files.md
       - covariates.md
       - response.md

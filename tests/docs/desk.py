@@ -75,10 +75,21 @@ def alerts():
     ]
 
 
+def published():
+    """Hourly forecasts of the last week of `load_table`, as `--out` writes them."""
+    demand = load_table()["demand"][-168:]
+    median = demand.to_numpy() + np.random.default_rng(5).normal(0, 2, len(demand))
+    times = {"issued_at": demand.index - pd.Timedelta(hours=1), "target_time": demand.index}
+    quantiles = {"q0.05": median - 3, "q0.5": median, "q0.95": median + 3}
+    return pd.DataFrame({"series": "demand", **times, "horizon": 1, **quantiles})
+
+
 def lay_out(folder):
     for name in ("load.csv", "export.csv"):
         load_table().to_csv(folder / name)
     load_table()["temperature"][::3].rename("temperature_2m").to_csv(folder / "weather.csv")
+    published().to_parquet(folder / "forecasts.parquet")
+    (load_table()["demand"] + 5).to_csv(folder / "vendor.csv")
     (folder / "events.csv").write_text(code_in("csv")["events-1"])
     limit = load_table()["demand"].quantile(0.98)
     (folder / "capacities.csv").write_text(f"series,capacity\ndemand,{limit:.0f}\n")

@@ -8,6 +8,7 @@ from docs.commands import every_command
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+GOING_LIVE = ROOT / "docs" / "going-live.md"
 _SERVICES = re.compile(
     r"foreband (stack|serve|retrainer|tail|models(?! add)|replay(?!.*--stdout))\b"
 )
@@ -32,13 +33,13 @@ def code_in(language):
 
 
 def _is_of_archive(line):
-    """These need an archiver, which tests/system/test_archive.py runs."""
-    return line.startswith("foreband archive") or ":6070/" in line
+    """These need an archiver, which tests/system/test_archive.py and the guide's test run."""
+    return line.startswith("foreband archive") or ":6070/" in line or " --archive " in line
 
 
 def _everything():
-    """The tutorial's commands build on each other, so they have a test of their own."""
-    texts = [page.read_text() for page in PAGES if page != TUTORIAL]
+    """The commands of the tutorial and the guide build on each other, so each has its own test."""
+    texts = [page.read_text() for page in PAGES if page not in (TUTORIAL, GOING_LIVE)]
     texts += [each.help for _, each in every_command()]
     lines = dict.fromkeys(line for text in texts for line in commands_in(text))
     return [line for line in lines if not _is_of_archive(line)]

@@ -53,7 +53,7 @@ def test_a_toml_example_loads(name, tmp_path):
     (file := tmp_path / "example.toml").write_text(code_in("toml")[name])
     if name.startswith("settings"):
         assert load_settings(file).group("solar").min == 0
-    elif name.startswith("schedules"):
+    elif name.startswith(("schedules", "going-live")):
         assert load_settings(file).gate == ("10:00",)
     else:
         assert find_recipe(str(file)).name == "example"

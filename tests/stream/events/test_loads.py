@@ -44,3 +44,10 @@ def test_no_gate_within_a_loaded_history_is_due_afterwards():
     live, handover = live_and_loaded(range(50), range(240), gate="10:00", horizon=40)
     live.effects.receive(handover, NOW)
     assert (feed(live, [240]), feed(live, range(241, 264))) == (0, 1)
+
+
+def test_a_series_that_a_load_creates_gets_its_first_schedule_at_the_next_gate():
+    live, handover = live_and_loaded([], range(9760, 10_000), gate="10:00", horizon=48)
+    live.effects.receive(handover, NOW)
+    due = [len(live.issue(live.schedules_due(NOW + h * HOUR), {}).schedules) for h in range(24)]
+    assert due == [to_datetime(NOW + h * HOUR).hour == 10 for h in range(24)]
