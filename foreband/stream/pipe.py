@@ -70,10 +70,11 @@ class Pipe:
     `state` is the file that the shard will be restored from, if any. It supplies the settings of
     any model that cannot be read.
 
+    >>> import json
     >>> pipe = Pipe(Settings(horizon=2))
     >>> line = b'{"series": "a", "time": "2026-03-01T12:00:00Z", "value": 7}'
     >>> result = pipe.feed([line, b"nonsense"], now=1_772_370_000_000)
-    >>> msgspec.json.decode(result.forecasts[0])["median"], result.dead_letters[0].offset
+    >>> json.loads(result.forecasts[0])["median"], result.dead_letters[0].offset
     ([7.0, 7.0], 2)
     """
 

@@ -7,14 +7,16 @@ import numpy as np
 from foreband.inference import decomposers
 from foreband.schemas.forecast_settings import ForecastSettings
 from foreband.schemas.manifest import Compensator, Decomposer
-from foreband.schemas.messages import DEFAULT_GROUP, Reading
+from foreband.schemas.messages import DEFAULT_GROUP, Event, Reading
 from foreband.schemas.settings import Settings
 from foreband.schemas.step import DAY
 from foreband.stream.core.base import tracking
 from foreband.stream.core.batches import ModelOutput
 from foreband.stream.core.detection import capacity, drift
 from foreband.stream.core.ensemble.residual_history import KEPT
+from foreband.stream.core.features import relearning
 from foreband.stream.core.forecaster import Forecaster
+from foreband.stream.events import periods
 from foreband.stream.groups import Groups
 from foreband.stream.models.slow import slow_output
 from foreband.stream.monitor import Monitor
@@ -74,6 +76,9 @@ def run_trial(settings: ForecastSettings) -> Footprint:
         rows.dump(0) for name, rows in forecaster.models.components.items() if name not in arrays
     ]
     shard.issue(shard.tick(times[-1] + 400 * DAY, is_last=True), {})
+    periods.profile_of(forecaster, _SERIES, times[-1])
+    periods.update(forecaster, _SERIES, [Event(series=_SERIES, kind="exclude")])
+    relearning.start_like(forecaster.features.state, 0, 1.0)
     return Footprint(
         state=sum(len(data) for part in arrays.values() for data in part.values()),
         model=sum(len(data) for part in later for data in part.values()),

@@ -1,5 +1,7 @@
 """`foreband event` reads a local time in the zone that the workers have for its series."""
 
+import pytest
+
 from foreband.inference import Repository
 from tests import models
 from tests.commands import run
@@ -12,6 +14,7 @@ timezone = "Asia/Tokyo"
 """
 
 
+@pytest.mark.slow
 def test_the_zone_is_the_groups_or_else_the_models(kafka, tmp_path):
     topics, manifest = Deployment(kafka, tmp_path), models.manifest(timezone="Europe/Paris")
     Repository(tmp_path / "models").publish("default", models.graph(manifest), manifest)

@@ -130,6 +130,7 @@ def test_readings_that_come_during_a_replay_are_forecast_and_learnt(service, mon
     assert_same_state(service, "b", "b-order")
 
 
+@pytest.mark.slow
 def test_an_event_in_the_past_ends_as_if_it_had_been_known(service):
     names, period = ("pv-late", "pv-known", "pv-none"), ("--from", label(30), "--to", label(70))
     service.feed([record for name in names for record in values(name, range(2))])
@@ -179,6 +180,7 @@ def test_refusals_name_their_cause_and_store_nothing(service):
     assert len(service.records("history")) == stored
 
 
+@pytest.mark.slow
 def test_without_a_worker_it_is_queued_and_lost_history_stops_a_load(kafka, tmp_path):
     with Deployment(kafka, tmp_path) as service:
         source = file_of(service, table(*values("a", range(50))))
