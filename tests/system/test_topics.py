@@ -119,6 +119,13 @@ def test_a_refused_setting_steps_down_and_short_retention_is_told(kafka, tmp_pat
     assert not asyncio.run(ensure_topics(Connection(Settings(**service.said | stated)))).warnings
 
 
+def test_an_events_topic_that_deletes_records_gets_a_warning(kafka, tmp_path):
+    service = Deployment(kafka, tmp_path)
+    create_by_policy(service, ["events"], 1, lambda key, _: key != "retention.ms")
+    (warning,) = asyncio.run(ensure_topics(service.connection)).warnings
+    assert "events would lose events that still stand" in warning
+
+
 def test_an_idle_client_does_not_ask_for_every_topic(kafka, tmp_path, monkeypatch):
     service, asked, request = Deployment(kafka, tmp_path), [], aiokafka.client.MetadataRequest
     monkeypatch.setattr(

@@ -1,6 +1,6 @@
 """Turns the events that last for a time into the core's periods."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -37,16 +37,16 @@ def periods_of(series: str, events: Iterable[Event], grid: Grid) -> Iterator[Per
         )
 
 
-def update(forecaster: Forecaster, series: str, events: Iterable[Event]) -> bool:
+def update(forecaster: Forecaster, series: str, events: Sequence[Event]) -> bool:
     """Give a series the periods of its `events`, and return whether that changed its state.
 
     Readings that it has already had from a new period are taken back, as far as its window goes.
     """
     old = forecaster.periods.by_series.get(series, ())
     known = {period.event: period for period in old}
-    new = [known.get(each.event, each) for each in periods_of(series, events, forecaster.grid)]
-    if known.keys() == {period.event for period in new}:
+    if known.keys() == {event.id for event in events if event.kind in PERIODS}:
         return False
+    new = [known.get(each.event, each) for each in periods_of(series, events, forecaster.grid)]
     row, added = forecaster.series_index.rows.get(series), []
     for n, period in enumerate(new):
         # An event that ends an open one takes its place, and must not undo the same steps again.

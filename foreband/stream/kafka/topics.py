@@ -249,6 +249,9 @@ def _check_retention(settings: Settings, configs: Mapping[str, dict[str, str]]) 
                 f"{settings.topic(name)} keeps only {days:.3g} days, which limits retraining and "
                 f"replays; raise its {_RETENTION}, or state it in kafka.topic_configs"
             )
+    if int(configs.get("events", {}).get(_RETENTION) or -1) >= 0:
+        topic = settings.topic("events")
+        yield f"{topic} would lose events that still stand; set its {_RETENTION} to -1"
 
 
 def _risks(
