@@ -7,12 +7,19 @@ import numpy as np
 import pandas as pd
 from msgspec import structs
 
-from foreband.schemas.events import ENDINGS, PERIODS, Events, describe, identified, span
+from foreband.schemas.events import (
+    ENDINGS,
+    PERIODS,
+    Events,
+    describe,
+    handover_of,
+    identified,
+    span,
+)
 from foreband.schemas.messages import Event, to_datetime
 from foreband.schemas.step import DAY
 from foreband.stream.core.base.grid import Grid
 from foreband.tables import Table
-from foreband.training.data.declared import handover_of
 from foreband.training.data.history import History
 
 

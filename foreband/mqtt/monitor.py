@@ -12,11 +12,11 @@ from prometheus_client import (
     Gauge,
     ProcessCollector,
     disable_created_metrics,
-    generate_latest,
 )
 
 from foreband.schemas.errors import ForebandError, SettingsError
 from foreband.schemas.mqtt_settings import OUTPUTS
+from foreband.stream.monitor.probes import probe_routes
 
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 5.0
 _QUIET_SECONDS = 60
@@ -57,18 +57,9 @@ class BridgeMonitor:
 
     def routes(self) -> list[web.RouteDef]:
         """Return the HTTP routes `/metrics`, `/healthz` and `/readyz`."""
-
-        async def metrics(_: web.Request) -> web.Response:
-            return web.Response(body=generate_latest(self._registry), content_type="text/plain")
-
-        async def alive(_: web.Request) -> web.Response:
-            return web.Response(text="ok\n")
-
-        async def ready(_: web.Request) -> web.Response:
-            reason = next(filter(None, self._troubles.values()), None)
-            return web.Response(text=f"{reason or 'ok'}\n", status=503 if reason else 200)
-
-        return [web.get("/metrics", metrics), web.get("/healthz", alive), web.get("/readyz", ready)]
+        return probe_routes(
+            self._registry, lambda: next(filter(None, self._troubles.values()), None)
+        )
 
     def expect(self, *parts: str) -> None:
         """Make `/readyz` fail until each of these parts works."""

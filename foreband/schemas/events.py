@@ -106,6 +106,12 @@ def needed_series(event: Event) -> list[str]:
     return [name for name in names.get(event.kind, [event.series]) if name]
 
 
+def handover_of(event: Event) -> tuple[str, str] | None:
+    """Return the series whose state a `rename` or a `like` passes on, and the new series."""
+    pair = event.series, event.other or ""
+    return {"rename": pair, "like": pair[::-1]}.get(event.kind)
+
+
 def describe(event: Event) -> str:
     """Return an event as a phrase, with its times in UTC.
 

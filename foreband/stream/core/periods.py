@@ -121,11 +121,11 @@ class Periods:
         """Return the periods of a series that touch any slot from `first` to before `end`."""
         return [p for p in self.by_series.get(series, ()) if p.first < end and first < p.end]
 
-    def covers(self, series: Sequence[str], slots: Integers, warning: str = "") -> Flags:
-        """Return which `slots` lie in a period of their `series`, or in one with this `warning`."""
+    def covers(self, series: Sequence[str], slots: Integers) -> Flags:
+        """Return which `slots` lie in a period of their `series`."""
         found = np.zeros(len(series), bool)
         for periods, lines in self._by_series(series):
-            for period in (each for each in periods if warning in ("", each.warning)):
+            for period in periods:
                 found[lines] |= (period.first <= slots[lines]) & (slots[lines] < period.end)
         return found
 

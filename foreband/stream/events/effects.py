@@ -14,7 +14,7 @@ import numpy as np
 
 from foreband.arrays import NEVER
 from foreband.schemas.errors import RecordError, StateError
-from foreband.schemas.events import CLASH, ENDINGS, RETIRED, Events, describe, span
+from foreband.schemas.events import CLASH, ENDINGS, RETIRED, Events, describe, handover_of, span
 from foreband.schemas.messages import Event
 from foreband.schemas.step import DAY
 from foreband.stream.core import silence
@@ -239,10 +239,7 @@ class Effects:
 
 def check_groups(event: Event, groups: Groups) -> None:
     """Raise `RecordError` if an event hands state to a series whose group could not use it."""
-    if event.kind in ("rename", "like") and event.other:
-        names = (
-            (event.series, event.other) if event.kind == "rename" else (event.other, event.series)
-        )
+    if names := handover_of(event):
         try:
             check_meaning(*(groups.settings[groups.group_of(name)] for name in names))
         except StateError as error:

@@ -9,7 +9,14 @@ from datetime import datetime, timedelta
 import msgspec
 
 from foreband.schemas.errors import DataError
-from foreband.schemas.events import ENDINGS, PERIODS, describe, identified, needed_series
+from foreband.schemas.events import (
+    ENDINGS,
+    PERIODS,
+    describe,
+    handover_of,
+    identified,
+    needed_series,
+)
 from foreband.schemas.messages import Event
 from foreband.schemas.step import milliseconds
 from foreband.stream.events.effects import check_groups
@@ -71,12 +78,6 @@ def with_events(table: Table, rows: Sequence[EventRow]) -> Table:
             if own := _among(event, ours, place):
                 kept.append(EventRow(place, _timed(own, first, after)))
     return _without_blanks(replace(table, events=tuple(without_clashes(kept))))
-
-
-def handover_of(event: Event) -> tuple[str, str] | None:
-    """Return the series whose state a `rename` or a `like` passes on, and the new series."""
-    pair = event.series, event.other or ""
-    return {"rename": pair, "like": pair[::-1]}.get(event.kind)
 
 
 def _unknown(name: str, known: list[str]) -> DataError:

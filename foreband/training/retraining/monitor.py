@@ -10,11 +10,11 @@ from prometheus_client import (
     Counter,
     Gauge,
     disable_created_metrics,
-    generate_latest,
 )
 
 from foreband.schemas.model_events import JobEnded, ModelEvent, Promoted, Rejected, Undecided
 from foreband.stream.models.registry import ModelStatus
+from foreband.stream.monitor.probes import probe_routes
 
 _STALE_SECONDS = 120
 """The retrainer is not ready if its loop has not finished a pass for this long."""
@@ -54,20 +54,12 @@ class RetrainerMonitor:
 
     def routes(self) -> list[web.RouteDef]:
         """Return the HTTP routes `/metrics`, `/healthz` and `/readyz`."""
+        return probe_routes(self._registry, self._why_not_ready)
 
-        async def metrics(_: web.Request) -> web.Response:
-            return web.Response(body=generate_latest(self._registry), content_type="text/plain")
-
-        async def alive(_: web.Request) -> web.Response:
-            return web.Response(text="ok\n")
-
-        async def ready(_: web.Request) -> web.Response:
-            reason = next(filter(None, self._errors.values()), None)
-            if self._last_pass_at is None or time.monotonic() > self._last_pass_at + _STALE_SECONDS:
-                reason = "waiting for the brokers"
-            return web.Response(text=f"{reason or 'ok'}\n", status=503 if reason else 200)
-
-        return [web.get("/metrics", metrics), web.get("/healthz", alive), web.get("/readyz", ready)]
+    def _why_not_ready(self) -> str | None:
+        if self._last_pass_at is None or time.monotonic() > self._last_pass_at + _STALE_SECONDS:
+            return "waiting for the brokers"
+        return next(filter(None, self._errors.values()), None)
 
     def record_pass(self) -> None:
         """Record that the main loop has finished a pass, which `/readyz` requires."""
